@@ -1,0 +1,38 @@
+"""Adaptive low-dose spectro-microscopy for Bluesky, with a blind estimate of the error."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._result import CURResult as CURResult
+    from ._simulate import simulate as simulate
+
+# Names load on first use, so that `bluesky-cur --help` and `simulate` do not wait for Bluesky or Tiled.
+_HOMES = {
+    "CURCallback": "_callback",
+    "CURResult": "_result",
+    "CatalogWriter": "_catalog",
+    "Fly": "_plan",
+    "LiveProgress": "_view",
+    "LiveView": "_view",
+    "adaptive_cur_scan": "_plan",
+    "error_history": "_catalog",
+    "load_result": "_catalog",
+    "open_catalog": "_catalog",
+    "read_energies": "_files",
+    "run_table": "_catalog",
+    "simulate": "_simulate",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("bluesky-cur")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

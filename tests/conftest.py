@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+# Small matrices run slower on threaded BLAS, and the test workers already fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def unavailable():
+    """Skip a test for want of something outside the project; in CI, fail it."""
+
+    def give_up(reason):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+    return give_up
+
+
+@pytest.fixture(scope="session")
+def real_file(unavailable):
+    """Look up a file of real measurements under BLUESKY_CUR_DATA."""
+
+    def find(name):
+        folder = os.environ.get("BLUESKY_CUR_DATA")
+        if not folder or not (Path(folder) / name).exists():
+            unavailable(f"real data: set BLUESKY_CUR_DATA to a folder that holds {name}")
+        return Path(folder) / name
+
+    return find
