@@ -1,0 +1,59 @@
+"""The two confidence intervals of the paper cited in `_estimator`.
+
+Both are two-sided and on the absolute error, the root of `squared_error`. Both are NaN with fewer
+than two probes, or when only one was drawn by chance. They cover less often than they claim when
+the residual sits in few units, so they are reported and never decide a stop.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from ._arrays import Floats
+from ._estimator import deviations, estimated_variance, squared_error
+
+_RESAMPLES = 1000
+_MAX_TERMS = 256
+
+
+def gaussian_interval(
+    squared_residuals: Floats, probabilities: Floats, confidence: float
+) -> tuple[float, float]:
+    """Return the normal interval, with the variance carried to the root by the delta method."""
+    variance = estimated_variance(squared_residuals, probabilities)
+    if len(probabilities) < 2 or math.isnan(variance):
+        return math.nan, math.nan
+    error = math.sqrt(squared_error(squared_residuals, probabilities))
+    if error == 0:
+        return 0.0, 0.0
+    margin = float(ndtri((1 + confidence) / 2)) * math.sqrt(variance) / (2 * error)
+    return max(error - margin, 0.0), error + margin
+
+
+def bootstrap_interval(
+    squared_residuals: Floats, probabilities: Floats, confidence: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return the root of the basic bootstrap interval for the squared error."""
+    terms = deviations(squared_residuals, probabilities)
+    if len(probabilities) < 2 or len(terms) == 1:
+        return math.nan, math.nan
+    squared = squared_error(squared_residuals, probabilities)
+    if not terms.any():
+        return math.sqrt(squared), math.sqrt(squared)
+    terms = terms - terms.mean()
+    if len(terms) > _MAX_TERMS:
+        terms = _pooled(terms, rng)
+    shifts = terms[rng.integers(len(terms), size=(_RESAMPLES, len(terms)))].sum(axis=1)
+    ends = squared - np.quantile(shifts, [(1 + confidence) / 2, (1 - confidence) / 2])
+    lower, upper = np.sqrt(np.maximum(ends, 0))
+    return float(lower), float(upper)
+
+
+def _pooled(terms: Floats, rng: np.random.Generator) -> Floats:
+    """Add centred terms up in random groups, so that resampling costs the same for any number.
+
+    The resampled sum keeps its mean and variance exactly, and its skew on average.
+    """
+    sums = np.bincount(rng.permutation(len(terms)) % _MAX_TERMS, weights=terms)
+    return sums * (np.linalg.norm(terms) / np.linalg.norm(sums)) if sums.any() else sums
