@@ -1,0 +1,24 @@
+"""Simulated beamlines that replay a cube, and cubes for them to replay."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._phantom import Sample, phantom
+
+__all__ = ["Sample", "phantom"]
+
+_MODULES = {
+    "Sample": "_phantom",
+    "phantom": "_phantom",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
