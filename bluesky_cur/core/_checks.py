@@ -1,0 +1,133 @@
+"""Checks on a scan's arguments. Each returns the value in its working form, or names cause and remedy."""
+
+import math
+import secrets
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Bools, Floats
+
+MAX_ENERGIES = 4096
+MAX_PIXELS = 4096 * 4096
+MAX_REFERENCES = 256
+# JSON stores keep integers exactly only up to here.
+MAX_SEED = 2**53 - 1
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def numbers(name: str, value: Any) -> Floats:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of real numbers, not {value!r:.80}.") from None
+
+
+def energies(value: Any) -> Floats:
+    if hasattr(value, "__len__") and getattr(value, "ndim", 1) and len(value) > MAX_ENERGIES:
+        raise ValueError(f"{len(value)} energies are more than the limit of {MAX_ENERGIES}. Use fewer.")
+    array = numbers("energies", value)
+    if array.ndim != 1:
+        raise ValueError(f"energies must be a flat list, but has shape {array.shape}.")
+    if array.size < 2:
+        found = "is empty" if array.size == 0 else "holds one value"
+        raise ValueError(f"energies {found}. Give at least two; for a single image use grid_scan.")
+    if not np.isfinite(array).all():
+        place = int(np.argmin(np.isfinite(array)))
+        raise ValueError(f"energies[{place}] is {array[place]}. Every energy must be finite.")
+    values, counts = np.unique(array, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"energies has {values[counts.argmax()]:g} repeated. List each energy once.")
+    return array
+
+
+def shape(value: Any) -> tuple[int, int]:
+    for name, count in zip(("y_num", "x_num"), value, strict=True):
+        if not is_integer(count):
+            raise ValueError(f"{name} must be a whole number of points, not {count!r}.")
+        if count < 2:
+            raise ValueError(
+                f"{name} is {count}, so the grid is one line at most. Give at least 2 points on each axis."
+            )
+    ny, nx = (int(count) for count in value)
+    if ny * nx > MAX_PIXELS:
+        raise ValueError(
+            f"A grid of {ny} x {nx} is more than the limit of {MAX_PIXELS} pixels. Scan it in tiles."
+        )
+    return ny, nx
+
+
+def share(name: str, value: Any, *, example: float, low: float = 0.0, may_be_one: bool = False) -> float:
+    """A number above `low` and below one."""
+    if is_number(value) and (low < value < 1 or (may_be_one and value == 1)):
+        return float(value)
+    hint = f"for {example:.0%} give {example:g}"
+    if is_number(value) and 1 <= value < 100:
+        hint = f"for {value:g}% give {value / 100:g}"
+    raise ValueError(f"{name} must be a fraction between {low:g} and 1, not {value!r}: {hint}.")
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
+    return str(value)
+
+
+def seed(value: Any) -> int:
+    if value is None:
+        return secrets.randbits(32)
+    if not is_integer(value) or not 0 <= value <= MAX_SEED:
+        raise ValueError(f"seed must be None or a whole number from 0 to 2**53 - 1, not {value!r}.")
+    return int(value)
+
+
+def _pixel_map(name: str, value: Any, grid: tuple[int, int]) -> Floats:
+    array = numbers(name, value)
+    if array.shape != grid:
+        raise ValueError(f"{name} has shape {array.shape}, but the grid is (y, x) = {grid}.")
+    return array
+
+
+def mask(value: Any, grid: tuple[int, int]) -> Bools:
+    array = _pixel_map("mask", value, grid)
+    if not np.isin(array, (0, 1)).all():
+        raise ValueError("mask must be boolean: True at the pixels to measure.")
+    if not array.any():
+        raise ValueError("mask selects no pixel. It must be True at the pixels to measure.")
+    return array.astype(bool)
+
+
+def probe_weights(value: Any, grid: tuple[int, int], region: Bools | None) -> Floats:
+    array = _pixel_map("probe_weights", value, grid)
+    inside = array if region is None else array[region]
+    if not (np.isfinite(inside).all() and (inside >= 0).all() and inside.any()):
+        raise ValueError("probe_weights must be finite, not negative, and not all zero inside the mask.")
+    if region is not None:
+        array[~region] = 0
+    # Rounded as the start document stores them, so that a stored run draws what the live one drew.
+    return (array / array.max()).astype(np.float32).astype(float)
+
+
+def references(value: Any, n_energies: int) -> Floats:
+    array = numbers("references", value)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or array.shape[0] != n_energies or array.shape[1] == 0:
+        raise ValueError(
+            f"references has shape {array.shape}, but must be ({n_energies}, n_components): "
+            "one row for each of the scan's energies. A file's spectra are interpolated for you."
+        )
+    if array.shape[1] > MAX_REFERENCES:
+        raise ValueError(f"{array.shape[1]} reference spectra are more than the limit of {MAX_REFERENCES}.")
+    if not np.isfinite(array).all() or not array.any():
+        raise ValueError("references must be finite and not all zero.")
+    return array

@@ -1,0 +1,37 @@
+"""The figures that are published after each step."""
+
+from dataclasses import dataclass
+from math import nan
+
+
+@dataclass(frozen=True)
+class Report:
+    """The state of a scan after one step. Errors are relative, and NaN while they cannot be estimated.
+
+    `estimate`, `noise_floor`, `disagreement` and all the bounds refer to the scan's metric.
+    """
+
+    step: int
+    fraction: float
+    n_images: int
+    n_spectra: int
+    n_probes: int
+    n_excluded: int
+    confidence: float
+    estimate: float = nan
+    estimate_abs: float = nan
+    estimate_total: float = nan
+    estimate_contrast: float = nan
+    noise_floor: float = nan
+    #: Further images, the fraction at the end, and further seconds (NaN without costs).
+    forecast_images: float = nan
+    forecast_fraction: float = nan
+    forecast_seconds: float = nan
+    #: How far repeated readings are from the first ones; NaN until the health check.
+    disagreement: float = nan
+    lower: float = nan
+    upper: float = nan
+    gaussian_lower: float = nan
+    gaussian_upper: float = nan
+    bootstrap_lower: float = nan
+    bootstrap_upper: float = nan
