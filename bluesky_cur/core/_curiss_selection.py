@@ -1,6 +1,7 @@
 """The choice of images and spectra in CURISS, the published baseline.
 
-From Meier, Lazzarino, Shustin, Al Daas and Quinn, arXiv:2602.03744.
+From M. Meier, L. Lazzarino, B. Shustin, H. Al-Daas and P. Quinn, "Reducing acquisition time and
+radiation damage: data-driven subsampling for spectro-microscopy", arXiv:2602.03744.
 """
 
 import math

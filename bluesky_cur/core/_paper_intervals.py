@@ -55,5 +55,5 @@ def _pooled(terms: Floats, rng: np.random.Generator) -> Floats:
 
     The resampled sum keeps its mean and variance exactly, and its skew on average.
     """
-    sums = np.bincount(rng.permutation(len(terms)) % _MAX_TERMS, weights=terms)
+    sums = np.bincount(rng.permutation(len(terms)) % _MAX_TERMS, weights=terms).astype(float)
     return sums * (np.linalg.norm(terms) / np.linalg.norm(sums)) if sums.any() else sums
