@@ -4,12 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._beamline import SimBeamline
+    from ._hdf5 import HDF5Handler
     from ._phantom import Sample, phantom
 
-__all__ = ["Sample", "phantom"]
+__all__ = ["HDF5Handler", "Sample", "SimBeamline", "phantom"]
 
 _MODULES = {
+    "HDF5Handler": "_hdf5",
     "Sample": "_phantom",
+    "SimBeamline": "_beamline",
     "phantom": "_phantom",
 }
 

@@ -1,0 +1,178 @@
+"""A simulated beamline of classic ophyd devices."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from ophyd import Signal
+
+from ._ophyd_devices import Detector, Monochromator, MultiChannelAnalyser, Shutter, Stage
+from ._ophyd_flyers import ArrayFlyer, EventFlyer, FileFlyer, Flyer, PageFlyer
+from ._replay import RING_CURRENT, Conditions, Replay
+
+
+def scan_args(det: Any, energy: Any, stage: Any, axes: dict[str, Any]) -> tuple[Any, ...]:
+    """The positional arguments of a scan over the whole of `axes`."""
+    y, x = ((float(axes[axis][0]), float(axes[axis][-1]), len(axes[axis])) for axis in "yx")
+    return ([det], energy, axes["energy"].copy(), stage.y, *y, stage.x, *x)
+
+
+class Beamline:
+    """What the classic and the ophyd-async beamline have in common."""
+
+    det: Any
+    mono: Any
+    stage: Any
+
+    def __init__(self, replay: Replay) -> None:
+        self._replay = replay
+        self.ring_current = Signal(name="ring_current", value=RING_CURRENT)
+        replay.report_current = self.ring_current.put
+
+    @property
+    def scan_args(self) -> tuple[Any, ...]:
+        """``([det], energy, energies, y, y_start, y_stop, y_num, x, x_start, x_stop, x_num)``."""
+        return scan_args(self.det, self.mono.energy, self.stage, self._replay.axes)
+
+    @property
+    def exposures(self) -> Any:
+        """How often each (energy, y, x) entry was exposed, with beam or without."""
+        if self._replay.exposures is None:
+            raise ValueError("a lazy cube keeps no count per entry; use exposure_count")
+        return self._replay.exposures
+
+    @property
+    def exposure_count(self) -> int:
+        """The number of exposures so far."""
+        return self._replay.exposure_count
+
+    @property
+    def shutter_log(self) -> list[str]:
+        """Every "Open" and "Close" that the shutter was sent."""
+        return self._replay.shutter_log
+
+    @property
+    def energy_moves_in_beam(self) -> int:
+        """The number of energy moves begun with the shutter open."""
+        return self._replay.energy_moves_in_beam
+
+
+class SimBeamline(Beamline):
+    """Classic ophyd devices that replay a cube according to where their motors are.
+
+    A reading comes from the nearest energy, and is interpolated between pixels. With the default
+    options it equals the cube's entry, and nothing sleeps or starts a thread.
+
+    Parameters
+    ----------
+    cube : array (energy, y, x)
+        The signal, or the optical density if `i0` is given.
+    energies : array
+        In eV, in the cube's order.
+    y, x : array, optional
+        Pixel centres, taken as evenly spaced from the first to the last. By default 0, 1, 2, ...
+    i0 : array (n_energies,), optional
+        Makes this a transmission experiment: `det` reads ``i0 * exp(-cube)`` and `monitor` reads `i0`.
+        Otherwise `det` reads the cube and `monitor` reads 1.
+
+    Other Parameters
+    ----------------
+    move_time, energy_move_time, dwell : float
+        Seconds per stage move, energy move and exposure.
+    noise : float
+        Relative standard deviation of fresh noise on each reading.
+    flicker : float
+        Relative standard deviation of the flux, which `det` and `monitor` both follow.
+    dumps : sequence of int
+        The beam is lost after each of these numbers of exposures.
+    dump_time : float
+        Seconds until it returns; 0.2 by default.
+    drift : (dy, dx)
+        How far the sample moves with each exposure, in pixels.
+    damage : float
+        The fraction of a pixel's absorption that each exposure of it destroys.
+    shift : array (n_energies, 2)
+        The (dy, dx) to add to the motor positions at each energy to see the same spot.
+    nan_rate : float
+        The probability that a reading is NaN.
+    dead_pixels : sequence of (row, column)
+        Pixels that always read NaN.
+    failing_move : int
+        The move that fails, counted from 1 over all motors.
+    seed : int
+        For `noise`, `flicker` and `nan_rate`.
+
+    Attributes
+    ----------
+    mono.energy, stage.y, stage.x
+        Motors with limits and units.
+    det, monitor
+        Scalar detectors. Only `det` is hinted.
+    mca
+        Reads (element, channel) spectra whose channels in ``range(*mca.window)`` sum to `det`.
+    shutter
+        Takes "Open" or "Close", and starts open. Detectors read zero while it is closed.
+    ring_current
+        400 mA, or 0 during a dump.
+    """
+
+    def __init__(
+        self,
+        cube: Any,
+        energies: ArrayLike,
+        *,
+        y: ArrayLike | None = None,
+        x: ArrayLike | None = None,
+        i0: ArrayLike | None = None,
+        **conditions: Any,
+    ) -> None:
+        replay = Replay(cube, energies, y, x, i0, Conditions(**conditions))
+        super().__init__(replay)
+        self.mono = Monochromator(name="mono")
+        self.stage = Stage(name="stage")
+        self.mono.energy.attach(replay, "energy")
+        self.stage.y.attach(replay, "y")
+        self.stage.x.attach(replay, "x")
+        self.shutter = Shutter(replay, name="shutter")
+        self.det = Detector(replay, name="det")
+        self.monitor = Detector(replay, name="monitor")
+        self.mca = MultiChannelAnalyser(replay, name="mca")
+
+    def flyer(
+        self,
+        delivery: Literal["events", "pages", "array", "file"] = "events",
+        *,
+        fields: Sequence[str] = ("det", "monitor"),
+        stream: str | None = "fly",
+        directory: str | PathLike[str] | None = None,
+    ) -> Flyer:
+        """Make a flyer that sweeps `stage.x` along one line per flight.
+
+        Its ``prepare`` takes any object with `start` and `stop`, the first and last pixel centres,
+        and `num`.
+
+        Parameters
+        ----------
+        delivery : {"events", "pages", "array", "file"}
+            An event per pixel, an event page, one event of arrays, or an event per pixel whose first
+            field is a datum for `HDF5Handler`.
+        fields : sequence of {"det", "monitor", "mca"}
+            What is recorded beside "stage_x".
+        stream : str or None
+            The stream that the flyer names. With None it names none, and the plan declares one.
+        directory : path
+            Where "file" delivery writes.
+        """
+        if not fields or not set(fields) <= {"det", "monitor", "mca"}:
+            raise ValueError(f'fields must be a list of "det", "monitor" or "mca", not {fields!r}')
+        args = (self._replay, self.stage.x, fields, stream)
+        if delivery == "file":
+            if directory is None:
+                raise ValueError('"file" delivery needs a directory to write in')
+            return FileFlyer(*args, directory=Path(directory))
+        flyers = {"events": EventFlyer, "pages": PageFlyer, "array": ArrayFlyer}
+        if delivery not in flyers:
+            raise ValueError(f'delivery must be "events", "pages", "array" or "file", not {delivery!r}')
+        return flyers[delivery](*args)

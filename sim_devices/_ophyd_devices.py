@@ -1,0 +1,132 @@
+"""Classic ophyd motors, detectors and a shutter that act on a `Replay`."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ophyd import Component, Device, DeviceStatus, Signal, SoftPositioner
+
+from ._replay import MCA_SHAPE, MCA_WINDOW, UNITS, Replay
+
+
+def after(seconds: float, action: Callable[[], None]) -> None:
+    """Run `action` later on a timer, or here and now if there is nothing to wait for."""
+    if seconds:
+        timer = threading.Timer(seconds, action)
+        timer.daemon = True
+        timer.start()
+    else:
+        action()
+
+
+def data_key(field: str, *length: int) -> dict[str, Any]:
+    """Describe one reading of `field`, or an array of `length` of them."""
+    shape = [*length, *(MCA_SHAPE if field == "mca" else ())]
+    dtype = "array" if shape else "number"
+    return {"source": f"SIM:{field}", "dtype": dtype, "dtype_numpy": "<f8", "shape": shape, "precision": 4}
+
+
+class Motor(SoftPositioner):
+    """A positioner that reaches its target when its move time is up, unless it is stopped first."""
+
+    def attach(self, replay: Replay, axis: str) -> None:
+        self._replay, self._axis = replay, axis
+        self._egu, self._limits = UNITS[axis], replay.limits(axis)
+        self._lock = threading.RLock()
+        self._pending: DeviceStatus | None = None
+        self._set_position(replay.position[axis])
+
+    def describe(self) -> dict[str, Any]:
+        return {name: {**key, "precision": 3} for name, key in super().describe().items()}
+
+    def move(self, position: float, wait: bool = True, timeout: Any = None, moved_cb: Any = None) -> Any:
+        with self._lock:
+            status = super().move(position, wait=False, timeout=timeout, moved_cb=moved_cb)
+        if wait:
+            status.wait()
+        return status
+
+    def stop(self, *, success: bool = False) -> None:
+        with self._lock:
+            self._pending, self._moving = None, False
+            super().stop(success=success)
+
+    def arrive(self, position: float) -> None:
+        self._replay.arrive(self._axis, position)
+        self._set_position(position)
+
+    def _setup_move(self, position: float, status: DeviceStatus) -> None:
+        def finish() -> None:
+            with self._lock:
+                if self._pending is status:
+                    self._pending, self._moving = None, False
+                    self.arrive(float(position))
+                    self._done_moving()
+
+        try:
+            seconds = self._replay.begin_move(self._axis)
+        except RuntimeError as error:
+            self._reset_sub(self._SUB_REQ_DONE)
+            status.set_exception(error)
+        else:
+            self._pending, self._moving = status, True
+            after(seconds, finish)
+
+
+class Monochromator(Device):
+    energy = Component(Motor, kind="hinted")
+
+
+class Stage(Device):
+    y = Component(Motor, kind="hinted")
+    x = Component(Motor, kind="hinted")
+
+
+class Shutter(Signal):
+    """Takes and reads "Open" or "Close"."""
+
+    def __init__(self, replay: Replay, *, name: str) -> None:
+        super().__init__(name=name, value="Open")
+        self._replay = replay
+
+    def put(self, value: str, **kwargs: Any) -> None:
+        self._replay.set_shutter(value)
+        super().put(value, **kwargs)
+
+    def set(self, value: str, **kwargs: Any) -> DeviceStatus:
+        self.put(value)
+        status = DeviceStatus(self)
+        status.set_finished()
+        return status
+
+
+class Detector(Device):
+    """Reads the field of `Exposures` that has its name."""
+
+    def __init__(self, replay: Replay, *, name: str) -> None:
+        super().__init__(name=name)
+        self._replay = replay
+
+    @property
+    def hints(self) -> dict[str, list[str]]:
+        return {"fields": [self.name] if self.name == "det" else []}
+
+    def trigger(self) -> DeviceStatus:
+        status = DeviceStatus(self)
+        self._replay.trigger(self.name)
+        after(self._replay.conditions.dwell, status.set_finished)
+        return status
+
+    def read(self) -> dict[str, Any]:
+        value = getattr(self._replay.latest, self.name)[0]
+        return {self.name: {"value": value if value.ndim else float(value), "timestamp": time.time()}}
+
+    def describe(self) -> dict[str, Any]:
+        return {self.name: data_key(self.name)}
+
+
+class MultiChannelAnalyser(Detector):
+    """Reads (element, channel) spectra; the channels in `range(*window)` hold the signal."""
+
+    window = MCA_WINDOW
