@@ -1,0 +1,7 @@
+"""Cubes and spectra in, results out."""
+
+from ._cube import Cube, read_cube
+from ._export import FORMATS, export, to_xarray
+from ._spectra import read_energies, read_references
+
+__all__ = ["FORMATS", "Cube", "export", "read_cube", "read_energies", "read_references", "to_xarray"]

@@ -1,0 +1,89 @@
+"""aXis2000 stacks: a .hdr file, and a .xim table of counts for each energy."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..core._arrays import Floats
+from ._paths import FileProblem, decoding
+from ._stack import Stack, check_cube
+from ._text import read_text
+
+_MAX_BYTES_PER_VALUE = 64
+
+
+def read(path: Path) -> Stack:
+    """Read the first channel of the first region."""
+    header = read_text(path)
+    if "ScanDefinition" not in header:
+        raise FileProblem("not an aXis2000 header: it has no ScanDefinition.")
+    if re.search(r'Type\s*=\s*"[^"]*(Line|Point) Scan"', header):
+        raise FileProblem("it describes a line or point scan, not a stack of images.")
+    with decoding("aXis2000 header"):
+        (x, position_unit), (y, _), (energies, energy_unit) = (
+            _axis(header, name) for name in ("PAxis", "QAxis", "StackAxis")
+        )
+        dwell = _dwell(header, len(energies))
+    shape = (len(energies), len(y), len(x))
+    check_cube(shape)
+    regions, channels = (_count(header, name) for name in ("Regions", "Channels"))
+    data = np.empty(shape)
+    for i in range(len(energies)):
+        name = f"{path.stem}_a{i:03d}{'0' if regions > 1 else ''}.xim"
+        data[i] = _image(path.with_name(name), len(y), len(x))
+    stack = Stack(
+        data=data,
+        energies=energies,
+        energy_unit=energy_unit,
+        y=y,
+        x=x,
+        position_unit=position_unit,
+        dwell_ms=dwell,
+        is_transmission=True,
+    )
+    if regions > 1 or channels > 1:
+        stack.notes.append(f"Reading the first of {regions} region(s) and of {channels} channel(s).")
+    return stack
+
+
+def _axis(header: str, name: str) -> tuple[Floats, str]:
+    block = re.search(rf"\b{name}\s*=\s*\{{([^}}]*?)Points\s*=\s*\(([^)]*)\)", header)
+    if block is None:
+        raise FileProblem(f"its {name} is missing or cut short, so it describes no stack of images.")
+    count, *points = (float(number) for number in block[2].split(","))
+    if count != len(points):
+        raise FileProblem(f"its {name} promises {count:g} points and lists {len(points)}.")
+    unit = re.search(r'Unit\s*=\s*"([^"]*)"', block[1])
+    return np.array(points), unit[1] if unit else ""
+
+
+def _count(header: str, name: str) -> int:
+    found = re.search(rf"\b{name}\s*=\s*\((\d+)", header)
+    return int(found[1]) if found else 1
+
+
+def _dwell(header: str, n_energies: int) -> Floats | None:
+    """Find the dwell at each energy, which may differ between energy regions."""
+    regions = re.findall(r"\bPoints\s*=\s*(\d+)\s*;\s*DwellTime\s*=\s*([^;]+);", header)
+    counts = [int(count) for count, _ in regions]
+    if sum(counts) == n_energies:
+        return np.repeat([float(dwell) for _, dwell in regions], counts)
+    overall = re.search(r"\bDwell\s*=\s*([^;]+);", header)
+    return np.full(n_energies, float(overall[1])) if overall else None
+
+
+def _image(path: Path, ny: int, nx: int) -> Floats:
+    if not path.is_file():
+        raise FileProblem(f"its image {path.name} is missing; keep every .xim file beside the header.")
+    mismatch = f"its image {path.name} is not the {ny} rows of {nx} numbers that the header promises"
+    if path.stat().st_size > _MAX_BYTES_PER_VALUE * ny * nx + 1024:
+        raise FileProblem(f"{mismatch}; it is far too large.")
+    try:
+        rows = [line.split() for line in read_text(path, max_bytes=None).splitlines() if line.strip()]
+        image = np.array(rows, dtype=float)
+    except ValueError as error:
+        raise FileProblem(f"{mismatch}; it may be truncated.") from error
+    if image.shape != (ny, nx):
+        raise FileProblem(f"{mismatch}; it may be truncated.")
+    return image

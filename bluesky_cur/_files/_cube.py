@@ -1,0 +1,164 @@
+"""Reading a full scan in any supported format."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..core._arrays import Floats
+from . import _axis2000, _exchange, _nexus, _npz, _tiff
+from ._i0 import find_i0, optical_density
+from ._paths import FileProblem, PathLike, decoding, printable, reading
+from ._spectra import read_energies
+from ._stack import Stack
+from ._summary import describe
+from ._units import SURELY_EV_FROM, likely_unit, to_ev
+
+_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HDF5_SUFFIXES = (".h5", ".hdf", ".hdf5", ".nxs", ".nx5")
+_OPTICAL_DENSITY = "optical density"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cube:
+    """A full scan.
+
+    Attributes
+    ----------
+    values : ndarray, shape (energy, y, x)
+        The quantity to model. NaN where the file has no usable reading.
+    raw : ndarray, shape (energy, y, x)
+        The readings as stored; the same array as `values` when there is no I0.
+    energies : ndarray
+        In eV, in the file's order.
+    y, x : ndarray
+        Positions in `position_unit`, or pixel indices if the file has none.
+    position_unit : str
+        Empty when the file does not say.
+    quantity : {"signal", "optical density"}
+    i0 : ndarray or None
+        The incident beam at each energy, on the scale of `raw`.
+    notes : list of str
+        Every choice made while reading, for the user to see.
+    """
+
+    values: Floats
+    raw: Floats
+    energies: Floats
+    y: Floats
+    x: Floats
+    position_unit: str
+    quantity: str
+    i0: Floats | None
+    notes: list[str]
+
+
+def read_cube(path: PathLike, *, energies: PathLike | None = None, i0: PathLike | None = None) -> Cube:
+    """Read a Data Exchange, NeXus, aXis2000, TIFF or .npz stack.
+
+    Parameters
+    ----------
+    path : path
+        The stack's file, or a folder that holds one .hdr stack or a TIFF image for each energy.
+    energies : path, optional
+        An energy list. It replaces the energies in the file, and a list found beside it.
+    i0 : path, optional
+        The spectrum of the incident beam. It replaces the I0 in the file, and one found beside it.
+
+    Raises
+    ------
+    FileNotFoundError, ValueError
+        With one line that names the file and the cause.
+    """
+    listed = None if energies is None else read_energies(energies)
+    with reading(_header_in(Path(path).expanduser())) as file:
+        stack = _read_stack(file)
+        notes = stack.notes
+        if stack.summary:
+            notes.append(describe(stack.summary))
+        in_ev = _energies(stack, file) if listed is None else listed
+        n_energies, ny, nx = stack.data.shape
+        if len(in_ev) != n_energies:
+            raise FileProblem(f"it has {n_energies} images, but there are {len(in_ev)} energies.")
+        y, x = _positions(stack.y, ny, "y"), _positions(stack.x, nx, "x")
+        is_density = stack.summary is not None and stack.summary["value_units"] == _OPTICAL_DENSITY
+        if is_density and i0 is not None:
+            raise FileProblem("it holds optical density already, so it needs no I0.")
+        incident = find_i0(stack, file, in_ev, i0)
+        values = stack.data if incident is None else optical_density(stack.data, incident)
+        unusable = sum(np.count_nonzero(~np.isfinite(image)) for image in values)
+        if unusable == values.size:
+            raise FileProblem(f"it has no {'finite' if incident is None else 'positive'} reading.")
+        if unusable:
+            notes.append(f"{unusable:,} of {values.size:,} values are missing or have no finite value.")
+    return Cube(
+        values=values,
+        raw=stack.data,
+        energies=in_ev,
+        y=y,
+        x=x,
+        position_unit=printable(stack.position_unit),
+        quantity=_OPTICAL_DENSITY if is_density or incident is not None else "signal",
+        i0=incident,
+        notes=notes,
+    )
+
+
+def _header_in(path: Path) -> Path:
+    """Let a folder that holds one aXis2000 stack stand for its header."""
+    headers = list(path.glob("*.hdr")) if path.is_dir() else []
+    return headers[0] if len(headers) == 1 else path
+
+
+def _read_stack(path: Path) -> Stack:
+    """Choose the reader by content, and by suffix where the content says nothing."""
+    import h5py
+
+    if path.is_dir():
+        return _tiff.read_folder(path)
+    if not path.is_file() or path.stat().st_size == 0:
+        raise FileProblem("the file is empty.")
+    with path.open("rb") as stream:
+        magic = stream.read(4)
+    suffix = path.suffix.lower()
+    if magic in _TIFF_MAGIC:
+        return _tiff.read(path)
+    if magic == b"PK\3\4":
+        return _npz.read(path)
+    if suffix == ".hdr":
+        return _axis2000.read(path)
+    if suffix in _HDF5_SUFFIXES or h5py.is_hdf5(path):
+        with decoding("HDF5"), h5py.File(path, "r") as file:
+            return _exchange.read(file) if "exchange" in file else _nexus.read(file)
+    if suffix == ".xim":
+        raise FileProblem("this is one image of an aXis2000 stack; name the stack's .hdr file.")
+    raise FileProblem("not a Data Exchange, NeXus, aXis2000 (.hdr), TIFF or .npz stack.")
+
+
+def _energies(stack: Stack, path: Path) -> Floats:
+    """Take the stack's own energies in eV, or else those of a list beside it."""
+    if stack.energies is None:
+        folder = path if path.is_dir() else path.parent
+        stems = (path.stem, f"{path.stem}_energies", "energies")
+        for beside in (folder / (stem + suffix) for stem in stems for suffix in (".txt", ".csv")):
+            if beside.is_file():
+                stack.notes.append(f"Energies are from {beside.name}.")
+                return read_energies(beside)
+        raise FileProblem(f"it has no energies; give an energy list, or save one there as {path.stem}.txt.")
+    if not stack.energies.size or not np.isfinite(stack.energies).all():
+        raise FileProblem("some of its energies are missing; give an energy list.")
+    if not stack.energy_unit:
+        stack.energy_unit = likely_unit(stack.energies)
+        if stack.energies.max() < SURELY_EV_FROM:
+            stack.notes.append(f"The energies have no unit and are read as {stack.energy_unit}.")
+    return to_ev(stack.energies, stack.energy_unit)
+
+
+def _positions(stored: Floats | None, length: int, name: str) -> Floats:
+    if stored is None:
+        return np.arange(length, dtype=float)
+    if len(stored) != length:
+        raise FileProblem(f"its images have {length} pixels along {name}, but it lists {len(stored)}.")
+    if not np.isfinite(stored).all():
+        raise FileProblem(f"some of its {name} positions are not finite.")
+    return stored

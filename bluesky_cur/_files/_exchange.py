@@ -1,0 +1,67 @@
+"""Data Exchange HDF5, the layout that MANTiS uses."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from . import _hdf5
+from ._paths import FileProblem, printable
+from ._stack import Stack, check_cube
+from ._summary import CAUTION, Result, energies_for_mantis, summarise
+
+if TYPE_CHECKING:
+    import h5py
+
+_SUMMARY = "bluesky_cur"
+_WHITE = "spectromicroscopy/normalization/white_spectrum"
+
+
+def read(file: "h5py.File") -> Stack:
+    """Read `exchange/data`, with the white spectrum as I0 unless that is a placeholder."""
+    data, energy, y, x = (file.get(f"exchange/{name}") for name in ("data", "energy", "y", "x"))
+    if data is None:
+        raise FileProblem("it has no 'exchange/data', so it holds no Data Exchange stack.")
+    check_cube(data.shape, data.dtype)
+    white = _hdf5.read_axis(file.get(_WHITE))
+    if white is not None and ((white == 1).all() or not white.any()):
+        white = None
+    return Stack(
+        data=_hdf5.read_images(data, _axis_order(data)),
+        energies=_hdf5.read_axis(energy),
+        energy_unit=_hdf5.attribute(energy, "units"),
+        y=_hdf5.read_axis(y),
+        x=_hdf5.read_axis(x),
+        position_unit=_hdf5.attribute(x, "units"),
+        i0=white,
+        i0_energies=_hdf5.read_axis(file.get(f"{_WHITE}_energy")),
+        summary=_hdf5.read_summary(file.get(_SUMMARY)),
+    )
+
+
+def _axis_order(data: "h5py.Dataset") -> list[str]:
+    stated = _hdf5.attribute(data, "axes")
+    order = ["energy" if name == "z" else name for name in (stated or "x:y").lower().split(":")]
+    if len(order) == 2:
+        order.append("energy")
+    if sorted(order) != ["energy", "x", "y"]:
+        raise FileProblem(f"its axes are '{printable(stated)}', but a stack needs x, y and energy.")
+    return order
+
+
+def write(result: Result, path: Path) -> None:
+    """Write the result. There is no white spectrum, since MANTiS would take a logarithm if there were."""
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        file["implements"] = "information:exchange"
+        file["version"] = "1.0"
+        file["information/comment"] = CAUTION
+        file["information/file_creation_datetime"] = datetime.now().astimezone().isoformat(timespec="seconds")
+        exchange = file.create_group("exchange")
+        _hdf5.write_images(exchange, result, transposed=True)
+        exchange["data"].attrs.update(signal=1, axes="x:y:energy")
+        exchange["measured"].attrs["axes"] = "x:y:energy"
+        _hdf5.write_axis(exchange, "energy", *energies_for_mantis(result))
+        _hdf5.write_axis(exchange, "y", result.y, result.units["y"])
+        _hdf5.write_axis(exchange, "x", result.x, result.units["x"])
+        _hdf5.write_summary(file.create_group(_SUMMARY), summarise(result))

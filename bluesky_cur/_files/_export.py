@@ -1,0 +1,123 @@
+"""Writing a result for other programs."""
+
+import os
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._extras import require
+from . import _exchange, _nexus, _tiff
+from ._paths import PathLike
+from ._summary import Result, summarise
+
+if TYPE_CHECKING:
+    import xarray
+
+_WRITERS = {"exchange": _exchange.write, "nexus": _nexus.write, "tiff": _tiff.write}
+_BY_SUFFIX = {
+    **dict.fromkeys((".hdf5", ".hdf", ".h5"), "exchange"),
+    ".nxs": "nexus",
+    **dict.fromkeys(_tiff.SUFFIXES, "tiff"),
+}
+FORMATS = tuple(_WRITERS)
+
+
+def export(result: Result, path: PathLike, *, format: str | None = None, overwrite: bool = False) -> Path:
+    """Write a result image by image, with its mask, error, stop reason and uid.
+
+    Parameters
+    ----------
+    result : CURResult
+    path : path
+        The file to write. It appears only once it is complete.
+    format : {"exchange", "nexus", "tiff"}, optional
+        By default, chosen by the suffix: .hdf5 or .h5, .nxs, .tif or .tiff.
+    overwrite : bool
+        Whether to replace existing files, a TIFF stack's side files included.
+
+    Returns
+    -------
+    Path
+        The file written.
+    """
+    path = Path(path).expanduser()
+    format = _choose_format(path, format)
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; name the file to write.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
+    # The main file comes last, so that whoever finds it finds its side files too.
+    targets = [*(_tiff.side_files(path) if format == "tiff" else []), path]
+    if len(set(targets)) < len(targets):
+        raise ValueError(f"{path} is the name of one of the stack's side files; end it in .tif.")
+    for target in reversed(targets):
+        if target.is_dir() or (os.path.lexists(target) and not overwrite):
+            raise _exists(target)
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"{path.parent}: no permission to write there.")
+    with TemporaryDirectory(dir=path.parent, prefix=".export-") as drafts:
+        _WRITERS[format](result, Path(drafts, path.name))
+        _publish(Path(drafts), targets, overwrite)
+    return path
+
+
+def to_xarray(result: Result) -> "xarray.Dataset":
+    """Build a dataset of `cube` and `measured` over (energy, y, x), with the summary as attributes."""
+    xr = require("xarray", "export")
+    cube, measured = np.empty(result.shape), np.empty(result.shape, dtype=bool)
+    for i in range(result.shape[0]):
+        cube[i], measured[i] = result.image(i), result.measured_image(i)
+    axes = {"energy": result.energies, "y": result.y, "x": result.x}
+    dims = tuple(axes)
+    return xr.Dataset(
+        {"cube": (dims, cube, {"units": result.units["value"]}), "measured": (dims, measured)},
+        coords={name: (name, np.array(at), {"units": result.units[name]}) for name, at in axes.items()},
+        attrs=summarise(result),
+    )
+
+
+def _choose_format(path: Path, format: str | None) -> str:
+    if format is None:
+        if path.suffix.lower() not in _BY_SUFFIX:
+            raise ValueError(f"{path}: end the name in .hdf5, .nxs or .tif, or give a format.")
+        return _BY_SUFFIX[path.suffix.lower()]
+    if format not in _WRITERS:
+        raise ValueError(f"Unknown format {format!r}; choose from {', '.join(FORMATS)}.")
+    return format
+
+
+def _exists(path: Path) -> FileExistsError:
+    return FileExistsError(f"{path} already exists; choose another name, or ask to overwrite it.")
+
+
+def _publish(drafts: Path, targets: list[Path], overwrite: bool) -> None:
+    """Move finished files into place. If one cannot be moved, take the new ones away again."""
+    for target in targets:
+        with (drafts / target.name).open("r+b") as draft:
+            os.fsync(draft.fileno())
+    created = []
+    try:
+        for target in targets:
+            is_new = not os.path.lexists(target)
+            if overwrite:
+                (drafts / target.name).replace(target)
+            else:
+                _link_new(drafts / target.name, target)
+            if is_new:
+                created.append(target)
+    except BaseException:
+        for target in created:
+            target.unlink()
+        raise
+
+
+def _link_new(draft: Path, target: Path) -> None:
+    """Give `draft` a name that is not taken. Unlike a rename, a link fails if it was taken meanwhile."""
+    try:
+        target.hardlink_to(draft)
+    except OSError:
+        if os.path.lexists(target):
+            raise _exists(target) from None
+        draft.rename(target)  # FAT disks and some network shares have no links

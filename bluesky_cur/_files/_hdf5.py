@@ -1,0 +1,89 @@
+"""What the Data Exchange and NeXus layouts share."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core._arrays import Floats
+from ._paths import FileProblem, printable
+from ._stack import as_axis, check_cube
+from ._summary import PROGRAM, Result
+
+if TYPE_CHECKING:
+    import h5py
+
+_MAX_AXIS_VALUES = 25_000_000  # positions may be stored as a full grid
+_TILE = 256
+
+
+def words(value: Any) -> list[str]:
+    """Decode an attribute or dataset value that holds one string or several."""
+    return [
+        item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+        for item in np.ravel(value).tolist()
+    ]
+
+
+def attribute(node: "h5py.HLObject | None", name: str) -> str:
+    """Read a text attribute, with several strings joined by colons. Empty when absent."""
+    return "" if node is None else ":".join(words(node.attrs.get(name, ""))).strip()
+
+
+def read_axis(dataset: "h5py.Dataset | None") -> Floats | None:
+    """Read coordinates, if the file has them."""
+    if dataset is None:
+        return None
+    name = printable(dataset.name, limit=80)
+    if dataset.size > _MAX_AXIS_VALUES:
+        raise FileProblem(f"its '{name}' has {dataset.size:,} values, too many for an axis.")
+    return as_axis(dataset[()], name)
+
+
+def read_images(dataset: "h5py.Dataset", order: list[str]) -> Floats:
+    """Read a cube whose axes are stored in `order` as (energy, y, x)."""
+    check_cube(dataset.shape, dataset.dtype)
+    axes = [order.index(name) for name in ("energy", "y", "x")]
+    return np.ascontiguousarray(dataset[()].transpose(axes), dtype=float)
+
+
+def read_summary(group: "h5py.Group | None") -> dict[str, Any] | None:
+    """Read what `write_summary` wrote, or None if another program made the group."""
+    if group is None or "program" not in group or words(group["program"][()]) != [PROGRAM]:
+        return None
+    values = {name: dataset[()] for name, dataset in group.items()}
+    return {name: words(value)[0] if isinstance(value, bytes) else value for name, value in values.items()}
+
+
+def write_summary(group: "h5py.Group", summary: Mapping[str, Any]) -> None:
+    """Store each entry as a scalar dataset."""
+    for name, value in summary.items():
+        group[name] = value
+
+
+def write_axis(group: "h5py.Group", name: str, values: Floats, unit: str) -> None:
+    """Store coordinates with their unit."""
+    group.create_dataset(name, data=values, dtype=float).attrs["units"] = unit
+
+
+def write_images(group: "h5py.Group", result: Result, *, transposed: bool) -> None:
+    """Stream `data` and `measured` into `group`, as (energy, y, x) or, if transposed, (x, y, energy)."""
+    step = -1 if transposed else 1
+    # Chunks one energy deep let each image be written once, whichever axis energy is.
+    chunks = (1, *(_tile(n) for n in result.shape[1:]))
+    layout = {"shape": result.shape[::step], "chunks": chunks[::step]}
+    data = group.create_dataset("data", dtype=float, **layout)
+    measured = group.create_dataset("measured", dtype=np.uint8, compression="gzip", **layout)
+    data.attrs["units"] = result.units["value"]
+    measured.attrs["long_name"] = "1 where measured, 0 where reconstructed"
+    for i in range(result.shape[0]):
+        for dataset, image in ((data, result.image(i)), (measured, result.measured_image(i))):
+            if transposed:
+                dataset[:, :, i : i + 1] = np.ascontiguousarray(image.T, dtype=dataset.dtype)[:, :, None]
+            else:
+                dataset[i] = image.astype(dataset.dtype, copy=False)
+
+
+def _tile(length: int) -> int:
+    """Split `length` evenly, because HDF5 stores a partly filled chunk at full size."""
+    return -(-length // -(-length // _TILE))

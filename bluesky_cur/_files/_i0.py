@@ -1,0 +1,95 @@
+"""Finding the incident beam of a transmission stack, and taking optical density."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..core._arrays import Floats
+from ._paths import FileProblem, PathLike, reading
+from ._spectra import read_intensity
+from ._stack import Stack
+from ._units import likely_unit, to_ev
+
+# Noise and a decaying ring current put open beam a little above I0, but not this far.
+_MAX_TRANSMISSION = 1.3
+
+
+def find_i0(stack: Stack, path: Path, energies: Floats, given: PathLike | None) -> Floats | None:
+    """Take I0 from the file given, the stack itself, or an i0.xsp beside a header. Adds to the notes."""
+    beside = path.with_name("i0.xsp") if path.suffix.lower() == ".hdr" else None
+    if given is not None:
+        i0, source = _from_file(given, stack, energies)
+    elif stack.i0 is not None:
+        i0, source = _stored(stack, stack.i0, energies), "the file"
+    elif beside is not None and beside.is_file():
+        i0, source = _from_file(beside, stack, energies)
+    else:
+        if stack.is_transmission:
+            stack.notes.append("No I0 was found, so the counts are modelled. Give one for optical density.")
+        return None
+    stack.notes.append(f"Transmission data: modelling optical density, -ln(I / I0), with I0 from {source}.")
+    if (highest := _open_beam(stack.data, i0)) > _MAX_TRANSMISSION:
+        stack.notes.append(f"The brightest pixels are {highest:.3g} times I0: check its scale and dwell.")
+    return i0
+
+
+def optical_density(counts: Floats, i0: Floats) -> Floats:
+    """Take -ln(I / I0), with NaN where a count is not positive."""
+    density = np.full(counts.shape, np.nan)
+    for image, incident, out in zip(counts, i0, density, strict=True):
+        usable = np.isfinite(image) & (image > 0)
+        out[usable] = -np.log(image[usable] / incident)
+    return density
+
+
+def _stored(stack: Stack, i0: Floats, energies: Floats) -> Floats:
+    at = stack.i0_energies
+    if at is None or (stack.energies is not None and np.array_equal(at, stack.energies)):
+        if len(i0) not in (1, len(energies)):
+            raise FileProblem(f"its I0 has {len(i0)} values for {len(energies)} images.")
+        return _positive(np.broadcast_to(i0, energies.shape).copy())
+    if len(i0) != len(at):
+        raise FileProblem(f"its I0 has {len(i0)} values at {len(at)} energies.")
+    return _resample(to_ev(at, stack.energy_unit or likely_unit(at)), i0, energies)
+
+
+def _from_file(path: PathLike, stack: Stack, energies: Floats) -> tuple[Floats, str]:
+    at, values = read_intensity(path, energies)
+    with reading(path) as file:
+        i0 = _resample(at, values, energies)
+    if stack.dwell_ms is None or not (stack.dwell_ms > 0).all():
+        return i0, file.name
+
+    def misfit(candidate: Floats) -> tuple[bool, float]:
+        highest = _open_beam(stack.data, candidate)
+        return highest > _MAX_TRANSMISSION, abs(highest - 1)
+
+    # An I0 file does not say whether it holds counts or a rate, so see which the open beam matches.
+    if misfit(i0 * stack.dwell_ms) <= misfit(i0):
+        return i0 * stack.dwell_ms, f"{file.name}, read as kHz to match the open beam"
+    return i0, f"{file.name}, read as counts to match the open beam"
+
+
+def _resample(at: Floats, i0: Floats, energies: Floats) -> Floats:
+    order = np.argsort(at)
+    at, i0 = at[order], i0[order]
+    slack = np.ptp(at) / len(at)  # about one step
+    if energies.min() < at[0] - slack or energies.max() > at[-1] + slack:
+        raise FileProblem(
+            f"I0 covers {at[0]:g} to {at[-1]:g} eV, but the stack needs "
+            f"{energies.min():g} to {energies.max():g} eV; give an I0 that covers it."
+        )
+    return _positive(np.interp(energies, at, i0))
+
+
+def _positive(i0: Floats) -> Floats:
+    if not (np.isfinite(i0) & (i0 > 0)).all():
+        raise FileProblem("I0 is zero, negative or missing at some energy; give an I0 that is positive.")
+    return i0
+
+
+def _open_beam(counts: Floats, i0: Floats) -> float:
+    """Estimate the transmission of the clearest pixels at the clearest energy."""
+    stride = 1 + max(counts.shape[1:]) // 256
+    bright = np.percentile(np.nan_to_num(counts[:, ::stride, ::stride], posinf=0), 99, axis=(1, 2))
+    return float(np.max(bright / i0))

@@ -1,0 +1,59 @@
+"""NumPy .npz archives."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Floats
+from ._paths import FileProblem, decoding, printable
+from ._stack import MAX_VALUES, Stack, as_axis, check_cube
+
+_CUBE_NAMES = ("cube", "data", "stack", "values")
+
+
+def read(path: Path) -> Stack:
+    """Read the cube, and `energies`, `y`, `x` and `i0` where present. Nothing is unpickled."""
+    with decoding(".npz"), zipfile.ZipFile(path) as archive:
+        members = {name[:-4].lower(): name for name in archive.namelist() if name.endswith(".npy")}
+        headers = {key: _header(archive, name) for key, name in members.items()}
+
+        def load(key: str) -> Floats:
+            if math.prod(headers[key][0]) > MAX_VALUES:
+                raise FileProblem(f"its '{key}' is past the limit of {MAX_VALUES:,} values.")
+            with archive.open(members[key]) as member:
+                return np.asarray(np.lib.format.read_array(member, allow_pickle=False), dtype=float)
+
+        def axis(*keys: str) -> Floats | None:
+            return next((as_axis(load(key), key) for key in keys if key in members), None)
+
+        key = _cube_key({key: shape for key, (shape, _) in headers.items()})
+        check_cube(*headers[key])
+        stack = Stack(
+            data=load(key), energies=axis("energies", "energy"), y=axis("y"), x=axis("x"), i0=axis("i0")
+        )
+    if stack.energies is not None and stack.data.shape[0] != len(stack.energies) == stack.data.shape[2]:
+        stack.data = np.ascontiguousarray(np.moveaxis(stack.data, 2, 0))
+        stack.notes.append("Only the last axis matches the energies, so the array is read as (y, x, energy).")
+    return stack
+
+
+def _header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], Any]:
+    with archive.open(name) as member:
+        first = np.lib.format.read_magic(member) == (1, 0)
+        parse = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        shape, _, dtype = parse(member)
+    return shape, dtype
+
+
+def _cube_key(shapes: dict[str, tuple[int, ...]]) -> str:
+    cubes = [key for key, shape in shapes.items() if len(shape) == 3]
+    candidates = [key for key in cubes if key in _CUBE_NAMES] or cubes
+    if not candidates:
+        raise FileProblem("it holds no array with three axes; save one as 'cube', shaped (energy, y, x).")
+    if len(candidates) > 1:
+        names = printable(", ".join(candidates), limit=80)
+        raise FileProblem(f"it holds several cubes ({names}); keep one, or name only that one 'cube'.")
+    return candidates[0]

@@ -1,0 +1,59 @@
+"""A stack of images as a file holds it, before units and normalisation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Floats
+from ._paths import FileProblem
+
+MAX_VALUES = 400_000_000
+MAX_AXIS = 100_000
+
+
+@dataclass(kw_only=True)
+class Stack:
+    """What a format's reader returns. Whatever the file does not say is left at its default."""
+
+    data: Floats  # (energy, y, x)
+    energies: Floats | None = None
+    energy_unit: str = ""
+    y: Floats | None = None
+    x: Floats | None = None
+    position_unit: str = ""
+    i0: Floats | None = None
+    i0_energies: Floats | None = None  # in `energy_unit`; None when I0 is on the stack's energies
+    dwell_ms: Floats | None = None  # given by formats whose I0 files may hold a rate in kHz
+    is_transmission: bool = False
+    summary: dict[str, Any] | None = None  # present in this package's own exports
+    notes: list[str] = field(default_factory=list)
+
+
+def check_cube(shape: Sequence[int], dtype: Any = float) -> None:
+    """Refuse, from its header alone, an array that is no cube or is too large."""
+    size = " x ".join(map(str, shape)) or "a single value"
+    if len(shape) != 3 or 0 in shape:
+        raise FileProblem(f"its data have shape {size}, but a stack needs three axes: energy, y and x.")
+    if np.dtype(dtype).kind not in "iuf":
+        raise FileProblem(f"its data have type {np.dtype(dtype).name}, but a stack holds real numbers.")
+    if math.prod(shape) > MAX_VALUES or max(shape) > MAX_AXIS:
+        raise FileProblem(
+            f"a cube of {size} is past the limit of {MAX_VALUES:,} values and {MAX_AXIS:,} along an axis; "
+            "crop or bin it."
+        )
+
+
+def as_axis(values: Any, name: str) -> Floats:
+    """Reduce coordinates stored as a row, a column or a full grid to one axis."""
+    array = np.atleast_1d(np.squeeze(np.asarray(values, dtype=float)))
+    if array.ndim == 1:
+        return array
+    if array.ndim == 2:
+        # In a grid of positions the axis runs the way the values change most.
+        along_rows = np.ptp(array, axis=1).mean() > np.ptp(array, axis=0).mean()
+        grid = array if along_rows else array.T
+        return np.asarray(np.median(grid, axis=0))
+    raise FileProblem(f"its '{name}' has {array.ndim} dimensions, but an axis needs one.")

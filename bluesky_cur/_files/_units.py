@@ -1,0 +1,26 @@
+"""Energies in eV or keV."""
+
+import numpy as np
+
+from ..core._arrays import Floats
+from ._paths import FileProblem, printable
+
+EV_PER_UNIT = {"ev": 1.0, "kev": 1000.0}
+
+# Numbers between these two could be soft X-ray edges in eV, or the K edges of heavy elements in keV.
+SURELY_KEV_BELOW = 40.0
+SURELY_EV_FROM = 120.0
+
+
+def likely_unit(energies: Floats) -> str:
+    """Guess the unit of energies that state none."""
+    return "keV" if energies.min() > 0 and energies.max() < SURELY_KEV_BELOW else "eV"
+
+
+def to_ev(energies: Floats, unit: str) -> Floats:
+    """Convert from `unit`, in any letter case."""
+    if unit.lower() not in EV_PER_UNIT:
+        raise FileProblem(f"its energies are in '{printable(unit)}'; convert them to eV or keV.")
+    factor = EV_PER_UNIT[unit.lower()]
+    # Rounding makes 7.1123 keV the very same number as 7112.3 eV.
+    return energies if factor == 1 else np.round(energies * factor, 9)
