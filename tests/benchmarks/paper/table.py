@@ -1,0 +1,26 @@
+"""An experiment's figures, printed under what the paper says of them."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass
+class Table:
+    title: str
+    paper: str
+    rows: list[dict]
+    number_format: str = ".3g"
+
+    def __getitem__(self, column):
+        return np.array([row[column] for row in self.rows])
+
+    def __str__(self):
+        cells = [list(self.rows[0])] + [
+            [format(value, self.number_format if isinstance(value, float) else "") for value in row.values()]
+            for row in self.rows
+        ]
+        widths = [max(map(len, column)) + 2 for column in zip(*cells, strict=True)]
+        lines = ["".join(map(str.rjust, row, widths)) for row in cells]
+        return "\n".join([self.title, textwrap.fill(f"Paper: {self.paper}", 100), *lines])
