@@ -4,13 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._async_beamline import AsyncSimBeamline
     from ._beamline import SimBeamline
     from ._hdf5 import HDF5Handler
     from ._phantom import Sample, phantom
 
-__all__ = ["HDF5Handler", "Sample", "SimBeamline", "phantom"]
+__all__ = ["AsyncSimBeamline", "HDF5Handler", "Sample", "SimBeamline", "phantom"]
 
 _MODULES = {
+    "AsyncSimBeamline": "_async_beamline",
     "HDF5Handler": "_hdf5",
     "Sample": "_phantom",
     "SimBeamline": "_beamline",

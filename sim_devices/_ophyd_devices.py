@@ -1,13 +1,13 @@
 """Classic ophyd motors, detectors and a shutter that act on a `Replay`."""
 
 import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
 from ophyd import Component, Device, DeviceStatus, Signal, SoftPositioner
 
-from ._replay import MCA_SHAPE, MCA_WINDOW, UNITS, Replay
+from ._fields import data_key, reading
+from ._replay import MCA_WINDOW, UNITS, Replay
 
 
 def after(seconds: float, action: Callable[[], None]) -> None:
@@ -18,13 +18,6 @@ def after(seconds: float, action: Callable[[], None]) -> None:
         timer.start()
     else:
         action()
-
-
-def data_key(field: str, *length: int) -> dict[str, Any]:
-    """Describe one reading of `field`, or an array of `length` of them."""
-    shape = [*length, *(MCA_SHAPE if field == "mca" else ())]
-    dtype = "array" if shape else "number"
-    return {"source": f"SIM:{field}", "dtype": dtype, "dtype_numpy": "<f8", "shape": shape, "precision": 4}
 
 
 class Motor(SoftPositioner):
@@ -119,8 +112,7 @@ class Detector(Device):
         return status
 
     def read(self) -> dict[str, Any]:
-        value = getattr(self._replay.latest, self.name)[0]
-        return {self.name: {"value": value if value.ndim else float(value), "timestamp": time.time()}}
+        return {self.name: reading(self._replay, self.name)}
 
     def describe(self) -> dict[str, Any]:
         return {self.name: data_key(self.name)}

@@ -10,9 +10,10 @@ import numpy as np
 from event_model import compose_resource
 from ophyd import Device, DeviceStatus
 
+from ._fields import data_key
 from ._hdf5 import write_frames
 from ._lazy_cube import Floats
-from ._ophyd_devices import Motor, after, data_key
+from ._ophyd_devices import Motor, after
 from ._replay import Replay
 
 
