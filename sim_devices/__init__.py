@@ -6,17 +6,33 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._async_beamline import AsyncSimBeamline
     from ._beamline import SimBeamline
+    from ._datasets import DATASETS, fetch_dataset, local_datasets
+    from ._epics_beamline import soft_ioc
     from ._hdf5 import HDF5Handler
     from ._phantom import Sample, phantom
 
-__all__ = ["AsyncSimBeamline", "HDF5Handler", "Sample", "SimBeamline", "phantom"]
+__all__ = [
+    "DATASETS",
+    "AsyncSimBeamline",
+    "HDF5Handler",
+    "Sample",
+    "SimBeamline",
+    "fetch_dataset",
+    "local_datasets",
+    "phantom",
+    "soft_ioc",
+]
 
 _MODULES = {
     "AsyncSimBeamline": "_async_beamline",
+    "DATASETS": "_datasets",
     "HDF5Handler": "_hdf5",
     "Sample": "_phantom",
     "SimBeamline": "_beamline",
+    "fetch_dataset": "_datasets",
+    "local_datasets": "_datasets",
     "phantom": "_phantom",
+    "soft_ioc": "_epics_beamline",
 }
 
 
