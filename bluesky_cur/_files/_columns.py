@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core._arrays import Floats
+from ._dialect import is_row_count
 from ._paths import FileProblem, printable
-from ._table import Table, is_row_count
+from ._table import Table
+from ._units import names_energy
 
-_ENERGY = re.compile(
-    r"((photon|mono|incident|beam|x ray) ?)?([eé]nerg\w*( .*)?|(e|en|hv)( (in )?k?ev)?|k?ev)"
-)
 _UNIT = re.compile(r"(?<![a-z])(k?ev)(?![a-z])", re.IGNORECASE)
 _OTHER_UNIT = re.compile(r"\b(angle|deg(rees?)?|rad(ians?)?|steps|wavelength|angstroms?|nm|[mg]ev)\b")
 _UNCERTAINTY = re.compile(r"(.* )?(err(or)?|sigma|std(dev)?|uncertainty)")
@@ -35,7 +34,7 @@ class Spectrum:
 
 def energy_columns(table: Table) -> list[int]:
     """Find the columns named as energies, or else the first that does not just number the rows."""
-    named = [i for i, name in enumerate(table.names) if _ENERGY.fullmatch(_words(name))]
+    named = [i for i, name in enumerate(table.names) if names_energy(name)]
     if named:
         return named
     columns = table.values.T

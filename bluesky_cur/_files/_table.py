@@ -1,6 +1,5 @@
 """Finding the table of numbers in a text file."""
 
-import csv
 import math
 import re
 from collections import Counter
@@ -10,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ..core._arrays import Floats
+from ._dialect import STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, choose_dialect
 from ._paths import FileProblem, printable
 from ._text import read_text
+from ._units import names_energy
 
-_COMMENT = re.compile(r"""\s*"?(#(?!N/A)|%|\*|!|//)""")
-_INLINE_COMMENT = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?]).*")
-_UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)[ \xa0]?(k?eV)\b", re.IGNORECASE)
-_STARTS_LIKE_DATA = re.compile(r"""[\s,;|"']*[-+]?[.,]?\d""")
-_MISSING = {"", "-", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
-_SAMPLE_LINES = 200
+_SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)"
+_COMMENT = re.compile(rf"""\s*"?(?!{_SHEET_ERROR})(#|%|\*|!|//)""")
+_INLINE_COMMENT = re.compile(rf"\s(?!{_SHEET_ERROR})#.*")
+_FAILED_NUMBER = re.compile(rf"{_SHEET_ERROR}|[-+]?(inf|infinity|nan)|n/?a", re.IGNORECASE)
 _MAX_LINE = 100_000
 
 
@@ -33,50 +32,6 @@ class Table:
     unit: str  # an energy unit written after the numbers themselves
 
 
-class _Dialect:
-    """One way to split a line and to spell a number."""
-
-    def __init__(self, delimiter: str | None, decimal: str, grouped: bool) -> None:
-        self.delimiter, self.decimal = delimiter, decimal
-        self._grouping = re.compile(f"[{',' if decimal == '.' else '.'}'\u2019 \xa0\u202f]")
-        whole = rf"(?:[1-9]\d{{0,2}}(?:{self._grouping.pattern}\d{{3}})+|\d+)" if grouped else r"\d+"
-        point = re.escape(decimal)
-        self._number = re.compile(rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[ed][-+]?\d+)?")
-
-    def split(self, line: str) -> list[str]:
-        if self.delimiter is None:
-            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-        cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-        return [cell.strip() for cell in cells]
-
-    def number(self, cell: str) -> float | None:
-        cell = cell.strip("'").lower()
-        if cell in _MISSING:
-            return math.nan
-        if not self._number.fullmatch(cell):
-            return None
-        value = float(self._grouping.sub("", cell).replace(",", ".").replace("d", "e"))
-        return value if math.isfinite(value) else None
-
-    def row(self, line: str) -> list[float] | None:
-        """Parse a line that holds only numbers and gaps, and at least one number."""
-        row = []
-        for cell in self.split(_UNIT_AFTER_NUMBER.sub("", line)):
-            if (value := self.number(cell)) is None:
-                return None
-            row.append(value)
-        return None if all(map(math.isnan, row)) else row
-
-
-# Where several fit equally well the earliest wins, so 7.112 and 7,112 are decimals unless they cannot be.
-_DIALECTS = [
-    _Dialect(delimiter, decimal, grouped)
-    for grouped in (False, True)
-    for decimal in ".,"
-    for delimiter in (",", ";", "\t", "|", None)
-]
-
-
 def read_table(path: Path, *, one_column_will_do: bool = False) -> Table:
     """Read the block of numbers in a file, skipping titles, comments, empty rows and a footer.
 
@@ -89,7 +44,7 @@ def read_table(path: Path, *, one_column_will_do: bool = False) -> Table:
     if max(map(len, lines.values())) > _MAX_LINE:
         raise FileProblem(f"it has a line of over {_MAX_LINE:,} characters; put one energy on each line.")
     body = {n: _INLINE_COMMENT.sub("", line) for n, line in lines.items() if not _COMMENT.match(line)}
-    dialect = _choose_dialect(list(body.values()), list(lines.values()), one_column_will_do)
+    dialect = choose_dialect(list(body.values()), list(lines.values()), one_column_will_do=one_column_will_do)
     rows = _data_rows(body, dialect)
     values = _rectangle(rows)
     first = next(iter(rows))
@@ -98,58 +53,13 @@ def read_table(path: Path, *, one_column_will_do: bool = False) -> Table:
         _refuse_split_decimals({n: body[n] for n in rows})
     used = [not np.isnan(column).all() for column in values.T]
     names = [name for name, keep in zip(_names(header, dialect, used), used, strict=True) if keep]
-    units = {unit.lower() for n in rows for unit in _UNIT_AFTER_NUMBER.findall(body[n])}
+    units = {unit.lower() for n in rows for unit in UNIT_AFTER_NUMBER.findall(body[n])}
     if len(units) > 1:
         raise FileProblem("it mixes eV and keV; use one unit.")
     return Table(values[:, used], list(rows), names, header, "".join(units))
 
 
-def _choose_dialect(body: list[str], lines: list[str], one_column_will_do: bool) -> _Dialect:
-    sample = body[:: 1 + len(body) // _SAMPLE_LINES]
-
-    def fit(dialect: _Dialect) -> int:
-        widths = Counter(len(row) for line in sample if (row := dialect.row(line)))
-        return max(widths.values(), default=0)
-
-    fits = {dialect: fit(dialect) for dialect in _DIALECTS}
-    best = max(fits, key=fits.__getitem__)
-    if not fits[best]:
-        example = next((line for line in body if _STARTS_LIKE_DATA.match(line)), None)
-        detail = f" ('{printable(example)}' is not all numbers)" if example else ""
-        raise FileProblem(f"it has no rows of numbers{detail}; put the energies in a column.")
-    if one_column_will_do and best.delimiter == ",":
-        rivals = (d for d in _DIALECTS if d.delimiter == ";" and fits[d] >= fits[best])
-        if (rival := next(rivals, None)) and _is_one_column(lines, best):
-            return rival
-    return best
-
-
-def _is_one_column(lines: list[str], commas: _Dialect) -> bool:
-    """Decide whether the comma in lines such as ``7112,5`` is part of the number."""
-    pairs = [row for line in lines if (row := commas.row(line)) and len(row) == 2]
-    if len(pairs) < 2:
-        return True
-    above = lines[: next(i for i, line in enumerate(lines) if commas.row(line))]
-    names = commas.split(above[-1]) if above else []
-    if len(names) == 2 and not re.fullmatch("(in )?k?ev", names[1], re.IGNORECASE):
-        return False
-    left, right = np.array(pairs).T
-    if is_row_count(left):
-        return False
-    if np.ptp(right) == 0 and right[0] != 0:
-        raise FileProblem(
-            f"every line ends in ',{right[0]:g}', which may be a decimal or a second column; "
-            "write decimal points, or name the columns."
-        )
-    return True
-
-
-def is_row_count(column: Floats) -> bool:
-    """Tell whether a column only numbers the rows, from 0 or 1."""
-    return bool(len(column) > 1 and column[0] in (0, 1) and (np.diff(column) == 1).all())
-
-
-def _data_rows(body: dict[int, str], dialect: _Dialect) -> dict[int, list[float]]:
+def _data_rows(body: dict[int, str], dialect: Dialect) -> dict[int, list[float]]:
     """Parse the data. Text may stand above and below it, but not inside it or where data seems meant."""
     parsed = {n: dialect.row(line) for n, line in body.items()}
     rows = {n: row for n, row in parsed.items() if row}
@@ -162,12 +72,12 @@ def _data_rows(body: dict[int, str], dialect: _Dialect) -> dict[int, list[float]
     for n, line in body.items():
         if parsed[n] or (n < first and n != words_above[-1]):
             continue
-        cells = dialect.split(_UNIT_AFTER_NUMBER.sub("", line))
+        cells = dialect.split(line)
         if n < first:
-            is_data = len(cells) == width and not re.search(r"[^\W\d]{3}", cells[0])
-            is_data = is_data and bool(_STARTS_LIKE_DATA.match(cells[0]))
+            above = dialect.split(body[words_above[-2]]) if len(words_above) > 1 else []
+            is_data = len(cells) == width and _is_spoilt_first_row(cells, above)
         else:
-            is_data = n < last or bool(_STARTS_LIKE_DATA.match(line))
+            is_data = n < last or bool(STARTS_LIKE_DATA.match(line) or _FAILED_NUMBER.fullmatch(cells[0]))
         if is_data:
             culprit = next((cell for cell in cells if dialect.number(cell) is None), line)
             raise FileProblem(
@@ -175,6 +85,16 @@ def _data_rows(body: dict[int, str], dialect: _Dialect) -> dict[int, list[float]
                 "correct it, or start the line with #."
             )
     return rows
+
+
+def _is_spoilt_first_row(cells: list[str], above: list[str]) -> bool:
+    """Tell a first row of data with a slip in it from a title or a row of names."""
+    start = cells[0]
+    if _FAILED_NUMBER.fullmatch(start):
+        return True
+    if STARTS_LIKE_DATA.match(start) and not re.search(r"[^\W\d]{3}", start):
+        return True
+    return len(above) == len(cells) and names_energy(above[0]) and bool(re.search(r"\d", start))
 
 
 def _rectangle(rows: dict[int, list[float]]) -> Floats:
@@ -202,7 +122,7 @@ def _refuse_split_decimals(lines: dict[int, str]) -> None:
             )
 
 
-def _names(header: list[str], dialect: _Dialect, used: list[bool]) -> list[str]:
+def _names(header: list[str], dialect: Dialect, used: list[bool]) -> list[str]:
     """Name the columns from XDI fields, or from the last lines above the numbers."""
     fields = (re.match(r'[#\s"]*Column\.(\d+)\s*:\s*(.*)', line, re.IGNORECASE) for line in header)
     declared = {int(field[1]): field[2].strip(' \t",;') for field in fields if field}
@@ -222,10 +142,10 @@ def _names(header: list[str], dialect: _Dialect, used: list[bool]) -> list[str]:
     return names
 
 
-def _header_cells(line: str, dialect: _Dialect, width: int) -> list[str] | None:
+def _header_cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
     line = re.sub(r"^\s*(#L\s|[#%*!]+|//) *", "", line)
     delimited = dialect.split(line) if dialect.delimiter else []
-    if len(delimited) >= width and not any(delimited[width:]):
+    if len(delimited) >= width and (dialect.labels or not any(delimited[width:])):
         return delimited[:width]
     # In "Energy (eV)  mu" the unit belongs to the name before it.
     words = re.findall(r"""[^\s,;"]+(?: ?[(\[][^)\]]*[)\]]| (?:/ ?|in )?k?eV\b)?""", line)

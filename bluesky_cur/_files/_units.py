@@ -1,5 +1,7 @@
 """Energies in eV or keV."""
 
+import re
+
 import numpy as np
 
 from ..core._arrays import Floats
@@ -10,6 +12,15 @@ EV_PER_UNIT = {"ev": 1.0, "kev": 1000.0}
 # Numbers between these two could be soft X-ray edges in eV, or the K edges of heavy elements in keV.
 SURELY_KEV_BELOW = 40.0
 SURELY_EV_FROM = 120.0
+
+_ENERGY_NAME = re.compile(
+    r"((photon|mono|incident|beam|x ray) ?)?([e\xe9]nerg\w*( .*)?|(e|en|hv)( (in )?k?ev)?|k?ev)"
+)
+
+
+def names_energy(name: str) -> bool:
+    """Tell whether a column's name, such as 'Energy (eV)' or 'mono_energy', means photon energy."""
+    return bool(_ENERGY_NAME.fullmatch(re.sub(r"[\W_]+", " ", name.lower()).strip()))
 
 
 def likely_unit(energies: Floats) -> str:
