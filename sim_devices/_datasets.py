@@ -113,7 +113,7 @@ def _download(name: str, target: Path, progress: bool) -> None:
             try:
                 download(f"{url}/{target.name}", str(partial), None)
             except requests.HTTPError as error:
-                cause = f"HTTP {error.response.status_code}"
+                cause = f"HTTP {getattr(error.response, 'status_code', 'error')}"
             except requests.exceptions.ChunkedEncodingError:
                 cause = "the reply was cut short"
             except requests.RequestException:

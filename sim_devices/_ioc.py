@@ -3,6 +3,7 @@
 import asyncio
 import os
 import pickle
+import socket
 import sys
 import threading
 from collections.abc import Awaitable, Callable
@@ -17,7 +18,7 @@ from caproto import (
     ChannelInteger,
     ChannelString,
 )
-from caproto.asyncio.server import start_server
+from caproto.asyncio.server import Context
 
 from ._replay import RING_CURRENT, UNITS, Replay
 
@@ -116,10 +117,13 @@ def _database(replay: Replay) -> dict[str, Any]:
 
 async def _serve(prefix: str, replay: Replay) -> None:
     async def announce(_: Any) -> None:
+        # Without this, the updates that end a move wait 40 ms for an acknowledgement.
+        for listener in server.tcp_sockets.values():
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         print("ready", flush=True)
 
-    database = {prefix + name: channel for name, channel in _database(replay).items()}
-    await start_server(database, startup_hook=announce)
+    server = Context({prefix + name: channel for name, channel in _database(replay).items()})
+    await server.run(startup_hook=announce)
 
 
 def _exit_with_parent() -> None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
 from scipy.special import ndtri
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 
 # Above this mean, a skew-corrected normal quantile stands in for the Poisson quantile.
 _FEW_PHOTONS = 20.0
