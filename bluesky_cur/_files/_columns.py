@@ -105,7 +105,8 @@ def all_spectra(table: Table) -> list[Spectrum]:
     axes = {column: energies_in(table, column) for column in energy_columns(table)}
     spectra = []
     for i, (name, values) in enumerate(zip(table.names, table.values.T, strict=True)):
-        if i in axes or (i == 0 and is_row_count(values)) or _UNCERTAINTY.fullmatch(_words(name)):
+        is_index = i == 0 and key(name) not in _ABSORPTION and is_row_count(values)
+        if i in axes or is_index or _UNCERTAINTY.fullmatch(_words(name)):
             continue
         energies, unit = axes[max((column for column in axes if column < i), default=min(axes))]
         if (orphans := np.isnan(energies) & ~np.isnan(values)).any():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from . import _hdf5
 from ._paths import FileProblem, printable
 from ._stack import Stack, check_cube
-from ._summary import CAUTION, Result, energies_for_mantis, summarise
+from ._summary import CAUTION, Result, axes_for_mantis, summarise
 
 if TYPE_CHECKING:
     import h5py
@@ -61,7 +61,5 @@ def write(result: Result, path: Path) -> None:
         _hdf5.write_images(exchange, result, transposed=True)
         exchange["data"].attrs.update(signal=1, axes="x:y:energy")
         exchange["measured"].attrs["axes"] = "x:y:energy"
-        _hdf5.write_axis(exchange, "energy", *energies_for_mantis(result))
-        _hdf5.write_axis(exchange, "y", result.y, result.units["y"])
-        _hdf5.write_axis(exchange, "x", result.x, result.units["x"])
+        _hdf5.write_axes(exchange, axes_for_mantis(result))
         _hdf5.write_summary(file.create_group(_SUMMARY), summarise(result))

@@ -10,7 +10,7 @@ import numpy as np
 from .._extras import require
 from . import _exchange, _nexus, _tiff
 from ._paths import PathLike
-from ._summary import Result, summarise
+from ._summary import Result, axes_of, summarise
 
 if TYPE_CHECKING:
     import xarray
@@ -69,11 +69,11 @@ def to_xarray(result: Result) -> "xarray.Dataset":
     cube, measured = np.empty(result.shape), np.empty(result.shape, dtype=bool)
     for i in range(result.shape[0]):
         cube[i], measured[i] = result.image(i), result.measured_image(i)
-    axes = {"energy": result.energies, "y": result.y, "x": result.x}
+    axes = axes_of(result)
     dims = tuple(axes)
     return xr.Dataset(
         {"cube": (dims, cube, {"units": result.units["value"]}), "measured": (dims, measured)},
-        coords={name: (name, np.array(at), {"units": result.units[name]}) for name, at in axes.items()},
+        coords={name: (name, np.array(at), {"units": unit}) for name, (at, unit) in axes.items()},
         attrs=summarise(result),
     )
 

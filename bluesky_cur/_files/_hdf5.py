@@ -61,9 +61,10 @@ def write_summary(group: "h5py.Group", summary: Mapping[str, Any]) -> None:
         group[name] = value
 
 
-def write_axis(group: "h5py.Group", name: str, values: Floats, unit: str) -> None:
-    """Store coordinates with their unit."""
-    group.create_dataset(name, data=values, dtype=float).attrs["units"] = unit
+def write_axes(group: "h5py.Group", axes: Mapping[str, tuple[Floats, str]]) -> None:
+    """Store coordinates with their units."""
+    for name, (values, unit) in axes.items():
+        group.create_dataset(name, data=values, dtype=float).attrs["units"] = unit
 
 
 def write_images(group: "h5py.Group", result: Result, *, transposed: bool) -> None:

@@ -22,7 +22,11 @@ def find_i0(stack: Stack, path: Path, energies: Floats, given: PathLike | None) 
     elif stack.i0 is not None:
         i0, source = _stored(stack, stack.i0, energies), "the file"
     elif beside is not None and beside.is_file():
-        i0, source = _from_file(beside, stack, energies)
+        try:
+            i0, source = _from_file(beside, stack, energies)
+        except ValueError as problem:  # it may belong to another stack in the folder
+            stack.notes.append(f"The counts are modelled, because this I0 cannot be used: {problem}")
+            return None
     else:
         if stack.is_transmission:
             stack.notes.append("No I0 was found, so the counts are modelled. Give one for optical density.")

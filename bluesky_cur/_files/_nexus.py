@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from . import _hdf5
 from ._paths import FileProblem, printable
 from ._stack import Stack
-from ._summary import CAUTION, Result, summarise
+from ._summary import CAUTION, Result, axes_of, summarise
 
 if TYPE_CHECKING:
     import h5py
@@ -81,11 +81,8 @@ def write(result: Result, path: Path) -> None:
         data.attrs.update(NX_class="NXdata", signal="data", auxiliary_signals=["measured"])
         data.attrs["axes"] = list(_AXIS_NAMES)
         _hdf5.write_images(data, result, transposed=False)
-        for index, (name, values) in enumerate(
-            zip(_AXIS_NAMES, (result.energies, result.y, result.x), strict=True)
-        ):
-            _hdf5.write_axis(data, name, values, result.units[name])
-            data.attrs[f"{name}_indices"] = index
+        _hdf5.write_axes(data, axes_of(result))
+        data.attrs.update(energy_indices=0, y_indices=1, x_indices=2)
         record = entry.create_group(_SUMMARY)
         record.attrs["NX_class"] = "NXcollection"
         _hdf5.write_summary(record, summary)

@@ -43,8 +43,7 @@ def read_energies(path: PathLike) -> Floats:
         if others:
             raise FileProblem("it has several columns of energies; keep one.")
         energies, unit = energies_in(table, column)
-        if np.isnan(energies).any():
-            raise FileProblem(f"line {table.line_numbers[int(np.argmax(np.isnan(energies)))]} has no energy.")
+        _check_each_listed_once(energies, table.line_numbers)
         highest = energies.max()
         if not unit and SURELY_KEV_BELOW <= highest < SURELY_EV_FROM:
             raise FileProblem(f"energies up to {highest:g} may be eV or keV; add a first line 'energy (eV)'.")
@@ -110,6 +109,16 @@ def _as_column(table: Table) -> Table:
     return Table(table.values.T, table.line_numbers * width, table.names[:1], table.header, table.unit)
 
 
+def _check_each_listed_once(energies: Floats, line_numbers: list[int]) -> None:
+    seen = set()
+    for energy, line in zip(energies.tolist(), line_numbers, strict=True):
+        if np.isnan(energy):
+            raise FileProblem(f"line {line} has no energy.")
+        if energy in seen:
+            raise FileProblem(f"line {line} repeats the energy {energy:g}; list each energy once.")
+        seen.add(energy)
+
+
 def _align(spectrum: Spectrum, scan: Floats) -> tuple[Floats, Floats]:
     """Give the spectrum's finite points in ascending order, with energies in the scan's unit."""
     finite = np.isfinite(spectrum.values)
@@ -122,11 +131,8 @@ def _align(spectrum: Spectrum, scan: Floats) -> tuple[Floats, Floats]:
     # The scan does not state its unit, and the file may not: of the possible pairs, take the one that
     # overlaps most, and on a tie the likeliest.
     file_units = [spectrum.unit] if spectrum.unit else [likely_unit(at), *EV_PER_UNIT]
-    choices = [
-        to_ev(at, unit) / EV_PER_UNIT[scan_unit.lower()]
-        for unit in file_units
-        for scan_unit in (likely_unit(scan), *EV_PER_UNIT)
-    ]
+    scan_units = ["eV"] if scan.max() >= SURELY_EV_FROM else [likely_unit(scan), *EV_PER_UNIT]
+    choices = [to_ev(at, unit) / EV_PER_UNIT[other.lower()] for unit in file_units for other in scan_units]
     best = max(choices, key=lambda choice: _covered(choice, scan))
     if not _covered(best, scan):
         raise FileProblem(

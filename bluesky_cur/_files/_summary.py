@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from ..core._arrays import Bools, Floats
 from ._paths import FileProblem, printable
-from ._units import to_ev
+from ._units import SURELY_EV_FROM, to_ev
 
 FORMAT = 1
 PROGRAM = "bluesky-cur"
@@ -52,10 +52,22 @@ def summarise(result: Result) -> dict[str, Any]:
     }
 
 
-def energies_for_mantis(result: Result) -> tuple[Floats, str]:
-    """Give the energies and their unit, turning keV into eV: MANTiS takes any number to be eV."""
-    unit = result.units["energy"]
-    return (to_ev(result.energies, unit), "eV") if unit.lower() == "kev" else (result.energies, unit)
+def axes_of(result: Result) -> dict[str, tuple[Floats, str]]:
+    """Give the energy, y and x axes with their units. Energies too high to be keV need no stated unit."""
+    energy_unit = result.units["energy"] or ("eV" if result.energies.max() >= SURELY_EV_FROM else "")
+    return {
+        "energy": (result.energies, energy_unit),
+        "y": (result.y, result.units["y"]),
+        "x": (result.x, result.units["x"]),
+    }
+
+
+def axes_for_mantis(result: Result) -> dict[str, tuple[Floats, str]]:
+    """Give the axes with keV turned into eV, since MANTiS takes any energy to be in eV."""
+    axes = axes_of(result)
+    if axes["energy"][1].lower() == "kev":
+        axes["energy"] = (to_ev(*axes["energy"]), "eV")
+    return axes
 
 
 def describe(summary: Mapping[str, Any]) -> str:

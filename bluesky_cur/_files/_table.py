@@ -18,6 +18,7 @@ _SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)"
 _COMMENT = re.compile(rf"""\s*"?(?!{_SHEET_ERROR})(#|%|\*|!|//)""")
 _INLINE_COMMENT = re.compile(rf"\s(?!{_SHEET_ERROR})#.*")
 _FAILED_NUMBER = re.compile(rf"{_SHEET_ERROR}|[-+]?(inf|infinity|nan)|n/?a", re.IGNORECASE)
+_WORD_OR_DATE = re.compile(r"(?![OoIl]{3})[^\W\d]{3}|\d+([-/.])\d+\1\d+")  # O and l may be mistyped digits
 _MAX_LINE = 100_000
 
 
@@ -50,7 +51,7 @@ def read_table(path: Path, *, one_column_will_do: bool = False) -> Table:
     first = next(iter(rows))
     header = [line for n, line in lines.items() if n < first]
     if dialect.delimiter == ",":
-        _refuse_split_decimals({n: body[n] for n in rows})
+        _refuse_split_decimals({n: body[n] for n in rows}, header)
     used = [not np.isnan(column).all() for column in values.T]
     names = [name for name, keep in zip(_names(header, dialect, used), used, strict=True) if keep]
     units = {unit.lower() for n in rows for unit in UNIT_AFTER_NUMBER.findall(body[n])}
@@ -92,7 +93,7 @@ def _is_spoilt_first_row(cells: list[str], above: list[str]) -> bool:
     start = cells[0]
     if _FAILED_NUMBER.fullmatch(start):
         return True
-    if STARTS_LIKE_DATA.match(start) and not re.search(r"[^\W\d]{3}", start):
+    if STARTS_LIKE_DATA.match(start) and not _WORD_OR_DATE.search(start):
         return True
     return len(above) == len(cells) and names_energy(above[0]) and bool(re.search(r"\d", start))
 
@@ -111,11 +112,14 @@ def _rectangle(rows: dict[int, list[float]]) -> Floats:
     )
 
 
-def _refuse_split_decimals(lines: dict[int, str]) -> None:
+def _refuse_split_decimals(lines: dict[int, str], header: list[str]) -> None:
+    """Catch decimal commas in a table of whole numbers, by leading zeros or by too few column names."""
     if any("." in line or '"' in line for line in lines.values()):
         return
+    names = header[-1].rstrip(",").split(",") if header else []
     for n, line in lines.items():
-        if re.search(r",(0\d|-0,)", line):
+        is_too_wide = 1 < len(names) < len(line.rstrip(",").split(",")) and names_energy(names[0])
+        if is_too_wide or re.search(r",(0\d|-0,)", line):
             raise FileProblem(
                 f"line {n}: the commas in '{printable(line)}' seem to be decimal commas; "
                 "a spectrum needs two columns or more, with semicolons between them."

@@ -14,7 +14,7 @@ import numpy as np
 from .._extras import require
 from ._paths import FileProblem, decoding
 from ._stack import Stack, check_cube
-from ._summary import PROGRAM, Result, energies_for_mantis, summarise
+from ._summary import PROGRAM, Result, axes_for_mantis, summarise
 
 SUFFIXES = (".tif", ".tiff")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
@@ -24,7 +24,7 @@ def read(path: Path) -> Stack:
     """Read a file of many pages. Only this package's exports hold their own coordinates."""
     with _opened(path) as file:
         series = file.series
-        if "S" in series[0].axes and series[0].axes[-1] == "S" and series[0].keyframe.photometric != 1:
+        if series[0].axes.endswith("S") and series[0].keyframe.photometric.name == "RGB":
             raise FileProblem("it holds colour pictures, but a stack has one value a pixel.")
         if len(series) == 1:
             check_cube(series[0].shape, series[0].dtype)
@@ -94,15 +94,11 @@ def write(result: Result, path: Path) -> None:
     """Write the stack as 32-bit floats, since MANTiS opens no wider ones, and its side files."""
     tifffile = require("tifffile", "export")
     energy_list, mask, summary = side_files(path)
-    energies, energy_unit = energies_for_mantis(result)
+    axes = axes_for_mantis(result)
     record = {
         **{name: _for_json(value) for name, value in summarise(result).items()},
-        "energy_units": energy_unit,
-        "y_units": result.units["y"],
-        "x_units": result.units["x"],
-        "energy": energies.tolist(),
-        "y": result.y.tolist(),
-        "x": result.x.tolist(),
+        **{f"{name}_units": unit for name, (_, unit) in axes.items()},
+        **{name: values.tolist() for name, (values, _) in axes.items()},
     }
     indices = range(result.shape[0])
     options = {

@@ -1,0 +1,233 @@
+import copy
+import errno
+import json
+import tracemalloc
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bluesky_cur import simulate
+from bluesky_cur._files import read_cube
+from sim_devices import phantom
+from tests.files.stacks import refusal
+
+every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
+TIFF_FILES = ["out.json", "out.tif", "out.txt", "out_measured.tif"]
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    """A non-square scan in descending energy, with a masked corner and no uid."""
+    sample = phantom((30, 14, 19), seed=1)
+    mask = np.ones((14, 19), dtype=bool)
+    mask[:2, :3] = False
+    return simulate(sample.cube[::-1], sample.energies[::-1], threshold=0.1, mask=mask, seed=0)
+
+
+@pytest.fixture
+def result(simulated):
+    """The same with what a real run adds."""
+    result = copy.copy(simulated)
+    result.uid, result.warnings = "5f3a-77", ["First warning.", "Drift of 2 µm."]
+    result.y, result.x = np.linspace(3, -3, 14), np.linspace(10, 19, 19)
+    result.units = {"energy": "eV", "y": "µm", "x": "µm", "value": "optical density"}
+    return result
+
+
+def mask_and_summary(path):
+    """Read an export as the docs describe it, without the package's readers."""
+    if path.suffix == ".tif":
+        summary = json.loads(path.with_suffix(".json").read_text())
+        with tifffile.TiffFile(path) as file:
+            assert summary.items() <= file.shaped_metadata[0].items()
+        return tifffile.imread(path.with_name("out_measured.tif")), summary
+    with h5py.File(path) as file:
+        if path.suffix == ".nxs":
+            mask, group = file["entry/data/measured"][()], file["entry/reconstruction"]
+        else:
+            mask, group = file["exchange/measured"][()].T, file["bluesky_cur"]
+        return mask, {k: v.asstr()[()] if v.dtype == object else v[()] for k, v in group.items()}
+
+
+def assert_describes(mask, summary, result):
+    assert 0 < mask.mean() < 1
+    assert_array_equal(mask, result.measured)
+    for name in ("estimate", "lower", "upper", "confidence", "threshold", "fraction", "stop_reason", "uid"):
+        assert summary[name] == getattr(result, name)
+    assert (summary["format"], summary["warnings"]) == (1, "First warning.\nDrift of 2 µm.")
+
+
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+@every_format
+def test_an_export_reads_back_equal(name, result, tmp_path):
+    path = result.export(tmp_path / name)
+    cube = read_cube(path)
+    assert np.isnan(result.cube).sum() == 6 * 30
+    assert_array_equal(cube.values, result.cube.astype(np.float32) if name == "out.tif" else result.cube)
+    for axis in ("energies", "y", "x"):
+        assert_array_equal(getattr(cube, axis), getattr(result, axis))
+    assert (cube.position_unit, cube.quantity) == ("µm", "optical density")
+    assert "export of run 5f3a-77" in cube.notes[0] and "reconstructed" in cube.notes[0]
+    assert_describes(*mask_and_summary(path), result)
+    assert names_in(tmp_path) == (TIFF_FILES if name == "out.tif" else [name])
+
+
+@every_format
+def test_a_result_with_no_uid_threshold_or_estimate(name, simulated, tmp_path):
+    result = copy.copy(simulated)
+    result.threshold, result.stop_reason, result.upper = None, None, np.nan
+    _, summary = mask_and_summary(result.export(tmp_path / name))
+    assert summary["uid"] == summary["stop_reason"] == ""
+    for figure in (summary["threshold"], summary["upper"]):
+        assert figure is None if name == "out.tif" else np.isnan(figure)
+    assert_array_equal(read_cube(tmp_path / name).energies, result.energies)
+
+
+@every_format
+def test_a_scan_in_kev_reads_back_in_ev(name, result, tmp_path):
+    in_ev = result.energies
+    result.energies, result.units["energy"] = in_ev / 1000, "keV"
+    assert_allclose(read_cube(result.export(tmp_path / name)).energies, in_ev)
+    if name == "out.tif":
+        assert_allclose(np.loadtxt(tmp_path / "out.txt"), in_ev)
+
+
+def test_xarray_has_coordinates_units_and_the_summary(result, simulated):
+    dataset = result.to_xarray()
+    assert dataset.cube.dims == dataset.measured.dims == ("energy", "y", "x")
+    assert_array_equal(dataset.cube.sel(y=3, x=19), result.cube[:, 0, -1])
+    assert_array_equal(dataset.cube, result.cube)
+    assert_array_equal(dataset.energy, result.energies)
+    assert [dataset[name].units for name in ("cube", "energy", "x")] == ["optical density", "eV", "µm"]
+    assert_describes(dataset.measured.values, dataset.attrs, result)
+    assert simulated.to_xarray().energy.units == "eV"
+
+
+def test_nexus_leads_a_viewer_to_the_cube(result, tmp_path):
+    with h5py.File(result.export(tmp_path / "out.nxs")) as file:
+        entry = file[file.attrs["default"]]
+        data = entry[entry.attrs["default"]]
+        assert (entry.attrs["NX_class"], data.attrs["NX_class"]) == ("NXentry", "NXdata")
+        assert data[data.attrs["signal"]].shape == tuple(len(data[axis]) for axis in data.attrs["axes"])
+        assert entry["entry_identifier"].asstr()[()] == result.uid
+
+
+@pytest.fixture
+def open_in_mantis(unavailable):
+    try:
+        from mantis_xray import file_plugins
+        from mantis_xray.analysis import data_stack, data_struct
+    except ImportError as error:
+        unavailable(f"MANTiS: {error}")
+
+    def load(path):
+        stack = data_stack.data(data_struct.h5())
+        file_plugins.load(str(path), stack)
+        return stack, data_struct.exchange
+
+    return load
+
+
+def test_mantis_opens_data_exchange_with_the_axes_right(result, open_in_mantis, tmp_path):
+    result.energies, result.units["energy"] = result.energies / 1000, "keV"
+    stack, exchange = open_in_mantis(result.export(tmp_path / "out.hdf5"))
+    assert (stack.n_cols, stack.n_rows, stack.n_ev) == (19, 14, 30)
+    # MANTiS 3.3 reads the positions, but puts pixel indices in x_dist and y_dist, even for its own files.
+    assert_array_equal(exchange.x, result.x)
+    assert_array_equal(exchange.y, result.y)
+    assert (len(stack.x_dist), len(stack.y_dist)) == (19, 14)
+    assert_allclose(stack.ev, 1000 * result.energies[::-1])  # MANTiS sorts by energy
+    assert_array_equal(stack.absdata, result.cube[::-1].T)
+
+
+def test_mantis_finds_the_energy_list_of_a_tiff_stack(result, open_in_mantis, tmp_path):
+    stack, _ = open_in_mantis(result.export(tmp_path / "out.tif"))
+    assert_array_equal(stack.ev, result.energies[::-1])
+    assert_array_equal(np.moveaxis(stack.absdata, 2, 0), result.cube[::-1].astype(np.float32))
+
+
+@pytest.mark.parametrize(
+    ("name", "taken"), [("out.h5", "out.h5"), ("out.nxs", "out.nxs"), *(("out.tif", n) for n in TIFF_FILES)]
+)
+def test_nothing_is_overwritten_unasked(name, taken, result, tmp_path):
+    (tmp_path / taken).write_text("mine")
+    with pytest.raises(FileExistsError, match=taken):
+        result.export(tmp_path / name)
+    assert names_in(tmp_path) == [taken] and (tmp_path / taken).read_text() == "mine"
+    result.export(tmp_path / name, overwrite=True)
+    assert (tmp_path / taken).read_bytes() != b"mine"
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_file_that_appears_meanwhile_is_kept(has_links, result, simulated, tmp_path, monkeypatch):
+    def image(index):
+        (tmp_path / "out.tif").write_text("theirs")
+        return simulated.image(index)
+
+    def no_links(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    if not has_links:
+        monkeypatch.setattr(Path, "hardlink_to", no_links)
+    assert read_cube(result.export(tmp_path / "first.h5")).values.shape == result.shape
+    result.image = image
+    with pytest.raises(FileExistsError):
+        result.export(tmp_path / "out.tif")
+    assert names_in(tmp_path) == ["first.h5", "out.tif"] and (tmp_path / "out.tif").read_text() == "theirs"
+
+
+@every_format
+def test_an_interrupted_export_leaves_the_old_file(name, result, simulated, tmp_path):
+    def image(index):
+        if index == 20:
+            raise KeyboardInterrupt
+        return simulated.image(index)
+
+    (tmp_path / name).write_text("old")
+    result.image = image
+    with pytest.raises(KeyboardInterrupt):
+        result.export(tmp_path / name, overwrite=True)
+    assert names_in(tmp_path) == [name] and (tmp_path / name).read_text() == "old"
+
+
+@every_format
+def test_the_dense_cube_is_never_formed(name, result, tmp_path):
+    image = np.random.default_rng(0).random((60, 301))  # wider than one chunk
+    result.shape = (100, *image.shape)
+    result.energies, result.y, result.x = (700.0 + np.arange(n) for n in result.shape)
+    result.image, result.measured_image = lambda i: image + i, lambda i: image < 0.01
+    tracemalloc.start()
+    try:
+        result.export(tmp_path / name)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 20 * image.nbytes
+    assert_allclose(read_cube(tmp_path / name).values[99], image + 99, rtol=1e-7)
+
+
+def test_the_format_comes_from_the_suffix_or_the_keyword(result, tmp_path):
+    with h5py.File(result.export(tmp_path / "a.H5", format="nexus")) as file:
+        assert list(file) == ["entry"]
+    assert read_cube(result.export(str(tmp_path / "b"), format="tiff")).values.shape == result.shape
+    assert ".hdf5, .nxs or .tif" in refusal(result.export, tmp_path / "c.csv")
+    assert "exchange, nexus, tiff" in refusal(result.export, tmp_path / "c.h5", format="zarr")
+    assert "side files" in refusal(result.export, tmp_path / "c.txt", format="tiff")
+    assert "is a folder" in refusal(result.export, tmp_path, format="nexus")
+    with pytest.raises(FileNotFoundError, match="no such folder"):
+        result.export(tmp_path / "absent" / "c.h5")
+
+
+def test_a_later_format_and_a_second_logarithm_are_refused(result, tmp_path):
+    path = result.export(tmp_path / "out.h5")
+    assert "optical density already" in refusal(read_cube, path, i0=tmp_path / "i0.txt")
+    with h5py.File(path, "r+") as file:
+        file["bluesky_cur/format"][()] = 2
+    assert "format 2; update bluesky-cur" in refusal(read_cube, path)
