@@ -1,0 +1,70 @@
+"""The modelled quantity, and how it follows from raw readings."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Floats
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """``sum(keys) / monitor / i0``, or minus the logarithm of that."""
+
+    keys: list[str]
+    monitor: str | None = None
+    #: A monitor at or below this has dropped out.
+    monitor_min: float | None = None
+    i0: list[float] | None = None
+    optical_density: bool = False
+    elements: list[int] | None = None
+    #: The first channel, and the one after the last.
+    channels: list[int] | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Quantity":
+        return cls(**{item.name: stored[item.name] for item in fields(cls)})
+
+    @property
+    def inputs(self) -> list[str]:
+        """Every data key that is needed."""
+        return self.keys if self.monitor is None else [*self.keys, self.monitor]
+
+    def flux(self, readings: Mapping[str, Floats]) -> Floats | None:
+        """Return the monitor's value at each point, if there is a monitor."""
+        return None if self.monitor is None else _total(readings[self.monitor])
+
+    def derive(self, readings: Mapping[str, Floats], energy: int) -> Floats:
+        """Return a value for each point, NaN if it is bad. The first axis of a reading counts points."""
+        with np.errstate(all="ignore"):
+            values: Any = sum(_total(self.select(key, readings[key])) for key in self.keys)
+            if (flux := self.flux(readings)) is not None:
+                values = np.where((flux > (self.monitor_min or 0)) & (flux < np.inf), values / flux, np.nan)
+            if self.i0 is not None:
+                values = values / self.i0[energy]
+            if self.optical_density:
+                values = -np.log(values)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def select(self, key: str, reading: Floats) -> Floats:
+        """Keep the chosen elements and channels, which are the last two axes."""
+        shape = reading.shape[1:]
+        if self.channels is not None:
+            if not shape or self.channels[1] > shape[-1]:
+                raise ValueError(f"signal asks for channels {self.channels}, but {key!r} has shape {shape}.")
+            reading = reading[..., slice(*self.channels)]
+        if self.elements is not None:
+            axis = -1 if self.channels is None and len(shape) == 1 else -2
+            if len(shape) < -axis or max(self.elements) >= shape[axis]:
+                raise ValueError(f"signal asks for elements {self.elements}, but {key!r} has shape {shape}.")
+            reading = reading.take(self.elements, axis)
+        return reading
+
+
+def _total(reading: Floats) -> Floats:
+    return reading if reading.ndim == 1 else reading.reshape(len(reading), -1).sum(axis=1)

@@ -1,0 +1,86 @@
+"""Readings that are only in a detector's files."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
+
+import numpy as np
+
+from ..core._arrays import Floats
+
+Doc = Mapping[str, Any]
+
+
+@contextmanager
+def _dataset(path: str, name: str) -> Iterator[Any]:
+    """Open an HDF5 file that may still be open for writing. OSError means: not there yet."""
+    import h5py
+
+    try:
+        file = h5py.File(path, "r", swmr=True)
+    except OSError:
+        file = h5py.File(path, "r", locking=False)
+    with file:
+        if name not in file:
+            raise OSError(f"{path} has no dataset {name}")
+        yield file[name]
+
+
+def _frames(data: Any, start: int, stop: int) -> Floats:
+    if len(data) < stop:
+        raise OSError(f"{data.file.filename} holds {len(data)} frames, not {stop}")
+    return np.asarray(data[start:stop], float)
+
+
+def read_stream(resource: Doc, datum: Doc, shape: list[int]) -> Floats:
+    """Return the readings that a stream_datum stands for, one for each event."""
+    if resource["mimetype"] != "application/x-hdf5":
+        raise ValueError(
+            f"{resource['data_key']!r} is written as {resource['mimetype']}, but only HDF5 can be read "
+            "during the scan. Write HDF5, or choose a signal that the detector puts in its events."
+        )
+    start, stop = datum["indices"]["start"], datum["indices"]["stop"]
+    with _dataset(url2pathname(urlparse(resource["uri"]).path), resource["parameters"]["dataset"]) as data:
+        # A data key's shape may begin with the number of frames in each event.
+        each = shape[0] if len(shape) == data.ndim else 1
+        frames = _frames(data, start * each, stop * each)
+    return frames if each == 1 else frames.reshape(stop - start, each, *frames.shape[1:])
+
+
+class _AreaDetectorHDF5:
+    def __init__(self, path: str, frame_per_point: int = 1) -> None:
+        self._path, self._each = path, frame_per_point
+
+    def __call__(self, point_number: int) -> Floats:
+        start = point_number * self._each
+        with _dataset(self._path, "/entry/data/data") as data:
+            return _frames(data, start, start + self._each)
+
+
+class Handlers:
+    """Finds the handler of a classic resource: the user's, ours for AD_HDF5, or an installed one."""
+
+    def __init__(self, given: Mapping[str, Callable[..., Any]]) -> None:
+        self._known = {"AD_HDF5": _AreaDetectorHDF5, "AD_HDF5_SWMR": _AreaDetectorHDF5, **given}
+
+    def read(self, resource: Doc, datum: Doc) -> Floats:
+        spec = resource["spec"]
+        if spec not in self._known:
+            for entry in entry_points(group="databroker.handlers", name=spec):
+                self._known[spec] = entry.load()
+        if spec not in self._known:
+            raise ValueError(
+                f"No handler reads the detector's {spec!r} files. Install one, or pass it as "
+                f'signal={{"key": ..., "handlers": {{{spec!r}: handler}}}}.'
+            )
+        path = str(Path(resource.get("root", ""), resource["resource_path"]))
+        # A fresh handler each time, since one that keeps the file open would not see it grow.
+        with ExitStack() as stack:
+            handler = self._known[spec](path, **resource["resource_kwargs"])
+            if hasattr(handler, "close"):
+                stack.callback(handler.close)
+            return np.array(handler(**datum["datum_kwargs"]), float)

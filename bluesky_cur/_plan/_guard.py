@@ -1,0 +1,158 @@
+"""Pauses and suspensions.
+
+The RunEngine recovers from these by replaying messages, which breaks flyers and file-writing detectors,
+and does not repeat earlier moves. So the plan forbids the replay, lets the exposure in progress run out,
+discards it, and takes it again.
+"""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from bluesky.utils import FailedPause, Msg, MsgGenerator, NoReplayAllowed, RunEngineControlException
+
+from ._shutter import Shutter
+
+logger = logging.getLogger("bluesky_cur")
+
+#: Seconds that a device gets to finish what it was doing when the scan was interrupted.
+PATIENCE = 30.0
+_STARTS = frozenset({"set", "trigger", "prepare", "kickoff", "complete", "stage", "unstage"})
+
+
+class Guard:
+    """A Pausable that the RunEngine tells of each interruption."""
+
+    name = "cur_guard"
+    parent = None
+
+    def __init__(self, shutter: Shutter) -> None:
+        self._shutter = shutter
+        self._active = self._paused = self._replay = False
+        self._handled = 0
+        self.interruptions = 0
+
+    @property
+    def disturbed(self) -> bool:
+        """Whether there has been an interruption since `acknowledge`."""
+        return self.interruptions != self._handled
+
+    def acknowledge(self) -> None:
+        self._handled = self.interruptions
+
+    def start(self) -> MsgGenerator[None]:
+        self._active = True
+        yield Msg("null", self)
+
+    def end(self) -> None:
+        self._active = False
+
+    async def pause(self) -> None:
+        if not self._active:
+            return
+        self.interruptions += 1
+        self._paused = True
+        await self._shutter.close_outside_plan()
+        if not self._replay:
+            raise NoReplayAllowed
+
+    def resume(self) -> None:
+        self._paused = False
+
+    def replayed(self, plan: Iterable[Msg]) -> MsgGenerator[Any]:
+        """Run a user's plan under the RunEngine's usual rules."""
+        yield Msg("checkpoint")
+        self._replay = True
+        try:
+            return (yield from plan)
+        finally:
+            self._replay = False
+
+    def attempt(self, plan: MsgGenerator[Any]) -> MsgGenerator[bool]:
+        """Run a plan to its end through any interruption. Return False if one made a device fail."""
+        try:
+            yield from self._carry(plan)
+        except (RunEngineControlException, FailedPause):
+            raise
+        except Exception as error:
+            # While still paused, the error has cut a suspender's wait short: the beam is not back.
+            if self._paused or not self.disturbed:
+                raise
+            logger.warning("Starting over after an interruption caused this: %r", error)
+            return False
+        return True
+
+    def _carry(self, plan: MsgGenerator[Any]) -> MsgGenerator[None]:
+        """Pass messages on. An interruption ends a wait early, so do the rest of the waiting here."""
+        groups: dict[Any, list[Any]] = defaultdict(list)
+        advance: Callable[[Any], Msg] = plan.send
+        reply: Any = None
+        while True:
+            try:
+                msg = advance(reply)
+            except StopIteration:
+                return
+            try:
+                group = msg.kwargs.get("group")
+                if msg.command == "wait":
+                    statuses = groups.pop(group, [])
+                    reply = None if self.disturbed else (yield msg)
+                    if self.disturbed:
+                        reply = yield from _settle(statuses)
+                else:
+                    reply = (
+                        yield msg._replace(obj=_Landing(msg.obj, self)) if msg.command == "complete" else msg
+                    )
+                    if msg.command in _STARTS and hasattr(reply, "done"):
+                        groups[group].append(reply)
+                advance = plan.send
+            except Exception as error:
+                advance, reply = plan.throw, error
+
+
+def _settle(statuses: list[Any]) -> MsgGenerator[bool]:
+    deadline = time.monotonic() + PATIENCE
+    while not all(status.done for status in statuses):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"A device did not finish within {PATIENCE:g} s.")
+        yield Msg("sleep", None, 0.002)
+    for status in statuses:
+        if not getattr(status, "actual", status).success:
+            raise RuntimeError(f"{status!r} failed.")
+    return True
+
+
+class _Landing:
+    """Stands in for a flyer's `complete` and for its status, to hide a failure that an interruption caused.
+
+    A detector whose stage has been stopped times out, and the RunEngine would end a suspension with that.
+    """
+
+    def __init__(self, flyer: Any, guard: Guard) -> None:
+        self.name = flyer.name
+        self.kickoff = flyer.kickoff
+        self._flyer, self._guard = flyer, guard
+
+    def __repr__(self) -> str:
+        return f"<flight of {self.name}>"
+
+    def complete(self, *args: Any, **kwargs: Any) -> "_Landing":
+        self.actual = self._flyer.complete(*args, **kwargs)
+        self._mark = self._guard._handled
+        return self
+
+    @property
+    def done(self) -> bool:
+        return bool(self.actual.done)
+
+    @property
+    def success(self) -> bool:
+        return bool(self.actual.success) or self._guard.interruptions != self._mark
+
+    def exception(self, timeout: float | None = 0.0) -> BaseException | None:
+        return None if self.success else self.actual.exception(timeout)
+
+    def add_callback(self, callback: Callable[[Any], None]) -> None:
+        self.actual.add_callback(lambda _: callback(self))

@@ -1,0 +1,216 @@
+"""The plan's entry point.
+
+Queue Server reads the signature's annotations, so this module must not postpone their evaluation.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from bluesky.plan_stubs import stage_all, unstage_all
+from bluesky.preprocessors import finalize_wrapper, subs_wrapper
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import Msg, MsgGenerator
+
+from .._callback import CURCallback
+from .._documents import Header
+from .._simulate import reference_array
+from ..core._settings import Settings
+from . import _setup
+from ._devices import restage, roots
+from ._fly import Pilot
+from ._loop import Loop
+from ._resume import check_parent, load_parent
+from ._shutter import Shutter
+from ._signal import checked_signal
+
+
+def adaptive_cur_scan(
+    detectors: Sequence[Readable],
+    energy_motor: Movable,
+    energies: Sequence[float],
+    y_motor: Movable,
+    y_start: float,
+    y_stop: float,
+    y_num: int,
+    x_motor: Movable,
+    x_start: float,
+    x_stop: float,
+    x_num: int,
+    *,
+    threshold: float | None = None,
+    confidence: float = 0.95,
+    metric: Literal["total", "contrast"] = "total",
+    signal: str | dict[str, Any] | None = None,
+    unit: Literal["pixel", "line"] = "pixel",
+    references: Any = None,
+    max_fraction: float = 0.5,
+    mask: Any = None,
+    probe_weights: Any = None,
+    costs: dict[str, float] | None = None,
+    strategy: Literal["adaptive", "curiss"] = "adaptive",
+    seed: int | None = None,
+    fly: Any = None,
+    snake: bool = False,
+    shutter: Any = None,
+    offsets: Any = None,
+    per_energy: Any = None,
+    resume_from: Any = None,
+    callback: Any = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator:
+    """Measure a few images and spectra of a cube, and stop when the error of the rest is small enough.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        Read at each stepped point. May be empty if lines are flown and `unit` is "line".
+    energy_motor : Movable
+        The monochromator.
+    energies : array
+        The energies of the full scan, in any order.
+    y_motor : Movable
+        The slow axis.
+    y_start, y_stop : float
+        The centres of the first and last line.
+    y_num : int
+        The number of lines.
+    x_motor : Movable
+        The fast axis.
+    x_start, x_stop : float
+        The centres of a line's first and last pixel.
+    x_num : int
+        The number of pixels in a line.
+    threshold : float, optional
+        Stop when the upper bound on the relative error is at most this, such as 0.03. With None, stop when
+        more beam no longer pays.
+    confidence : float, optional
+        The confidence of that bound.
+    metric : {"total", "contrast"}, optional
+        The error of the whole signal, or of the part that varies with energy. Choose "contrast" for
+        transmission data.
+    signal : str or dict, optional
+        The data key to model; by default the one hinted field. A dict may hold "key" (one, or a list to
+        sum), "monitor" (a data key to divide by), "monitor_min" (at or below which the monitor has dropped
+        out; by default 1% of its recent readings), "i0" (a value per energy to divide by),
+        "optical_density" (True takes minus the logarithm), "elements" (indices) and "channels" ([first,
+        last + 1]) to sum from an array, and "handlers" (by spec, for a classic detector's files).
+    unit : {"pixel", "line"}, optional
+        Whether spectra are measured at single pixels or along whole lines.
+    references : path, list of paths or array, optional
+        Spectra that the sample may contain; an array is (n_energies, n_components).
+    max_fraction : float, optional
+        Planned exposures never exceed this share of a full scan.
+    mask : array, optional
+        Boolean (y, x), True at the pixels to measure.
+    probe_weights : array, optional
+        (y, x) weights for drawing probes.
+    costs : dict, optional
+        Seconds for "dwell", "point_move", "line_turnaround" and "energy_move", to weigh time as well as dose.
+    strategy : {"adaptive", "curiss"}, optional
+        "curiss" is the published selection, kept as a baseline.
+    seed : int, optional
+        Drawn and recorded when None, or taken from `resume_from`.
+    fly : Fly, flyer, list of flyers or dict, optional
+        How lines are flown; None steps them. A dict holds "flyers" and the options of `Fly`.
+    snake : bool, optional
+        Run every other line backwards.
+    shutter : Movable or (Movable, open value, closed value), optional
+        Closed during energy moves, decisions, pauses and failures, and left closed. A bare device is sent
+        "Open" and "Close" (or its own words for them) if it reads text, and otherwise 1 and 0.
+    offsets : array, optional
+        (n_energies, 2) of (dy, dx): the beam's shift with energy, added to the positions.
+    per_energy : callable, optional
+        A plan stub, ``per_energy(energy)``, run after each energy move with the shutter closed. It may
+        return a further (dy, dx). After an interruption the energy is set again, and it runs again.
+    resume_from : CURResult, stored run or dict, optional
+        A scan to carry on, on the same grid, energies, mask, unit, strategy and signal. A dict is
+        ``{"catalog": path or URL, "uid": uid}``.
+    callback : CURCallback, optional
+        Your own callback, to hold the live model.
+    md : dict, optional
+        Metadata for the start document.
+
+    Returns
+    -------
+    CURResult
+        The RunEngine passes it on if it was made with ``call_returns_result=True``.
+    """
+    if not (callback is None or isinstance(callback, CURCallback)):
+        raise ValueError(
+            f"callback must be a CURCallback(), not {callback!r:.80}. Use RE.subscribe for others."
+        )
+    parent = load_parent(resume_from)
+    settings = Settings.checked(
+        energies,
+        (y_num, x_num),
+        threshold=threshold,
+        confidence=confidence,
+        metric=metric,
+        unit=unit,
+        references=reference_array(references, energies),
+        max_fraction=max_fraction,
+        mask=mask,
+        probe_weights=probe_weights,
+        costs=costs,
+        strategy=strategy,
+        seed=parent._ledger.settings.seed if seed is None and parent is not None else seed,
+        flown=fly is not None,
+    )
+    setup = _setup.Setup(
+        detectors=_setup.checked_detectors(detectors),
+        motors=(energy_motor, y_motor, x_motor),
+        settings=settings,
+        y=_setup.checked_axis("y", y_start, y_stop, y_num),
+        x=_setup.checked_axis("x", x_start, x_stop, x_num),
+        offsets=_setup.checked_offsets(offsets, settings.energies.size),
+        per_energy=per_energy,
+        snake=snake,
+        shutter=Shutter(shutter),
+        pilot=None if fly is None else Pilot(fly, x_motor, settings.costs.dwell if settings.costs else None),
+    )
+    quantity, handlers = checked_signal(signal, setup.hinted, settings.energies.size)
+    md = _setup.checked_md(md)
+    if (yield Msg("RE_class")) is None:
+        return (yield from _outline(setup))
+    yield from _setup.check_limits(setup)
+    units = yield from _setup.check_keys(setup, quantity, may_sum=isinstance(signal, dict))
+    yield from setup.shutter.learn_values()
+    lineage = () if parent is None else (parent.uid, parent.retakes)
+    header = Header(settings, quantity, setup.y, setup.x, units, *lineage)
+    if parent is not None:
+        check_parent(parent, header)
+    loop = Loop(setup, quantity, callback or CURCallback(), handlers)
+    run = subs_wrapper(loop.run(_setup.metadata(setup, header, md), parent), loop.tap)
+    return (yield from _staged(run, setup))
+
+
+def _staged(plan: MsgGenerator, setup: _setup.Setup) -> MsgGenerator:
+    devices = roots([*setup.detectors, *setup.motors, *setup.flyers])
+    nested = [] if setup.pilot is None else setup.pilot.nested
+
+    def staged() -> MsgGenerator:
+        yield from stage_all(*devices)
+        yield from restage(nested)
+        return (yield from plan)
+
+    return (yield from finalize_wrapper(staged(), lambda: unstage_all(*nested, *reversed(devices))))
+
+
+def _outline(setup: _setup.Setup) -> MsgGenerator[None]:
+    """What `summarize_plan` and `check_limits` get, since they return no readings to decide from."""
+    settings = setup.settings
+    goal = "more beam no longer pays"
+    if settings.threshold is not None:
+        goal = f"the {settings.metric} error is at most {100 * settings.threshold:g}%"
+    print(
+        f"adaptive_cur_scan chooses what to measure from its readings, so this is only an outline. It takes "
+        f"images of {settings.pixels.size} pixels and {settings.unit} spectra of {settings.energies.size} "
+        f"energies until {goal}, with at most {settings.budget} of a full scan's {settings.full_scan} "
+        "exposures. The motors stay between these positions:"
+    )
+    yield Msg("open_run")
+    for motor, ends in zip(setup.motors, setup.extremes(), strict=True):
+        for position in ends:
+            yield Msg("set", motor, position, group="outline")
+            yield Msg("wait", None, group="outline")
+    yield Msg("close_run")

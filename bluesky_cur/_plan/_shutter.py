@@ -1,0 +1,99 @@
+"""The shutter, or the lack of one."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from bluesky.protocols import Movable
+from bluesky.utils import Msg, MsgGenerator, short_uid
+
+from ._devices import describe
+
+logger = logging.getLogger("bluesky_cur")
+
+_TIMEOUT = 30.0
+
+
+class Shutter:
+    """Opens and closes the user's shutter, sending only what changes it."""
+
+    def __init__(self, given: Any) -> None:
+        self.device, self._values = given, None
+        if isinstance(given, list | tuple) and len(given) == 3:
+            self.device, self._values = given[0], {True: given[1], False: given[2]}
+        if given is not None and not isinstance(self.device, Movable):
+            raise ValueError(
+                f"shutter must be a device with set(), or (device, open value, closed value), "
+                f"not {given!r:.80}."
+            )
+        self._open: bool | None = None
+
+    def learn_values(self) -> MsgGenerator[None]:
+        """Work out what opens and closes a shutter that was given bare."""
+        if self.device is not None and self._values is None:
+            keys = (yield from describe(self.device)) or {}
+            self._values = dict(zip((True, False), _usual_values(self.device, keys), strict=True))
+
+    def forget(self) -> None:
+        """Someone else may have moved it."""
+        self._open = None
+
+    def set(self, is_open: bool) -> MsgGenerator[None]:
+        if self._values is not None and self._open != is_open:
+            self._open, group = None, short_uid("shutter")
+            yield Msg("set", self.device, self._values[is_open], group=group)
+            yield Msg("wait", None, group=group)
+            self._open = is_open
+
+    async def close_outside_plan(self) -> None:
+        """Close it while no messages flow. Raising here would end the run, so a failure is only logged."""
+        if self._values is None:
+            return
+        deadline, problem = time.monotonic() + _TIMEOUT, None
+        while time.monotonic() < deadline:
+            try:
+                status = self.device.set(self._values[False])
+            except RuntimeError as error:  # It is still opening.
+                problem = repr(error)
+                await asyncio.sleep(0.02)
+                continue
+            except Exception as error:
+                problem = repr(error)
+                break
+            while not status.done and time.monotonic() < deadline:
+                await asyncio.sleep(0.002)
+            if status.done and status.success:
+                return
+            problem = repr(status)
+            break
+        logger.error("The shutter %s did not close, so the sample may be in the beam: %s", self.name, problem)
+
+    def close_on_halt(self) -> None:
+        """Ask it to close, when the plan may neither send messages nor wait."""
+        if self._values is not None and self._open is not False:
+            try:
+                self.device.set(self._values[False])
+            except Exception:
+                logger.exception("The shutter %s did not close, so the sample may be in the beam.", self.name)
+
+    @property
+    def name(self) -> str | None:
+        return getattr(self.device, "name", None)
+
+
+def _usual_values(device: Any, keys: Mapping[str, Any]) -> tuple[Any, Any]:
+    if hasattr(device, "open_str") and hasattr(device, "close_str"):
+        return device.open_str, device.close_str
+    key = next(iter(keys.values())) if len(keys) == 1 else {}
+    choices = [str(choice) for choice in key.get("choices") or key.get("enum_strs") or ()]
+    if not choices:
+        return ("Open", "Close") if key.get("dtype") == "string" else (1, 0)
+    found = [[word for word in choices if word.lower() in pair] for pair in (("open",), ("close", "closed"))]
+    if any(len(words) != 1 for words in found):
+        raise ValueError(
+            f"Cannot tell which of {choices} opens the shutter. "
+            "Give shutter=(device, open value, closed value)."
+        )
+    return found[0][0], found[1][0]

@@ -1,0 +1,107 @@
+"""Checks on the `signal` argument."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._documents import Quantity
+from ..core import _checks
+
+_OPTIONS = ["key", "monitor", "monitor_min", "optical_density", "i0", "elements", "channels", "handlers"]
+
+
+def checked_signal(given: Any, hinted: list[str], n_energies: int) -> tuple[Quantity, Mapping[str, Any]]:
+    """Return the quantity, and the user's handlers for detector files."""
+    if not (given is None or isinstance(given, str | Mapping)):
+        raise ValueError(
+            f"signal must be a data key, or a dict with keys from {_OPTIONS}, not {given!r:.80}."
+        )
+    options = dict(given) if isinstance(given, Mapping) else {"key": given}
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        raise ValueError(f"signal has the unknown key {unknown[0]!r}. Use keys from {_OPTIONS}.")
+    monitor, floor = options.get("monitor"), options.get("monitor_min")
+    if not (monitor is None or isinstance(monitor, str)):
+        raise ValueError(f"signal['monitor'] must be the name of a data key, not {monitor!r:.80}.")
+    if floor is not None and not (monitor and _checks.is_number(floor) and floor >= 0):
+        raise ValueError("signal['monitor_min'] must be a number, zero or more, and needs a 'monitor'.")
+    density = options.get("optical_density", False)
+    if not isinstance(density, bool | np.bool_):
+        raise ValueError(f"signal['optical_density'] must be True or False, not {density!r:.80}.")
+    if density and monitor is None and options.get("i0") is None:
+        raise ValueError("Optical density needs I0. Add a 'monitor' data key or an 'i0' spectrum to signal.")
+    handlers = options.get("handlers") or {}
+    if not isinstance(handlers, Mapping):
+        raise ValueError("signal['handlers'] must be a dict from a resource's spec to its handler class.")
+    quantity = Quantity(
+        keys=_keys(options.get("key"), [field for field in hinted if field != monitor]),
+        monitor=monitor,
+        monitor_min=None if floor is None else float(floor),
+        i0=_i0(options.get("i0"), n_energies),
+        optical_density=bool(density),
+        elements=_indices("elements", options.get("elements")),
+        channels=_channels(options.get("channels")),
+    )
+    if monitor in quantity.keys:
+        raise ValueError(f"signal divides {monitor!r} by itself. Name another 'key' or another 'monitor'.")
+    return quantity, handlers
+
+
+def check_reading(quantity: Quantity, key: str, described: Mapping[str, Any], *, may_sum: bool) -> None:
+    """Refuse a stepped data key whose type or shape does not suit the quantity."""
+    shape = described.get("shape") or []
+    if described.get("dtype") == "string" and not described.get("external"):
+        raise ValueError(f"{key!r} is text, not a number. Choose another signal.")
+    if key not in quantity.keys or not all(_checks.is_integer(size) and size > 0 for size in shape):
+        return
+    if not may_sum and np.prod(shape) > 1:
+        raise ValueError(
+            f"{key!r} is an array of shape {tuple(shape)}. Give signal={{'key': {key!r}}} to sum all of it, "
+            "and add 'elements' or 'channels' to sum a part."
+        )
+    if not described.get("external"):
+        quantity.select(key, np.empty((0, *shape)))
+
+
+def _keys(given: Any, hinted: list[str]) -> list[str]:
+    if given is None:
+        if len(hinted) != 1:
+            found = f"{len(hinted)} fields, {hinted}" if hinted else "no field"
+            raise ValueError(f"signal is ambiguous: the detectors hint {found}. Name one with signal=.")
+        return hinted
+    keys = list(given) if isinstance(given, list | tuple) else [given]
+    if not keys or not all(isinstance(key, str) for key in keys) or len(set(keys)) < len(keys):
+        raise ValueError(
+            f"signal['key'] must be a data key's name, or a list of different ones: {given!r:.80}."
+        )
+    return keys
+
+
+def _i0(given: Any, n_energies: int) -> list[float] | None:
+    if given is None:
+        return None
+    i0 = _checks.numbers("signal['i0']", given)
+    if i0.shape != (n_energies,):
+        raise ValueError(
+            f"signal['i0'] has shape {i0.shape}. Give one value for each of {n_energies} energies."
+        )
+    if not (np.isfinite(i0) & (i0 > 0)).all():
+        raise ValueError("signal['i0'] must be finite and above zero at every energy.")
+    return list(i0.tolist())
+
+
+def _indices(name: str, given: Any) -> list[int] | None:
+    if given is None:
+        return None
+    indices = list(given) if isinstance(given, list | tuple | range | np.ndarray) else []
+    valid = all(_checks.is_integer(index) and index >= 0 for index in indices)
+    if not indices or not valid or len(set(indices)) < len(indices):
+        raise ValueError(f"signal[{name!r}] must be a list of different indices from 0, not {given!r:.80}.")
+    return [int(index) for index in indices]
+
+
+def _channels(given: Any) -> list[int] | None:
+    channels = _indices("channels", given)
+    if channels is not None and (len(channels) != 2 or channels[0] > channels[1] or isinstance(given, range)):
+        raise ValueError(f"signal['channels'] must be [first, last + 1], not {given!r:.80}.")
+    return channels
