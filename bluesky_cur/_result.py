@@ -14,6 +14,7 @@ import numpy as np
 from .core._arrays import Bools, Floats
 from .core._ledger import Ledger
 from .core._model import Model
+from .core._policy import Policy
 from .core._report import Report
 
 if TYPE_CHECKING:
@@ -120,6 +121,14 @@ class CURResult:
         """The pixels that were dropped because their readings stayed bad, (y, x)."""
         return self._ledger.excluded.reshape(self.shape[1:]).copy()
 
+    @cached_property
+    def uncertainty(self) -> Floats:
+        """Where the model is least sure: each spectrum's expected root-mean-square error, (y, x).
+
+        It is in the cube's units, and zero where the spectrum was measured. It is a guide, not a bound.
+        """
+        return Policy(self._ledger).uncertainty().reshape(self.shape[1:])
+
     def image(self, index: int) -> Floats:
         """Return ``cube[index]`` without building the cube."""
         energy = self._index(index, 0)
@@ -157,7 +166,7 @@ class CURResult:
     ) -> Path:
         """Write the cube, the mask of measured entries and the error to a file, and return its path.
 
-        The suffix chooses the format: ``.h5`` or ``.hdf5`` for Data Exchange (MANTiS), ``.nxs`` for NeXus,
+        The suffix chooses the format: ``.hdf5`` for Data Exchange (MANTiS), ``.nxs`` for NeXus,
         ``.tif`` or ``.tiff`` for a TIFF stack. An existing file is replaced only with `overwrite`.
         """
         from ._files import export

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Bools, Floats, Ints
+from ._costs import Costs
 from ._request import Request
 from ._settings import Settings
 
@@ -28,6 +29,14 @@ class Step:
     def row(self, energy: int) -> int | None:
         rows = np.flatnonzero(self.request.energies == energy)
         return int(rows[0]) if rows.size else None
+
+    def seconds(self, settings: Settings, costs: Costs) -> float:
+        """The modelled beam time of this step."""
+        exposures, moves = int(self.exposures.sum()), np.count_nonzero(self.exposures)
+        if self.request.kind != "image" and settings.unit == "pixel":
+            return costs.points(exposures, moves)
+        rows = self.pixels[self.wanted.any(axis=0)] // settings.shape[1]
+        return costs.raster(exposures, moves * np.count_nonzero(np.diff(rows, prepend=-1)), moves)
 
     def locate(self, pixels: Ints) -> tuple[Ints, Bools]:
         """Return each pixel's column, and whether the step has that pixel at all."""

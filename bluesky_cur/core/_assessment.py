@@ -1,0 +1,127 @@
+"""The blind estimate of a fit's error, and its bounds."""
+
+from functools import cached_property
+from math import inf, nan, sqrt
+
+import numpy as np
+
+from ._arrays import Floats
+from ._bound import Spread
+from ._estimator import squared_error
+from ._fit import Fit
+from ._novelty import Novelty
+from ._paper_intervals import bootstrap_interval, gaussian_interval
+from ._survey import Survey
+
+
+def assessable(survey: Survey) -> bool:
+    """Whether there are images, and two probes that were drawn by chance."""
+    return bool(survey.images) and np.count_nonzero(survey.spectra.probabilities < 1) >= 2
+
+
+def unmeasured_total(survey: Survey, at_probes: Floats) -> float:
+    """Estimate a quantity's sum over the predicted pixels from its values at the probes' pixels."""
+    probabilities = survey.spectra.probabilities
+    return squared_error(survey.spectra.per_probe(at_probes) * (1 - probabilities), probabilities)
+
+
+class Assessment:
+    """Squared errors are absolute here; `relative` turns one into the figure that users see."""
+
+    def __init__(self, survey: Survey, fit: Fit) -> None:
+        self.survey, self.fit = survey, fit
+        settings, spectra = survey.settings, survey.spectra
+        self.squared = unmeasured_total(survey, fit.residuals)
+        self._per_probe = spectra.per_probe(fit.residuals)
+        self.spread = Spread.of(self._per_probe, spectra.probabilities, settings.unit, spectra.draws)
+        self.novelty = Novelty(survey, fit)
+
+        sizes = survey.sizes[spectra.places[spectra.is_probe]]
+        #: The sum of the predicted pixels' sizes, as the probes estimate it.
+        self.extent = unmeasured_total(survey, sizes)
+        # Sizes and distances are known at every pixel, so they show when the probes were too easy.
+        ordinary = np.minimum(self.novelty.distances, 4 * survey.sizes)
+        whole = (survey.sizes + ordinary).sum(where=survey.predicted)
+        self.shortfall = max(
+            1.0, whole / unmeasured_total(survey, sizes + np.minimum(fit.distances, 4 * sizes))
+        )
+        self.excess = float(self.novelty.excess.sum())
+        self.norms = {name: norm + self.squared for name, norm in _squared_norms(survey, fit).items()}
+
+    def factor(self, spread: Spread | None = None, excess: float | None = None) -> float:
+        """The upper bound on the squared error over its estimate, now or with another spread and excess."""
+        confidence = self.survey.settings.confidence
+        sampling = (
+            self.shortfall * self.spread.factor(confidence) if spread is None else spread.factor(confidence)
+        )
+        return sampling + (self.excess if excess is None else excess) / self.extent
+
+    def relative(self, squared: float, metric: str | None = None) -> float:
+        norm = self.norms[metric or self.survey.settings.metric]
+        if norm > 0:
+            return sqrt(squared / norm)
+        return 0.0 if squared == 0 else inf
+
+    @property
+    def estimate(self) -> float:
+        return self.relative(self.squared)
+
+    @property
+    def upper(self) -> float:
+        return self.relative(self.squared * self.factor())
+
+    def excess_that_matters(self, error: float) -> float:
+        """The excess at which one pixel would be far worse than its share of this relative error."""
+        allowance = error**2 * self.norms[self.survey.settings.metric] / self.survey.valid.sum()
+        return 16 * allowance * self.extent / self.squared if self.squared > 0 else inf
+
+    def noise_floor(self, squared_noise: Floats | None) -> float:
+        """The error of a perfect model against a noisy full scan."""
+        if squared_noise is None:
+            return nan
+        spectra = self.survey.spectra
+        per_pixel = squared_noise.sum(axis=0)
+        return self.relative(unmeasured_total(self.survey, per_pixel[spectra.is_probe]) + per_pixel.sum())
+
+    @cached_property
+    def uncertainty(self) -> Floats:
+        """The expected root-mean-square error of each predicted pixel's spectrum."""
+        survey = self.survey
+        shares = (survey.sizes + self.novelty.distances) * survey.predicted
+        squared = self.squared * (shares / shares.sum() + self.novelty.excess / self.extent)
+        return np.sqrt(squared / survey.settings.energies.size)
+
+    def figures(self, rng: np.random.Generator) -> dict[str, float]:
+        """The estimates and intervals, under the names that a `Report` gives them."""
+        confidence, probabilities = self.survey.settings.confidence, self.survey.spectra.probabilities
+        figures = {
+            "estimate": self.estimate,
+            "estimate_abs": sqrt(self.squared),
+            "estimate_total": self.relative(self.squared, "total"),
+            "estimate_contrast": self.relative(self.squared, "contrast"),
+            "lower": self.relative(self.squared / self.spread.factor(confidence)),
+            "upper": self.upper,
+        }
+        unmeasured = self._per_probe * (1 - probabilities)
+        intervals = {
+            "gaussian": gaussian_interval(unmeasured, probabilities, confidence),
+            "bootstrap": bootstrap_interval(unmeasured, probabilities, confidence, rng),
+        }
+        for name, (lower, upper) in intervals.items():
+            figures |= {f"{name}_lower": self.relative(lower**2), f"{name}_upper": self.relative(upper**2)}
+        return figures
+
+
+def _squared_norms(survey: Survey, fit: Fit) -> dict[str, float]:
+    """The reconstruction's squared norm, whole and with each pixel's mean removed, without forming it."""
+    gram = np.zeros_like(fit.gram)
+    for block, images in survey.blocks():
+        regressors = np.vstack([images, survey.predicted[block]])
+        gram += regressors @ regressors.T
+    curves, measured = np.vstack([fit.model.coefficients, fit.model.offset]), survey.spectra.values
+
+    def norm(curves: Floats, measured: Floats) -> float:
+        return max(float(np.sum(curves * (gram @ curves)) + np.einsum("ij,ij->", measured, measured)), 0.0)
+
+    centred = curves - curves.mean(axis=1, keepdims=True), measured - measured.mean(axis=0)
+    return {"total": norm(curves, measured), "contrast": norm(*centred)}

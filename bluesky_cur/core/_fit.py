@@ -1,0 +1,127 @@
+"""The core of the CUR model: a regression of every energy on the imaged ones, over the measured spectra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._arrays import Floats, Ints
+from ._model import Model
+from ._survey import Spectra, Survey
+
+#: Prior variance of a coefficient. Images are on one scale, so their coefficients are of order one.
+_COEFFICIENT_VARIANCE = 0.25
+#: The constant regressor, which carries a common background, as a share of a typical reading.
+_CONSTANT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted model, and how each probe fared in a fit that had not seen it."""
+
+    model: Model
+    constant: float
+    #: The regressors' weighted Gram matrix, with the ridge.
+    gram: Floats
+    n_spectra: int
+    #: For each probe column: its squared residual at the energies not imaged, and its `distance`.
+    residuals: Floats
+    distances: Floats
+
+    def regressors(self, images: Floats) -> Floats:
+        return _regressors(images, self.constant)
+
+    def distance(self, images: Floats, gram: Floats | None = None) -> Floats:
+        """Return each pixel's squared Mahalanobis distance from the fitted spectra, per regressor.
+
+        For an ordinary pixel this is about its size. `gram` replaces the fit's own.
+        """
+        whitened = np.linalg.inv(np.linalg.cholesky(self.gram if gram is None else gram)) @ self.regressors(
+            images
+        )
+        return np.einsum("ij,ij->j", whitened, whitened) * self.n_spectra / len(self.gram)
+
+
+def cross_fit(survey: Survey, energies: Ints) -> Fit:
+    """Fit all spectra by weighted ridge regression, and score each probe with itself left out.
+
+    Only spectra are used, so `energies` may include images that have not been taken yet.
+    """
+    spectra = survey.spectra
+    constant = _CONSTANT * survey.level
+    regressors = _regressors(spectra.values[energies], constant)
+    weights = 1 / survey.sizes[spectra.places]
+    weighted = regressors * weights
+    gram, moments = _steadied(weighted @ regressors.T), weighted @ spectra.values.T
+    count, n_spectra = regressors.shape
+
+    explained = np.sum(moments * np.linalg.solve(gram, moments))
+    total = np.einsum("ij,ij,j->", spectra.values, spectra.values, weights)
+    freedom = (n_spectra - count) * (len(spectra.values) - energies.size)
+    noise = max(total - explained, 0) / freedom if freedom > 0 else (0.01 * survey.level) ** 2
+    gram += noise / _COEFFICIENT_VARIANCE * np.eye(count)
+    solution = np.linalg.solve(gram, moments)
+
+    held = spectra.is_probe
+    inputs, shares = regressors[:, held], weighted[:, held]
+    residuals = spectra.values[:, held] - solution.T @ inputs
+    if inputs.shape[1] == spectra.n_probes:
+        leverages = np.einsum("ij,ij->j", inputs, np.linalg.solve(gram, inputs))
+        kept = np.maximum(1 - leverages * weights[held], 1e-12)
+        residuals /= kept
+        distances = leverages / kept * (n_spectra - 1) / count
+    else:
+        distances = np.empty(inputs.shape[1])
+        for line in _columns_by_probe(spectra):
+            without = np.linalg.solve(gram - shares[:, line] @ inputs[:, line].T, inputs[:, line])
+            residuals[:, line] += (residuals[:, line] @ shares[:, line].T) @ without
+            others = n_spectra - without.shape[1]
+            distances[line] = np.einsum("ij,ij->j", inputs[:, line], without) * others / count
+    model = _model(energies, solution[:-1], solution[-1] * constant)
+    return Fit(model, constant, gram, n_spectra, _unimaged_squares(residuals, energies), distances)
+
+
+def pseudoinverse_fit(survey: Survey) -> Fit:
+    """The published core: the pseudoinverse of the skeleton's crossings, with the probes kept out."""
+    spectra, energies = survey.spectra, survey.energies
+    skeleton, probes = spectra.values[:, ~spectra.is_probe], spectra.values[:, spectra.is_probe]
+    coefficients = np.linalg.pinv(skeleton[energies]).T @ skeleton.T
+    residuals = _unimaged_squares(probes - coefficients.T @ probes[energies], energies)
+    ridge = cross_fit(survey, energies)
+    model = _model(energies, coefficients, np.zeros(len(skeleton)))
+    return Fit(model, ridge.constant, ridge.gram, ridge.n_spectra, residuals, ridge.distances)
+
+
+def interpolation(survey: Survey) -> Model:
+    """The model before there is any spectrum: straight lines between the images."""
+    axis = survey.settings.energies
+    order = np.argsort(axis[survey.energies])
+    knots = axis[survey.energies][order]
+    coefficients = np.zeros((order.size, axis.size))
+    for image in order:
+        coefficients[image] = np.interp(axis, knots, order == image)
+    return Model(survey.energies, coefficients, np.zeros(axis.size))
+
+
+def _regressors(images: Floats, constant: float) -> Floats:
+    return np.vstack([images, np.full(images.shape[1], constant)])
+
+
+def _steadied(gram: Floats) -> Floats:
+    """Keep a Gram matrix positive definite through rounding, when the data have no noise."""
+    return gram + 1e-12 * np.trace(gram) * np.eye(len(gram))
+
+
+def _columns_by_probe(spectra: Spectra) -> list[slice]:
+    ends = np.cumsum(np.bincount(spectra.probe[spectra.is_probe]))
+    return [slice(start, end) for start, end in zip([0, *ends[:-1]], ends, strict=True)]
+
+
+def _unimaged_squares(residuals: Floats, energies: Ints) -> Floats:
+    residuals[energies] = 0
+    return np.einsum("ij,ij->j", residuals, residuals)
+
+
+def _model(energies: Ints, coefficients: Floats, offset: Floats) -> Model:
+    coefficients[:, energies] = np.eye(energies.size)
+    offset[energies] = 0
+    return Model(energies, coefficients, offset)

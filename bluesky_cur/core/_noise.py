@@ -1,0 +1,43 @@
+"""The noise in the measured spectra, found without repeating any reading."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ._arrays import Floats
+
+_FEWEST = 8  # energies, and spectra, from which noise can be told from signal
+
+
+def squared_noise(spectra: Floats) -> Floats | None:
+    """Estimate each reading's squared noise, (energy, spectrum), for energies in ascending order.
+
+    Noise is what neither a low-rank matrix nor a curve smooth in energy explains. Returns None when
+    there is too little data to tell.
+    """
+    if min(spectra.shape) < _FEWEST:
+        return None
+    rough = _roughness(spectra)
+    if not rough.any():
+        return rough
+    # Level the noise over rows and columns, so that the singular values of noise form one bulk.
+    rows = uniform_filter1d(rough.mean(axis=1), 9, mode="nearest") + 1e-3 * rough.mean()
+    columns = (rough / rows[:, None]).mean(axis=0)
+    scale = np.sqrt(np.outer(rows, columns + 0.1 * columns.mean()))
+    level = spectra / scale
+    wide = level if level.shape[0] <= level.shape[1] else level.T
+    powers, vectors = np.linalg.eigh(wide @ wide.T)
+    short, long = wide.shape
+    # Gavish and Donoho's hard threshold for unknown noise (IEEE Trans. Inf. Theory 60, 5040).
+    ratio = short / long
+    cut = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) ** 2 * np.median(powers)
+    signal = vectors[:, powers > max(cut, 1e-14 * powers[-1])][:, -(short // 2) :]
+    rest = wide - signal @ (signal.T @ wide)
+    rank = signal.shape[1]
+    rest = rest if wide is level else rest.T
+    return _roughness(rest) * scale**2 / ((1 - rank / short) * (1 - rank / long))
+
+
+def _roughness(spectra: Floats) -> Floats:
+    """Squared first differences along energy, scaled to the variance of white noise."""
+    steps = np.diff(spectra, axis=0) ** 2 / 2
+    return np.vstack([steps[:1], (steps[1:] + steps[:-1]) / 2, steps[-1:]])

@@ -1,0 +1,141 @@
+"""A ledger's closed steps, arranged as images and spectra."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ._arrays import Bools, Floats, Ints
+from ._ledger import Ledger
+from ._settings import Settings
+
+_BLOCK = 32768  # pixels handled at once, which bounds temporary memory
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """The measured spectra. A column is a pixel; excluded pixels are left out."""
+
+    #: (energy, column)
+    values: Floats
+    #: Each column's place in `Settings.pixels`.
+    places: Ints
+    #: Each column's probe number, or -1 in the skeleton. A probe's columns are adjacent.
+    probe: Ints
+    #: Each probe's inclusion probability.
+    probabilities: Floats
+    #: How many times probes have been drawn.
+    draws: int
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "Spectra":
+        settings = ledger.settings
+        sweeps = [step for step in ledger.steps if step.request.kind == "sweep"]
+        draws = [step.request for step in sweeps if step.request.probes.size]
+        pixels = np.concatenate([np.empty(0, np.intp), *(step.pixels for step in sweeps)])
+        values = np.hstack(
+            [np.empty((settings.energies.size, 0))]
+            + [step.values[np.argsort(step.request.energies)] for step in sweeps]
+        )
+        good = ~ledger.excluded[pixels]
+        units = pixels // settings.unit_width
+        probe, probabilities = np.full(pixels.size, -1), np.empty(0)
+        if draws:
+            drawn = np.isin(units, draws[-1].probes)
+            kept, probe[drawn & good] = np.unique(units[drawn & good], return_inverse=True)
+            probabilities = draws[-1].probabilities[np.searchsorted(draws[-1].probes, kept)]
+            # The probes that remain stand in for the pixels that were lost.
+            probabilities = probabilities * (drawn & good).sum() / drawn.sum()
+        places = np.searchsorted(settings.pixels, pixels[good])
+        return cls(values[:, good], places, probe[good], probabilities, len(draws))
+
+    @property
+    def n_probes(self) -> int:
+        return self.probabilities.size
+
+    @cached_property
+    def is_probe(self) -> Bools:
+        return self.probe >= 0
+
+    def per_probe(self, values: Floats) -> Floats:
+        """Sum values, one for each probe column, over each probe."""
+        return np.bincount(self.probe[self.is_probe], values, self.n_probes).astype(float)
+
+
+class Survey:
+    """What is known after the closed steps. Per-pixel arrays run over `Settings.pixels`.
+
+    `earlier`, a survey of the same scan, saves repeating work; the outcome is the same without it.
+    """
+
+    def __init__(self, ledger: Ledger, earlier: "Survey | None" = None) -> None:
+        self.settings: Settings = ledger.settings
+        self.n_steps = len(ledger.steps)
+        self.n_sweeps = ledger.sweeps
+        steps = [step for step in ledger.steps if step.request.kind == "image"]
+        self.energies: Ints = np.array([step.request.energies[0] for step in steps], np.intp)
+        self.images: list[Floats] = [step.values[0] for step in steps]
+        self.valid: Bools = ~ledger.excluded[self.settings.pixels]
+        if earlier and earlier.n_sweeps == self.n_sweeps and np.array_equal(earlier.valid, self.valid):
+            self.spectra: Spectra = earlier.spectra
+        else:
+            self.spectra = Spectra.of(ledger)
+        #: The pixels whose spectra the model has to supply.
+        self.predicted: Bools = self.valid.copy()
+        self.predicted[self.spectra.places] = False
+
+        self._brightness: Floats = earlier._brightness if earlier else np.zeros(self.valid.size)
+        self.steepness: Floats = earlier.steepness if earlier else np.zeros(self.valid.size)
+        for image in self.images[len(earlier.images) if earlier else 0 :]:
+            self._brightness = self._brightness + np.nan_to_num(np.abs(image))
+            self.steepness = self.steepness + self._squared_gradient(image)
+
+    @property
+    def complete(self) -> bool:
+        return self.energies.size == self.settings.energies.size or not self.predicted.any()
+
+    @cached_property
+    def units(self) -> Ints:
+        """Each pixel's unit."""
+        return self.settings.pixels // self.settings.unit_width
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Each pixel's expected share of the residual, with mean 1.
+
+        The four terms stand for four causes: detector noise is constant, shot noise grows with the signal,
+        a wrong spectrum scales with the square of the amount present, and a shift acts on gradients.
+        """
+        if not self.valid.any():
+            return np.ones(self.valid.size)
+        amount = self._brightness - np.median(self._brightness[self.valid])
+        terms = ((0.35, self._brightness), (0.25, amount**2), (0.2, self.steepness))
+        sizes = np.full(self.valid.size, 0.2)
+        for share, term in terms:
+            mean = term.mean(where=self.valid)
+            sizes += share * (term / mean if mean > 0 else 1.0)
+        return sizes
+
+    @cached_property
+    def level(self) -> float:
+        """A typical reading's magnitude, never zero."""
+        return float(self._brightness.mean()) / max(len(self.images), 1) or 1.0
+
+    def at(self, places: Ints | slice) -> Floats:
+        """Return the images at these pixels, (image, pixel)."""
+        return np.array([image[places] for image in self.images])
+
+    def blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield the images a block of pixels at a time, with zeros where nothing is predicted."""
+        for start in range(0, self.valid.size, _BLOCK):
+            block = slice(start, start + _BLOCK)
+            values = self.at(block)
+            values[:, ~self.predicted[block]] = 0
+            yield block, values
+
+    def _squared_gradient(self, image: Floats) -> Floats:
+        grid = np.full(self.settings.n_pixels, np.nan)
+        grid[self.settings.pixels] = image
+        along_y, along_x = (np.fmax(slope**2, 0) for slope in np.gradient(grid.reshape(self.settings.shape)))
+        return (along_y + along_x).ravel()[self.settings.pixels]
