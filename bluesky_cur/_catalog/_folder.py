@@ -4,9 +4,9 @@ import hashlib
 import logging
 import os
 import re
-import secrets
 import shutil
 import sqlite3
+import sys
 from contextlib import AbstractContextManager, closing
 from copy import deepcopy
 from pathlib import Path
@@ -24,7 +24,7 @@ from ._store import JOURNALS, Store
 
 _CATALOG, _TABLES, _ARRAYS, _JOURNALS = "catalog.db", "tables.db", "arrays", "journals"
 
-# One server per folder and process, each with the inode of its database: a folder may be deleted and made anew.
+# One server per folder, with its database's inode: a folder may be deleted and made anew.
 _servers: dict[Path, tuple[int, Context]] = {}
 
 
@@ -79,9 +79,9 @@ class Folder(Store):
 
     def _serve(self) -> Context:
         from tiled.catalog import from_uri
-        from tiled.config import Authentication
         from tiled.media_type_registration import default_serialization_registry
         from tiled.server.app import build_app
+        from tiled.server.settings import Settings, get_settings
 
         logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # It prints a banner otherwise.
         root = _name_for_tiled(self._path)
@@ -103,8 +103,11 @@ class Folder(Store):
         _relocate(self._path / _CATALOG, arrays, tables)
         formats = deepcopy(default_serialization_registry)
         formats.register("BlueskyRun", "application/json-seq", json_seq_exporter)
-        authentication = Authentication(single_user_api_key=secrets.token_hex(32))
-        context = Context.from_app(build_app(tree, authentication, serialization_registry=formats))
+        app = build_app(tree, serialization_registry=formats)
+        # By default all Tiled apps in a process share their settings, and take them from the environment.
+        settings = Settings.model_construct(response_bytesize_limit=sys.maxsize)
+        app.dependency_overrides[get_settings] = lambda: settings
+        context = Context.from_app(app)
         _servers[self._path] = (self._path / _CATALOG).stat().st_ino, context
         JOURNALS[context] = self.journals
         return context

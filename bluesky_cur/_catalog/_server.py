@@ -15,7 +15,7 @@ from ._store import JOURNALS, Store
 
 
 class Server(Store):
-    """The container of runs at `url`. Journals wait in the user's state folder until the server has the run."""
+    """The container of runs at `url`. A journal waits in the user's state folder until Tiled has its run."""
 
     keeps_journals = False
 

@@ -125,7 +125,7 @@ class TiledRun(_RunWriter):
         super().event(doc)
 
     def _internal_dims(self, desc_name: str, shape: tuple[int | None, ...]) -> tuple[str, ...]:
-        # Axes are named after their size, so those of a square image would share a name, which xarray rejects.
+        # Axes are named after their size, so a square image's would share a name, which xarray rejects.
         dims = super()._internal_dims(desc_name, shape)
         return tuple(f"{dim}_{axis}" if dim in dims[:axis] else dim for axis, dim in enumerate(dims))
 
