@@ -1,0 +1,5 @@
+"""The ``bluesky-cur`` command."""
+
+from ._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,235 @@
+"""The command line's grammar. This module imports nothing heavy, so that help is instant."""
+
+import argparse
+from collections.abc import Callable
+from datetime import date, datetime, timedelta
+from math import inf, nan
+from typing import Any, NoReturn
+
+from ._terminal import visible
+
+DEFAULT_CATALOG = "runs"
+COSTS = {
+    "dwell": "one exposure",
+    "point_move": "a move to a pixel",
+    "line_turnaround": "a turn between lines",
+    "energy_move": "a move of the monochromator",
+}
+_REASONS = "threshold converged noise_floor budget complete inconsistent interrupted failed"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {visible(message).rstrip('.')}. See '{self.prog} --help'.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(parser.prog, version("bluesky-cur"))
+        parser.exit()
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return nan
+
+
+def _share(text: str) -> float:
+    """A fraction, or a percentage with its sign."""
+    value = round(_number(text[:-1]) / 100, 14) if text.endswith("%") else _number(text)
+    if not 0 < value <= 1:
+        hint = f"for {value:g}% give {value / 100:g} or {value:g}%"
+        hint = hint if 1 < value <= 100 and not text.endswith("%") else "give one such as 0.03 or 3%"
+        raise argparse.ArgumentTypeError(f"'{text}' is not a fraction between 0 and 1: {hint}")
+    return value
+
+
+def _shares(text: str) -> list[float]:
+    return [_share(part.strip()) for part in text.split(",")]
+
+
+def _seconds(text: str) -> float:
+    if not 0 <= _number(text) < inf:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number of seconds, zero or more")
+    return float(text)
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and len(text) < 20 and low <= int(text) <= high):
+            raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from {low} to {high}")
+        return int(text)
+
+    return parse
+
+
+def _since(text: str) -> float:
+    try:
+        return datetime.fromisoformat(text).timestamp()
+    except (ValueError, OverflowError):
+        message = f"'{text}' is not a date such as 2025-03-31 or 2025-03-31T14:00"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _until(text: str) -> float:
+    """A date alone includes the whole of that day."""
+    try:
+        return _since((date.fromisoformat(text) + timedelta(days=1)).isoformat())
+    except (ValueError, OverflowError):
+        return _since(text)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError(f"'{text}' is not KEY=VALUE, such as sample=DS4")
+    return key, value
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="bluesky-cur",
+        description="Adaptive low-dose spectro-microscopy for Bluesky, with a blind estimate of the error.",
+        epilog="Start with 'bluesky-cur demo'. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        sub.set_defaults(module=module)
+        return sub
+
+    demo = command("demo", "._scan", "scan a simulated sample, with no data or network needed")
+    _scan(demo, threshold=0.03, seed=0)
+    replay = command("replay", "._scan", "scan an earlier full scan again, on simulated devices")
+    _source(replay)
+    _scan(replay, threshold=None, seed=None)
+    _preview(command("preview", "._preview", "choose a threshold from an earlier full scan"))
+    _runs(command("runs", "._runs", "list stored scans"))
+    show = command("show", "._runs", "save the picture of a stored scan")
+    _one_run(show)
+    _output(show, "the picture: .png, .pdf or .svg (default: scan-UID.png)")
+    export = command("export", "._runs", "write a stored scan's cube for other programs")
+    _one_run(export)
+    _output(export, ".hdf5 for MANTiS, .nxs for NeXus or .tif for a TIFF stack (default: scan-UID.hdf5)")
+    export.add_argument("--format", choices=["exchange", "nexus", "tiff"], help="(default: by the suffix)")
+    fetch = command("fetch", "._source", "download published datasets")
+    fetch.add_argument("names", nargs="*", metavar="NAME", help="DS1 to DS8; with none, list those on disk")
+    return parser
+
+
+def _source(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "source",
+        metavar="NAME_OR_FILE",
+        help="DS1 to DS8, or a Data Exchange, NeXus, aXis2000 (.hdr), TIFF or .npz stack",
+    )
+    add("--energies", metavar="FILE", help="an energy list, for a stack that has none")
+    add("--i0", metavar="FILE", help="the incident beam's spectrum, to model optical density")
+
+
+def _scan(parser: argparse.ArgumentParser, *, threshold: float | None, seed: int | None) -> None:
+    add = parser.add_argument
+    add(
+        "--threshold",
+        type=_share,
+        default=threshold,
+        metavar="T",
+        help="stop when the error's bound is at most this, such as 0.03 or 3%% "
+        f"(default: {threshold or 'when more beam no longer pays'})",
+    )
+    add(
+        "--seed",
+        type=_whole(0, 2**53 - 1),
+        default=seed,
+        metavar="S",
+        help=f"fixes the random draws (default: {'drawn and recorded' if seed is None else seed})",
+    )
+    add(
+        "--catalog",
+        metavar="DIR",
+        help=f"a folder or Tiled URL to store the run in (default: {DEFAULT_CATALOG})",
+    )
+    add("--fly", action="store_true", help="fly the lines instead of stepping them, which replays faster")
+    _policy(parser)
+
+
+def _policy(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("how to scan").add_argument
+    add("--unit", choices=["pixel", "line"], default="pixel", help="where spectra are taken (default: pixel)")
+    add(
+        "--metric",
+        choices=["total", "contrast"],
+        default="total",
+        help="the error of the whole signal (default), or of the part that varies with energy",
+    )
+    add("--confidence", type=_share, default=0.95, metavar="C", help="of the bound (default: 0.95)")
+    add("--max-fraction", type=_share, default=0.5, metavar="F", help="the most to measure (default: 0.5)")
+    add("--strategy", choices=["adaptive", "curiss"], default="adaptive", help="(default: adaptive)")
+    add("--references", action="append", metavar="FILE", help="reference spectra; may be repeated")
+    costs = parser.add_argument_group("beam time", "Give any of these to weigh time as well as dose.")
+    for name, what in COSTS.items():
+        costs.add_argument(
+            f"--{name.replace('_', '-')}", type=_seconds, metavar="S", help=f"seconds for {what}"
+        )
+
+
+def _preview(parser: argparse.ArgumentParser) -> None:
+    _source(parser)
+    add = parser.add_argument
+    add("--thresholds", type=_shares, metavar="T,T,...", help="those to try (default: chosen from the data)")
+    add("--seeds", type=_whole(1, 1000), default=5, metavar="N", help="scans per threshold (default: 5)")
+    _output(parser, "the plot: .png, .pdf or .svg (default: NAME-preview.png)")
+    _policy(parser)
+
+
+def _catalog(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--catalog",
+        default=DEFAULT_CATALOG,
+        metavar="DIR",
+        help="a folder or Tiled URL (default: %(default)s)",
+    )
+
+
+def _runs(parser: argparse.ArgumentParser) -> None:
+    _catalog(parser)
+    add = parser.add_argument
+    add("--since", type=_since, default=-inf, metavar="DATE", help="such as 2025-03-31 or 2025-03-31T14:00")
+    add("--until", type=_until, default=inf, metavar="DATE", help="a date alone includes that day")
+    add(
+        "--where",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="metadata, such as sample=DS4 or cur.unit=line; may be repeated",
+    )
+    reasons = _REASONS.split()
+    add(
+        "--reason",
+        choices=reasons,
+        action="append",
+        metavar="REASON",
+        help=f"{', '.join(reasons)}; may be repeated",
+    )
+    add("--min-error", type=_share, metavar="E", help="a final estimate of at least this")
+    add("--max-error", type=_share, metavar="E", help="a final estimate of at most this")
+    add("--json", action="store_true", help="print JSON instead of a table")
+
+
+def _one_run(parser: argparse.ArgumentParser) -> None:
+    text = "a scan id, the start of a uid, or 'latest' (default)"
+    parser.add_argument("run", nargs="?", default="latest", metavar="RUN", help=text)
+    _catalog(parser)
+
+
+def _output(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("-o", "--output", metavar="FILE", help=text)
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing file")

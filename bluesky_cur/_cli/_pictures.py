@@ -1,0 +1,37 @@
+"""Saving a picture without losing another file."""
+
+import io
+import os
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def picture_path(asked: str | None, stem: str, overwrite: bool) -> Path:
+    """Check the path that was asked for, or else choose a free one."""
+    require("matplotlib", "view")
+    if asked is None:
+        names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.png") for number in count(1))
+        return next(path for path in names if overwrite or not os.path.lexists(path))
+    path = Path(asked).expanduser()
+    if path.suffix.lower() not in _SUFFIXES or path.is_dir():
+        raise ValueError(f"{path}: name a file that ends in .png, .pdf or .svg.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(f"{path} already exists; choose another name, or add --overwrite.")
+    return path
+
+
+def save(figure: "Figure", path: Path, overwrite: bool) -> None:
+    picture = io.BytesIO()  # A failure to draw must leave the file as it was.
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+    with path.open("wb" if overwrite else "xb") as file:
+        file.write(picture.getvalue())

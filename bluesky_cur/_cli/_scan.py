@@ -1,0 +1,137 @@
+"""demo and replay: the real plan on simulated devices."""
+
+import shlex
+import signal
+import threading
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from bluesky import RunEngine
+from bluesky.run_engine import TransitionError
+from bluesky.utils import DuringTask, RunEngineInterrupted
+
+import sim_devices
+
+from .._callback import CURCallback
+from .._catalog import CatalogWriter, open_catalog
+from .._files import Cube
+from .._plan import adaptive_cur_scan
+from .._result import CURResult
+from .._view import LiveProgress
+from .._view._wording import percent
+from ._parser import DEFAULT_CATALOG
+from ._source import describe, read_source, scan_options
+from ._summary import say_result
+from ._terminal import INTERRUPTED, say, say_table
+from ._truth import true_error
+
+_DEMO_SHAPE = (100, 24, 24)
+
+
+def demo(args: Namespace) -> int:
+    sample = sim_devices.phantom(_DEMO_SHAPE, species=3)
+    cube = Cube(
+        values=sample.cube,
+        raw=sample.cube,
+        energies=sample.energies,
+        y=sample.y,
+        x=sample.x,
+        position_unit="um",
+        quantity="signal",
+        i0=None,
+        notes=["This is a simulated film of three iron-like species, with shot noise."],
+    )
+    describe(cube, "phantom")
+    return _scan(args, cube, "phantom")
+
+
+def replay(args: Namespace) -> int:
+    return _scan(args, *read_source(args))
+
+
+def _scan(args: Namespace, cube: Cube, name: str) -> int:
+    options = scan_options(args, cube, threshold=args.threshold, seed=args.seed)
+    beamline = sim_devices.SimBeamline(cube.values, cube.energies, y=cube.y, x=cube.x, i0=cube.i0)
+    for motor in beamline.stage.y, beamline.stage.x:
+        motor._egu = cube.position_unit  # ophyd has no setter for a soft positioner's unit.
+    if cube.i0 is not None:
+        options["signal"] = {"i0": cube.i0, "optical_density": True}
+    if args.fly:
+        options["fly"] = beamline.flyer("array", fields=["det"])
+
+    engine = RunEngine(context_managers=[], during_task=DuringTask())
+    catalog = _store_in(engine, args.catalog)
+    engine.subscribe(LiveProgress())
+    callback = CURCallback()
+    plan = adaptive_cur_scan(*beamline.scan_args, **options, callback=callback, md={"sample": name})
+    say()
+    with _abort_on_ctrl_c(engine), suppress(RunEngineInterrupted):
+        engine(plan)
+    if (result := callback.result) is None:
+        raise KeyboardInterrupt
+    _report(result, cube, catalog)
+    return {"interrupted": INTERRUPTED, "failed": 1}.get(result.stop_reason or "", 0)
+
+
+def _store_in(engine: RunEngine, asked: str | None) -> str | None:
+    """Subscribe a writer, and return its catalog; or None if none was asked for and none can be had."""
+    catalog = DEFAULT_CATALOG if asked is None else asked
+    try:
+        engine.subscribe(CatalogWriter(catalog))
+    except ModuleNotFoundError as error:
+        if asked is not None:
+            raise
+        say(f"Note: This run will not be stored, because {error}")
+        return None
+    latest = [run.metadata["start"].get("scan_id") for run in open_catalog(catalog).values().tail(1)]
+    if latest and isinstance(latest[0], int):
+        engine.md["scan_id"] = latest[0]
+    return catalog
+
+
+@contextmanager
+def _abort_on_ctrl_c(engine: RunEngine) -> Iterator[None]:
+    """Abort the run, where the RunEngine would pause for a prompt that a command does not have."""
+
+    def abort() -> None:
+        with suppress(TransitionError):  # It has just ended by itself.
+            engine.abort("Ctrl-C")
+
+    def at_next_message(_: Any) -> None:
+        engine.msg_hook = None
+        threading.Thread(target=abort, daemon=True).start()
+
+    def on_signal(*_: Any) -> None:
+        engine.msg_hook = at_next_message  # type: ignore[assignment]
+        # A second Ctrl-C kills the process. The catalog's journal has the data even so.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    before = signal.signal(signal.SIGINT, on_signal)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def _report(result: CURResult, cube: Cube, catalog: str | None) -> None:
+    truth = percent(true_error(result, cube.values), unknown="unknown")
+    uid = str(result.uid)[:8]
+    say()
+    say_result(
+        result,
+        ("True error", f"{truth} against the full scan, which the plan never saw"),
+        ("Seed", str(result._ledger.settings.seed)),
+        ("Stored", f"as {uid} in {catalog}" if catalog else 'no: pip install ".[catalog]" to keep runs'),
+    )
+    if catalog:
+        where = "" if catalog == DEFAULT_CATALOG else f" --catalog {shlex.quote(catalog)}"
+        say()
+        say("Next:")
+        steps = {
+            f"show {uid}": "save its picture",
+            f"export {uid}": "write its cube",
+            "runs": "list all scans",
+        }
+        say_table([(f"  bluesky-cur {step}{where}", f"# {what}") for step, what in steps.items()], "<<")

@@ -1,0 +1,176 @@
+"""The callback that prints."""
+
+import json
+import logging
+import shutil
+import sys
+from collections.abc import Mapping
+from math import isfinite
+from time import monotonic
+from typing import Any, TextIO
+
+from .._documents import (
+    BLIND_ERROR,
+    COLUMNS,
+    ERROR_INTERVAL,
+    LOG,
+    VALUES,
+    Header,
+    events,
+    is_cur_run,
+    report_from_row,
+)
+from .._files._paths import printable
+from ..core._request import Request
+from ._pace import Pace
+from ._wording import counted, duration, ending, percent, round_percent, run_name
+
+logger = logging.getLogger("bluesky_cur")
+
+_ROW = "{:>4}  {:<24}{:>7}{:>10}{:>8}{:>8}{:>13}"
+_BAR_INTERVAL = 0.2
+
+Doc = Mapping[str, Any]
+
+
+class LiveProgress:
+    """Print a line for each step of an `adaptive_cur_scan`, and in a terminal a bar with the time left.
+
+    The time left is the scan's forecast at the pace so far. Other plans' runs are ignored, and a failure to
+    print is logged, not raised.
+
+    Parameters
+    ----------
+    file : text stream, optional
+        Where to print; by default ``sys.stdout``.
+
+    Examples
+    --------
+    >>> RE.subscribe(LiveProgress())  # doctest: +SKIP
+    """
+
+    def __init__(self, *, file: TextIO | None = None) -> None:
+        self._file = file
+        self._run: _Run | None = None
+
+    def __call__(self, name: str, doc: Doc) -> None:
+        """Take one document."""
+        try:
+            if name == "start" and is_cur_run(doc):
+                self._run = _Run(doc, _Console(self._file or sys.stdout))
+            elif self._run is None:
+                return
+            elif name == "stop" and doc["run_start"] == self._run.uid:
+                self._run.stop(doc)
+                self._run = None
+            else:
+                self._run.take(name, doc)
+        except Exception as error:
+            self._run = None
+            logger.warning("LiveProgress cannot follow this run (%r). The scan goes on.", error)
+
+
+class _Console:
+    """Lines, and below them in a terminal one that is rewritten."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+        self._is_terminal = file.isatty()
+        self._width = 0
+        self._next = 0.0
+
+    @property
+    def wants_bar(self) -> bool:
+        return self._is_terminal and monotonic() >= self._next
+
+    def line(self, text: str) -> None:
+        wipe = f"\r{'':{self._width}}\r" if self._width else ""
+        print(wipe + text.rstrip(), file=self._file, flush=True)
+        self._width, self._next = 0, 0.0
+
+    def bar(self, share: float, text: str) -> None:
+        from tqdm import tqdm
+
+        self._width = max(shutil.get_terminal_size().columns - 1, 1)
+        plain = "utf" not in (self._file.encoding or "").lower()
+        bar = tqdm.format_meter(share, 1, 0, self._width, text, plain, bar_format="|{bar}| {desc}")
+        # With the cursor at the start, whatever else is printed begins on the left.
+        print(f"\r{bar}\r", end="", file=self._file, flush=True)
+        self._next = monotonic() + _BAR_INTERVAL
+
+
+class _Run:
+    """Counts one run's events. It keeps no readings."""
+
+    def __init__(self, start: Doc, console: _Console) -> None:
+        header = Header.from_start(start)
+        self.uid = start["uid"]
+        self._began = start["time"]
+        self._settings = settings = header.settings
+        self._energy_unit = printable(header.units.get("energy", ""), limit=6)
+        self._console = console
+        self._pace = Pace(settings)
+        self._streams: dict[str, str] = {}
+        self._doing = self._reason = ""
+        self._errors: Doc = {}
+        goal = "more beam no longer pays"
+        if settings.threshold is not None:
+            goal = f"the {settings.metric} error is at most {round_percent(settings.threshold)}"
+        console.line(f"{run_name(start)}: until {goal}")
+        console.line(_ROW.format("step", "measured", "dose", "estimate", "bound", "noise", "time left"))
+
+    def take(self, name: str, doc: Doc) -> None:
+        if name == "descriptor" and doc["run_start"] == self.uid:
+            stream = doc.get("name", "")
+            if not COLUMNS.get(stream, {}).keys().isdisjoint(doc["data_keys"]):
+                self._streams[doc["uid"]] = stream
+        elif name in ("event", "event_page") and doc["descriptor"] in self._streams:
+            time = doc["time"] if name == "event" else max(doc["time"], default=0.0)
+            for _, _, data in events(name, doc):
+                self._event(self._streams[doc["descriptor"]], data, time)
+            if self._console.wants_bar:
+                self._bar()
+
+    def stop(self, doc: Doc) -> None:
+        reason = "failed" if doc.get("exit_status") == "fail" else "interrupted"
+        if doc.get("exit_status") == "success" and self._reason:
+            reason = self._reason
+        self._console.line(f"Ended after {duration(doc['time'] - self._began)}: {ending(reason)}")
+
+    def _event(self, stream: str, data: Doc, time: float) -> None:
+        if stream == LOG and data["cur_kind"] == "request":
+            request = Request.from_json(data["cur_detail"])
+            self._pace.begin(request, time)
+            self._doing = self._describe(request)
+        elif stream == LOG and data["cur_kind"] == "end":
+            self._reason = json.loads(data["cur_detail"])["reason"]
+        elif stream == BLIND_ERROR:
+            self._errors = data
+        elif stream == ERROR_INTERVAL:
+            report = report_from_row({**self._errors, **data})
+            self._pace.end(report, time)
+            figures = map(percent, (report.fraction, report.estimate, report.upper, report.noise_floor))
+            left = self._time_left() if self._pace.has_forecast else ""
+            self._console.line(_ROW.format(report.step, self._doing, *figures, left or "-"))
+        elif (stream == VALUES or data.get("cur_inline")) and not data["cur_retake"]:
+            self._pace.expose(int(data.get("cur_count", 1)), time)
+
+    def _describe(self, request: Request) -> str:
+        if request.kind == "image":
+            return f"image at {self._settings.energies[request.energies[0]]:.5g} {self._energy_unit}".rstrip()
+        if request.kind == "sweep":
+            return f"sweep of {counted(request.units.size, self._settings.unit)}"
+        return "health check"
+
+    def _time_left(self) -> str:
+        seconds = self._pace.seconds_left
+        return duration(seconds) if isfinite(seconds) else ""
+
+    def _bar(self) -> None:
+        pace = self._pace
+        if not pace.final_fraction:
+            return
+        text = f"{self._doing}, dose {percent(pace.fraction)}"
+        if left := self._time_left():
+            text += f", {'about' if pace.has_forecast else 'at least'} {left} left"
+        self._console.bar(pace.fraction / pace.final_fraction, f"{text:<60}")
