@@ -54,7 +54,10 @@ class Folder(Store):
 
     def catalog(self) -> CatalogOfBlueskyRuns:
         with locket.lock_file(self._path / "open.lock"):
-            context = self._running() or self._serve()
+            root = _name_for_tiled(self._path)
+            arrays, tables = ensure_uri(root / _ARRAYS), ensure_uri(f"sqlite:///{root / _TABLES}")
+            context = self._running() or self._serve(root, [arrays, tables])
+            _relocate(self._path / _CATALOG, arrays, tables)
         return from_context(context)
 
     def writing(self) -> AbstractContextManager[Any]:
@@ -77,15 +80,13 @@ class Folder(Store):
         context.close()
         return None
 
-    def _serve(self) -> Context:
+    def _serve(self, root: Path, storage: list[str]) -> Context:
         from tiled.catalog import from_uri
         from tiled.media_type_registration import default_serialization_registry
         from tiled.server.app import build_app
         from tiled.server.settings import Settings, get_settings
 
         logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # It prints a banner otherwise.
-        root = _name_for_tiled(self._path)
-        arrays, tables = ensure_uri(root / _ARRAYS), ensure_uri(f"sqlite:///{root / _TABLES}")
         (self._path / _ARRAYS).mkdir(exist_ok=True)
         try:
             for name in _CATALOG, _TABLES:
@@ -96,11 +97,10 @@ class Folder(Store):
         tree = from_uri(
             f"sqlite:///{root / _CATALOG}",
             specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
-            writable_storage=[arrays, tables],
+            writable_storage=storage,
             readable_storage=[root.anchor],  # Detectors write their files anywhere.
             init_if_not_exists=True,
         )
-        _relocate(self._path / _CATALOG, arrays, tables)
         formats = deepcopy(default_serialization_registry)
         formats.register("BlueskyRun", "application/json-seq", json_seq_exporter)
         app = build_app(tree, serialization_registry=formats)

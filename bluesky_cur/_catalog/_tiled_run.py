@@ -1,11 +1,13 @@
 """One run's documents into Tiled, in `TiledWriter`'s layout, with control over when they are sent."""
 
 import sys
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from bluesky_tiled_plugins.utils import truncate_json_overflow
+from bluesky_tiled_plugins.writing.consolidators import Patch
 from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer, _RunWriter
 from tiled.client.container import Container
 from tiled.client.utils import ClientError
@@ -73,11 +75,9 @@ class TiledRun(_RunWriter):
                     with self._store.writing(), self._noting(part):
                         self._write_internal_data(rows, self._desc_nodes[stream])
                 rows.clear()
-        while streams is None and self._external_data_cache:
-            with self._store.writing(), self._noting("stream_datum documents"):
-                self._write_external_data(
-                    self._external_data_cache.pop(next(iter(self._external_data_cache)))
-                )
+        if streams is None and self._external_data_cache:
+            with self._store.writing():
+                self._register_files()
 
     def finish(self, stop: Document) -> None:
         """Send the rest, and last the stop document, which marks the run as whole."""
@@ -123,6 +123,20 @@ class TiledRun(_RunWriter):
                 data[key] = float(data[key])
         doc["timestamps"] = {key: float(time) for key, time in doc["timestamps"].items()}
         super().event(doc)
+
+    def _register_files(self) -> None:
+        # An update lists every file of its data key, so make one for each key, not one for each file.
+        patches = defaultdict(list)
+        for datum in self._external_data_cache.values():
+            with self._noting("external files"):
+                node, consolidator, patch = self._update_consolidator(datum)
+                patches[node, consolidator].append(patch)
+        self._external_data_cache.clear()
+        for (node, consolidator), parts in patches.items():
+            with self._noting("external files"):
+                self._update_data_source_for_node(
+                    node, consolidator.get_data_source(), Patch.combine_patches(parts)
+                )
 
     def _internal_dims(self, desc_name: str, shape: tuple[int | None, ...]) -> tuple[str, ...]:
         # Axes are named after their size, so a square image's would share a name, which xarray rejects.

@@ -30,7 +30,7 @@ class Transfer:
         self._start: Document | None = None
         self._stop: Document | None = None
         self._last_time = 0.0
-        self._sent = 0, monotonic()
+        self._full_at, self._due_at = _BATCH_BYTES, monotonic() + _BATCH_SECONDS
 
     @property
     def offset(self) -> int:
@@ -48,9 +48,9 @@ class Transfer:
             if name == "start":
                 self._start = doc
             self._run.add(name, doc)
-            if self.offset - self._sent[0] > _BATCH_BYTES or monotonic() - self._sent[1] > _BATCH_SECONDS:
+            if self.offset > self._full_at or monotonic() > self._due_at:
                 self._flush()
-        if monotonic() - self._sent[1] > _BATCH_SECONDS:
+        if monotonic() > self._due_at:
             self._flush()
         self._run.flush(ERROR_STREAMS)
 
@@ -73,8 +73,11 @@ class Transfer:
         return None
 
     def _flush(self) -> None:
+        began = monotonic()
         self._run.flush()
-        self._sent = self.offset, monotonic()
+        # Where a batch is slow to send, send fewer, so that they take no more than a twentieth of the time.
+        pause = max(_BATCH_SECONDS, 20 * (monotonic() - began))
+        self._full_at, self._due_at = self.offset + _BATCH_BYTES, monotonic() + pause
 
     def _stop_after_crash(self, start: Document) -> Document:
         return {

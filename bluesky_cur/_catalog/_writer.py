@@ -3,7 +3,6 @@
 import os
 import threading
 import warnings
-import weakref
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
@@ -38,7 +37,7 @@ class CatalogWriter:
         self._closed = False
         # Tiled shuts an embedded server down from this hook, which runs before `atexit`. The last one
         # registered runs first, so an open run is finished while the server is still there.
-        threading._register_atexit(_close, weakref.ref(self))  # type: ignore[attr-defined]
+        threading._register_atexit(self.close)  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
         return f"CatalogWriter({self._store.name!r})"
@@ -88,8 +87,3 @@ class CatalogWriter:
 def _warn(run: "LiveRun") -> None:
     while run.problems:
         warnings.warn(run.problems.popleft(), RuntimeWarning, stacklevel=3)
-
-
-def _close(reference: "weakref.ref[CatalogWriter]") -> None:
-    if (writer := reference()) is not None:
-        writer.close()

@@ -1,0 +1,65 @@
+import socket
+import threading
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from bluesky_cur import CatalogWriter
+
+API_KEY = "onlyfortests"
+
+
+@pytest.fixture(scope="package", autouse=True)
+def private_home(tmp_path_factory):
+    """Keep links, journals and Tiled's cache out of the user's home."""
+    home = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "HOME", "XDG_CACHE_HOME", "XDG_STATE_HOME", "TILED_CACHE_DIR":
+            patch.setenv(name, str(home))
+        patch.delenv("TILED_API_KEY", raising=False)
+        yield
+
+
+@pytest.fixture(scope="package")
+def folder(tmp_path_factory, private_home):
+    """One embedded catalog for the tests that need no other: starting one takes over a second."""
+    path = tmp_path_factory.mktemp("catalog") / "runs"
+    CatalogWriter(path).close()
+    return path
+
+
+@pytest.fixture(scope="package")
+def server(tmp_path_factory, private_home):
+    """A Tiled server on loopback with default settings. It answers 503 while `down` is set."""
+    import uvicorn
+    from starlette.responses import Response
+    from tiled.catalog import from_uri
+    from tiled.config import Authentication
+    from tiled.server.app import build_app
+
+    root = tmp_path_factory.mktemp("server")
+    tree = from_uri(
+        f"sqlite:///{root}/catalog.db",
+        writable_storage=[str(root / "arrays"), f"duckdb:///{root}/tables.duckdb"],
+        readable_storage=[str(tmp_path_factory.getbasetemp())],
+        init_if_not_exists=True,
+    )
+    app = build_app(tree, Authentication(single_user_api_key=API_KEY))
+    listener = socket.create_server(("127.0.0.1", 0))
+    state = SimpleNamespace(url=f"http://127.0.0.1:{listener.getsockname()[1]}", key=API_KEY, down=False)
+
+    async def switch(scope, receive, send):
+        await (Response(status_code=503) if state.down and scope["type"] == "http" else app)(
+            scope, receive, send
+        )
+
+    running = uvicorn.Server(uvicorn.Config(switch, log_config=None, log_level="critical"))
+    thread = threading.Thread(target=running.run, args=([listener],), daemon=True)
+    thread.start()
+    while not running.started:
+        assert thread.is_alive()
+        time.sleep(0.02)
+    yield state
+    running.should_exit = True
+    thread.join()
