@@ -83,12 +83,6 @@ class Run:
         with self._lock:
             self._stop = stop
 
-    def model(self) -> Model:
-        """Fit the closed steps."""
-        with self._lock:
-            ledger = self.ledger.copy()
-        return self._refit(ledger)
-
     def result(self) -> CURResult:
         with self._lock:
             ledger = self.ledger.copy()
@@ -96,13 +90,13 @@ class Run:
             steps = [step for step in range(len(ledger.steps)) if step in errors and step in intervals]
             rows = [{**errors[step], **intervals[step]} for step in steps]
             lost = self._stop is not None and self._lost()
-            model = None if lost else model_from_rows(self._model_rows)
+            model = None if lost else model_from_rows(self._model_rows, len(ledger.steps))
             reason = self._reason(lost)
             warnings = [] if lost else list(self._end.get("warnings", ()))
             retakes = self._retakes
         reports: list[Report] = [report_from_row(row) for row in rows]
         if ledger.steps and len(ledger.steps) - 1 not in steps:
-            reports.append(Policy(_closed(ledger)).report())
+            reports.append(Policy(ledger).report())
         if lost:
             warnings.append(
                 f"Some of the run's documents are missing, so this result stops at step {len(ledger.steps)}."
@@ -188,12 +182,5 @@ class Run:
     def _refit(self, ledger: Ledger) -> Model:
         fit = self._fit
         if fit is None or fit[0] != len(ledger.steps):
-            fit = self._fit = len(ledger.steps), Policy(_closed(ledger)).model()
+            fit = self._fit = len(ledger.steps), Policy(ledger).model()
         return fit[1]
-
-
-def _closed(ledger: Ledger) -> Ledger:
-    """The ledger without its open request."""
-    twin = ledger.copy()
-    twin.pending = None
-    return twin

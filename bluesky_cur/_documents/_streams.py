@@ -47,7 +47,7 @@ COLUMNS: dict[str, dict[str, type]] = {
     LOG: {"cur_step": int, "cur_kind": str, "cur_detail": str},
     BLIND_ERROR: {name: kind for name, kind in _FIGURES.items() if name not in _INTERVAL},
     ERROR_INTERVAL: {name: _FIGURES[name] for name in ("step", *_INTERVAL)},
-    MODEL: {"cur_rows": int, "cur_energy_index": int, "cur_packed": str},
+    MODEL: {"cur_step": int, "cur_rows": int, "cur_energy_index": int, "cur_packed": str},
 }
 
 
@@ -77,17 +77,22 @@ def report_from_row(row: Mapping[str, Any]) -> Report:
     return Report(**figures)
 
 
-def model_rows(model: Model) -> Iterator[dict[str, Any]]:
-    """Yield the model's events: the offset, then each image's coefficients."""
+def model_rows(model: Model, steps: int) -> Iterator[dict[str, Any]]:
+    """Yield the model's events: the offset, then each image's coefficients. It fits `steps` steps."""
     indices = [_OFFSET_ROW, *model.energies.tolist()]
     for index, values in zip(indices, [model.offset, *model.coefficients], strict=True):
-        yield {"cur_rows": len(indices), "cur_energy_index": index, "cur_packed": pack_values(values)}
+        yield {
+            "cur_step": steps - 1,
+            "cur_rows": len(indices),
+            "cur_energy_index": index,
+            "cur_packed": pack_values(values),
+        }
 
 
-def model_from_rows(rows: list[Mapping[str, Any]]) -> Model | None:
-    """Undo `model_rows`, or return None if some are missing."""
+def model_from_rows(rows: list[Mapping[str, Any]], steps: int) -> Model | None:
+    """Undo `model_rows`, or return None if some are missing or the fit is of other steps."""
     packed = {int(row["cur_energy_index"]): row["cur_packed"] for row in rows}
-    if not rows or len(packed) != rows[0]["cur_rows"]:
+    if not rows or len(packed) != rows[0]["cur_rows"] or rows[0]["cur_step"] != steps - 1:
         return None
     offset = unpack_values(packed.pop(_OFFSET_ROW))
     coefficients = np.array([unpack_values(text) for text in packed.values()]).reshape(-1, offset.size)

@@ -60,9 +60,12 @@ class Camera:
     def take(self, shot: Shot, step: int, *, retake: bool) -> MsgGenerator[Floats]:
         """Return the shot's values in ascending order of pixel, NaN where they are bad."""
         row, column = divmod(shot.first, self._setup.settings.shape[1])
+        start = column + (shot.num - 1) * shot.backwards
+        # A motor that flies makes its own run-up, and a plain move would crawl back at flying speed.
+        self_driven = shot.flown and self._setup.motors[2] in self._setup.flyers
         while True:
             yield Msg("checkpoint")
-            yield from self.rig.reach(shot.energy, row, column + (shot.num - 1) * shot.backwards)
+            yield from self.rig.reach(shot.energy, row, None if self_driven else start)
             labels = {
                 "cur_step": step,
                 "cur_energy_index": shot.energy,
@@ -135,7 +138,7 @@ class Camera:
         line = Line(start, stop, shot.num, step, y, float(setup.settings.energies[shot.energy]))
         names = {key: pilot.keys.get(key, key) for key in self._quantity.inputs}
         self._ready_to_step = False
-        self.rig.forget_stage()
+        self.rig.forget_x()
         self._tap.listen(list(names.values()))
         landed = yield from self._guard.attempt(pilot.fly(line))
         if not landed:
@@ -161,7 +164,6 @@ class Camera:
                 f" {names[wrong[0]]!r} gave {len(readings[wrong[0]])} readings for {shot.num} pixels."
             )
         elif not disturbed:
-            self.problem = ""
             values = self._derive(readings, shot)[:: -1 if shot.backwards else 1]
         columns = {
             **labels,
@@ -176,13 +178,17 @@ class Camera:
         return values
 
     def _derive(self, readings: Mapping[str, Floats], shot: Shot) -> Floats:
-        values = self._quantity.derive(readings, shot.energy)
+        values, self.problem = self._quantity.derive(readings, shot.energy), ""
         flux = self._quantity.flux(readings)
         if flux is not None and self._quantity.monitor_min is None and (good := np.isfinite(values)).any():
             level = float(np.median(flux[good]))
             usual = statistics.median(self._fluxes) if self._fluxes else level
             values[flux < _DROPPED * usual] = np.nan
-            if level >= _DROPPED * usual and not self._guard.disturbed:
+            if level < _DROPPED * usual:
+                self.problem = (
+                    f" The monitor fell from {usual:g} to {level:g}; if it should, set monitor_min."
+                )
+            elif not self._guard.disturbed:
                 self._fluxes.append(level)
         return values
 

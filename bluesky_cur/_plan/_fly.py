@@ -29,9 +29,10 @@ class Line(NamedTuple):
 class Fly:
     """How `adaptive_cur_scan` flies a line.
 
-    The plan moves the energy, y, and x to the first pixel, and opens the shutter. It then prepares the
-    flyers, kicks them off in the order given, completes them and collects them. Readings must come in the
-    order flown: as events, event pages, one array for the line, or frames in the detector's file.
+    The plan moves the energy, y and (unless it is a flyer itself) x to the first pixel, and opens the
+    shutter. It then prepares the flyers, kicks them off in the order given, completes them and collects
+    them. Readings must come in the order flown: as events, event pages, one array for the line, or frames
+    in the detector's file.
 
     A line is passed to hooks and classic flyers as an object with the attributes `start` and `stop` (the
     first and last pixel centres, offsets included), `num`, `step` (signed), `y` and `energy`.
@@ -56,6 +57,7 @@ class Fly:
         flyers are then only staged.
     keys : dict, optional
         The name in flight of each data key of `signal`, where that differs from its name when stepped.
+        The default signal needs none if the flyers hint one field.
     """
 
     def __init__(

@@ -130,7 +130,7 @@ class Loop:
             yield from self._setup.pilot.restore_velocity()
 
     def _publish_model(self) -> MsgGenerator[None]:
-        yield from self._publisher.model(self._run.model())
+        yield from self._publisher.model(self._policy.model(), len(self._run.ledger.steps))
 
     def _salvage(self) -> MsgGenerator[None]:
         """Do what can still be done for a run that is ending early."""

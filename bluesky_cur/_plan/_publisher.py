@@ -63,6 +63,6 @@ class Publisher:
         yield from self.emit(BLIND_ERROR, figures)
         yield from self.emit(ERROR_INTERVAL, figures)
 
-    def model(self, model: Model) -> MsgGenerator[None]:
-        for row in model_rows(model):
+    def model(self, model: Model, steps: int) -> MsgGenerator[None]:
+        for row in model_rows(model, steps):
             yield from self.emit(MODEL, row)

@@ -11,25 +11,25 @@ from ..core._ledger import Step
 
 # Values in one event: well under the size that document stores allow.
 _CHUNK = 2**17
+_KINDS = 'a CURResult, a stored run, or {"catalog": path or URL, "uid": uid}'
 
 
 def load_parent(given: Any) -> CURResult | None:
     if given is None or isinstance(given, CURResult):
         return given
-    by_name = isinstance(given, dict)
-    if (by_name and set(given) != {"catalog", "uid"}) or not (by_name or hasattr(given, "metadata")):
-        raise ValueError(
-            'resume_from must be a CURResult, a stored run, or {"catalog": path or URL, "uid": uid}, '
-            f"not {given!r:.80}."
-        )
     from .._catalog import load_result, open_catalog
 
-    if by_name:
+    if type(given) is dict:
+        if set(given) != {"catalog", "uid"}:
+            raise ValueError(f"resume_from must be {_KINDS}, not {given!r:.80}.")
         try:
             given = open_catalog(given["catalog"])[given["uid"]]
         except KeyError:
             raise ValueError(f"The catalog {given['catalog']} has no run {given['uid']!r}.") from None
-    return load_result(given)
+    try:
+        return load_result(given)
+    except (TypeError, FileNotFoundError) as error:
+        raise ValueError(f"resume_from must be {_KINDS}, not {given!r:.80}. {error}") from error
 
 
 def check_parent(parent: CURResult, header: Header) -> None:

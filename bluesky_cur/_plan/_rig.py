@@ -24,8 +24,8 @@ class Rig:
         """Where y and x must be to see a pixel at the present energy."""
         return float(self._setup.y[row]) + self.offset[0], float(self._setup.x[column]) + self.offset[1]
 
-    def reach(self, energy: int, row: int, column: int) -> MsgGenerator[None]:
-        """Go to a pixel and open the shutter, starting over after each interruption."""
+    def reach(self, energy: int, row: int, column: int | None) -> MsgGenerator[None]:
+        """Go to a pixel, or only to its line, and open the shutter, starting over after each interruption."""
         guard = self._guard
         while True:
             self._take_stock()
@@ -42,8 +42,8 @@ class Rig:
             if (yield from self._guard.attempt(self._shutter.set(False))):
                 return
 
-    def forget_stage(self) -> None:
-        self._at.clear()
+    def forget_x(self) -> None:
+        self._at.pop(self._setup.motors[2], None)
 
     def _take_stock(self) -> None:
         """After an interruption, anything may have been stopped short or moved by hand."""
@@ -71,8 +71,9 @@ class Rig:
             offset = offset + _checked_offset(further)
         self._energy, self.offset = energy, (float(offset[0]), float(offset[1]))
 
-    def _approach(self, row: int, column: int) -> MsgGenerator[None]:
-        targets = zip(self._setup.motors[1:], self.position(row, column), strict=True)
+    def _approach(self, row: int, column: int | None) -> MsgGenerator[None]:
+        motors = self._setup.motors[1:2] if column is None else self._setup.motors[1:]
+        targets = zip(motors, self.position(row, column or 0), strict=False)
         moves = {motor: target for motor, target in targets if self._at.get(motor) != target}
         if moves:
             yield from _move(moves)

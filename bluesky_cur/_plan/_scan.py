@@ -4,11 +4,11 @@ Queue Server reads the signature's annotations, so this module must not postpone
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.preprocessors import finalize_wrapper, subs_wrapper
-from bluesky.protocols import Movable, Readable
+from bluesky.protocols import Flyable, Movable, Readable
 from bluesky.utils import Msg, MsgGenerator
 
 from .._callback import CURCallback
@@ -19,9 +19,18 @@ from . import _setup
 from ._devices import restage, roots
 from ._fly import Pilot
 from ._loop import Loop
+from ._metadata import metadata, units
+from ._preflight import check_keys, check_limits
 from ._resume import check_parent, load_parent
 from ._shutter import Shutter
 from ._signal import checked_signal
+
+if TYPE_CHECKING:
+    _Flyers = Any
+    _Shutter = Any
+else:  # What can come as JSON: servers turn names into devices only where they see a protocol.
+    _Flyers = Flyable | Sequence[Flyable] | dict[str, Any] | None
+    _Shutter = Movable | tuple[Movable, Any, Any] | None
 
 
 def adaptive_cur_scan(
@@ -49,9 +58,9 @@ def adaptive_cur_scan(
     costs: dict[str, float] | None = None,
     strategy: Literal["adaptive", "curiss"] = "adaptive",
     seed: int | None = None,
-    fly: Any = None,
+    fly: _Flyers = None,
     snake: bool = False,
-    shutter: Any = None,
+    shutter: _Shutter = None,
     offsets: Any = None,
     per_energy: Any = None,
     resume_from: Any = None,
@@ -172,16 +181,22 @@ def adaptive_cur_scan(
     md = _setup.checked_md(md)
     if (yield Msg("RE_class")) is None:
         return (yield from _outline(setup))
-    yield from _setup.check_limits(setup)
-    units = yield from _setup.check_keys(setup, quantity, may_sum=isinstance(signal, dict))
+    yield from check_limits(setup)
+    keys = yield from check_keys(setup, quantity, signal)
     yield from setup.shutter.learn_values()
     lineage = () if parent is None else (parent.uid, parent.retakes)
-    header = Header(settings, quantity, setup.y, setup.x, units, *lineage)
+    header = Header(settings, quantity, setup.y, setup.x, units(setup, quantity, keys), *lineage)
     if parent is not None:
         check_parent(parent, header)
     loop = Loop(setup, quantity, callback or CURCallback(), handlers)
-    run = subs_wrapper(loop.run(_setup.metadata(setup, header, md), parent), loop.tap)
+    run = subs_wrapper(loop.run(metadata(setup, header, keys, md), parent), loop.tap)
     return (yield from _staged(run, setup))
+
+
+# Queue Server's `parameter_annotation_decorator` sets this. It lets a plan's name stand for the hook.
+vars(adaptive_cur_scan)["_custom_parameter_annotation_"] = {
+    "parameters": {"per_energy": {"convert_plan_names": True}}
+}
 
 
 def _staged(plan: MsgGenerator, setup: _setup.Setup) -> MsgGenerator:
@@ -193,7 +208,10 @@ def _staged(plan: MsgGenerator, setup: _setup.Setup) -> MsgGenerator:
         yield from restage(nested)
         return (yield from plan)
 
-    return (yield from finalize_wrapper(staged(), lambda: unstage_all(*nested, *reversed(devices))))
+    def unstaged() -> MsgGenerator:
+        yield from unstage_all(*nested, *reversed(devices))
+
+    return (yield from finalize_wrapper(staged(), unstaged))
 
 
 def _outline(setup: _setup.Setup) -> MsgGenerator[None]:

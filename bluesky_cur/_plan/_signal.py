@@ -17,7 +17,7 @@ def checked_signal(given: Any, hinted: list[str], n_energies: int) -> tuple[Quan
         raise ValueError(
             f"signal must be a data key, or a dict with keys from {_OPTIONS}, not {given!r:.80}."
         )
-    options = dict(given) if isinstance(given, Mapping) else {"key": given}
+    options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"key": given}
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise ValueError(f"signal has the unknown key {unknown[0]!r}. Use keys from {_OPTIONS}.")
     monitor, floor = options.get("monitor"), options.get("monitor_min")

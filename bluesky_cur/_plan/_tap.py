@@ -1,5 +1,6 @@
 """The plan's subscription: it feeds the callback, and keeps the raw readings of the exposure in progress."""
 
+import re
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -44,17 +45,17 @@ class Tap:
                     self._keep(self._keys[doc["descriptor"]], data)
         elif name == "descriptor":
             # A monitored signal sends events of its own, which belong to no pixel.
-            if doc["run_start"] == self.uid and not doc.get("name", "").endswith("_monitor"):
+            if doc["run_start"] == self.uid and not re.search("^monitor-|_monitor$", doc.get("name", "")):
                 self._keys[doc["uid"]] = doc["data_keys"]
         elif name in ("resource", "stream_resource"):
             self._resources[doc["uid"]] = doc
             self.filed = True
-        elif name in ("datum", "datum_page"):
+        elif name in ("datum", "datum_page") and self._wanted:
             datums: Iterable[Any] = [doc] if name == "datum" else unpack_datum_page(doc)  # type: ignore[arg-type]
             self._datums.update((datum["datum_id"], datum) for datum in datums)
         elif name == "stream_datum" and doc["descriptor"] in self._keys:
             resource = self._resources.get(doc["stream_resource"], {})
-            if (key := resource.get("data_key")) in self._wanted:
+            if (key := resource.get("data_key", "")) in self._wanted:
                 shape = self._keys[doc["descriptor"]][key]["shape"]
                 self._chunks[key].append(partial(read_stream, resource, doc, shape))
 

@@ -1,0 +1,56 @@
+"""What the start document says."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+from .._documents import BLIND_ERROR, PLAN_NAME, Header, Quantity
+from ._devices import hinted
+from ._setup import AXES, Setup
+
+
+def units(setup: Setup, quantity: Quantity, keys: Mapping[str, Any]) -> dict[str, str]:
+    """The units of the axes and of the modelled quantity, from the devices' data keys."""
+    fields = {
+        axis: (hinted(motor) or [motor.name])[0] for axis, motor in zip(AXES, setup.motors, strict=True)
+    }
+    if quantity.monitor is None and quantity.i0 is None:
+        fields["value"] = quantity.keys[0]
+    found = {name: str(keys.get(field, {}).get("units") or "") for name, field in fields.items()}
+    return {"value": "optical density" if quantity.optical_density else "", **found}
+
+
+def metadata(setup: Setup, header: Header, keys: Mapping[str, Any], md: Mapping[str, Any]) -> dict[str, Any]:
+    """The start document's contents."""
+    energy, y, x = setup.motors
+    energies = setup.settings.energies
+    hook = setup.per_energy
+    cur = header.to_json() | {
+        "version": version("bluesky-cur"),
+        "snake": bool(setup.snake),
+        "offsets": None if setup.offsets is None else setup.offsets.tolist(),
+        "per_energy": None if hook is None else getattr(hook, "__name__", type(hook).__name__),
+        "shutter": setup.shutter.name,
+        "fly": None if setup.pilot is None else setup.pilot.to_json(),
+    }
+    plan_args = {"detectors": [repr(detector) for detector in setup.detectors], "energy_motor": repr(energy)}
+    for name, motor, axis in (("y", y, setup.y), ("x", x, setup.x)):
+        values: list[Any] = [repr(motor), float(axis[0]), float(axis[-1]), axis.size]
+        plan_args |= zip(
+            (f"{name}_{part}" for part in ("motor", "start", "stop", "num")), values, strict=True
+        )
+    # The scan advances in dose. BestEffortCallback prints or draws each point of a field not named here.
+    quiet = [field for device in (*setup.readables, *setup.flyers) for field in hinted(device)]
+    dimensions = [(list(dict.fromkeys(["fraction", *quiet, *keys])), BLIND_ERROR)]
+    sources = [*setup.detectors, *(flyer for flyer in setup.flyers if flyer not in setup.motors)]
+    return {
+        "plan_name": PLAN_NAME,
+        "plan_args": plan_args,
+        "detectors": list(dict.fromkeys(source.name for source in sources)),
+        "motors": [motor.name for motor in setup.motors],
+        "shape": [energies.size, *setup.settings.shape],
+        "extents": [[float(axis[0]), float(axis[-1])] for axis in (energies, setup.y, setup.x)],
+        **md,
+        "hints": {"dimensions": dimensions, **md.get("hints", {})},
+        "cur": cur,
+    }

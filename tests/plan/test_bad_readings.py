@@ -1,0 +1,79 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from bluesky_cur._callback import replay
+from sim_devices import phantom
+from tests.plan.scans import SAMPLE, Scan, assert_same, simulated
+
+
+@pytest.mark.parametrize("unit", ["pixel", "line"])
+def test_one_reading_in_400_is_nan(unit):
+    sample = phantom((20, 20, 30), species=3)
+    scan = Scan("array", sample=sample, nan_rate=1 / 400)
+    result = scan.run(unit=unit, threshold=0.04)
+    assert result.stop_reason == "threshold"
+    assert np.linalg.norm(result.cube - sample.cube) < 0.04 * np.linalg.norm(sample.cube)
+    assert result.retakes == scan.bl.exposure_count - round(result.fraction * sample.cube.size) > 0
+    assert replay(scan.documents).retakes == result.retakes
+
+
+@pytest.mark.parametrize("mode", ["step", "array"])
+def test_pixels_that_stay_bad_are_excluded_and_reported(mode, caplog):
+    sample = phantom((10, 8, 12), species=2)
+    dead = np.zeros((8, 12), bool)
+    dead[:2], dead[7, 11] = True, True  # A block long enough to look like a lost beam, and the last pixel.
+    scan = Scan(mode, sample=sample, dead_pixels=np.argwhere(dead).tolist())
+    result = scan.run(unit="line")
+    holed = SimpleNamespace(cube=np.where(dead, np.nan, sample.cube), energies=sample.energies)
+    assert_same(result, simulated(holed, unit="line"))
+    np.testing.assert_array_equal(result.excluded, dead)
+    assert scan.bl.exposures[:, :2].sum(axis=0).max() == 4
+    assert "excluded" in " ".join(replay(scan.documents).warnings)
+    assert "excluded" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "options"),
+    [
+        ("det", np.inf, {}),
+        ("monitor", 0.0, {}),
+        ("monitor", 1e-4, {}),
+        ("monitor", 0.3, {"monitor_min": 0.5}),
+    ],
+)
+def test_a_spoilt_reading_is_taken_again(key, value, options):
+    sample = phantom((8, 5, 4), species=2)
+    scan = Scan(sample=sample)
+    scan.args[0].append(scan.bl.monitor)
+    device = getattr(scan.bl, key)
+    read = device.read
+    device.read = lambda: {key: {"value": value, "timestamp": 0.0}} if scan.bl.exposure_count == 9 else read()
+    result = scan.run(unit="line", signal={"monitor": "monitor", **options})
+    assert_same(result, simulated(sample, unit="line"))
+    assert_same(replay(scan.documents), result, exact=True)
+    assert result.retakes == 1
+    assert scan.stream("primary")[8][key] == value
+
+
+@pytest.mark.parametrize(("mode", "lost_at"), [("step", 0), ("step", 55), ("array", 150)])
+def test_a_lost_beam_fails_the_run_and_excludes_nothing(mode, lost_at):
+    options = {"unit": "line", "signal": {"monitor": "monitor"}}
+    scan, refilled = Scan(mode, dumps=[lost_at], dump_time=600), Scan("array")
+    for each in (scan, refilled):
+        each.args[0].append(each.bl.monitor)
+    with pytest.raises(RuntimeError, match=r"beam may be lost.*resume_from"):
+        scan.run(**options)
+    failed = scan.callback.result
+    assert failed.stop_reason == "failed"
+    assert not failed.excluded.any()
+    assert failed.measured.sum() == lost_at
+    assert scan.bl.exposure_count < lost_at + 120
+    assert_same(refilled.run(**options, resume_from=failed), simulated(unit="line"))
+
+
+def test_a_mostly_dead_field_fails_rather_than_being_excluded():
+    dead = np.argwhere(np.ones(SAMPLE.cube.shape[1:]))[3:]
+    with pytest.raises(RuntimeError, match="More than half of the pixels"):
+        Scan("array", dead_pixels=dead.tolist()).run()

@@ -1,0 +1,202 @@
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from bluesky import plan_stubs as bps
+from bluesky.suspenders import SuspendFloor
+from bluesky.utils import FailedStatus, RunEngineInterrupted
+
+from bluesky_cur import Fly
+from bluesky_cur._callback import replay
+from bluesky_cur._plan import _guard
+from tests.plan.scans import SAMPLE, TINY, Scan, assert_same, assert_unstaged, simulated
+
+
+def after(scan, exposures):
+    return lambda msg: scan.bl.exposure_count >= exposures
+
+
+@pytest.mark.parametrize(
+    ("mode", "sample", "unit", "chance"),
+    [
+        ("step", SAMPLE, "pixel", 0.05),
+        ("async file", TINY, "line", 0.04),
+        ("array", TINY, "line", 0.1),
+        ("file", TINY, "line", 0.1),
+        ("async fly", TINY, "line", 0.07),
+    ],
+)
+def test_hundreds_of_pauses_change_nothing(mode, sample, unit, chance, tmp_path):
+    expected = simulated(sample, unit=unit)
+    scan, rng, pauses = Scan(mode, tmp_path, sample=sample), np.random.default_rng(7), 0
+    scan.on_message = lambda msg: rng.random() < chance and scan.pause(int(rng.integers(6)))
+    with suppress(RunEngineInterrupted):
+        scan.run(unit=unit, shutter=scan.bl.shutter)
+    while scan.RE.state == "paused":
+        pauses += 1
+        if len(scan.documents) > 1 and scan.documents[-1][0] != "stop":
+            assert scan.bl.shutter_log[-1] == "Close"
+        with suppress(RunEngineInterrupted):
+            scan.RE.resume()
+    result = scan.callback.result
+    assert pauses >= 100
+    assert_same(result, expected)
+    assert_same(replay(scan.documents), result, exact=True)
+    assert result.fraction == expected.fraction
+    assert result.retakes > 0
+    assert [row["step"] for row in scan.stream("blind_error")] == list(range(len(expected.history)))
+    assert scan.bl.energy_moves_in_beam == 0
+
+
+def test_a_deferred_pause_costs_no_exposure():
+    scan = Scan(sample=TINY)
+
+    def defer(msg):
+        if msg.command == "trigger" and scan.bl.exposure_count == 30:
+            scan.RE.loop.create_task(scan.RE._request_pause_coro(defer=True))
+
+    scan.on_message = defer
+    with pytest.raises(RunEngineInterrupted):
+        scan.run(unit="line")
+    result = scan.RE.resume().plan_result
+    assert result.retakes == 0
+    assert scan.bl.exposures.mean() == pytest.approx(result.fraction)
+
+
+def test_motors_moved_by_hand_during_a_pause_are_put_back():
+    scan = Scan(sample=TINY)
+    scan.run_until_pause(after(scan, 42), unit="line")
+    for motor in (scan.bl.mono.energy, scan.bl.stage.y, scan.bl.stage.x):
+        motor.set(motor.limits[1])
+    assert_same(scan.RE.resume().plan_result, simulated(TINY, unit="line"))
+
+
+def test_a_pause_inside_the_energy_hook_runs_it_again():
+    scan, finished = Scan(sample=TINY), []
+
+    def refocus(energy):
+        yield from bps.sleep(0)
+        finished.append(energy)
+
+    scan.run_until_pause(lambda msg: msg.command == "sleep", unit="line", per_energy=refocus)
+    assert_same(scan.RE.resume().plan_result, simulated(TINY, unit="line"))
+    assert finished[0] == finished[1]
+
+
+@pytest.mark.parametrize("mode", ["step", "pages", "async fly"])
+def test_a_beam_dump_with_a_suspender_changes_nothing(mode, tmp_path):
+    expected = simulated(TINY, unit="line")
+    scan = Scan(mode, tmp_path, sample=TINY, dumps=[10, 130], dump_time=0.4, dwell=0.0002)
+    scan.RE.install_suspender(SuspendFloor(scan.bl.ring_current, 100))
+    result = scan.run(unit="line", shutter=scan.bl.shutter)
+    assert len(scan.objects("_start_suspender")) == 2
+    assert result.retakes >= 2
+    assert_same(result, expected)
+
+
+def test_a_flight_that_never_lands_after_a_pause_is_flown_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(_guard, "PATIENCE", 0.3)
+    scan = Scan("async fly", tmp_path, dwell=0.001)
+    scan.fly = Fly(scan.bl.file_det, scan.bl.stage.x, dwell=0.002, trigger="external_edge")
+    scan.run_until_pause(
+        lambda msg: msg.command == "complete" and scan.bl.exposure_count > 20,
+        unit="line",
+        per_energy=lambda: bps.mv(scan.bl.stage.x, 0),  # A pause stops only motors that have been moved.
+    )
+    result = scan.RE.resume().plan_result
+    assert len(list(tmp_path.iterdir())) == 2
+    assert_same(result, simulated(unit="line"))
+
+
+@pytest.mark.parametrize("ending", ["stop", "abort", "halt"])
+@pytest.mark.parametrize("command", ["trigger", "create"])
+def test_ending_early_leaves_a_usable_result(ending, command):
+    scan = Scan("step")
+    late = 70
+    scan.run_until_pause(
+        lambda msg: after(scan, late)(msg) and msg.command == command, shutter=scan.bl.shutter
+    )
+    getattr(scan.RE, ending)()
+    result = scan.callback.result
+    assert result.stop_reason == "interrupted"
+    assert result.measured.sum() >= late - 1
+    np.testing.assert_array_equal(result.cube[result.measured], SAMPLE.cube[result.measured])
+    assert bool(scan.stream("cur_model")) == (ending != "halt")
+    assert_same(replay(scan.documents), result, exact=True)
+    assert scan.bl.shutter_log[-1] == "Close"
+    assert scan.bl.stage._staged.value == "no"
+    assert scan.RE.rewindable
+
+
+def test_a_halt_in_full_flow_closes_the_shutter():
+    scan = Scan()
+
+    def halt(msg):
+        if msg.command == "trigger" and scan.bl.exposure_count == 30:
+            scan.RE.loop.create_task(scan.RE._halt_coro())
+
+    scan.on_message = halt
+    with pytest.raises(RunEngineInterrupted):
+        scan.run(shutter=scan.bl.shutter)
+    assert scan.bl.shutter_log[-2:] == ["Open", "Close"]
+
+
+def test_a_failed_move_fails_the_run_and_keeps_the_data():
+    scan = Scan(failing_move=120)
+    with pytest.raises(FailedStatus):
+        scan.run(shutter=scan.bl.shutter)
+    result = replay(scan.documents)
+    assert result.stop_reason == scan.callback.result.stop_reason == "failed"
+    assert result.measured.sum() == scan.bl.exposure_count > 56
+    assert scan.stream("cur_model")
+    assert scan.bl.shutter_log[-1] == "Close"
+    assert_unstaged(scan)
+
+
+@pytest.mark.parametrize("for_good", [False, True])
+def test_a_failing_subscriber_fails_the_run(for_good):
+    scan = Scan()
+
+    def fragile(name, doc):
+        if len(scan.documents) == 100 or (for_good and len(scan.documents) > 100):
+            raise OSError("disk full")
+
+    scan.RE.subscribe(fragile)
+    with pytest.raises(OSError, match="disk full"):
+        scan.run(shutter=scan.bl.shutter)
+    for result in (scan.callback.result, replay(scan.documents)):
+        assert result.stop_reason == "failed"
+        assert result.measured.sum() > 56
+    assert scan.bl.shutter_log[-1] == "Close"
+    assert_unstaged(scan)
+
+
+@pytest.mark.filterwarnings("ignore:.*was raised during the processing")
+def test_the_scan_does_not_go_on_blind_when_its_callback_fails_quietly():
+    scan = Scan()
+    scan.RE.ignore_callback_exceptions = True
+
+    class Broken(type(scan.callback)):
+        def __call__(self, name, doc):
+            if scan.bl.exposure_count == 10:
+                raise KeyError("oops")
+            super().__call__(name, doc)
+
+    with pytest.raises(RuntimeError, match="callback has missed a document"):
+        scan.run(callback=Broken())
+    assert scan.bl.exposure_count <= 57
+
+
+def test_later_plans_rewind_as_usual():
+    scan = Scan("array")
+
+    def both():
+        yield from scan.plan(unit="line")
+        yield from bps.checkpoint()
+        yield from bps.sleep(0)
+        yield from bps.pause()
+
+    with pytest.raises(RunEngineInterrupted):
+        scan.RE(both())
+    scan.RE.resume()
+    assert len(scan.objects("sleep")) == 2

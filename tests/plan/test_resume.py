@@ -1,0 +1,84 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from bluesky_cur import CatalogWriter, open_catalog
+from bluesky_cur._callback import replay
+from bluesky_cur._plan import _resume
+from sim_devices import phantom
+from tests.plan.scans import Scan, assert_same, simulated
+from tests.plan.test_bad_input import assert_refused
+
+
+@pytest.fixture(scope="module")
+def whole():
+    scan = Scan("array")
+    scan.result = scan.run(unit="line")
+    return scan
+
+
+@pytest.mark.parametrize("share", [0.02, 0.15, 0.4, 0.7, 0.85, 0.99])
+def test_a_run_cut_off_anywhere_is_finished_with_nothing_measured_twice(whole, share, monkeypatch):
+    monkeypatch.setattr(_resume, "_CHUNK", 100)
+    parent = replay(whole.documents[: int(share * len(whole.documents))])
+    scan = Scan("array")
+    result = scan.run(unit="line", seed=None, resume_from=parent)
+    assert_same(result, whole.result, exact=True)
+    assert result.fraction == whole.result.fraction
+    assert scan.bl.exposures.mean() == pytest.approx(result.fraction - parent.fraction)
+    assert scan.document("start")["cur"]["parent"] == parent.uid
+    assert_same(replay(scan.documents), result, exact=True)
+
+
+def test_a_stepped_run_carries_on_from_the_very_point():
+    first = Scan()
+    first.run_until_pause(lambda msg: first.bl.exposure_count == 101 and msg.command == "checkpoint")
+    first.RE.abort()
+    second = Scan()
+    result = second.run(resume_from=first.callback.result)
+    assert_same(result, simulated())
+    assert first.bl.exposure_count + second.bl.exposure_count == round(result.fraction * result.cube.size)
+
+
+def test_a_threshold_can_be_tightened_from_a_catalog(tmp_path, monkeypatch):
+    for name in ("HOME", "XDG_CACHE_HOME", "XDG_STATE_HOME", "TILED_CACHE_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    sample = phantom((30, 14, 20), species=6, counts=1e10)
+    first, second, third = (Scan("array", sample=sample) for _ in range(3))
+    with CatalogWriter(tmp_path / "runs") as writer:
+        first.RE.subscribe(writer)
+        loose = first.run(unit="line", threshold=0.2)
+    options = {"unit": "line", "threshold": 0.7 * loose.upper}
+    tight = second.run(**options, resume_from={"catalog": str(tmp_path / "runs"), "uid": loose.uid})
+    assert tight.stop_reason == "threshold"
+    assert tight.upper <= 0.7 * loose.upper
+    again = second.bl.exposures[loose.measured].sum()
+    assert again == sum(
+        row["cur_count"] for row in second.stream("cur_values") if row["cur_role"] == "repeat"
+    )
+    assert_same(third.run(**options, resume_from=open_catalog(tmp_path / "runs")[-1]), tight, exact=True)
+    assert_refused(Scan(), "has no run", resume_from={"catalog": str(tmp_path / "runs"), "uid": "abcdef"})
+    assert_refused(Scan(), "resume_from must be", resume_from=7)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"x_stop": 7.5}, "its grid"),
+        ({"y_num": 8}, "its grid"),
+        ({"unit": "pixel"}, "its unit"),
+        ({"strategy": "curiss"}, "its strategy"),
+        ({"mask": np.arange(56).reshape(7, 8) > 0}, "its mask"),
+        ({"signal": {"i0": np.ones(12)}}, "its signal"),
+        ({"max_fraction": 0.2}, "Raise max_fraction"),
+        ({"resume_from": {"uid": "abc"}}, "resume_from must be"),
+    ],
+)
+def test_a_different_scan_is_refused(whole, changes, message):
+    assert_refused(Scan(), message, **{"unit": "line", "resume_from": whole.result, **changes})
+
+
+def test_other_energies_are_refused(whole):
+    sample = SimpleNamespace(cube=whole.result.cube, energies=whole.result.energies + 0.1)
+    assert_refused(Scan(sample=sample), "its energies", unit="line", resume_from=whole.result)
