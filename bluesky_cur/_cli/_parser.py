@@ -105,10 +105,10 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     demo = command("demo", "._scan", "scan a simulated sample, with no data or network needed")
-    _scan(demo, threshold=0.03, seed=0)
+    _scan(demo, threshold=0.03, fly=True)
     replay = command("replay", "._scan", "scan an earlier full scan again, on simulated devices")
     _source(replay)
-    _scan(replay, threshold=None, seed=None)
+    _scan(replay, threshold=None, fly=False)
     _preview(command("preview", "._preview", "choose a threshold from an earlier full scan"))
     _runs(command("runs", "._runs", "list stored scans"))
     show = command("show", "._runs", "save the picture of a stored scan")
@@ -134,7 +134,7 @@ def _source(parser: argparse.ArgumentParser) -> None:
     add("--i0", metavar="FILE", help="the incident beam's spectrum, to model optical density")
 
 
-def _scan(parser: argparse.ArgumentParser, *, threshold: float | None, seed: int | None) -> None:
+def _scan(parser: argparse.ArgumentParser, *, threshold: float | None, fly: bool) -> None:
     add = parser.add_argument
     add(
         "--threshold",
@@ -144,19 +144,18 @@ def _scan(parser: argparse.ArgumentParser, *, threshold: float | None, seed: int
         help="stop when the error's bound is at most this, such as 0.03 or 3%% "
         f"(default: {threshold or 'when more beam no longer pays'})",
     )
-    add(
-        "--seed",
-        type=_whole(0, 2**53 - 1),
-        default=seed,
-        metavar="S",
-        help=f"fixes the random draws (default: {'drawn and recorded' if seed is None else seed})",
-    )
+    add("--seed", type=_whole(0, 2**53 - 1), default=0, metavar="S", help="of the random draws (default: 0)")
     add(
         "--catalog",
         metavar="DIR",
         help=f"a folder or Tiled URL to store the run in (default: {DEFAULT_CATALOG})",
     )
-    add("--fly", action="store_true", help="fly the lines instead of stepping them, which replays faster")
+    add(
+        "--fly",
+        action=argparse.BooleanOptionalAction,
+        default=fly,
+        help=f"fly whole lines, which is faster than stepping them (default: {'fly' if fly else 'step'})",
+    )
     _policy(parser)
 
 

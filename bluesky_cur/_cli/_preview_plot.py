@@ -33,9 +33,17 @@ def plot(trials: Sequence[Trial], suggested: Trial | None, noise_floor: float, t
         medians = np.array([typical(each) for each in values])
         ends = np.min(values, axis=1), np.max(values, axis=1)
         axes.vlines(thresholds, *ends, color=SKY, linewidth=3, label="range over seeds")
-        axes.plot(thresholds, np.where(met, medians, np.nan), "o-", color=BLUE, label="median")
+        axes.plot(thresholds, medians, "o-", color=BLUE, label="median")
         if not met.all():
-            axes.plot(thresholds[~met], medians[~met], "x", color=INK, label="median, not met in every scan")
+            axes.plot(
+                thresholds[~met],
+                medians[~met],
+                "X",
+                color=INK,
+                mec="white",
+                ms=11,
+                label="not met in every scan",
+            )
         if noise_floor > 0:
             label = f"noise floor, {percent(noise_floor)}"
             axes.axvline(100 * noise_floor, color=GREY, ls=":", lw=1.6, label=label)

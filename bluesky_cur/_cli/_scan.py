@@ -27,11 +27,11 @@ from ._summary import say_result
 from ._terminal import INTERRUPTED, say, say_table
 from ._truth import true_error
 
-_DEMO_SHAPE = (100, 24, 24)
+_DEMO_SHAPE = (80, 40, 40)
 
 
 def demo(args: Namespace) -> int:
-    sample = sim_devices.phantom(_DEMO_SHAPE, species=3)
+    sample: Any = sim_devices.phantom(_DEMO_SHAPE, species=3)
     cube = Cube(
         values=sample.cube,
         raw=sample.cube,
@@ -122,7 +122,6 @@ def _report(result: CURResult, cube: Cube, catalog: str | None) -> None:
     say_result(
         result,
         ("True error", f"{truth} against the full scan, which the plan never saw"),
-        ("Seed", str(result._ledger.settings.seed)),
         ("Stored", f"as {uid} in {catalog}" if catalog else 'no: pip install ".[catalog]" to keep runs'),
     )
     if catalog:

@@ -165,7 +165,7 @@ def _mean_spectrum(axes: "Axes", scene: Scene) -> None:
         axes.plot(energies[order], mean[order], color=INK, linewidth=1.4, label="reconstructed")
     label = f"imaged ({scene.imaged.size} of {energies.size} energies)"
     axes.plot(energies[scene.imaged], mean[scene.imaged], "o", color=BLUE, mec="white", ms=8, label=label)
-    if not scene.map_is_measured:
+    if scene.map_energy is not None and not scene.map_is_measured:
         axes.axvline(energies[scene.map_energy], color=GREY, lw=0.8, ls=":", label="the map's energy")
     legend(axes)
 
@@ -179,7 +179,7 @@ def _probes(axes: "Axes", scene: Scene) -> None:
     for probe, (letter, colour, marker) in zip(scene.probes, _PROBES, strict=False):
         label = f"{letter}: {probe.name} pixel, measured"
         axes.plot(energies, probe.measured, marker, color=colour, ms=3.5, mew=0, alpha=0.75, label=label)
-    for probe, label in zip(scene.probes, ("predicted without that probe", None), strict=False):
+    for probe, label in zip(scene.probes, ("predicted without that probe", "_the same"), strict=False):
         if probe.predicted is not None:
             axes.plot(energies[order], probe.predicted[order], color=INK, linewidth=0.9, label=label)
     legend_on_top(axes, columns=2)

@@ -51,8 +51,9 @@ class Window(Screen):
         self._canvas.flush_events()
 
     def _tick(self) -> None:
-        zooming = self._figure is not None and getattr(self._figure.canvas.toolbar, "mode", "")
-        if (watch := self._watch) is not None and not zooming:
+        toolbar = self._figure and self._figure.canvas.toolbar
+        # A redraw would undo a zoom, so none is made while that tool is in use.
+        if (watch := self._watch) is not None and not (toolbar and toolbar.mode):
             watch.refresh(partial(self._show, watch))
 
     def _show(self, watch: Watch) -> None:

@@ -1,0 +1,89 @@
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bluesky_cur import LiveProgress, load_result, open_catalog, simulate
+from bluesky_cur._cli import _scan
+from bluesky_cur._cli._truth import true_error
+from tests.cli.commands import QUICK, SAMPLE, command, write_stack
+
+
+def test_replay_of_ds4_meets_three_percent_at_a_small_dose(real_file, without):
+    real_file("DS4.hdf5")
+    without("tiled.client")  # Storing would add half as much again; smaller scans test it.
+    outcome = command("replay", "DS4", "--threshold", "0.03")
+    assert outcome.status == 0
+    assert outcome.field("Stop reason").startswith("threshold")
+    assert outcome.share("Dose") < 0.08
+    assert outcome.share("True error") < 0.03
+
+
+def test_the_demo_runs_without_the_catalog_extra_and_says_so(without):
+    without("tiled.client")
+    outcome = command("demo", "--unit", "line")
+    assert (outcome.status, outcome.err) == (0, "")
+    assert outcome.field("Stop reason").startswith("threshold")
+    assert outcome.share("True error") < 0.03
+    assert 'not be stored, because tiled.client is not installed. Run pip install ".[catalog]"' in outcome.out
+    assert command("demo", "--catalog", "runs").refused('pip install ".[catalog]"')
+    assert not list(Path().iterdir())
+
+
+def test_transmission_is_replayed_as_optical_density_with_every_option(tmp_path):
+    stack = write_stack(tmp_path / "stxm.npz", 1000 * np.exp(-SAMPLE.cube), np.arange(12) + 700.0)
+    np.savetxt(tmp_path / "energies.txt", SAMPLE.energies)
+    np.savetxt(tmp_path / "i0.txt", np.c_[SAMPLE.energies, np.full(12, 1000)])
+    np.savetxt(tmp_path / "references.txt", np.c_[SAMPLE.energies, SAMPLE.references][:-3])
+    files = [
+        word for name in ("energies", "i0", "references") for word in (f"--{name}", tmp_path / f"{name}.txt")
+    ]
+    options = "--threshold 20% --metric contrast --confidence 0.9 --seed 7 --energy-move 2 --strategy curiss"
+    outcome = command("replay", stack, *QUICK, *files, *options.split(), "--catalog", "my runs")
+
+    assert outcome.status == 0
+    assert "Note: Transmission data: modelling optical density" in outcome.out
+    assert outcome.err.startswith("Warning: ")
+    assert all(line.startswith("Warning: ") for line in outcome.err.splitlines())
+    run = open_catalog("my runs")[-1]
+    result, cur = load_result(run), run.metadata["start"]["cur"]
+    assert f"bluesky-cur show {result.uid[:8]} --catalog 'my runs'" in outcome.out
+    keys = "threshold", "metric", "confidence", "seed", "strategy", "unit", "max_fraction"
+    assert [cur[key] for key in keys] == [0.2, "contrast", 0.9, 7, "curiss", "line", 0.9]
+    assert cur["costs"]["energy_move"] == 2
+    assert cur["references"]
+    assert result.units == {"energy": "eV", "y": "", "x": "", "value": "optical density"}
+    np.testing.assert_allclose(result.energies, SAMPLE.energies)
+    np.testing.assert_allclose(result.cube[result.measured], SAMPLE.cube[result.measured], atol=1e-9)
+    truth = np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube - SAMPLE.cube.mean(axis=0))
+    assert outcome.share("True error") == pytest.approx(truth, rel=0.006)
+
+
+def test_ctrl_c_ends_the_run_and_keeps_its_data(stack, monkeypatch):
+    class Impatient(LiveProgress):
+        def __call__(self, name, doc):
+            super().__call__(name, doc)
+            if name == "descriptor" and doc["name"] == "error_interval":
+                os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(_scan, "LiveProgress", Impatient)
+    before = signal.getsignal(signal.SIGINT)
+    outcome = command("replay", stack, "--max-fraction", "0.9")
+    assert (outcome.status, outcome.err) == (130, "")
+    assert signal.getsignal(signal.SIGINT) is before
+    assert outcome.field("Stop reason").startswith("interrupted")
+    result = load_result(open_catalog("runs")[-1])
+    assert result.stop_reason == "interrupted"
+    assert result.measured.all(axis=(1, 2)).any()
+    assert outcome.share("Dose") == pytest.approx(result.fraction, rel=0.006)
+
+
+def test_the_true_error_leaves_out_what_the_full_scan_lacks():
+    cube = SAMPLE.cube.copy()
+    cube[:, 1, 2] = cube[4, 5, 6] = np.nan
+    result = simulate(cube, SAMPLE.energies, threshold=0.05, seed=0, max_fraction=0.9)
+    known = np.isfinite(cube + result.cube)
+    expected = np.linalg.norm((cube - result.cube)[known]) / np.linalg.norm(cube[known])
+    assert true_error(result, cube) == pytest.approx(expected)

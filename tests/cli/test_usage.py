@@ -1,0 +1,74 @@
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+from tests.cli.commands import command
+
+
+def test_help_and_version_import_nothing_heavy():
+    for option, expected in ("--help", "preview"), ("--version", version("bluesky-cur")):
+        argv = [sys.executable, "-X", "importtime", "-m", "bluesky_cur", option]
+        done = subprocess.run(argv, capture_output=True, text=True, check=True)
+        imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+        assert expected in done.stdout
+        assert "argparse" in imported
+        assert not imported & {"numpy", "bluesky", "tiled", "matplotlib", "sim_devices"}
+
+
+@pytest.mark.parametrize("name", ["demo", "replay", "preview", "runs", "show", "export", "fetch"])
+def test_each_command_has_help(name):
+    outcome = command(name, "--help")
+    assert (outcome.status, outcome.out.split()[:3]) == (0, ["usage:", "bluesky-cur", name])
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("scan", "invalid choice"),
+        ("replay", "NAME_OR_FILE"),
+        ("demo --threshold 3", "for 3% give 0.03"),
+        ("demo --threshold 1", "for 1% give 0.01"),
+        ("demo --threshold nan", "not a fraction"),
+        ("demo --confidence 0.2", "confidence must be"),
+        ("demo --max-fraction 0.001", "does not pay for one image"),
+        ("demo --seed -1", "not a whole number"),
+        ("demo --dwell -1", "not a number of seconds"),
+        ("demo --dwell 0", "all zero"),
+        ("demo --references gone.csv", "gone.csv: no such file"),
+        ("demo --unit \x1b[2J", r"\x1b[2J"),
+        ("replay gone\x1b[2J\n.hdf5", r"gone\x1b[2J\n.hdf5: no such file"),
+        ("replay DS9", "unknown dataset"),
+        ("preview gone.hdf5 --seeds 0", "not a whole number"),
+        ("runs --since yesterday", "not a date"),
+        ("runs --where sample", "not KEY=VALUE"),
+        ("runs", "no catalog in runs"),
+        ("show", "no catalog in runs"),
+        ("fetch DS1 DS9", "no dataset 'DS9'"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing(line, words):
+    assert command(*line.split(" ")).refused(words)
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("name", ["replay", "preview"])
+def test_a_bad_file_gets_one_line(name, stack):
+    cut, text = stack.with_name("cut.npz"), stack.with_name("notes.txt")
+    cut.write_bytes(stack.read_bytes()[:500])
+    text.write_text("Not a stack.")
+    assert command(name, cut).refused("truncated")
+    assert command(name, text).refused("not a Data Exchange")
+    assert command(name, stack, "--i0", text).refused("notes.txt")
+    assert not list(Path().iterdir())
+
+
+def test_fetch_finds_what_is_on_disk_and_says_what_cannot_be_had(real_file, monkeypatch):
+    path = real_file("DS4.hdf5")
+    assert command("fetch", "ds4").out == f"{path}\n"
+    assert command("fetch").field("DS4") == str(path)
+    monkeypatch.delenv("BLUESKY_CUR_DATA")
+    assert command("fetch").field("DS4") == "not on disk"
+    assert command("fetch", "DS4").refused("could not download DS4")
