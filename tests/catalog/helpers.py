@@ -9,7 +9,7 @@ def eventually(condition):
     deadline = time.monotonic() + 120
     while not (value := condition()):
         assert time.monotonic() < deadline
-        time.sleep(0.2)
+        time.sleep(0.4)
     return value
 
 

@@ -51,17 +51,17 @@ def scan_until_killed(folder, scratch):
     writer = CatalogWriter(folder)
     for point in POINTS:
         _scan_and_stall(writer, point, scratch)
-    plan = count([Signal(name="line", value=np.arange(20.0))], None, delay=0.05, md={"point": "busy"})
+    plan = count([Signal(name="line", value=np.arange(20.0))], None, delay=0.1, md={"point": "busy"})
     RunEngine()(plan, [writer, lambda name, doc: print(doc.get("seq_num", 0), flush=True)])
 
 
 def query_and_leave(folder, scratch):
-    """Report on the scans that reached their threshold, then exit with a run open and nothing closed."""
+    """Report on the scans that were interrupted, then exit with a run open and nothing closed."""
     from databroker.queries import Key
 
     runs = open_catalog(folder).search(Key("plan_name") == "adaptive_cur_scan")
-    runs = runs.search(Key("start.cur.threshold") <= 0.05).search(Key("stop.reason") == "threshold")
-    found = {uid: error_history(run)["upper"].iloc[-1] for uid, run in runs.items()}
+    runs = runs.search(Key("start.cur.threshold") <= 0.05).search(Key("stop.reason") == "interrupted")
+    found = {run.start["point"]: len(error_history(run)) for run in runs.values() if "point" in run.start}
     (scratch / "found.json").write_text(json.dumps(found))
     feed(CatalogWriter(folder), run_documents({"level": [1.0]}, metadata={"point": "left open"})[:-1])
 

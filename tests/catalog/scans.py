@@ -6,7 +6,7 @@ from bluesky import RunEngine
 from bluesky_cur import adaptive_cur_scan
 from sim_devices import SimBeamline, phantom
 
-SAMPLE = phantom((16, 12, 6), species=2, counts=1e6)
+SAMPLE = phantom((12, 12, 4), species=2, counts=1e6)
 THRESHOLD = 0.05
 
 

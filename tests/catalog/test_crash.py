@@ -29,7 +29,10 @@ def find(folder, point):
 
 @pytest.fixture(scope="module")
 def crash(folder, tmp_path_factory):
-    """Watch another process scan, write beside it, and kill it. One process serves for all the points."""
+    """Watch a process scan, write beside it and kill it; then let a new one open the catalog.
+
+    One process serves for all the points, since each takes seconds to import Tiled.
+    """
     scratch, late = tmp_path_factory.mktemp("crash"), "between the two error streams"
     with start("scan_until_killed", folder, scratch) as process:
         try:
@@ -49,9 +52,23 @@ def crash(folder, tmp_path_factory):
         printed = process.stdout.read().split()
     with (folder / "journals" / f"{live[late]['start']['uid']}.jsonl").open("a") as journal:
         journal.write('["event",{"torn')
-    assert list(open_catalog(folder)) == order
+    assert len(list(folder.glob("journals/*.pending"))) == len(POINTS) + 1
+    with start("query_and_leave", folder, scratch) as process:
+        try:
+            _, errors = process.communicate(timeout=200)
+        finally:
+            process.kill()
+    assert (process.returncode, errors) == (0, "")
+    assert not list(folder.glob("journals/*.pending"))
     return SimpleNamespace(
-        saved=saved, live=live, table=live_table, result=live_result, beside=beside, counted=int(printed[-1])
+        saved=saved,
+        live=live,
+        table=live_table,
+        result=live_result,
+        beside=beside,
+        order=order,
+        found=json.loads((scratch / "found.json").read_text()),
+        counted=int(printed[-1]),
     )
 
 
@@ -60,6 +77,12 @@ def test_live_runs_are_readable_and_not_taken_for_crashed_ones(crash, folder):
     assert crash.result.stop_reason == crash.table["stop_reason"].item() == "interrupted"
     assert crash.table["fraction"].item() == crash.result.history[1]["fraction"]
     assert column(open_catalog(folder)[crash.beside], "level") == [1, 2]
+
+
+def test_a_new_process_recovers_and_finds_the_runs_and_exits_with_nothing_closed(crash, folder):
+    assert crash.found == {point: saved["steps"] for point, saved in crash.saved.items()}
+    assert list(open_catalog(folder))[: len(crash.order)] == crash.order
+    assert find(folder, "left open").stop["reason"] == "interrupted"
 
 
 def test_a_run_killed_at_full_speed_has_each_event_once(crash, folder):
@@ -95,17 +118,3 @@ def test_a_killed_scan_loses_nothing_and_is_carried_on(crash, folder, point):
     rows = [doc["data"] for name, doc in documents(child) if name == "event"]
     checks = sum(row.get("cur_count", 1) for row in rows if row.get("cur_role") == "repeat")
     assert (before + bl.exposures).sum() == result.measured.sum() + checks
-
-
-def test_a_new_process_finds_runs_and_exits_with_nothing_closed(folder, tmp_path):
-    bl = beamline()
-    result = scan(bl, CatalogWriter(folder), **flown(bl))
-    with start("query_and_leave", folder, tmp_path) as process:
-        try:
-            _, errors = process.communicate(timeout=200)
-        finally:
-            process.kill()
-    assert (process.returncode, errors) == (0, "")
-    assert json.loads((tmp_path / "found.json").read_text())[result.uid] == result.upper
-    assert not list(folder.glob("journals/*.pending"))
-    assert find(folder, "left open").stop["reason"] == "interrupted"

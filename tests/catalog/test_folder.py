@@ -10,23 +10,27 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 COLUMNS = {"level": [1.0], "line": [[1.0, 2.0, 3.0]]}
 
 
-def contents(folder):
-    return [{key: column(run, key) for key in COLUMNS} for run in open_catalog(folder).values()]
+def contents(folder, uid):
+    return {key: column(open_catalog(folder)[uid], key) for key in COLUMNS}
 
 
-def test_a_copy_is_a_catalog_of_its_own_whatever_its_name(tmp_path):
-    first, second = tmp_path / "día 1", tmp_path / "50% Fe? #2 %20"
-    feed(CatalogWriter(first), run_documents(COLUMNS))
-    shutil.copytree(first, second)
-    shutil.rmtree(first)
+def test_a_catalog_may_be_copied_moved_and_begun_again_under_any_name(folder, tmp_path):
+    first = feed(CatalogWriter(folder), run_documents(COLUMNS))
+    copy = shutil.copytree(folder, tmp_path / "50% Fe? #2 %20")
+    moved = folder.rename(tmp_path / "día 1")
+    try:
+        second = feed(CatalogWriter(copy), run_documents(COLUMNS))
+        assert contents(copy, first) == contents(copy, second) == contents(moved, first) == COLUMNS
+        assert set(tmp_path.iterdir()) == {copy, moved}
+    finally:
+        moved.rename(folder)
+    assert contents(folder, first) == COLUMNS
+    assert second not in list(open_catalog(folder))
 
-    feed(CatalogWriter(second), run_documents(COLUMNS))
-    assert contents(second) == [COLUMNS, COLUMNS]
-    assert [path.name for path in tmp_path.iterdir()] == [second.name]
-
-    # The same process may begin again in a folder that it has used before.
-    feed(CatalogWriter(first), run_documents(COLUMNS))
-    assert contents(first) == [COLUMNS]
+    shutil.rmtree(copy)
+    third = feed(CatalogWriter(copy), run_documents(COLUMNS))
+    assert list(open_catalog(copy)) == [third]
+    assert contents(copy, third) == COLUMNS
 
 
 def test_opening_a_place_with_no_catalog_creates_nothing(tmp_path):
@@ -50,13 +54,3 @@ def test_bad_places_are_refused(tmp_path, connect):
     ]:
         with pytest.raises(error, match=message):
             connect(place, **options)
-
-
-def test_a_folder_may_be_moved_away_and_back(folder):
-    uid = feed(CatalogWriter(folder), run_documents(COLUMNS))
-    moved = folder.rename(folder.with_name("moved"))
-    try:
-        assert column(open_catalog(moved)[uid], "line") == COLUMNS["line"]
-    finally:
-        moved.rename(folder)
-    assert column(open_catalog(folder)[uid], "line") == COLUMNS["line"]

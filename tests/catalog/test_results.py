@@ -25,7 +25,7 @@ def stepped(folder, server):
     writers = CatalogWriter(folder), TiledWriter(catalogs["facility"])
     bl = beamline(nan_rate=0.01, dead_pixels=[(1, 1)])
     result = scan(bl, *writers, md={"sample": "stepped"})
-    assert result.retakes and result.excluded.any()
+    assert result.retakes and result.excluded.any() and result.fraction < 0.9
     return SimpleNamespace(result=result, catalogs=catalogs)
 
 

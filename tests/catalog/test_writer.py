@@ -1,3 +1,4 @@
+import gc
 import threading
 import weakref
 from datetime import date
@@ -94,6 +95,7 @@ def test_closing_stores_an_open_run_as_interrupted_and_leaves_nothing_behind(fol
     assert (run.stop["exit_status"], run.stop["reason"]) == ("abort", "interrupted")
     assert column(run, "level") == [1, 2]
     assert not [thread for thread in threading.enumerate() if thread.name == "bluesky-cur catalog"]
+    gc.collect()
     assert live() is None
     with pytest.raises(RuntimeError, match="is closed"):
         writer(*docs[0])
