@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from math import sqrt
 
 from tqdm import tqdm
@@ -14,7 +15,7 @@ from ._pictures import picture_path, save
 from ._preview_plot import plot
 from ._source import read_source, scan_options
 from ._terminal import say, say_table
-from ._trials import AFFORDABLE, Trial, choose_thresholds, suggest, typical
+from ._trials import AFFORDABLE, HIGHEST, Trial, choose_thresholds, suggest, typical
 from ._truth import squared_norms
 
 _EXAMPLE_COSTS = Costs(dwell=0.01, point_move=0.05, line_turnaround=0.2, energy_move=1.0)
@@ -34,14 +35,12 @@ def preview(args: Namespace) -> None:
         path = None
     costs = Costs(**options["costs"]) if options["costs"] else _EXAMPLE_COSTS
 
-    with tqdm(desc="Simulating", unit=" thresholds", leave=False, disable=None) as bar:
-        converged = Trial.run(cube, None, args.seeds, options, costs)
-        thresholds = sorted(set(args.thresholds or choose_thresholds(converged)), reverse=True)
-        bar.reset(len(thresholds))
-        trials = []
-        for threshold in thresholds:
-            trials.append(Trial.run(cube, threshold, args.seeds, options, costs))
-            bar.update()
+    run = partial(Trial.run, cube, seeds=args.seeds, options=options, costs=costs)
+    converged = run(None)
+    thresholds = sorted(set(args.thresholds or choose_thresholds(run(HIGHEST), converged)), reverse=True)
+    trials = [
+        run(each) for each in tqdm(thresholds, "Simulating", unit=" thresholds", leave=False, disable=None)
+    ]
 
     title = (
         f"{name}: {args.metric} error, {args.unit} spectra, {counted(args.seeds, 'scan')} at each threshold"

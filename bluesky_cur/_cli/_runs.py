@@ -8,6 +8,7 @@ from math import isfinite
 from typing import Any
 
 from .._catalog import load_result, open_catalog, run_table
+from .._documents import is_cur_run
 from .._view._picture import draw
 from .._view._style import new_figure
 from .._view._wording import percent, round_percent, run_name, sample_name
@@ -75,8 +76,8 @@ def _starts(catalog: Any) -> list[Start]:
     """The start documents of the catalog's adaptive scans, oldest first."""
     from tiled.queries import KeyPresent
 
-    found = catalog.search(KeyPresent("start.cur")).values()
-    return sorted((run.metadata["start"] for run in found), key=lambda start: start["time"])
+    starts = (run.metadata["start"] for run in catalog.search(KeyPresent("start.cur")).values())
+    return sorted(filter(is_cur_run, starts), key=lambda start: start["time"])
 
 
 def _find(args: Namespace) -> tuple[Any, Start]:

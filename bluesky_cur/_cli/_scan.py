@@ -78,6 +78,7 @@ def _scan(args: Namespace, cube: Cube, name: str) -> int:
 def _store_in(engine: RunEngine, asked: str | None) -> str | None:
     """Subscribe a writer, and return its catalog; or None if none was asked for and none can be had."""
     catalog = DEFAULT_CATALOG if asked is None else asked
+    say(f"Opening the catalog {catalog} ...")  # Tiled takes seconds to load.
     try:
         engine.subscribe(CatalogWriter(catalog))
     except ModuleNotFoundError as error:

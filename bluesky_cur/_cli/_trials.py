@@ -16,7 +16,7 @@ from ._truth import true_error
 
 _STEPS = 7
 #: No threshold is tried outside these, however clean or noisy the cube.
-_LOWEST, _HIGHEST = 1e-4, 0.9
+_LOWEST, HIGHEST = 1e-4, 0.9
 #: The suggested threshold costs at most this many times the dose of the cheapest one.
 AFFORDABLE = 2
 
@@ -71,17 +71,17 @@ def typical(values: Floats) -> float:
     return float(np.median(known)) if known.size else nan
 
 
-def choose_thresholds(converged: Trial) -> list[float]:
-    """Span the useful range, highest first: from well above the bound at convergence to near the noise."""
+def choose_thresholds(cheapest: Trial, converged: Trial) -> list[float]:
+    """Span the useful range, highest first: from what the cheapest scan meets down to near the noise."""
     bound = typical(converged.bound)
     if not bound > 0:
         raise ValueError(
             "no threshold can be chosen: this cube is too small to estimate its error within --max-fraction, "
             "or it is blank. Raise --max-fraction, or give --thresholds."
         )
-    low = np.fmax(1.2 * typical(converged.noise_floor), 0.5 * bound)
-    low = np.clip(low, _LOWEST, _HIGHEST / 2)
-    high = np.clip(3 * bound, 2 * low, _HIGHEST)
+    low = np.fmax(1.1 * typical(converged.noise_floor), 0.5 * bound)
+    low = np.clip(low, _LOWEST, HIGHEST / 2)
+    high = np.clip(np.fmax(1.05 * cheapest.bound.max(), bound), 1.5 * low, HIGHEST)
     return sorted({float(f"{value:.2g}") for value in np.geomspace(low, high, _STEPS)}, reverse=True)
 
 

@@ -94,7 +94,8 @@ def _map(axes: "Axes", scene: Scene) -> None:
     axes.set_position((box.x0, box.y0, 0.6 * box.width, box.height))
     axes.set(aspect="auto", box_aspect=proportion, anchor="NW", facecolor=PALE, autoscale_on=False)
     axes.locator_params(nbins=4)
-    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.08, 0.0, 0.05, 0.5)))
+    place = (box.x0 + 0.64 * box.width, box.y0, 0.03 * box.width, 0.5 * box.height)
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes(place, transform=axes.figure.transFigure))
     bar.set_label(_value_label(result), fontsize=9, color=INK, parse_math=False)
     bar.ax.tick_params(labelsize=8, color=GREY, labelcolor=INK)
     bar.ax.locator_params(nbins=4)
@@ -133,13 +134,17 @@ def _mark_pixels(axes: "Axes", scene: Scene) -> None:
     if (excluded := np.flatnonzero(result.excluded)).size:
         some = excluded[:: -(-excluded.size // 2000)]
         axes.scatter(*places(some), 18, VERMILION, marker="x", label=f"excluded ({excluded.size})")
-    for probe, (letter, colour, _) in zip(scene.probes, _PROBES, strict=False):
+    for probe, (letter, colour, _), shift in zip(scene.probes, _PROBES, (11, -11), strict=False):
         x, y = places(np.array([probe.pixel]))
+        # The letters lean apart, and stay inside the map.
+        up, across = np.divide(divmod(probe.pixel, result.x.size), result.shape[1:])
         axes.annotate(
             letter,
             (x[0], y[0]),
-            (9, 9),
+            (shift if 0.1 < across < 0.9 else 11 if across < 0.5 else -11, 11 if up < 0.5 else -11),
             textcoords="offset points",
+            ha="center",
+            va="center",
             fontsize=8,
             fontweight="bold",
             color="white",
@@ -216,6 +221,4 @@ def _error(axes: "Axes", scene: Scene) -> None:
     else:
         axes.set_ylim(0, 1.03 * max(levels) or 1)
     axes.set_xlim(0, 1.05 * max(axes.dataLim.x1, 100 * result.fraction))
-    axes.grid(axis="y", color=PALE, linewidth=0.6)
-    axes.set_axisbelow(True)
     legend_on_top(axes, columns=3)
