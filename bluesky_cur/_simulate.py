@@ -33,7 +33,7 @@ def _read(cube: Any, energy: int, pixels: Ints) -> Floats:
     if hasattr(cube, "chunks"):  # h5py, xarray, dask and zarr do not pair up index arrays as numpy does.
         return np.asarray(cube[energy])[y, x]
     readings = cube[energy, y, x]
-    return readings.astype(float).filled(np.nan) if isinstance(readings, np.ma.MaskedArray) else readings
+    return np.ma.filled(np.asanyarray(readings, float), np.nan)
 
 
 def simulate(

@@ -9,14 +9,14 @@ from ._arrays import Floats
 from ._bound import Spread
 from ._estimator import squared_error
 from ._fit import Fit
-from ._novelty import Novelty
+from ._novelty import Novelty, draw_sizes, excess_of
 from ._paper_intervals import bootstrap_interval, gaussian_interval
 from ._survey import Survey
 
 
 def assessable(survey: Survey) -> bool:
     """Whether there are images, and two probes that were drawn by chance."""
-    return bool(survey.images) and np.count_nonzero(survey.spectra.probabilities < 1) >= 2
+    return bool(survey.images and np.count_nonzero(survey.spectra.probabilities < 1) >= 2)
 
 
 def unmeasured_total(survey: Survey, at_probes: Floats) -> float:
@@ -33,28 +33,29 @@ class Assessment:
         settings, spectra = survey.settings, survey.spectra
         self.squared = unmeasured_total(survey, fit.residuals)
         self._per_probe = spectra.per_probe(fit.residuals)
-        self.spread = Spread.of(self._per_probe, spectra.probabilities, settings.unit, spectra.draws)
         self.novelty = Novelty(survey, fit)
+        self.spread = Spread.of(
+            self._per_probe, spectra.probabilities, settings.unit, spectra.draws, self.novelty.spread()
+        )
 
         sizes = survey.sizes[spectra.places[spectra.is_probe]]
-        #: The sum of the predicted pixels' sizes, as the probes estimate it.
-        self.extent = unmeasured_total(survey, sizes)
+        self._extent = unmeasured_total(survey, sizes)
         # Sizes and distances are known at every pixel, so they show when the probes were too easy.
-        ordinary = np.minimum(self.novelty.distances, 4 * survey.sizes)
-        whole = (survey.sizes + ordinary).sum(where=survey.predicted)
-        self.shortfall = max(
-            1.0, whole / unmeasured_total(survey, sizes + np.minimum(fit.distances, 4 * sizes))
-        )
+        whole = draw_sizes(survey.sizes, self.novelty.distances).sum(where=survey.predicted)
+        self._shortfall = max(1.0, whole / unmeasured_total(survey, draw_sizes(sizes, fit.distances)))
         self.excess = float(self.novelty.excess.sum())
+        # The part of the excess that the probes stand for is in their residuals already.
+        self._excess_seen = unmeasured_total(survey, excess_of(fit.distances, sizes))
         self.norms = {name: norm + self.squared for name, norm in _squared_norms(survey, fit).items()}
 
-    def factor(self, spread: Spread | None = None, excess: float | None = None) -> float:
-        """The upper bound on the squared error over its estimate, now or with another spread and excess."""
-        confidence = self.survey.settings.confidence
-        sampling = (
-            self.shortfall * self.spread.factor(confidence) if spread is None else spread.factor(confidence)
-        )
-        return sampling + (self.excess if excess is None else excess) / self.extent
+    def bound(self, squared: float, excess: float, fresh_probes: int = 0) -> float:
+        """The upper bound that goes with this estimate and excess, for these probes or for a fresh draw."""
+        settings = self.survey.settings
+        if fresh_probes:
+            factor = self.spread.redrawn(fresh_probes, settings.unit).factor(settings.confidence)
+        else:
+            factor = self._shortfall * self.spread.factor(settings.confidence)
+        return self.relative(squared * factor + self._rate(squared) * max(excess - self._excess_seen, 0))
 
     def relative(self, squared: float, metric: str | None = None) -> float:
         norm = self.norms[metric or self.survey.settings.metric]
@@ -68,12 +69,12 @@ class Assessment:
 
     @property
     def upper(self) -> float:
-        return self.relative(self.squared * self.factor())
+        return self.bound(self.squared, self.excess)
 
     def excess_that_matters(self, error: float) -> float:
-        """The excess at which one pixel would be far worse than its share of this relative error."""
+        """The excess at which one pixel would be four times worse than this relative error allows."""
         allowance = error**2 * self.norms[self.survey.settings.metric] / self.survey.valid.sum()
-        return 16 * allowance * self.extent / self.squared if self.squared > 0 else inf
+        return 16 * allowance / self._rate(self.squared)
 
     def noise_floor(self, squared_noise: Floats | None) -> float:
         """The error of a perfect model against a noisy full scan."""
@@ -88,7 +89,7 @@ class Assessment:
         """The expected root-mean-square error of each predicted pixel's spectrum."""
         survey = self.survey
         shares = (survey.sizes + self.novelty.distances) * survey.predicted
-        squared = self.squared * (shares / shares.sum() + self.novelty.excess / self.extent)
+        squared = self.squared * shares / shares.sum() + self._rate(self.squared) * self.novelty.excess
         return np.sqrt(squared / survey.settings.energies.size)
 
     def figures(self, rng: np.random.Generator) -> dict[str, float]:
@@ -110,6 +111,10 @@ class Assessment:
         for name, (lower, upper) in intervals.items():
             figures |= {f"{name}_lower": self.relative(lower**2), f"{name}_upper": self.relative(upper**2)}
         return figures
+
+    def _rate(self, squared: float) -> float:
+        """The squared residual per unit of size."""
+        return max(squared / self._extent, self.fit.least_rate)
 
 
 def _squared_norms(survey: Survey, fit: Fit) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import math
 import secrets
 from numbers import Integral, Real
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,8 @@ def numbers(name: str, value: Any) -> Floats:
 
 
 def energies(value: Any) -> Floats:
-    if hasattr(value, "__len__") and getattr(value, "ndim", 1) and len(value) > MAX_ENERGIES:
-        raise ValueError(f"{len(value)} energies are more than the limit of {MAX_ENERGIES}. Use fewer.")
+    if (count := length_hint(value)) > MAX_ENERGIES:
+        raise ValueError(f"{count} energies are more than the limit of {MAX_ENERGIES}. Use fewer.")
     array = numbers("energies", value)
     if array.ndim != 1:
         raise ValueError(f"energies must be a flat list, but has shape {array.shape}.")

@@ -7,8 +7,9 @@ one, rounds of growing budget follow each other until the bound meets it.
 import numpy as np
 
 from . import _units
-from ._adaptive import Choice, Situation, image
+from ._choice import Choice, Situation, image
 from ._curiss_selection import budget_split, energy_order, pivot_units
+from ._health import most_exposures
 
 _FIRST_BUDGET = 0.05
 _GROWTH = 1.5
@@ -28,15 +29,15 @@ def choose(now: Situation) -> Choice:
 
     n_energies, free = settings.energies.size, _units.free_units(survey)
     n_units = np.unique(survey.units).size
-    n_probes = _PROBES[settings.unit]
+    n_probes = min(_PROBES[settings.unit], max(2, n_units // 8))
     n_known = n_units - free.size
     # What the skeleton and the images may come to, once this round's probes are paid for.
-    budget = settings.max_fraction - n_probes / n_units - 1 / n_units * min(4 / n_energies, 1)
+    budget = (settings.budget - most_exposures(settings)) / settings.full_scan - n_probes / n_units
     if threshold is not None:
         budget = min(budget, _FIRST_BUDGET * _GROWTH**survey.n_sweeps)
     try:
         n_images, n_skeleton = budget_split(budget, n_energies, n_units)
-    except ValueError:
+    except ValueError:  # too small a budget for the published split
         n_images, n_skeleton = 1, 1
 
     if survey.energies.size < n_images:

@@ -10,9 +10,10 @@ from ._settings import Settings
 from ._survey import Survey
 
 _MOST_SCOUTS = 4
-#: How far an unseen species is assumed to differ at the edge, as a share of the edge's height.
-_UNSEEN_SHIFT = 0.1
-_SMOOTH = 0.5
+#: The weight given to species that the skeleton may have missed, against the skeleton's own.
+_UNSEEN = 0.02
+#: Edge shifts that such a species might have, as shares of the number of energies.
+_SHIFTS = np.array([-0.06, -0.03, -0.015, 0.015, 0.03, 0.06])
 
 
 def scouts(settings: Settings) -> list[int]:
@@ -23,11 +24,8 @@ def scouts(settings: Settings) -> list[int]:
     """
     if settings.references is None:
         return [int(settings.ascending[-1])]
-    references = settings.references[settings.ascending]
-    norms = np.linalg.norm(references, axis=0)
-    references = references[:, norms > 0] / norms[norms > 0]
-    covariance = references @ references.T
-    enough = (settings.threshold or 0.03) ** 2 * np.trace(covariance)
+    covariance = _reference_covariance(settings.references[settings.ascending])
+    enough = (settings.threshold or 0.03) ** 2
     chosen = []
     for position, left in _greedy(covariance, np.empty(0, np.intp)):
         chosen.append(int(settings.ascending[position]))
@@ -43,30 +41,34 @@ def next_energies(survey: Survey) -> Iterator[int]:
     curves = spectra.values[np.ix_(settings.ascending, skeleton)] / survey.level
     curves /= np.sqrt(survey.sizes[spectra.places[skeleton]])
     positions = np.argsort(settings.ascending)[survey.energies]
-    for position, _ in _greedy(_covariance(curves), positions):
+    covariance = _covariance(curves)
+    if settings.references is not None:
+        covariance += (
+            _UNSEEN * np.trace(covariance) * _reference_covariance(settings.references[settings.ascending])
+        )
+    for position, _ in _greedy(covariance, positions):
         yield int(settings.ascending[position])
+
+
+def _reference_covariance(references: Floats) -> Floats:
+    """The references' second moments, each reference counting alike, with trace 1."""
+    norms = np.linalg.norm(references, axis=0)
+    references = references[:, norms > 0] / norms[norms > 0]
+    return references @ references.T / references.shape[1]
 
 
 def _covariance(curves: Floats) -> Floats:
     """What these spectra suggest of all spectra."""
-    count = len(curves)
+    steps = np.arange(len(curves))
     if not curves.any():  # nothing is known but that spectra are continuous, so spread the images evenly
-        steps = np.arange(count)
-        return np.exp(-np.abs(steps[:, None] - steps) / count)
-    covariance = curves @ curves.T
-    # Few spectra show chance correlations in their noise. Take part of the rough part as independent.
+        return np.exp(-np.abs(steps[:, None] - steps) / steps.size)
+    # Few spectra show chance correlations in their noise. Take half of the rough part as independent.
     smooth = gaussian_filter1d(curves, 1.0, axis=0, mode="nearest")
-    mean = np.sqrt(np.diag(covariance))
-    covariance = (1 - _SMOOTH) * covariance + _SMOOTH * (smooth @ smooth.T)
-    covariance += np.diag(_SMOOTH * 2 * np.sum((curves - smooth) ** 2, axis=1))
-    # Species differ most by where their edge lies. Allow for one that the skeleton has missed.
-    for width in (1.0, 3.0):
-        slope = np.gradient(gaussian_filter1d(mean, width, mode="nearest"))
-        for change, share in ((slope, 1.0), (np.gradient(slope), 0.5)):
-            if peak := np.abs(change).max():
-                change = change / peak * np.ptp(mean) * _UNSEEN_SHIFT * share
-                covariance += np.outer(change, change) / 2
-    return covariance
+    covariance = (curves @ curves.T + smooth @ smooth.T) / 2 + np.diag(np.sum((curves - smooth) ** 2, axis=1))
+    # Species differ most by where their edge lies, so allow for the typical spectrum, shifted.
+    typical = gaussian_filter1d(np.linalg.norm(curves, axis=1), 1.0, mode="nearest")
+    changes = np.array([np.interp(steps + shift, steps, typical) - typical for shift in _SHIFTS * steps.size])
+    return covariance + _UNSEEN * changes.T @ changes / _SHIFTS.size
 
 
 def _greedy(covariance: Floats, taken: Ints) -> Iterator[tuple[int, float]]:

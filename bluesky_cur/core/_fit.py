@@ -1,6 +1,6 @@
 """The core of the CUR model: a regression of every energy on the imaged ones, over the measured spectra."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,8 +8,8 @@ from ._arrays import Floats, Ints
 from ._model import Model
 from ._survey import Spectra, Survey
 
-#: Prior variance of a coefficient. Images are on one scale, so their coefficients are of order one.
-_COEFFICIENT_VARIANCE = 0.25
+#: Prior variance of a coefficient. A few images share a total weight near one, so each is about 0.3.
+_COEFFICIENT_VARIANCE = 0.08
 #: The constant regressor, which carries a common background, as a share of a typical reading.
 _CONSTANT = 0.05
 
@@ -23,6 +23,8 @@ class Fit:
     #: The regressors' weighted Gram matrix, with the ridge.
     gram: Floats
     n_spectra: int
+    #: The least squared residual per unit of size that `distance` can resolve, when there is no noise.
+    least_rate: float
     #: For each probe column: its squared residual at the energies not imaged, and its `distance`.
     residuals: Floats
     distances: Floats
@@ -51,15 +53,17 @@ def cross_fit(survey: Survey, energies: Ints) -> Fit:
     regressors = _regressors(spectra.values[energies], constant)
     weights = 1 / survey.sizes[spectra.places]
     weighted = regressors * weights
-    gram, moments = _steadied(weighted @ regressors.T), weighted @ spectra.values.T
+    gram, moments = weighted @ regressors.T, weighted @ spectra.values.T
     count, n_spectra = regressors.shape
+    rounding = 1e-12 * np.trace(gram)  # keeps the Gram matrix positive definite when there is no noise
+    gram += rounding * np.eye(count)
 
     explained = np.sum(moments * np.linalg.solve(gram, moments))
     total = np.einsum("ij,ij,j->", spectra.values, spectra.values, weights)
     freedom = (n_spectra - count) * (len(spectra.values) - energies.size)
     noise = max(total - explained, 0) / freedom if freedom > 0 else (0.01 * survey.level) ** 2
     gram += noise / _COEFFICIENT_VARIANCE * np.eye(count)
-    solution = np.linalg.solve(gram, moments)
+    solution = np.asarray(np.linalg.solve(gram, moments), float)
 
     held = spectra.is_probe
     inputs, shares = regressors[:, held], weighted[:, held]
@@ -77,7 +81,10 @@ def cross_fit(survey: Survey, energies: Ints) -> Fit:
             others = n_spectra - without.shape[1]
             distances[line] = np.einsum("ij,ij->j", inputs[:, line], without) * others / count
     model = _model(energies, solution[:-1], solution[-1] * constant)
-    return Fit(model, constant, gram, n_spectra, _unimaged_squares(residuals, energies), distances)
+    least_rate = rounding * _COEFFICIENT_VARIANCE * (len(spectra.values) - energies.size)
+    return Fit(
+        model, constant, gram, n_spectra, least_rate, _unimaged_squares(residuals, energies), distances
+    )
 
 
 def pseudoinverse_fit(survey: Survey) -> Fit:
@@ -86,9 +93,8 @@ def pseudoinverse_fit(survey: Survey) -> Fit:
     skeleton, probes = spectra.values[:, ~spectra.is_probe], spectra.values[:, spectra.is_probe]
     coefficients = np.linalg.pinv(skeleton[energies]).T @ skeleton.T
     residuals = _unimaged_squares(probes - coefficients.T @ probes[energies], energies)
-    ridge = cross_fit(survey, energies)
     model = _model(energies, coefficients, np.zeros(len(skeleton)))
-    return Fit(model, ridge.constant, ridge.gram, ridge.n_spectra, residuals, ridge.distances)
+    return replace(cross_fit(survey, energies), model=model, residuals=residuals)
 
 
 def interpolation(survey: Survey) -> Model:
@@ -104,11 +110,6 @@ def interpolation(survey: Survey) -> Model:
 
 def _regressors(images: Floats, constant: float) -> Floats:
     return np.vstack([images, np.full(images.shape[1], constant)])
-
-
-def _steadied(gram: Floats) -> Floats:
-    """Keep a Gram matrix positive definite through rounding, when the data have no noise."""
-    return gram + 1e-12 * np.trace(gram) * np.eye(len(gram))
 
 
 def _columns_by_probe(spectra: Spectra) -> list[slice]:

@@ -13,15 +13,19 @@ import numpy as np
 
 from ._arrays import Ints
 from ._assessment import Assessment, unmeasured_total
-from ._costs import Costs
 from ._energies import next_energies
 from ._fit import cross_fit
-from ._units import first_counts, free_units
+from ._units import free_units, usual_counts
 
 #: One image shows where the sample is. Telling a strange pixel from a thick one takes more.
 FEWEST_IMAGES = 4
 #: More beam pays while doubling the cost so far would, at the same rate, take this off the bound's logarithm.
 _WORTHWHILE = 0.15
+#: A new species hides while every image is needed for the known ones. An image is spare when the
+#: squared error before it was within this factor of that after.
+_SPARE = 2.0
+#: A relative error that counts as none.
+ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,10 @@ class Route:
     skeleton: Ints
     n_probes: int
     exposures: float
-    #: Seconds if the scan has costs, else exposures.
+    #: At `Settings.prices`.
     cost: float
-    estimate: float
     upper: float
-    #: Whether a scan may end here: enough images, and no pixel unlike the measured spectra.
+    #: Whether a scan may end here: an image to spare, and no pixel unlike the measured spectra.
     settled: bool
 
     @property
@@ -50,7 +53,7 @@ class Forecast:
     def __init__(self, assessment: Assessment, room: int) -> None:
         self._assessment, self._room = assessment, room
         survey = self._survey = assessment.survey
-        self._costs = survey.settings.costs or Costs(dwell=1.0)
+        self._costs = survey.settings.prices
         self._n_free = free_units(survey).size
         self._n_pixels = int(survey.predicted.sum())
         self._matters = assessment.excess_that_matters(
@@ -86,43 +89,47 @@ class Forecast:
 
     def _rate(self, route: Route) -> float:
         now = self._assessment.upper
-        return log(now / route.upper) / route.cost if 0 < route.upper and now < inf else 0.0
+        return log(now / route.upper) / route.cost if route.upper > 0 and now < inf else 0.0
 
     def _possible_sweeps(self) -> Iterator[tuple[Ints, int, float]]:
-        """Yield skeleton units, a number of fresh probes, and the bound's factor afterwards."""
+        """Yield skeleton units, a number of fresh probes, and the excess left afterwards."""
         assessment, survey = self._assessment, self._survey
-        yield np.empty(0, np.intp), 0, assessment.factor()
-        n_skeleton, n_probes = first_counts(survey)
+        yield np.empty(0, np.intp), 0, assessment.excess
+        n_skeleton, n_probes = usual_counts(survey)
         measured = round(survey.spectra.places.size * self._n_free / self._n_pixels)
         skeleton, excess = assessment.novelty.cover(self._matters, most=max(n_skeleton, measured))
         if skeleton.size:
-            yield skeleton, 0, assessment.factor(excess=excess)
-        for growth in (1, 2, 4):
+            yield skeleton, 0, excess
+        for growth in (1, 2):
             count = growth * max(n_probes, survey.spectra.n_probes)
             if skeleton.size + count < self._n_free:
-                yield skeleton, count, assessment.factor(assessment.spread.redrawn(count), excess)
+                yield skeleton, count, excess
 
     def _routes(self) -> Iterator[list[Route]]:
         """Yield the routes with no further image, then with ever more."""
         survey = self._survey
-        upcoming, energies = next_energies(survey), []
-        squared = self._assessment.squared
-        while routes := [
-            route
-            for sweep in self._sweeps
-            if (route := self._route(energies, squared, *sweep)).exposures <= self._room
-        ]:
+        upcoming = next_energies(survey)
+        energies: list[int] = []
+        squared, before = self._assessment.squared, self._squared(survey.energies[:-1])
+        while True:
+            spare = before <= _SPARE * squared or self._assessment.relative(before) < ROUNDING
+            routes = [self._route(energies, squared, spare, *sweep) for sweep in self._sweeps]
+            if not (routes := [route for route in routes if route.exposures <= self._room]):
+                return
             yield routes
             more = list(islice(upcoming, max(1, ceil(len(energies) / 2 - 1))))
             if not more:
                 return
             energies += more
-            squared = unmeasured_total(
-                survey, cross_fit(survey, np.append(survey.energies, energies)).residuals
-            )
+            before, squared = squared, self._squared(np.append(survey.energies, energies))
+            if before > squared > 0:
+                before = squared * (before / squared) ** (1 / len(more))
+
+    def _squared(self, energies: Ints) -> float:
+        return unmeasured_total(self._survey, cross_fit(self._survey, energies).residuals)
 
     def _route(
-        self, energies: list[int], squared: float, skeleton: Ints, n_probes: int, factor: float
+        self, energies: list[int], squared: float, spare: bool, skeleton: Ints, n_probes: int, excess: float
     ) -> Route:
         survey, costs = self._survey, self._costs
         n_images = survey.energies.size + len(energies)
@@ -141,15 +148,13 @@ class Forecast:
             squared *= (
                 (1 + n_images / (known + added)) / (1 + n_images / known) * (1 - added / self._n_pixels)
             )
-        enough = n_images >= min(FEWEST_IMAGES, survey.settings.energies.size)
-        relative = self._assessment.relative
+        enough = spare and n_images >= min(FEWEST_IMAGES, max(2, survey.settings.energies.size // 4))
         return Route(
             tuple(energies),
             skeleton,
             n_probes,
             exposures,
-            cost + 1e-12 * exposures,
-            relative(squared),
-            relative(squared * factor),
+            cost + 1e-12 * exposures,  # dose breaks ties, since costs may be zero
+            self._assessment.bound(squared, excess, n_probes),
             settled=enough and bool(skeleton.size or not self.n_unlike),
         )

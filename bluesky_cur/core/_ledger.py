@@ -32,11 +32,11 @@ class Step:
 
     def seconds(self, settings: Settings, costs: Costs) -> float:
         """The modelled beam time of this step."""
-        exposures, moves = int(self.exposures.sum()), np.count_nonzero(self.exposures)
+        exposures, moves = int(self.exposures.sum()), int(np.count_nonzero(self.exposures))
         if self.request.kind != "image" and settings.unit == "pixel":
             return costs.points(exposures, moves)
         rows = self.pixels[self.wanted.any(axis=0)] // settings.shape[1]
-        return costs.raster(exposures, moves * np.count_nonzero(np.diff(rows, prepend=-1)), moves)
+        return costs.raster(exposures, moves * int(np.count_nonzero(np.diff(rows, prepend=-1))), moves)
 
     def locate(self, pixels: Ints) -> tuple[Ints, Bools]:
         """Return each pixel's column, and whether the step has that pixel at all."""

@@ -17,8 +17,14 @@ def squared_noise(spectra: Floats) -> Floats | None:
     if min(spectra.shape) < _FEWEST:
         return None
     rough = _roughness(spectra)
-    if not rough.any():
-        return rough
+    for _ in range(2):  # the first guess counts the edge as noise; the second does not
+        if rough.any():
+            rough = _rough_remainder(spectra, rough)
+    return rough
+
+
+def _rough_remainder(spectra: Floats, rough: Floats) -> Floats:
+    """Improve `rough`, a guess at the squared noise, by taking the low-rank part out of the spectra."""
     # Level the noise over rows and columns, so that the singular values of noise form one bulk.
     rows = uniform_filter1d(rough.mean(axis=1), 9, mode="nearest") + 1e-3 * rough.mean()
     columns = (rough / rows[:, None]).mean(axis=0)

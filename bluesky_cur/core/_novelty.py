@@ -11,10 +11,10 @@ from ._fit import Fit
 from ._survey import Survey
 
 #: Distances, in units of the pixel's size. Up to the first a pixel is ordinary; past the second, unlike.
-_ORDINARY = 4.0
+_ORDINARY = 3.5
 _UNLIKE = 16.0
 #: A new species differs more at the energies not imaged than at those chosen without knowing of it.
-_AMPLIFICATION = 3.0
+_AMPLIFICATION = 5.0
 _MOST_CANDIDATES = 4000
 
 
@@ -26,7 +26,15 @@ class Novelty:
         self.distances = np.concatenate([fit.distance(images) for _, images in survey.blocks()])
         self.distances[~survey.predicted] = 0
         #: The residual to allow for at each pixel beyond what probes show, in units of size.
-        self.excess = _excess(self.distances, survey.sizes)
+        self.excess = excess_of(self.distances, survey.sizes)
+
+    def spread(self) -> float:
+        """The coefficient of variation of distance over size, between units drawn by size."""
+        survey = self._survey
+        sizes = np.bincount(survey.units, survey.sizes * survey.predicted)
+        distances = np.bincount(survey.units, np.minimum(self.distances, _UNLIKE * survey.sizes))
+        squares = np.sum(distances[sizes > 0] ** 2 / sizes[sizes > 0])
+        return float(np.sqrt(max(squares * sizes.sum() / distances.sum() ** 2 - 1, 0)))
 
     def unlike(self, matters: float) -> Bools:
         """Flag the pixels that no measured spectrum resembles, and whose excess is above `matters`."""
@@ -41,12 +49,13 @@ class Novelty:
         images, sizes, distances = survey.at(places), survey.sizes[places], self.distances[places]
         units, unit_of = np.unique(survey.units[places], return_inverse=True)
         start = left = self.excess[places].sum()
-        gram, chosen, open_ = fit.gram, [], np.ones(places.size, bool)
+        gram, open_ = fit.gram, np.ones(places.size, bool)
+        chosen: list[int] = []
         while len(chosen) < most and left > 0:
             unlike = self._unlike(distances, sizes, matters)
             if not unlike.any() and (left < 0.25 * start or (chosen and survey.settings.unit == "line")):
                 break
-            need = _excess(distances, sizes) * (unlike if unlike.any() else 1)
+            need = excess_of(distances, sizes) * (unlike if unlike.any() else 1)
             best = int(np.bincount(unit_of, need).argmax())
             chosen.append(units[best])
             members = np.arange(*np.searchsorted(survey.units, [units[best], units[best] + 1]))
@@ -55,14 +64,27 @@ class Novelty:
             gram = gram + (regressors / survey.sizes[members]) @ regressors.T
             open_ &= unit_of != best
             distances = fit.distance(images, gram) * open_
-            left = _excess(distances, sizes).sum()
+            left = excess_of(distances, sizes).sum()
         return np.sort(np.array(chosen, np.intp)), float(self.excess.sum() - start + left)
 
     def _unlike(self, distances: Floats, sizes: Floats, matters: float) -> Bools:
         # One measured spectrum of the same kind would bring a pixel within this distance.
         alone = self._fit.n_spectra / len(self._fit.gram)
-        return (distances > max(_UNLIKE, alone) * sizes) & (_excess(distances, sizes) > matters)
+        return (distances > max(_UNLIKE, alone) * sizes) & (excess_of(distances, sizes) > matters)
 
 
-def _excess(distances: Floats, sizes: Floats) -> Floats:
+def excess_of(distances: Floats, sizes: Floats) -> Floats:
     return _AMPLIFICATION * np.maximum(distances - _ORDINARY * sizes, 0)
+
+
+def draw_sizes(sizes: Floats, distances: Floats) -> Floats:
+    """Each pixel's expected share of the residual, leaving aside its excess."""
+    return sizes + np.minimum(distances, _ORDINARY * sizes)
+
+
+def oddness(survey: Survey) -> Floats:
+    """Each pixel's squared Mahalanobis distance from all the others, with mean 1. It needs no spectra."""
+    gram = sum((images / survey.sizes[block]) @ images.T for block, images in survey.blocks())
+    inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
+    distances = np.concatenate([np.sum(images * (inverse @ images), axis=0) for _, images in survey.blocks()])
+    return np.maximum(distances, 0) / (distances.mean() or 1.0)

@@ -8,7 +8,8 @@ import numpy as np
 from . import _adaptive, _curiss, _health, _warnings
 from ._arrays import Floats
 from ._assessment import Assessment, assessable
-from ._costs import Costs
+from ._choice import Choice, Situation, image
+from ._energies import next_energies
 from ._fit import Fit, cross_fit, interpolation, pseudoinverse_fit
 from ._ledger import Ledger, Step
 from ._model import Model
@@ -64,7 +65,7 @@ class _State:
         self.ledger = ledger.copy()
         self.ledger.pending = None
         self.settings = ledger.settings
-        self.survey = Survey(ledger, earlier.survey if earlier else None)
+        self.survey: Survey = Survey(ledger, earlier.survey if earlier else None)
         if earlier and earlier.survey.spectra is self.survey.spectra and "noise" in vars(earlier):
             self.noise = earlier.noise
 
@@ -102,18 +103,21 @@ class _State:
     def room(self) -> int:
         """The exposures left in the budget, less those kept back for the health check."""
         left = self.settings.budget - self.ledger.planned
-        unmeasured = self.survey.predicted.sum() * (self.settings.energies.size - self.survey.energies.size)
-        return left if left >= unmeasured else left - _health.most_exposures(self.settings)
+        survey, settings = self.survey, self.settings
+        paid_for = survey.valid if settings.flown and settings.unit == "pixel" else survey.predicted
+        if left >= paid_for.sum() * (settings.energies.size - survey.energies.size):
+            return left  # a scan that measures everything needs no check
+        return max(left - _health.most_exposures(settings), 0)
 
     @cached_property
-    def choice(self) -> _adaptive.Choice:
+    def choice(self) -> Choice:
         if self.survey.complete:
-            return _adaptive.Choice(reason="complete", images=0, exposures=0, cost=0)
+            return Choice(reason="complete", images=0, exposures=0, cost=0)
         # A check that passes must leave the decision as it was, so it is not counted here.
         steps = [step for step in self.ledger.steps if step.request.kind != "repeat"]
-        spent = sum(step.seconds(self.settings, self.settings.costs or Costs(dwell=1.0)) for step in steps)
+        spent = sum(step.seconds(self.settings, self.settings.prices) for step in steps)
         rng = np.random.default_rng([self.settings.seed, len(steps)])
-        situation = _adaptive.Situation(self.survey, self.assessment, self.noise_floor, self.room, spent, rng)
+        situation = Situation(self.survey, self.assessment, self.noise_floor, self.room, spent, rng)
         return (_curiss if self.settings.strategy == "curiss" else _adaptive).choose(situation)
 
     @cached_property
@@ -134,7 +138,7 @@ class _State:
         if any(one.beyond_noise > tolerated for one in self.health):
             return self._stop("inconsistent")
         for request in self.choice.requests:
-            if 0 < self.ledger.prepare(request).exposures.sum() <= (self.room if self.ledger.steps else inf):
+            if self._affordable(request):
                 return request
         reason = self.choice.reason
         if reason == "complete" or not self.assessment or self.check is None:
@@ -143,18 +147,21 @@ class _State:
             return self._stop("inconsistent" if isnan(self.health[-1].disagreement) else reason)
         if self.ledger.planned + self.check.exposures.sum() <= self.settings.budget:
             return self.check.request
-        return self._stop("budget")
+        rest = image(next(next_energies(self.survey)))  # so little is left that it costs less than the check
+        return rest if self._affordable(rest) else self._stop("budget")
 
     @cached_property
     def report(self) -> Report:
         survey, settings, choice = self.survey, self.settings, self.choice
-        figures = {}
+        figures: dict[str, float] = {}
         if self.assessment:
             figures = self.assessment.figures(np.random.default_rng([settings.seed, survey.n_steps, 1]))
         elif survey.complete and survey.valid.any():
-            names = [name for name in Report.__annotations__ if name.startswith("estimate")]
-            names += [name for name in Report.__annotations__ if name.endswith(("lower", "upper"))]
-            figures = dict.fromkeys(names, 0.0)
+            figures = {
+                name: 0.0
+                for name in Report.__annotations__
+                if "estimate" in name or name.endswith(("lower", "upper"))
+            }
         return Report(
             step=survey.n_steps - 1,
             fraction=self.ledger.fraction,
@@ -170,6 +177,10 @@ class _State:
             disagreement=float(self.health[-1].disagreement) if self.health else nan,
             **figures,
         )
+
+    def _affordable(self, request: Request) -> bool:
+        # Settings guarantee the first image, even where nothing is left for a check.
+        return not self.ledger.steps or 0 < self.ledger.prepare(request).exposures.sum() <= self.room
 
     def _stop(self, reason: str) -> Stop:
         if not self.survey.valid.any():

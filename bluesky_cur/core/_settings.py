@@ -135,6 +135,11 @@ class Settings:
         """The most exposures that may be planned."""
         return int(self.max_fraction * self.full_scan)
 
+    @property
+    def prices(self) -> Costs:
+        """What the policy minimises. Without costs that is dose, and a sweep's moves count as one image."""
+        return self.costs or Costs(dwell=1.0, energy_move=self.pixels.size / self.energies.size)
+
     @cached_property
     def ascending(self) -> Ints:
         """Energy indices, lowest energy first."""

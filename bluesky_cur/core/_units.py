@@ -11,7 +11,7 @@ from ._survey import Survey
 
 _FEWEST_SKELETON_SPECTRA = 14
 _FEWEST_PROBE_PIXELS = 18
-#: The share of the draw that ignores the user's weights. A pixel that cannot be drawn would bias the estimate.
+#: The share of the draw that ignores the user's weights: a pixel that cannot be drawn biases the estimate.
 _UNWEIGHTED = 0.1
 _NONE = np.empty(0, np.intp)
 
@@ -22,30 +22,47 @@ def free_units(survey: Survey) -> Ints:
     return units[np.diff(units, prepend=-1) > 0]
 
 
-def first_counts(survey: Survey) -> tuple[int, int]:
-    """How many skeleton units and probes the first sweep takes.
+def usual_counts(survey: Survey) -> tuple[int, int]:
+    """How many skeleton units and probes suit a grid of this size.
 
     An image costs in proportion to the number of units, and the probes' margin falls as one over the
     root of their number. The balance grows about as the root of the number of units.
     """
     available = free_units(survey).size
+    root, width = sqrt(available), survey.predicted.sum() / available
     if survey.settings.unit == "pixel":
-        root = sqrt(available)
-        return max(_FEWEST_SKELETON_SPECTRA, round(0.3 * root)), max(_FEWEST_PROBE_PIXELS, round(0.45 * root))
-    width = survey.predicted.sum() / available
-    total = max(3, round(0.45 * sqrt(available)))
-    skeleton = max(total // 3, ceil(_FEWEST_SKELETON_SPECTRA / width))
-    return skeleton, max(total - total // 3, ceil(_FEWEST_PROBE_PIXELS / width))
+        skeleton, probes = round(0.3 * root), round(0.45 * root)
+    else:
+        skeleton, probes = int(0.2 * root), max(2, round(0.27 * root))
+    return max(skeleton, ceil(_FEWEST_SKELETON_SPECTRA / width)), max(
+        probes, ceil(_FEWEST_PROBE_PIXELS / width)
+    )
 
 
-def first_skeleton(survey: Survey, count: int, rng: np.random.Generator) -> Ints:
+def first_counts(survey: Survey, room: int) -> tuple[int, int]:
+    """The counts for a scan that has no probes yet, cut down to leave half of `room` for images."""
+    skeleton, probes = usual_counts(survey)
+    has_spectra = survey.spectra.places.size > 0
+    skeleton = 0 if has_spectra else skeleton
+    available = free_units(survey).size
+    unit_cost = survey.predicted.sum() / available * (survey.settings.energies.size - survey.energies.size)
+    affordable = min(int(room / unit_cost), available - 1)
+    total = min(skeleton + probes, max(affordable // 2, min(affordable, 3)))
+    if total < skeleton + probes:
+        skeleton = min(skeleton, max(1, total * 2 // 5))
+    if total - skeleton < 2:  # one probe gives no interval, so it is better spent on the fit
+        return (0 if has_spectra else total), 0
+    return skeleton, total - skeleton
+
+
+def first_skeleton(survey: Survey, count: int, sizes: Floats, rng: np.random.Generator) -> Ints:
     """Spread the skeleton over the range of sizes. Lines are few, so the richest is taken for certain."""
-    sizes = _unit_sums(survey, survey.sizes)
-    if survey.settings.unit == "pixel":
-        return _spread(sizes, count, rng)[0]
-    richest = sizes.argmax()
-    sizes[richest] = 0
-    return np.sort(np.append(_spread(sizes, count - 1, rng)[0], richest))
+    totals = _unit_sums(survey, sizes)
+    if survey.settings.unit == "pixel" or count == 0:
+        return _spread(totals, count, rng)[0]
+    richest = totals.argmax()
+    totals[richest] = 0
+    return np.sort(np.append(_spread(totals, count - 1, rng)[0], richest))
 
 
 def sweep(survey: Survey, skeleton: Ints, n_probes: int, sizes: Floats, rng: np.random.Generator) -> Request:

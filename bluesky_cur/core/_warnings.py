@@ -21,10 +21,11 @@ def explain(reason: str, report: Report, survey: Survey, n_unlike: int) -> tuple
             "is unknown. Raise it, or use more pixels."
         )
     elif reason == "budget" and settings.threshold is not None:
+        caveat = ", but a species may still be hidden" if report.upper <= settings.threshold else ""
         found.append(
             f"max_fraction={settings.max_fraction:g} was reached before the threshold of "
-            f"{settings.threshold:g} could be certified; the bound is {report.upper:.3g}. "
-            "Raise max_fraction and carry on with resume_from."
+            f"{settings.threshold:g} could be certified; the bound is {report.upper:.3g}{caveat}. "
+            "To carry on, raise it or the threshold and pass this run as resume_from."
         )
     if reason == "inconsistent" and isnan(report.disagreement):
         found.append("The health check got no valid reading, so the bound cannot be trusted. Check the beam.")
