@@ -9,7 +9,7 @@ from ._arrays import Floats, Ints
 from ._settings import Settings
 from ._survey import Survey
 
-_MOST_SCOUTS = 4
+_MOST_SCOUTS = 3
 #: The weight given to species that the skeleton may have missed, against the skeleton's own.
 _UNSEEN = 0.02
 #: Edge shifts that such a species might have, as shares of the number of energies.
