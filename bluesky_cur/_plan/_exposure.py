@@ -2,20 +2,19 @@
 
 import statistics
 from collections import deque
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from bluesky.protocols import Readable, Triggerable, WritesStreamAssets
-from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator, short_uid
+from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from .._documents import DISCARDED, POINTS, PRIMARY, VALUES, Quantity, pack_values
 from ..core._arrays import Floats
 from ._devices import outermost, restage
 from ._fly import Line
-from ._guard import Guard
+from ._guard import Guard, drop_bundle
 from ._publisher import Publisher
 from ._rig import Rig
 from ._setup import Setup
@@ -53,6 +52,7 @@ class Camera:
         self._stream = PRIMARY if setup.pilot is None else POINTS
         self._readables = setup.readables
         self._triggered = [device for device in self._readables if isinstance(device, Triggerable)]
+        self._writes_files = any(hasattr(device, "collect_asset_docs") for device in self._readables)
         self._readbacks = outermost(motor for motor in setup.motors[:2] if isinstance(motor, Readable))
         self._ready_to_step = False
         self._fluxes: deque[float] = deque(maxlen=15)
@@ -86,36 +86,54 @@ class Camera:
         if not (yield from self._guard.attempt(self._trigger())):
             yield from self._reset(self._setup.detectors)
             return values
+        columns = self._publisher.rows[self._stream]
+
+        def label(reading: Mapping[str, Any]) -> None:
+            inline = all(key in reading and isinstance(reading[key]["value"], Real) for key in inputs)
+            if inline:
+                values[:] = self._derive(
+                    {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
+                )
+            else:
+                self._tap.listen(inputs)
+            # The callback derives an inline value itself, so it must be told what the readings do not show.
+            spoilt = self._guard.disturbed or (inline and self._quantity.monitor and np.isnan(values[0]))
+            role = DISCARDED if spoilt else labels["cur_role"]
+            columns.values = {**labels, "cur_inline": inline, "cur_role": role}
+
+        def reads() -> MsgGenerator[None]:
+            if (reading := (yield Msg("read", *self._readables))) is not None:
+                label(reading)
+                yield Msg("read", columns)
+
+        if self._writes_files:
+            saved = yield from self._filed_event(label)
+        else:
+            saved = yield from self._guard.event(self._stream, reads())
+        if not saved:
+            return values
+        if columns.values["cur_inline"]:
+            self.emitted += 1
+            return values
+        return (yield from self._publish(shot, labels, dict(zip(inputs, inputs, strict=True))))
+
+    def _filed_event(self, label: Callable[[Mapping[str, Any]], None]) -> MsgGenerator[bool]:
+        """Emit a point's event with no rewind, which would lose the documents that index its frames."""
         yield Msg("create", name=self._stream)
         while (reading := (yield Msg("read", *self._readables))) is None:
             yield Msg("drop")
             # A detector that streams to a file must be read once for each frame. No other may be read twice.
             if not any(isinstance(device, WritesStreamAssets) for device in self._readables):
                 yield from self._reset_unless_filed(self._setup.detectors)
-                return values
+                return False
             if not self._tap.filed:
                 yield from self._reset(self._setup.detectors)
-                return values
+                return False
             yield Msg("create", name=self._stream)
-        inline = all(key in reading and isinstance(reading[key]["value"], Real) for key in inputs)
-        if inline:
-            values = self._derive({key: np.array([reading[key]["value"]], float) for key in inputs}, shot)
-        else:
-            self._tap.listen(inputs)
-        # The callback derives an inline value itself, so it must be told what the raw readings do not show.
-        spoilt = self._guard.disturbed or (inline and self._quantity.monitor and np.isnan(values[0]))
-        columns = self._publisher.rows[self._stream]
-        columns.values = {
-            **labels,
-            "cur_inline": inline,
-            "cur_role": DISCARDED if spoilt else labels["cur_role"],
-        }
-        yield from _read_into_bundle(columns)
+        label(reading)
+        yield from _read_into_bundle(self._publisher.rows[self._stream])
         yield Msg("save")
-        if inline:
-            self.emitted += 1
-            return values
-        return (yield from self._publish(shot, labels, dict(zip(inputs, inputs, strict=True))))
+        return True
 
     def _trigger(self) -> MsgGenerator[None]:
         if self._setup.pilot is not None and not self._ready_to_step:
@@ -218,9 +236,3 @@ def _read_into_bundle(device: Any) -> MsgGenerator[None]:
             reading = yield Msg("read", device)
         except ValueError:  # Its keys collide with themselves: the first read got far enough.
             return
-
-
-def drop_bundle() -> MsgGenerator[None]:
-    """Drop the open event, if there is one."""
-    with suppress(IllegalMessageSequence):
-        yield Msg("drop")

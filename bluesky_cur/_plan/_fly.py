@@ -103,6 +103,9 @@ class Pilot:
             known = ["flyers", *list(inspect.signature(Fly).parameters)[1:]]
             if unknown := [key for key in options if key not in known]:
                 raise ValueError(f"fly has the unknown key {unknown[0]!r}. Use keys from {known}.")
+            if isinstance(keys := options.get("keys"), Mapping):
+                # Queue Server has turned each data key that is also a device's name into that device.
+                options["keys"] = {key: getattr(name, "name", name) for key, name in keys.items()}
             given = Fly(*_listed(options.pop("flyers", [])), **options)
         self._fly = fly = given if isinstance(given, Fly) else Fly(*_listed(given))
         self._x = x_motor

@@ -9,9 +9,17 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
-from bluesky.utils import FailedPause, Msg, MsgGenerator, NoReplayAllowed, RunEngineControlException
+from bluesky.utils import (
+    FailedPause,
+    IllegalMessageSequence,
+    Msg,
+    MsgGenerator,
+    NoReplayAllowed,
+    RunEngineControlException,
+)
 
 from ._shutter import Shutter
 
@@ -61,14 +69,39 @@ class Guard:
     def resume(self) -> None:
         self._paused = False
 
+    def stage(self) -> list[Any]:
+        return []
+
+    unstage = stage
+
     def replayed(self, plan: Iterable[Msg]) -> MsgGenerator[Any]:
-        """Run a user's plan under the RunEngine's usual rules."""
-        yield Msg("checkpoint")
+        """Run a plan under the RunEngine's usual rules."""
+        yield Msg("unstage", self)  # An implicit checkpoint: no deferred pause falls here.
         self._replay = True
         try:
             return (yield from plan)
         finally:
             self._replay = False
+
+    def event(self, stream: str, reads: Iterable[Msg]) -> MsgGenerator[bool]:
+        """Emit an event, or drop it and return False if it is interrupted.
+
+        A suspender's own plans fail while an event is open, and only a rewind closes it for them.
+        """
+        mark = 0
+
+        def bundle() -> MsgGenerator[None]:
+            nonlocal mark
+            mark = self.interruptions
+            yield Msg("create", name=stream)
+            yield from reads
+
+        yield from self.replayed(bundle())
+        if self.interruptions != mark:
+            yield from drop_bundle()
+            return False
+        yield Msg("save")
+        return True
 
     def attempt(self, plan: MsgGenerator[Any]) -> MsgGenerator[bool]:
         """Run a plan to its end through any interruption. Return False if one made a device fail."""
@@ -110,6 +143,12 @@ class Guard:
                 advance = plan.send
             except Exception as error:
                 advance, reply = plan.throw, error
+
+
+def drop_bundle() -> MsgGenerator[None]:
+    """Drop the open event, if there is one."""
+    with suppress(IllegalMessageSequence):
+        yield Msg("drop")
 
 
 def _settle(statuses: list[Any]) -> MsgGenerator[bool]:

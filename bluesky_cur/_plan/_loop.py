@@ -12,8 +12,8 @@ from .._result import CURResult
 from ..core._ledger import Step
 from ..core._policy import Policy
 from ..core._request import Stop
-from ._exposure import Camera, drop_bundle
-from ._guard import Guard
+from ._exposure import Camera
+from ._guard import Guard, drop_bundle
 from ._publisher import Publisher
 from ._resume import inherited
 from ._retakes import Measurer
@@ -32,7 +32,7 @@ class Loop:
         self.tap = Tap(callback, handlers)
         self._setup, self._callback = setup, callback
         self._guard = Guard(setup.shutter)
-        self._publisher = Publisher()
+        self._publisher = Publisher(self._guard)
         self._camera = Camera(setup, quantity, self._guard, self.tap, self._publisher)
 
     def run(self, md: Mapping[str, Any], parent: CURResult | None) -> MsgGenerator[CURResult]:
@@ -93,6 +93,7 @@ class Loop:
         yield from self._publish_model()
         detail = {"reason": answer.reason, "warnings": list(answer.warnings), "steps": len(ledger.steps)}
         yield from publisher.log(len(ledger.steps), "end", detail)
+        yield from self._camera.rig.close_shutter()  # A suspender's post-plan may have opened it.
         return answer
 
     def _inherit(self, parent: CURResult) -> MsgGenerator[None]:

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import Msg, MsgGenerator, single_gen
 
 from .._documents import BLIND_ERROR, COLUMNS, ERROR_INTERVAL, LOG, MODEL, model_rows
 from ..core._model import Model
 from ..core._report import Report
+from ._guard import Guard
 
 _DTYPES = {int: "integer", float: "number", str: "string"}
 
@@ -42,17 +43,15 @@ class Row:
 class Publisher:
     """Emits each event exactly once, wherever an interruption falls."""
 
-    def __init__(self) -> None:
+    def __init__(self, guard: Guard) -> None:
+        self._guard = guard
         self.rows = {stream: Row(stream) for stream in COLUMNS}
 
     def emit(self, stream: str, values: Mapping[str, Any], also: Sequence[Any] = ()) -> MsgGenerator[None]:
         row = self.rows[stream]
         row.values = values
-        yield Msg("create", name=stream)
-        while (yield Msg("read", row, *also)) is None:
-            yield Msg("drop")
-            yield Msg("create", name=stream)
-        yield Msg("save")
+        while not (yield from self._guard.event(stream, single_gen(Msg("read", row, *also)))):
+            pass
 
     def log(self, step: int, kind: str, detail: str | Mapping[str, Any]) -> MsgGenerator[None]:
         text = detail if isinstance(detail, str) else json.dumps(detail, separators=(",", ":"))

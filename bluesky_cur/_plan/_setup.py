@@ -65,7 +65,12 @@ class Setup:
     @property
     def hinted(self) -> list[str]:
         """The fields among which the default signal is sought."""
-        return _hinted(self.detectors) if self.detectors else self.hinted_in_flight
+        if not self.detectors:
+            return self.hinted_in_flight
+        from ophyd import Signal
+
+        # A bare signal often hints nothing, but has only one field.
+        return _hinted(self.detectors) or [each.name for each in self.detectors if isinstance(each, Signal)]
 
     @property
     def hinted_in_flight(self) -> list[str]:
