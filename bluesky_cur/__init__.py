@@ -4,8 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._callback import CURCallback as CURCallback
+    from ._catalog import CatalogWriter as CatalogWriter
+    from ._catalog import error_history as error_history
+    from ._catalog import load_result as load_result
+    from ._catalog import open_catalog as open_catalog
+    from ._catalog import run_table as run_table
+    from ._files import read_energies as read_energies
+    from ._plan import Fly as Fly
+    from ._plan import adaptive_cur_scan as adaptive_cur_scan
     from ._result import CURResult as CURResult
     from ._simulate import simulate as simulate
+    from ._view import LiveProgress as LiveProgress
+    from ._view import LiveView as LiveView
 
 # Names load on first use, so that `bluesky-cur --help` and `simulate` do not wait for Bluesky or Tiled.
 _HOMES = {
