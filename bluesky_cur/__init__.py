@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._catalog import load_result as load_result
     from ._catalog import open_catalog as open_catalog
     from ._catalog import run_table as run_table
+    from ._files import read_cube as read_cube
     from ._files import read_energies as read_energies
     from ._plan import Fly as Fly
     from ._plan import adaptive_cur_scan as adaptive_cur_scan
@@ -30,6 +31,7 @@ _HOMES = {
     "error_history": "_catalog",
     "load_result": "_catalog",
     "open_catalog": "_catalog",
+    "read_cube": "_files",
     "read_energies": "_files",
     "run_table": "_catalog",
     "simulate": "_simulate",

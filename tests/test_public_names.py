@@ -1,0 +1,68 @@
+"""Programs written against a release must keep working. Lines may be added to public_names.txt, not changed,
+except to add an optional keyword."""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import bluesky_cur
+import sim_devices
+from bluesky_cur._cli._parser import build_parser
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def python_names():
+    for package in (bluesky_cur, sim_devices):
+        for name in package.__all__:
+            thing, path = getattr(package, name), f"{package.__name__}.{name}"
+            yield path + (signature(thing) if callable(thing) and thing is not bluesky_cur.CURResult else "")
+            ours = [
+                base for base in getattr(thing, "__mro__", ()) if base.__module__.startswith(package.__name__)
+            ]
+            for member, value in (item for base in ours for item in vars(base).items()):
+                if not member.startswith("_"):
+                    yield f"{path}.{member}" + (signature(value) if inspect.isfunction(value) else "")
+
+
+def result_names():
+    sample = sim_devices.phantom((8, 4, 4))
+    result = bluesky_cur.simulate(sample.cube, sample.energies, seed=0)
+    yield from (f"bluesky_cur.CURResult.{name}" for name in vars(result) if not name.startswith("_"))
+    yield from (f"bluesky_cur.CURResult.history[{key!r}]" for key in result.history[0])
+
+
+def command_names():
+    (commands,) = build_parser()._subparsers._group_actions
+    for command, parser in commands.choices.items():
+        for action in parser._actions:
+            yield from (f"bluesky-cur {command} {flag}" for flag in action.option_strings or [action.dest])
+
+
+def test_public_names_and_signatures_are_pinned():
+    pinned = Path(__file__).with_name("public_names.txt").read_text().splitlines()
+    assert {*python_names(), *result_names(), *command_names()} == set(pinned)
+
+
+def test_the_plan_needs_none_of_the_extras():
+    extras = ["tiled", "databroker", "pandas", "matplotlib", "xarray", "tifffile", "ophyd_async", "caproto"]
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({extras}))
+from bluesky import RunEngine
+from bluesky_cur import *
+from sim_devices import SimBeamline, phantom
+sample, callback = phantom((8, 4, 4)), CURCallback()
+RunEngine()(adaptive_cur_scan(*SimBeamline(sample.cube, sample.energies).scan_args, callback=callback))
+try:
+    callback.result.to_xarray()
+except ImportError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert 'pip install ".[export]"' in done.stdout, done.stderr
