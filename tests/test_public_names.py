@@ -1,5 +1,7 @@
-"""Programs written against a release must keep working. Lines may be added to public_names.txt, not changed,
-except to add an optional keyword."""
+"""Programs written against a release must keep working.
+
+Lines may be added to public_names.txt. A line may change only to gain an optional keyword.
+"""
 
 import inspect
 import subprocess
@@ -53,7 +55,11 @@ def test_the_plan_needs_none_of_the_extras():
     extras = ["tiled", "databroker", "pandas", "matplotlib", "xarray", "tifffile", "ophyd_async", "caproto"]
     script = f"""
 import sys
-sys.modules.update(dict.fromkeys({extras}))
+class Absent:
+    def find_spec(self, name, *_):
+        if name in {extras}:
+            raise ModuleNotFoundError(name, name=name)
+sys.meta_path.insert(0, Absent())
 from bluesky import RunEngine
 from bluesky_cur import *
 from sim_devices import SimBeamline, phantom
