@@ -1,8 +1,8 @@
 """Pauses and suspensions.
 
 The RunEngine recovers from these by replaying messages, which breaks flyers and file-writing detectors,
-and does not repeat earlier moves. So the plan forbids the replay, lets the exposure in progress run out,
-discards it, and takes it again.
+and does not repeat earlier moves. So the plan forbids the replay of exposures, lets the one in progress run
+out, discards it, and takes it again.
 """
 
 import logging

@@ -11,7 +11,9 @@ from ._signal import check_reading
 
 
 def check_limits(setup: Setup) -> MsgGenerator[None]:
-    for axis, motor, ends in zip(AXES, setup.motors, setup.extremes(), strict=True):
+    for axis, given, ends in zip(AXES, setup.motors, setup.extremes(), strict=True):
+        # A monochromator is often a PseudoPositioner of one axis, whose own limits are tuples.
+        motor = next(iter(getattr(given, "pseudo_positioners", ())), given)
         for position in ends:
             try:
                 low, high = getattr(motor, "limits", None) or (0, 0)

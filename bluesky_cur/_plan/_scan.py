@@ -177,7 +177,7 @@ def adaptive_cur_scan(
         shutter=Shutter(shutter),
         pilot=None if fly is None else Pilot(fly, x_motor, settings.costs.dwell if settings.costs else None),
     )
-    quantity, handlers = checked_signal(signal, setup.hinted, settings.energies.size)
+    quantity, handlers = checked_signal(signal, setup.candidates, settings.energies.size)
     md = _setup.checked_md(md)
     if (yield Msg("RE_class")) is None:
         return (yield from _outline(setup))

@@ -62,15 +62,16 @@ class Setup:
         """What is read at a stepped point."""
         return outermost([*self.detectors, *(motor for motor in self.motors if isinstance(motor, Readable))])
 
-    @property
-    def hinted(self) -> list[str]:
+    def candidates(self, monitor: str | None) -> list[str]:
         """The fields among which the default signal is sought."""
-        if not self.detectors:
-            return self.hinted_in_flight
         from ophyd import Signal
 
+        detectors = [detector for detector in self.detectors if detector not in self.motors]
+        taken = [monitor, *_hinted(list(self.motors))]
+        fields = _hinted(detectors) if self.detectors else self.hinted_in_flight
         # A bare signal often hints nothing, but has only one field.
-        return _hinted(self.detectors) or [each.name for each in self.detectors if isinstance(each, Signal)]
+        bare = [detector.name for detector in detectors if isinstance(detector, Signal)]
+        return [name for name in fields if name not in taken] or [name for name in bare if name not in taken]
 
     @property
     def hinted_in_flight(self) -> list[str]:

@@ -1,6 +1,6 @@
 """Checks on the `signal` argument."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from ..core import _checks
 _OPTIONS = ["key", "monitor", "monitor_min", "optical_density", "i0", "elements", "channels", "handlers"]
 
 
-def checked_signal(given: Any, hinted: list[str], n_energies: int) -> tuple[Quantity, Mapping[str, Any]]:
+def checked_signal(
+    given: Any, candidates: Callable[[str | None], list[str]], n_energies: int
+) -> tuple[Quantity, Mapping[str, Any]]:
     """Return the quantity, and the user's handlers for detector files."""
     if not (given is None or isinstance(given, str | Mapping)):
         raise ValueError(
@@ -34,7 +36,7 @@ def checked_signal(given: Any, hinted: list[str], n_energies: int) -> tuple[Quan
     if not isinstance(handlers, Mapping):
         raise ValueError("signal['handlers'] must be a dict from a resource's spec to its handler class.")
     quantity = Quantity(
-        keys=_keys(options.get("key"), [field for field in hinted if field != monitor]),
+        keys=_keys(options.get("key"), candidates(monitor)),
         monitor=monitor,
         monitor_min=None if floor is None else float(floor),
         i0=_i0(options.get("i0"), n_energies),
