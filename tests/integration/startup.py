@@ -1,0 +1,20 @@
+"""The startup script of the Queue Server under test. It stores runs in its working directory."""
+
+from bluesky import RunEngine
+from bluesky import plan_stubs as bps
+
+from bluesky_cur import CatalogWriter, adaptive_cur_scan  # noqa: F401
+from sim_devices import SimBeamline, phantom
+
+_sample = phantom((12, 8, 6), species=2, seed=3)
+_bl = SimBeamline(_sample.cube, _sample.energies, i0=[1000.0] * 12, flicker=0.05)
+det, monitor, mono, stage, shutter = _bl.det, _bl.monitor, _bl.mono, _bl.stage, _bl.shutter
+flyer = _bl.flyer("array")
+
+
+def settle():
+    yield from bps.sleep(0)
+
+
+RE = RunEngine()
+RE.subscribe(CatalogWriter("runs"))
