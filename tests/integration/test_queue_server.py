@@ -76,6 +76,7 @@ def queue(tmp_path_factory, unavailable):
         f"--user-group-permissions={folder / 'permissions.yaml'}",
     ]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("QSERVER_")}
+    environment["OPHYD_CONTROL_LAYER"] = "dummy"  # The others open a socket on every interface.
     redis = ["redis-server", "--bind", LOOPBACK, "--port", store, "--save", ""]
     with running(*redis, cwd=folder, stdout=subprocess.DEVNULL) as process:
         wait_until(lambda: listening(store), process)
