@@ -34,15 +34,24 @@ class Assessment:
         self.squared = unmeasured_total(survey, fit.residuals)
         self._per_probe = spectra.per_probe(fit.residuals)
         self.novelty = Novelty(survey, fit)
-        self.spread = Spread.of(
-            self._per_probe, spectra.probabilities, settings.unit, spectra.draws, self.novelty.spread()
-        )
-
         sizes = survey.sizes[spectra.places[spectra.is_probe]]
         self._extent = unmeasured_total(survey, sizes)
-        # Sizes and distances are known at every pixel, so they show when the probes were too easy.
-        whole = draw_sizes(survey.sizes, self.novelty.distances).sum(where=survey.predicted)
-        self._shortfall = max(1.0, whole / unmeasured_total(survey, draw_sizes(sizes, fit.distances)))
+
+        # Sizes and distances are known at every pixel, so they show how easy or hard the probes were.
+        hardness = draw_sizes(sizes, fit.distances)
+        sampled = unmeasured_total(survey, hardness)
+        self._ratio = float(
+            draw_sizes(survey.sizes, self.novelty.distances).sum(where=survey.predicted) / sampled
+        )
+        terms, probabilities = self._per_probe, spectra.probabilities
+        if settings.unit == "line":
+            # A ratio estimator: only what hardness does not explain counts as spread.
+            evenly = probabilities / np.sum(1 - probabilities)
+            terms = terms + self.squared * (evenly - spectra.per_probe(hardness) / sampled)
+        else:  # One pixel's hardness is too noisy a guide to narrow the bound. It may only widen it.
+            self._ratio = max(self._ratio, 1.0)
+        self.spread = Spread.of(terms, probabilities, settings.unit, spectra.draws, self.novelty.spread())
+
         self.excess = float(self.novelty.excess.sum())
         # The part of the excess that the probes stand for is in their residuals already.
         self._excess_seen = unmeasured_total(survey, excess_of(fit.distances, sizes))
@@ -54,7 +63,7 @@ class Assessment:
         if fresh_probes:
             factor = self.spread.redrawn(fresh_probes, settings.unit).factor(settings.confidence)
         else:
-            factor = self._shortfall * self.spread.factor(settings.confidence)
+            factor = max(self._ratio * self.spread.factor(settings.confidence), 1.0)
         return self.relative(squared * factor + self._rate(squared) * max(excess - self._excess_seen, 0))
 
     def relative(self, squared: float, metric: str | None = None) -> float:
@@ -100,7 +109,7 @@ class Assessment:
             "estimate_abs": sqrt(self.squared),
             "estimate_total": self.relative(self.squared, "total"),
             "estimate_contrast": self.relative(self.squared, "contrast"),
-            "lower": self.relative(self.squared / self.spread.factor(confidence)),
+            "lower": self.relative(self.squared * min(self._ratio, 1.0) / self.spread.factor(confidence)),
             "upper": self.upper,
         }
         unmeasured = self._per_probe * (1 - probabilities)

@@ -16,7 +16,7 @@ from ._estimator import estimated_variance, squared_error
 #: The least coefficient of variation assumed of one probe's term, whatever the images show, and how many
 #: probes' worth of evidence that assumption counts as. Calibrated on phantoms. For a pixel, 0.7 is also
 #: the spread of a Gaussian residual with four degrees of freedom.
-_LEAST_SPREAD = {"pixel": 0.7, "line": 0.2}
+_LEAST_SPREAD = {"pixel": 0.7, "line": 0.23}
 _PRIOR_FREEDOM = 6
 
 
@@ -41,7 +41,9 @@ class Spread:
         seen = estimated_variance(squared_residuals, probabilities) / total**2 if total > 0 else 0.0
         least = max(_LEAST_SPREAD[unit], visible) ** 2 / count
         pooled = ((count - 1) * seen + _PRIOR_FREEDOM * least) / (count - 1 + _PRIOR_FREEDOM)
-        return cls(float(np.sqrt(max(seen, pooled))), count, draw)
+        if count - 1 > _PRIOR_FREEDOM:  # enough probes to be believed when they show more
+            pooled = max(seen, pooled)
+        return cls(float(np.sqrt(pooled)), count, draw)
 
     def redrawn(self, n_probes: int, unit: str) -> "Spread":
         """The spread to expect from a fresh draw. More images guide it, so it is nearer the least."""
