@@ -38,8 +38,8 @@ def next_energies(survey: Survey) -> Iterator[int]:
     """Yield the energies not yet imaged, each explaining most of what is left of the skeleton spectra."""
     settings, spectra = survey.settings, survey.spectra
     skeleton = ~spectra.is_probe
-    curves = spectra.values[np.ix_(settings.ascending, skeleton)] / survey.level
-    curves /= np.sqrt(survey.sizes[spectra.places[skeleton]])
+    curves = spectra.values.compress(skeleton, axis=1)[settings.ascending]
+    curves /= survey.level * np.sqrt(survey.sizes[spectra.places[skeleton]])
     positions = np.argsort(settings.ascending)[survey.energies]
     covariance = _covariance(curves)
     if settings.references is not None:
@@ -64,16 +64,23 @@ def _covariance(curves: Floats) -> Floats:
         return np.exp(-np.abs(steps[:, None] - steps) / steps.size)
     # Few spectra show chance correlations in their noise. Take half of the rough part as independent.
     smooth = gaussian_filter1d(curves, 1.0, axis=0, mode="nearest")
-    covariance = (curves @ curves.T + smooth @ smooth.T) / 2 + np.diag(np.sum((curves - smooth) ** 2, axis=1))
+    covariance = curves @ curves.T
+    covariance += smooth @ smooth.T
+    covariance /= 2
+    covariance[steps, steps] += np.sum((curves - smooth) ** 2, axis=1)
     # Species differ most by where their edge lies, so allow for the typical spectrum, shifted.
     typical = gaussian_filter1d(np.linalg.norm(curves, axis=1), 1.0, mode="nearest")
     changes = np.array([np.interp(steps + shift, steps, typical) - typical for shift in _SHIFTS * steps.size])
-    return covariance + _UNSEEN * changes.T @ changes / _SHIFTS.size
+    covariance += (_UNSEEN / _SHIFTS.size * changes.T) @ changes
+    return covariance
 
 
 def _greedy(covariance: Floats, taken: Ints) -> Iterator[tuple[int, float]]:
-    """Yield the row that explains most of the remaining variance, and the variance it leaves."""
-    covariance = covariance + 1e-12 * np.trace(covariance) * np.eye(len(covariance))
+    """Yield the row that explains most of the remaining variance, and the variance it leaves.
+
+    `covariance` is overwritten.
+    """
+    covariance[np.diag_indices_from(covariance)] += 1e-12 * np.trace(covariance)
     free = np.ones(len(covariance), bool)
     free[taken] = False
     if taken.size:

@@ -59,32 +59,32 @@ def cross_fit(survey: Survey, energies: Ints) -> Fit:
     gram += rounding * np.eye(count)
 
     explained = np.sum(moments * np.linalg.solve(gram, moments))
-    total = np.einsum("ij,ij,j->", spectra.values, spectra.values, weights)
+    total = spectra.squared_norms @ weights
     freedom = (n_spectra - count) * (len(spectra.values) - energies.size)
     noise = max(total - explained, 0) / freedom if freedom > 0 else (0.01 * survey.level) ** 2
     gram += noise / _COEFFICIENT_VARIANCE * np.eye(count)
     solution = np.asarray(np.linalg.solve(gram, moments), float)
 
-    held = spectra.is_probe
-    inputs, shares = regressors[:, held], weighted[:, held]
-    residuals = spectra.values[:, held] - solution.T @ inputs
-    if inputs.shape[1] == spectra.n_probes:
+    held = np.flatnonzero(spectra.is_probe)
+    if held.size == spectra.n_probes:
+        inputs = regressors[:, held]
         leverages = np.einsum("ij,ij->j", inputs, np.linalg.solve(gram, inputs))
         kept = np.maximum(1 - leverages * weights[held], 1e-12)
-        residuals /= kept
+        squares = _unimaged_squares((spectra.values[:, held] - solution.T @ inputs) / kept, energies)
         distances = leverages / kept * (n_spectra - 1) / count
     else:
-        distances = np.empty(inputs.shape[1])
+        squares, distances = np.empty((2, n_spectra))
         for line in _columns_by_probe(spectra):
-            without = np.linalg.solve(gram - shares[:, line] @ inputs[:, line].T, inputs[:, line])
-            residuals[:, line] += (residuals[:, line] @ shares[:, line].T) @ without
-            others = n_spectra - without.shape[1]
-            distances[line] = np.einsum("ij,ij->j", inputs[:, line], without) * others / count
+            inputs, shares, values = regressors[:, line], weighted[:, line], spectra.values[:, line]
+            residuals = values - solution.T @ inputs
+            without = np.linalg.solve(gram - shares @ inputs.T, inputs)
+            residuals += (residuals @ shares.T) @ without
+            squares[line] = _unimaged_squares(residuals, energies)
+            distances[line] = np.einsum("ij,ij->j", inputs, without) * (n_spectra - inputs.shape[1]) / count
+        squares, distances = squares[held], distances[held]
     model = _model(energies, solution[:-1], solution[-1] * constant)
     least_rate = rounding * _COEFFICIENT_VARIANCE * (len(spectra.values) - energies.size)
-    return Fit(
-        model, constant, gram, n_spectra, least_rate, _unimaged_squares(residuals, energies), distances
-    )
+    return Fit(model, constant, gram, n_spectra, least_rate, squares, distances)
 
 
 def pseudoinverse_fit(survey: Survey) -> Fit:
@@ -113,8 +113,8 @@ def _regressors(images: Floats, constant: float) -> Floats:
 
 
 def _columns_by_probe(spectra: Spectra) -> list[slice]:
-    ends = np.cumsum(np.bincount(spectra.probe[spectra.is_probe]))
-    return [slice(start, end) for start, end in zip([0, *ends[:-1]], ends, strict=True)]
+    probes, starts, counts = np.unique(spectra.probe, return_index=True, return_counts=True)
+    return [slice(start, start + count) for start, count in np.column_stack([starts, counts])[probes >= 0]]
 
 
 def _unimaged_squares(residuals: Floats, energies: Ints) -> Floats:

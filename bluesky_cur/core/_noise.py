@@ -16,20 +16,26 @@ def squared_noise(spectra: Floats) -> Floats | None:
     """
     if min(spectra.shape) < _FEWEST:
         return None
-    rough = _roughness(spectra)
+    rough = np.array(spectra, float, order="C")
+    _roughen(rough)
     for _ in range(2):  # the first guess counts the edge as noise; the second does not
         if rough.any():
-            rough = _rough_remainder(spectra, rough)
+            _improve(rough, spectra)
     return rough
 
 
-def _rough_remainder(spectra: Floats, rough: Floats) -> Floats:
-    """Improve `rough`, a guess at the squared noise, by taking the low-rank part out of the spectra."""
+def _improve(rough: Floats, spectra: Floats) -> None:
+    """Improve `rough`, a guess at the squared noise, by taking the low-rank part out of the spectra.
+
+    This works in place, since line spectra can be half of all that a scan holds.
+    """
     # Level the noise over rows and columns, so that the singular values of noise form one bulk.
-    rows = uniform_filter1d(rough.mean(axis=1), 9, mode="nearest") + 1e-3 * rough.mean()
-    columns = (rough / rows[:, None]).mean(axis=0)
-    scale = np.sqrt(np.outer(rows, columns + 0.1 * columns.mean()))
-    level = spectra / scale
+    means = rough.mean(axis=1)
+    rows = uniform_filter1d(means, 9, mode="nearest") + 1e-3 * means.mean()
+    columns = (1 / rows) @ rough / rows.size
+    columns += 0.1 * columns.mean()
+    level = np.divide(spectra, np.sqrt(rows)[:, None], out=rough)
+    level /= np.sqrt(columns)
     wide = level if level.shape[0] <= level.shape[1] else level.T
     powers, vectors = np.linalg.eigh(wide @ wide.T)
     short, long = wide.shape
@@ -37,13 +43,17 @@ def _rough_remainder(spectra: Floats, rough: Floats) -> Floats:
     ratio = short / long
     cut = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) ** 2 * np.median(powers)
     signal = vectors[:, powers > max(cut, 1e-14 * powers[-1])][:, -(short // 2) :]
-    rest = wide - signal @ (signal.T @ wide)
+    wide -= signal @ (signal.T @ wide)
     rank = signal.shape[1]
-    rest = rest if wide is level else rest.T
-    return _roughness(rest) * scale**2 / ((1 - rank / short) * (1 - rank / long))
+    _roughen(level)
+    level *= rows[:, None] / ((1 - rank / short) * (1 - rank / long))
+    level *= columns
 
 
-def _roughness(spectra: Floats) -> Floats:
-    """Squared first differences along energy, scaled to the variance of white noise."""
-    steps = np.diff(spectra, axis=0) ** 2 / 2
-    return np.vstack([steps[:1], (steps[1:] + steps[:-1]) / 2, steps[-1:]])
+def _roughen(spectra: Floats) -> None:
+    """Replace values by squared first differences along energy, scaled to the variance of white noise."""
+    steps = np.diff(spectra, axis=0)
+    steps *= steps
+    np.add(steps[1:], steps[:-1], out=spectra[1:-1])
+    spectra[[0, -1]] = 2 * steps[[0, -1]]
+    spectra /= 4

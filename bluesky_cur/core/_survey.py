@@ -34,11 +34,12 @@ class Spectra:
         sweeps = [step for step in ledger.steps if step.request.kind == "sweep"]
         draws = [step.request for step in sweeps if step.request.probes.size]
         pixels = np.concatenate([np.empty(0, np.intp), *(step.pixels for step in sweeps)])
-        values = np.hstack(
-            [np.empty((settings.energies.size, 0))]
-            + [step.values[np.argsort(step.request.energies)] for step in sweeps]
-        )
         good = ~ledger.excluded[pixels]
+        values, end = np.empty((settings.energies.size, np.count_nonzero(good))), 0
+        for step in sweeps:
+            columns = step.values.compress(~ledger.excluded[step.pixels], axis=1)
+            start, end = end, end + columns.shape[1]
+            values[step.request.energies, start:end] = columns
         units = pixels // settings.unit_width
         probe, probabilities = np.full(pixels.size, -1), np.empty(0)
         if draws:
@@ -48,7 +49,7 @@ class Spectra:
             # The probes that remain stand in for the pixels that were lost.
             probabilities = probabilities * (drawn & good).sum() / drawn.sum()
         places = np.searchsorted(settings.pixels, pixels[good])
-        return cls(values[:, good], places, probe[good], probabilities, len(draws))
+        return cls(values, places, probe[good], probabilities, len(draws))
 
     @property
     def n_probes(self) -> int:
@@ -57,6 +58,10 @@ class Spectra:
     @cached_property
     def is_probe(self) -> Bools:
         return self.probe >= 0
+
+    @cached_property
+    def squared_norms(self) -> Floats:
+        return np.einsum("ij,ij->j", self.values, self.values)
 
     def per_probe(self, values: Floats) -> Floats:
         """Sum values, one for each probe column, over each probe."""
