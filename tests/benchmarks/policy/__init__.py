@@ -1,0 +1,1 @@
+"""Dose, beam time and honesty of the policy."""
