@@ -4,6 +4,8 @@ from pathlib import Path
 # Small matrices run slower on threaded BLAS, and the test workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Otherwise importing ophyd can open an EPICS client socket on every interface.
+os.environ.setdefault("OPHYD_CONTROL_LAYER", "dummy")
 
 import pytest
 from hypothesis import settings

@@ -77,3 +77,13 @@ def test_a_mostly_dead_field_fails_rather_than_being_excluded():
     dead = np.argwhere(np.ones(SAMPLE.cube.shape[1:]))[3:]
     with pytest.raises(RuntimeError, match="More than half of the pixels"):
         Scan("array", dead_pixels=dead.tolist()).run()
+
+
+@pytest.mark.parametrize(("pixels", "reason"), [(0, "threshold"), (3, "inconsistent")])
+def test_a_drifting_sample_is_not_certified(pixels, reason):
+    sample = phantom((24, 24, 24), species=2, counts=None)
+    scan = Scan("array", sample=sample, noise=0.01, drift=(pixels / 3500, 0))
+    result = scan.run(unit="line", threshold=0.05)
+    assert result.stop_reason == replay(scan.documents).stop_reason == reason
+    assert any("disagree" in warning for warning in result.warnings) == bool(pixels)
+    assert (result.history[-1]["disagreement"] > 0.05) == bool(pixels)
