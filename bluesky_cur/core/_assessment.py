@@ -9,6 +9,7 @@ from ._arrays import Floats
 from ._bound import Spread
 from ._estimator import squared_error
 from ._fit import Fit
+from ._noise import Noise
 from ._novelty import Novelty, draw_sizes, excess_of
 from ._paper_intervals import bootstrap_interval, gaussian_interval
 from ._survey import Survey
@@ -85,12 +86,12 @@ class Assessment:
         allowance = error**2 * self.norms[self.survey.settings.metric] / self.survey.valid.sum()
         return 16 * allowance / self._rate(self.squared)
 
-    def noise_floor(self, squared_noise: Floats | None) -> float:
+    def noise_floor(self, noise: Noise | None) -> float:
         """The error of a perfect model against a noisy full scan."""
-        if squared_noise is None:
+        if noise is None:
             return nan
         spectra = self.survey.spectra
-        per_pixel = squared_noise.sum(axis=0)
+        per_pixel = noise.by_spectrum
         return self.relative(unmeasured_total(self.survey, per_pixel[spectra.is_probe]) + per_pixel.sum())
 
     @cached_property
@@ -132,10 +133,12 @@ def _squared_norms(survey: Survey, fit: Fit) -> dict[str, float]:
     for block, images in survey.blocks():
         regressors = np.vstack([images, survey.predicted[block]])
         gram += regressors @ regressors.T
-    curves, measured = np.vstack([fit.model.coefficients, fit.model.offset]), survey.spectra.values
+    curves, spectra = np.vstack([fit.model.coefficients, fit.model.offset]), survey.spectra
 
-    def norm(curves: Floats, measured: Floats) -> float:
-        return max(float(np.sum(curves * (gram @ curves)) + np.einsum("ij,ij->", measured, measured)), 0.0)
+    def norm(curves: Floats, measured: float) -> float:
+        return max(float(np.sum(curves * (gram @ curves)) + measured), 0.0)
 
-    centred = curves - curves.mean(axis=1, keepdims=True), measured - measured.mean(axis=0)
-    return {"total": norm(curves, measured), "contrast": norm(*centred)}
+    return {
+        "total": norm(curves, spectra.squared_norms.sum()),
+        "contrast": norm(curves - curves.mean(axis=1, keepdims=True), spectra.squared_contrast),
+    }

@@ -6,8 +6,8 @@ from math import ceil, nan, sqrt
 import numpy as np
 from scipy.special import chdtri
 
-from ._arrays import Floats
 from ._ledger import Step
+from ._noise import Noise
 from ._request import Request
 from ._settings import Settings
 from ._survey import Survey
@@ -42,7 +42,7 @@ def check_request(survey: Survey) -> Request:
     return Request("repeat", energies, repeats=np.sort(units[np.argsort(-slopes, kind="stable")[:count]]))
 
 
-def compare(survey: Survey, step: Step, squared_noise: Floats | None) -> Health:
+def compare(survey: Survey, step: Step, noise: Noise | None) -> Health:
     """Compare a finished repeat with the first readings. NaN if no reading could be compared."""
     spectra = survey.spectra
     _, ours, columns = np.intersect1d(
@@ -58,11 +58,9 @@ def compare(survey: Survey, step: Step, squared_noise: Floats | None) -> Health:
         return Health(0.0, 0.0)
     scale = float(np.sum(first[read] ** 2 + again[read] ** 2)) / 2
     expected = allowed = 0.0
-    if squared_noise is not None and (total := squared_noise.sum()) > 0:
+    if noise is not None and (total := noise.by_energy.sum()) > 0:
         # One reading says little of its own noise, so take its energy's level times its pixel's.
-        levels = np.outer(
-            squared_noise.sum(axis=1)[step.request.energies], squared_noise.sum(axis=0)[columns]
-        )
+        levels = np.outer(noise.by_energy[step.request.energies], noise.by_spectrum[columns])
         variances = 2 * levels[read] / total
         if (expected := float(variances.sum())) > 0:
             freedom = 1 / np.sum((variances / expected) ** 2)

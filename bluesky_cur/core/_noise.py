@@ -1,11 +1,21 @@
 """The noise in the measured spectra, found without repeating any reading."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ._arrays import Floats
 
 _FEWEST = 8  # energies, and spectra, from which noise can be told from signal
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """`squared_noise`, summed for each energy and for each spectrum."""
+
+    by_energy: Floats
+    by_spectrum: Floats
 
 
 def squared_noise(spectra: Floats) -> Floats | None:

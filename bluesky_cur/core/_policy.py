@@ -13,7 +13,7 @@ from ._energies import next_energies
 from ._fit import Fit, cross_fit, interpolation, pseudoinverse_fit
 from ._ledger import Ledger, Step
 from ._model import Model
-from ._noise import squared_noise
+from ._noise import Noise, squared_noise
 from ._report import Report
 from ._request import Request, Stop
 from ._survey import Survey
@@ -70,10 +70,10 @@ class _State:
             self.noise = earlier.noise
 
     @cached_property
-    def noise(self) -> Floats | None:
+    def noise(self) -> Noise | None:
         order = self.settings.ascending
         noise = squared_noise(self.survey.spectra.values[order])
-        return None if noise is None else noise[np.argsort(order)]
+        return None if noise is None else Noise(noise.sum(axis=1)[np.argsort(order)], noise.sum(axis=0))
 
     @cached_property
     def fit(self) -> Fit | None:

@@ -63,6 +63,11 @@ class Spectra:
     def squared_norms(self) -> Floats:
         return np.einsum("ij,ij->j", self.values, self.values)
 
+    @cached_property
+    def squared_contrast(self) -> float:
+        """The squared norm of all the spectra, each with its mean removed."""
+        return float(self.values.var(axis=0).sum() * len(self.values))
+
     def per_probe(self, values: Floats) -> Floats:
         """Sum values, one for each probe column, over each probe."""
         return np.bincount(self.probe[self.is_probe], values, self.n_probes).astype(float)
