@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ._arrays import Bools, Floats, Ints
-from ._ledger import Ledger
+from ._ledger import Ledger, Step
 from ._settings import Settings
 
 _BLOCK = 32768  # pixels handled at once, which bounds temporary memory
@@ -35,11 +35,6 @@ class Spectra:
         draws = [step.request for step in sweeps if step.request.probes.size]
         pixels = np.concatenate([np.empty(0, np.intp), *(step.pixels for step in sweeps)])
         good = ~ledger.excluded[pixels]
-        values, end = np.empty((settings.energies.size, np.count_nonzero(good))), 0
-        for step in sweeps:
-            columns = step.values.compress(~ledger.excluded[step.pixels], axis=1)
-            start, end = end, end + columns.shape[1]
-            values[step.request.energies, start:end] = columns
         units = pixels // settings.unit_width
         probe, probabilities = np.full(pixels.size, -1), np.empty(0)
         if draws:
@@ -49,7 +44,7 @@ class Spectra:
             # The probes that remain stand in for the pixels that were lost.
             probabilities = probabilities * (drawn & good).sum() / drawn.sum()
         places = np.searchsorted(settings.pixels, pixels[good])
-        return cls(values, places, probe[good], probabilities, len(draws))
+        return cls(_side_by_side(ledger, sweeps), places, probe[good], probabilities, len(draws))
 
     @property
     def n_probes(self) -> int:
@@ -71,6 +66,18 @@ class Spectra:
     def per_probe(self, values: Floats) -> Floats:
         """Sum values, one for each probe column, over each probe."""
         return np.bincount(self.probe[self.is_probe], values, self.n_probes).astype(float)
+
+
+def _side_by_side(ledger: Ledger, sweeps: list[Step]) -> Floats:
+    """The sweeps' values at the pixels not excluded, with energies in the order given."""
+    kept = [~ledger.excluded[step.pixels] for step in sweeps]
+    if len(sweeps) == 1 and kept[0].all() and (np.diff(sweeps[0].request.energies) > 0).all():
+        return sweeps[0].values  # the usual case needs no copy
+    values, end = np.empty((ledger.settings.energies.size, sum(map(np.count_nonzero, kept)))), 0
+    for step, good in zip(sweeps, kept, strict=True):
+        start, end = end, end + np.count_nonzero(good)
+        values[step.request.energies, start:end] = step.values.compress(good, axis=1)
+    return values
 
 
 class Survey:
@@ -147,5 +154,8 @@ class Survey:
     def _squared_gradient(self, image: Floats) -> Floats:
         grid = np.full(self.settings.n_pixels, np.nan)
         grid[self.settings.pixels] = image
-        along_y, along_x = (np.fmax(slope**2, 0) for slope in np.gradient(grid.reshape(self.settings.shape)))
-        return (along_y + along_x).ravel()[self.settings.pixels]
+        along_y, along_x = np.gradient(grid.reshape(self.settings.shape))
+        for slope in along_y, along_x:
+            np.fmax(np.square(slope, out=slope), 0, out=slope)
+        along_y += along_x
+        return along_y.ravel()[self.settings.pixels]
