@@ -9,6 +9,8 @@ from ._arrays import Floats
 from ._bound import Spread
 from ._estimator import squared_error
 from ._fit import Fit
+from ._misfit import Misfit
+from ._model import Model
 from ._noise import Noise
 from ._novelty import Novelty, draw_sizes, excess_of
 from ._paper_intervals import bootstrap_interval, gaussian_interval
@@ -56,16 +58,19 @@ class Assessment:
         self.excess = float(self.novelty.excess.sum())
         # The part of the excess that the probes stand for is in their residuals already.
         self._excess_seen = unmeasured_total(survey, excess_of(fit.distances, sizes))
+        self._misfit = Misfit(survey, fit, self._rate(self.squared))
         self.norms = {name: norm + self.squared for name, norm in _squared_norms(survey, fit).items()}
 
-    def bound(self, squared: float, excess: float, fresh_probes: int = 0) -> float:
-        """The upper bound that goes with this estimate and excess, for these probes or for a fresh draw."""
+    def bound(self, model: Model, squared: float, excess: float, fresh_probes: int = 0) -> float:
+        """The upper bound for this model, estimate and excess, with these probes or a fresh draw."""
         settings = self.survey.settings
         if fresh_probes:
             factor = self.spread.redrawn(fresh_probes, settings.unit).factor(settings.confidence)
         else:
             factor = max(self._ratio * self.spread.factor(settings.confidence), 1.0)
-        return self.relative(squared * factor + self._rate(squared) * max(excess - self._excess_seen, 0))
+        rate = self._rate(squared)
+        allowance = rate * max(excess - self._excess_seen, 0) + self._misfit.allowance(model, rate)
+        return self.relative(squared * factor + allowance)
 
     def relative(self, squared: float, metric: str | None = None) -> float:
         norm = self.norms[metric or self.survey.settings.metric]
@@ -77,9 +82,9 @@ class Assessment:
     def estimate(self) -> float:
         return self.relative(self.squared)
 
-    @property
+    @cached_property
     def upper(self) -> float:
-        return self.bound(self.squared, self.excess)
+        return self.bound(self.fit.model, self.squared, self.excess)
 
     def excess_that_matters(self, error: float) -> float:
         """The excess at which one pixel would be four times worse than this relative error allows."""

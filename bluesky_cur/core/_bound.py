@@ -14,9 +14,9 @@ from ._arrays import Floats
 from ._estimator import estimated_variance, squared_error
 
 #: The least coefficient of variation assumed of one probe's term, whatever the images show, and how many
-#: probes' worth of evidence that assumption counts as. Calibrated on phantoms. For a pixel, 0.7 is also
-#: the spread of a Gaussian residual with four degrees of freedom.
-_LEAST_SPREAD = {"pixel": 0.7, "line": 0.23}
+#: probes' worth of evidence that assumption counts as. Calibrated on phantoms. For a pixel, 0.82 is also
+#: the spread of a Gaussian residual with three degrees of freedom.
+_LEAST_SPREAD = {"pixel": 0.82, "line": 0.23}
 _PRIOR_FREEDOM = 6
 
 

@@ -15,6 +15,7 @@ from ._arrays import Ints
 from ._assessment import Assessment, unmeasured_total
 from ._energies import next_energies
 from ._fit import cross_fit
+from ._model import Model
 from ._units import free_units, usual_counts
 
 #: One image shows where the sample is. Telling a strange pixel from a thick one takes more.
@@ -110,10 +111,11 @@ class Forecast:
         survey = self._survey
         upcoming = next_energies(survey)
         energies: list[int] = []
-        squared, before = self._assessment.squared, self._squared(survey.energies[:-1])
+        model, squared = self._assessment.fit.model, self._assessment.squared
+        _, before = self._refit(survey.energies[:-1])
         while True:
             spare = before <= _SPARE * squared or self._assessment.relative(before) < ROUNDING
-            routes = [self._route(energies, squared, spare, *sweep) for sweep in self._sweeps]
+            routes = [self._route(energies, model, squared, spare, *sweep) for sweep in self._sweeps]
             if not (routes := [route for route in routes if route.exposures <= self._room]):
                 return
             yield routes
@@ -121,15 +123,25 @@ class Forecast:
             if not more:
                 return
             energies += more
-            before, squared = squared, self._squared(np.append(survey.energies, energies))
+            before = squared
+            model, squared = self._refit(np.append(survey.energies, energies))
             if before > squared > 0:
                 before = squared * (before / squared) ** (1 / len(more))
 
-    def _squared(self, energies: Ints) -> float:
-        return unmeasured_total(self._survey, cross_fit(self._survey, energies).residuals)
+    def _refit(self, energies: Ints) -> tuple[Model, float]:
+        """The model with these images, and its estimated squared error."""
+        fit = cross_fit(self._survey, energies)
+        return fit.model, unmeasured_total(self._survey, fit.residuals)
 
     def _route(
-        self, energies: list[int], squared: float, spare: bool, skeleton: Ints, n_probes: int, excess: float
+        self,
+        energies: list[int],
+        model: Model,
+        squared: float,
+        spare: bool,
+        skeleton: Ints,
+        n_probes: int,
+        excess: float,
     ) -> Route:
         survey, costs = self._survey, self._costs
         n_images = survey.energies.size + len(energies)
@@ -155,6 +167,6 @@ class Forecast:
             n_probes,
             exposures,
             cost + 1e-12 * exposures,  # dose breaks ties, since costs may be zero
-            self._assessment.bound(squared, excess, n_probes),
+            self._assessment.bound(model, squared, excess, n_probes),
             settled=enough and bool(skeleton.size or not self.n_unlike),
         )

@@ -12,7 +12,7 @@ from ._survey import Survey
 
 #: Distances, in units of the pixel's size. Up to the first a pixel is ordinary; past the second, unlike.
 _ORDINARY = 3.5
-_UNLIKE = 16.0
+_UNLIKE = 8.0
 #: A new species differs more at the energies not imaged than at those chosen without knowing of it.
 _AMPLIFICATION = 5.0
 _MOST_CANDIDATES = 4000
@@ -32,7 +32,7 @@ class Novelty:
         """The coefficient of variation of distance over size, between units drawn by size."""
         survey = self._survey
         sizes = np.bincount(survey.units, survey.sizes * survey.predicted)
-        distances = np.bincount(survey.units, np.minimum(self.distances, _UNLIKE * survey.sizes))
+        distances = np.bincount(survey.units, np.minimum(self.distances, 2 * _UNLIKE * survey.sizes))
         squares = np.sum(distances[sizes > 0] ** 2 / sizes[sizes > 0])
         return float(np.sqrt(max(squares * sizes.sum() / distances.sum() ** 2 - 1, 0)))
 

@@ -48,6 +48,13 @@ def test_one_strange_pixel_is_measured_before_the_scan_is_certified(unit, counts
         assert result.measured[:, 7, 29].all()
 
 
+@pytest.mark.parametrize("seed", [5029, 5097, 5127])
+def test_a_rare_species_that_only_the_skeleton_holds_is_not_left_misfitted(seed):
+    sample = phantom((100, 48, 48), seed=seed, grains=40, rare_grains=3)
+    result = simulate(sample.cube, sample.energies, threshold=0.03, seed=seed)
+    assert true_error(result, sample.cube) <= result.upper <= 0.03
+
+
 def test_the_uncertainty_map_points_at_a_pixel_that_the_budget_left_unmeasured():
     sample = phantom((60, 40, 40), species=2)
     cube = sample.cube.copy()
