@@ -8,7 +8,7 @@ import pandas as pd
 from bluesky_cur import simulate
 
 #: The policy was developed on lower seeds.
-FIRST_SEED = 5000
+FIRST_SEED = 10_000
 #: The budgets, as fractions of a full scan, among which CURISS is given the best with hindsight.
 BUDGETS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5)
 

@@ -9,7 +9,7 @@ from .comparison import COSTS, Comparison
 
 
 def compare(samples, count, picture):
-    fewer = max(count // 5, 1)
+    fewer = max(count // 10, 1)
     print(
         f"Medians over {count} seeds from {FIRST_SEED} ({fewer} for CURISS). Minutes: {describe(COSTS)}.\n"
         "CURISS has reference spectra where there are any, and this policy has none. 'rounds' grows the "

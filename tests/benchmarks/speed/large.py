@@ -48,7 +48,7 @@ def _simulated(shape, unit):
 def _flown(shape):
     from .scans import Bench, tenths  # Bluesky stays out of the processes that only simulate.
 
-    bench = Bench(phantom(shape, lazy=True), "array")
+    bench = Bench(phantom(shape, lazy=True), flown=True)
     subscriber, marks = bench.progress()
     longest, previous = 0.0, None
 

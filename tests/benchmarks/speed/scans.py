@@ -23,12 +23,12 @@ from .measuring import OPTIONS, Row, interleaved, seconds, spelled
 
 
 class Bench:
-    """A RunEngine and a beamline. With `delivery`, scans fly lines."""
+    """A RunEngine and a beamline. A flown line is one event of arrays, so the plan's own cost shows most."""
 
-    def __init__(self, sample, delivery=None):
+    def __init__(self, sample, *, flown=False):
         self.RE = RunEngine(context_managers=[], during_task=DuringTask(), call_returns_result=True)
         self.beamline = SimBeamline(sample.cube, sample.energies)
-        self.flyer = delivery and self.beamline.flyer(delivery, fields=["det"])
+        self.flyer = self.beamline.flyer("array", fields=["det"]) if flown else None
 
     def scan(self, *subscribers, **options):
         flying = {"fly": self.flyer, "unit": "line"} if self.flyer else {}
@@ -79,12 +79,7 @@ def stepped(sizes):
 
 
 def flown(sizes):
-    for delivery in "pages", "array":
-        yield _flown(sizes, delivery)
-
-
-def _flown(sizes, delivery):
-    bench = Bench(phantom(sizes.typical), delivery)
+    bench = Bench(phantom(sizes.typical), flown=True)
     documents = bench.documents()
     streams = {doc["uid"] for name, doc in documents if name == "descriptor" and doc["name"] == VALUES}
     lines = [doc["data"] for name, doc in documents if name == "event" and doc["descriptor"] in streams]
@@ -93,8 +88,9 @@ def _flown(sizes, delivery):
         lambda: seconds(bench.scan) / len(lines),
         lambda: seconds(lambda: bench.RE(_plain_flights(bench, lines))) / len(lines),
     )
-    what = f"Flown line as {delivery}, {spelled(sizes.typical)}"
-    return Row(what, 1e3 * ours, "plain loop, same lines", 1e3 * plain, "ms", 1.2)
+    yield Row(
+        f"Flown line, {spelled(sizes.typical)}", 1e3 * ours, "plain loop, same lines", 1e3 * plain, "ms", 1.2
+    )
 
 
 def _plain_flights(bench, lines):
@@ -121,7 +117,7 @@ def storing(sizes):
 
     from bluesky_cur import CatalogWriter, open_catalog
 
-    benches = {"stepped": Bench(phantom(sizes.stepped)), "flown": Bench(phantom(sizes.typical), "array")}
+    benches = {"stepped": Bench(phantom(sizes.stepped)), "flown": Bench(phantom(sizes.typical), flown=True)}
     with tempfile.TemporaryDirectory() as folder, CatalogWriter(Path(folder)) as writer:
         writers = [writer, TiledWriter(open_catalog(Path(folder)))]
         for kind, bench in benches.items():
@@ -153,7 +149,7 @@ def _store(documents, writer):
 
 def leaks(sizes):
     """Growth over the later half of many scans, once caches have filled. Any leak keeps a block each time."""
-    bench, callback, blocks = Bench(phantom((8, 6, 12), species=2), "array"), CURCallback(), []
+    bench, callback, blocks = Bench(phantom((8, 6, 12), species=2), flown=True), CURCallback(), []
     for _ in range(2):
         for _ in range(sizes.scans // 2):
             bench.scan(callback=callback)
