@@ -75,7 +75,7 @@ def _side_by_side(ledger: Ledger, sweeps: list[Step]) -> Floats:
         return sweeps[0].values  # the usual case needs no copy
     values, end = np.empty((ledger.settings.energies.size, sum(map(np.count_nonzero, kept)))), 0
     for step, good in zip(sweeps, kept, strict=True):
-        start, end = end, end + np.count_nonzero(good)
+        start, end = end, end + int(good.sum())
         values[step.request.energies, start:end] = step.values.compress(good, axis=1)
     return values
 
