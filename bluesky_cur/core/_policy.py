@@ -71,8 +71,8 @@ class _State:
 
     @cached_property
     def noise(self) -> Noise | None:
-        order = self.settings.ascending
-        noise = squared_noise(self.survey.spectra.values[order])
+        order, values = self.settings.ascending, self.survey.spectra.values
+        noise = squared_noise(values if (np.diff(order) > 0).all() else values[order])
         return None if noise is None else Noise(noise.sum(axis=1)[np.argsort(order)], noise.sum(axis=0))
 
     @cached_property
