@@ -27,6 +27,9 @@ class Bench:
 
     def __init__(self, sample, *, flown=False):
         self.RE = RunEngine(context_managers=[], during_task=DuringTask(), call_returns_result=True)
+        self.mount(sample, flown=flown)
+
+    def mount(self, sample, *, flown):
         self.beamline = SimBeamline(sample.cube, sample.energies)
         self.flyer = self.beamline.flyer("array", fields=["det"]) if flown else None
 
@@ -148,12 +151,18 @@ def _store(documents, writer):
 
 
 def leaks(sizes):
-    """Growth over the later half of many scans, once caches have filled. Any leak keeps a block each time."""
-    bench, callback, blocks = Bench(phantom((8, 6, 12), species=2), flown=True), CURCallback(), []
+    """Growth over the later half of many scans with one RunEngine and callback, once caches have filled.
+
+    Each scan has new devices, because an ophyd positioner keeps an integer for each move under any plan.
+    """
+    sample, callback, blocks = phantom((8, 6, 12), species=2), CURCallback(), []
+    bench = Bench(sample, flown=True)
     for _ in range(2):
         for _ in range(sizes.scans // 2):
+            bench.mount(sample, flown=True)
             bench.scan(callback=callback)
         gc.collect()
+        sys._clear_type_cache()
         blocks.append(sys.getallocatedblocks())
     kept = (blocks[1] - blocks[0]) / (sizes.scans // 2)
     yield Row(f"Python memory blocks kept per scan, of {sizes.scans}", kept, "one object", 1, "")

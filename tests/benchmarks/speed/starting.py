@@ -11,10 +11,9 @@ import numpy as np
 
 from bluesky_cur import adaptive_cur_scan, simulate
 from bluesky_cur.core._checks import MAX_ENERGIES, MAX_PIXELS, MAX_REFERENCES
-from sim_devices import phantom
+from sim_devices import SimBeamline, phantom
 
 from .measuring import Row, interleaved, seconds
-from .scans import Bench
 
 
 def _children():
@@ -48,12 +47,12 @@ def demo(sizes):
 
 def limits(sizes):
     """Requests just past each limit, and far past it."""
-    bench = Bench(phantom((4, 2, 2)))
-    detectors, mono, _, y, _, _, _, x, *_ = bench.beamline.scan_args
+    sample = phantom((4, 2, 2))
+    detectors, mono, _, y, _, _, _, x, *_ = SimBeamline(sample.cube, sample.energies).scan_args
 
     def planned(energies, ny, nx, references):
         grid = (y, 0, 1, ny, x, 0, 1, nx)
-        bench.RE(adaptive_cur_scan(detectors, mono, energies, *grid, references=references))
+        next(adaptive_cur_scan(detectors, mono, energies, *grid, references=references))  # its first message
 
     def simulated(energies, ny, nx, references):
         simulate(np.broadcast_to(0.0, (len(energies), ny, nx)), energies, references=references)
