@@ -30,7 +30,15 @@ def verdicts(text):
 
 @pytest.mark.parametrize(
     ("part", "n_rows"),
-    [("stepped", 2), ("flown", 1), ("decisions", 12), ("scaling", 8), ("leaks", 1), ("limits", 1)],
+    [
+        ("stepped", 2),
+        ("flown", 1),
+        ("decisions", 12),
+        ("scaling", 8),
+        ("leaks", 1),
+        ("imports", 3),
+        ("limits", 1),
+    ],
 )
 def test_speed_judges_every_row(part, n_rows, capsys):
     speed.main(["--tiny", "--only", part])
