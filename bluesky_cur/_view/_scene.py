@@ -30,7 +30,7 @@ class Scene:
         self._pending = result._ledger.pending
         self._closed = result._ledger.copy()
         self._closed.pending = None
-        state = Policy(self._closed)._state
+        state = Policy(self._closed).state
         self._survey, self._fit = state.survey, state.fit
         #: Indices of the energies whose images are finished.
         self.imaged: Ints = self._survey.energies

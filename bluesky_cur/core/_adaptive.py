@@ -17,15 +17,19 @@ def choose(now: Situation) -> Choice:
     if assessment is None:
         return _without_estimate(now)
     threshold = survey.settings.threshold
-    forecast = Forecast(assessment, now.room)
-    if threshold is None or threshold < min(now.noise_floor, assessment.upper):
-        route = forecast.while_it_pays(now.spent, np.fmax(_NEAR_FLOOR * now.noise_floor, ROUNDING))
+    hopeless = threshold is not None and threshold < min(now.noise_floor, assessment.upper)
+    # A scan that must miss its threshold may well be done again, so it gives no more pixels a full
+    # dose, and its images have to pay twice as well.
+    forecast = Forecast(assessment, now.room, sweeps=not hopeless)
+    if threshold is None or hopeless:
+        spent = now.spent / 2 if hopeless else now.spent
+        route = forecast.while_it_pays(spent, np.fmax(_NEAR_FLOOR * now.noise_floor, ROUNDING))
         reason, in_sight = "converged" if threshold is None else "noise_floor", True
     else:
         route = forecast.to_threshold(threshold)
         reason, in_sight = "threshold", route is not None and route.upper <= threshold
     if route is None:
-        return Choice(reason=reason if reason == "noise_floor" else "budget", n_unlike=forecast.n_unlike)
+        return Choice(reason="noise_floor" if hopeless else "budget", n_unlike=forecast.n_unlike)
     if not route.exposures:
         return Choice(reason=reason, images=0, exposures=0, cost=0)
 

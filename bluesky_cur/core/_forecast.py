@@ -49,9 +49,9 @@ class Route:
 
 
 class Forecast:
-    """The routes that fit in `room` exposures."""
+    """The routes that fit in `room` exposures; without `sweeps`, those of images alone."""
 
-    def __init__(self, assessment: Assessment, room: int) -> None:
+    def __init__(self, assessment: Assessment, room: int, *, sweeps: bool) -> None:
         self._assessment, self._room = assessment, room
         survey = self._survey = assessment.survey
         self._costs = survey.settings.prices
@@ -61,7 +61,7 @@ class Forecast:
             max(survey.settings.threshold or 0, assessment.estimate)
         )
         self.n_unlike = int(assessment.novelty.unlike(self._matters).sum())
-        self._sweeps = list(self._possible_sweeps())
+        self._sweeps = list(islice(self._possible_sweeps(), None if sweeps else 1))
 
     def to_threshold(self, threshold: float) -> Route | None:
         """The cheapest route to the threshold or, if none is in sight, the one that gains fastest."""
@@ -93,7 +93,7 @@ class Forecast:
         return log(now / route.upper) / route.cost if route.upper > 0 and now < inf else 0.0
 
     def _possible_sweeps(self) -> Iterator[tuple[Ints, int, float]]:
-        """Yield skeleton units, a number of fresh probes, and the excess left afterwards."""
+        """Yield skeleton units, a number of fresh probes, and the excess left; the empty sweep first."""
         assessment, survey = self._assessment, self._survey
         yield np.empty(0, np.intp), 0, assessment.excess
         n_skeleton, n_probes = usual_counts(survey)

@@ -27,24 +27,24 @@ class Policy:
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
-        self._latest: _State | None = None
+        self._latest: State | None = None
 
     def ask(self) -> Request | Stop:
         """Choose the next step. No request may be open."""
-        return self._state.answer
+        return self.state.answer
 
     def report(self) -> Report:
         """Assess the closed steps."""
-        return self._state.report
+        return self.state.report
 
     def model(self) -> Model:
         """Return the fit that `report` assesses."""
-        state = self._state
+        state = self.state
         return state.fit.model if state.fit else interpolation(state.survey)
 
     def uncertainty(self) -> Floats:
         """Return each pixel's expected root-mean-square error over the flat grid; NaN where unknown."""
-        state, settings = self._state, self.ledger.settings
+        state, settings = self.state, self.ledger.settings
         survey = state.survey
         expected = state.assessment.uncertainty if state.assessment else 0.0 if survey.complete else nan
         grid = np.full(settings.n_pixels, nan)
@@ -52,16 +52,16 @@ class Policy:
         return grid
 
     @property
-    def _state(self) -> "_State":
+    def state(self) -> "State":
         if self._latest is None or self._latest.survey.n_steps != len(self.ledger.steps):
-            self._latest = _State(self.ledger, self._latest)
+            self._latest = State(self.ledger, self._latest)
         return self._latest
 
 
-class _State:
+class State:
     """Everything that follows from one set of closed steps, worked out when first needed."""
 
-    def __init__(self, ledger: Ledger, earlier: "_State | None") -> None:
+    def __init__(self, ledger: Ledger, earlier: "State | None") -> None:
         self.ledger = ledger.copy()
         self.ledger.pending = None
         self.settings = ledger.settings
