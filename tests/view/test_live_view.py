@@ -79,9 +79,9 @@ def test_a_run_in_a_later_format_is_passed_over(caplog):
 
 
 def test_qt_draws_on_the_main_thread_in_this_process_and_behind_a_dispatcher(unavailable):
-    if not any(find_spec(binding) for binding in ("PySide6", "PyQt6", "PyQt5")):
-        unavailable("no Qt binding is installed")
-    environment = {**os.environ, "QT_QPA_PLATFORM": "offscreen"}
+    if not find_spec("PySide6"):  # MANTiS brings PyQt5, whose QApplication crashes on some machines.
+        unavailable("PySide6-Essentials is not installed")
+    environment = {**os.environ, "QT_QPA_PLATFORM": "offscreen", "QT_API": "pyside6"}
     done = subprocess.run(
         [sys.executable, "-m", "tests.view.under_qt"],
         env=environment,
@@ -90,8 +90,8 @@ def test_qt_draws_on_the_main_thread_in_this_process_and_behind_a_dispatcher(una
         text=True,
         timeout=100,
     )
-    if "Failed to import any of the following Qt binding" in done.stderr or "libGL" in done.stderr:
-        unavailable("Qt's system libraries are missing")
+    if "cannot open shared object file" in done.stderr:
+        unavailable(f"a system library of Qt is missing: {done.stderr.splitlines()[-1]}")
     assert done.returncode == 0, done.stderr
     seen = json.loads(done.stdout.splitlines()[-1])
     assert seen["threads"] == ["MainThread"]
