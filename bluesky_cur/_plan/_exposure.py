@@ -1,71 +1,72 @@
-"""Exposing one point or one line, and emitting what it gave."""
+"""Taking a shot: going there, exposing it, and doing so again if it was interrupted."""
 
-import statistics
-from collections import deque
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from bluesky.protocols import Readable, Triggerable, WritesStreamAssets
+from bluesky.protocols import Triggerable, WritesStreamAssets
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from .._documents import DISCARDED, POINTS, PRIMARY, VALUES, Quantity, pack_values
+from .._documents import DISCARDED, POINTS, PRIMARY, Quantity
 from ..core._arrays import Floats
-from ._devices import outermost, restage
-from ._fly import Line
-from ._guard import Guard, drop_bundle
+from ._guard import InterruptionHandler
+from ._line import LineExposer
 from ._publisher import Publisher
-from ._rig import Rig
+from ._readout import Readout
+from ._rig import Mover
 from ._setup import Setup
+from ._shot import Shot
 from ._tap import Tap
 
-#: Without `monitor_min`, a monitor has dropped out when it reads less than this share of its recent values.
-_DROPPED = 0.01
+__all__ = ["Camera", "Exposer", "Shot"]
 
 
-class Shot(NamedTuple):
-    """A stepped point, or a flown stretch of a line."""
-
-    energy: int
-    #: The lowest pixel, and how many follow it along x.
-    first: int
-    num: int
-    role: str
-    flown: bool
-    backwards: bool = False
-
-
-class Camera:
+class Exposer:
     """Takes shots. One that is interrupted is discarded and taken again."""
 
     def __init__(
-        self, setup: Setup, quantity: Quantity, guard: Guard, tap: Tap, publisher: Publisher
+        self, setup: Setup, quantity: Quantity, guard: InterruptionHandler, tap: Tap, publisher: Publisher
     ) -> None:
-        self.rig = Rig(setup, guard)
-        #: What was wrong with the last shot that gave no values at all.
-        self.problem = ""
-        #: Events emitted with values for the callback.
-        self.emitted = 0
+        self._mover = self.rig = Mover(setup, guard)
+        self._readout = Readout(setup, quantity, guard, tap, publisher)
+        self._lines = None if setup.pilot is None else LineExposer(setup, guard, self._mover, self._readout)
         self._setup, self._quantity, self._guard, self._tap = setup, quantity, guard, tap
         self._publisher = publisher
         self._stream = PRIMARY if setup.pilot is None else POINTS
         self._readables = setup.readables
         self._triggered = [device for device in self._readables if isinstance(device, Triggerable)]
         self._writes_files = any(hasattr(device, "collect_asset_docs") for device in self._readables)
-        self._readbacks = outermost(motor for motor in setup.motors[:2] if isinstance(motor, Readable))
-        self._ready_to_step = False
-        self._fluxes: deque[float] = deque(maxlen=15)
+
+    @property
+    def problem(self) -> str:
+        """What was wrong with the last shot that gave no values at all."""
+        return self._readout.problem
+
+    @property
+    def emitted(self) -> int:
+        """Events emitted with values for the callback."""
+        return self._readout.emitted
+
+    @emitted.setter
+    def emitted(self, count: int) -> None:
+        self._readout.emitted = count
+
+    def close_shutter(self) -> MsgGenerator[None]:
+        yield from self._mover.close_shutter()
+
+    def tune(self, energy: int) -> MsgGenerator[None]:
+        """Move the energy alone, with the shutter closed and no hook run."""
+        yield from self._mover.tune(energy)
 
     def take(self, shot: Shot, step: int, *, retake: bool) -> MsgGenerator[Floats]:
         """Return the shot's values in ascending order of pixel, NaN where they are bad."""
         row, column = divmod(shot.first, self._setup.settings.shape[1])
-        start = column + (shot.num - 1) * shot.backwards
-        # A motor that flies makes its own run-up, and a plain move would crawl back at flying speed.
-        self_driven = shot.flown and self._setup.motors[2] in self._setup.flyers
+        lines = self._lines if shot.flown else None
+        start = None if lines and lines.drives_x else column + (shot.num - 1) * shot.backwards
         while True:
             yield Msg("checkpoint")
-            yield from self.rig.reach(shot.energy, row, None if self_driven else start)
+            yield from self._mover.reach(shot.energy, row, start, shot.shift)
             labels = {
                 "cur_step": step,
                 "cur_energy_index": shot.energy,
@@ -73,10 +74,10 @@ class Camera:
                 "cur_x_index": column,
                 "cur_role": shot.role,
                 "cur_retake": retake,
-                "cur_y_offset": self.rig.offset[0],
-                "cur_x_offset": self.rig.offset[1],
+                "cur_y_offset": self._mover.offset[0],
+                "cur_x_offset": self._mover.offset[1],
             }
-            values = yield from (self._line if shot.flown else self._point)(shot, labels)
+            values = yield from (lines.expose if lines else self._point)(shot, labels)
             if not self._guard.disturbed:
                 return values
             retake = True
@@ -84,14 +85,14 @@ class Camera:
     def _point(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
         inputs, values = self._quantity.inputs, np.full(1, np.nan)
         if not (yield from self._guard.attempt(self._trigger())):
-            yield from self._reset(self._setup.detectors)
+            yield from self._readout.reset(self._setup.detectors)
             return values
         columns = self._publisher.rows[self._stream]
 
         def label(reading: Mapping[str, Any]) -> None:
             inline = all(key in reading and isinstance(reading[key]["value"], Real) for key in inputs)
             if inline:
-                values[:] = self._derive(
+                values[:] = self._readout.derive(
                     {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
                 )
             else:
@@ -115,7 +116,13 @@ class Camera:
         if columns.values["cur_inline"]:
             self.emitted += 1
             return values
-        return (yield from self._publish(shot, labels, dict(zip(inputs, inputs, strict=True))))
+        raw = yield from self._readout.gather(inputs)
+        if wrong := [key for key in inputs if len(raw[key]) != 1]:
+            self._readout.problem = f" {wrong[0]!r} gave {len(raw[wrong[0]])} readings for 1 pixel."
+        elif not self._guard.disturbed:
+            values = self._readout.derive(raw, shot)
+        yield from self._readout.emit(shot, labels, values, delivered=len(raw[inputs[0]]))
+        return values
 
     def _filed_event(self, label: Callable[[Mapping[str, Any]], None]) -> MsgGenerator[bool]:
         """Emit a point's event with no rewind, which would lose the documents that index its frames."""
@@ -124,10 +131,10 @@ class Camera:
             yield Msg("drop")
             # A detector that streams to a file must be read once for each frame. No other may be read twice.
             if not any(isinstance(device, WritesStreamAssets) for device in self._readables):
-                yield from self._reset_unless_filed(self._setup.detectors)
+                yield from self._readout.reset_unless_filed(self._setup.detectors)
                 return False
             if not self._tap.filed:
-                yield from self._reset(self._setup.detectors)
+                yield from self._readout.reset(self._setup.detectors)
                 return False
             yield Msg("create", name=self._stream)
         label(reading)
@@ -136,96 +143,16 @@ class Camera:
         return True
 
     def _trigger(self) -> MsgGenerator[None]:
-        if self._setup.pilot is not None and not self._ready_to_step:
-            yield from self._setup.pilot.ready_to_step(self._setup.detectors)
-            self._ready_to_step = True
+        if self._lines is not None:
+            yield from self._lines.ready_to_step()
         group = short_uid("trigger")
         for device in self._triggered:
             yield Msg("trigger", device, group=group)
         if self._triggered:
             yield Msg("wait", None, group=group)
 
-    def _line(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
-        setup, pilot = self._setup, self._setup.pilot
-        assert pilot is not None
-        row, column = labels["cur_y_index"], labels["cur_x_index"]
-        (y, start), (_, stop) = (self.rig.position(row, end) for end in (column, column + shot.num - 1))
-        step = float(setup.x[1] - setup.x[0])
-        if shot.backwards:
-            start, stop, step = stop, start, -step
-        line = Line(start, stop, shot.num, step, y, float(setup.settings.energies[shot.energy]))
-        names = {key: pilot.keys.get(key, key) for key in self._quantity.inputs}
-        self._ready_to_step = False
-        self.rig.forget_x()
-        self._tap.listen(list(names.values()))
-        landed = yield from self._guard.attempt(pilot.fly(line))
-        if not landed:
-            yield from drop_bundle()
-        values = yield from self._publish(shot, labels, names)
-        if not landed:
-            yield from self._reset(pilot.flyers)
-        elif self._guard.disturbed:
-            yield from self._reset_unless_filed(pilot.flyers)
-        return values
 
-    def _publish(self, shot: Shot, labels: dict[str, Any], names: Mapping[str, str]) -> MsgGenerator[Floats]:
-        """Derive the values from the raw documents just emitted, and emit them too."""
-        disturbed = self._guard.disturbed
-        raw = yield from self._tap.take()
-        values, readings = np.full(shot.num, np.nan), {}
-        for key, name in names.items():
-            if not disturbed and not self._tap.described(name):
-                raise ValueError(f"signal {name!r} is unknown: no device gave that data key. Choose another.")
-            readings[key] = _by_pixel(raw.get(name, np.empty(0)), shot)
-        if wrong := [key for key, reading in readings.items() if len(reading) != shot.num]:
-            self.problem = (
-                f" {names[wrong[0]]!r} gave {len(readings[wrong[0]])} readings for {shot.num} pixels."
-            )
-        elif not disturbed:
-            values = self._derive(readings, shot)[:: -1 if shot.backwards else 1]
-        columns = {
-            **labels,
-            "cur_role": DISCARDED if self._guard.disturbed else labels["cur_role"],
-            "cur_count": shot.num,
-            "cur_reversed": shot.backwards,
-            "cur_delivered": len(raw.get(names[self._quantity.keys[0]], ())),
-            "cur_packed": pack_values(values),
-        }
-        yield from self._publisher.emit(VALUES, columns, self._readbacks)
-        self.emitted += 1
-        return values
-
-    def _derive(self, readings: Mapping[str, Floats], shot: Shot) -> Floats:
-        values, self.problem = self._quantity.derive(readings, shot.energy), ""
-        flux = self._quantity.flux(readings)
-        if flux is not None and self._quantity.monitor_min is None and (good := np.isfinite(values)).any():
-            level = float(np.median(flux[good]))
-            usual = statistics.median(self._fluxes) if self._fluxes else level
-            values[flux < _DROPPED * usual] = np.nan
-            if level < _DROPPED * usual:
-                self.problem = (
-                    f" The monitor fell from {usual:g} to {level:g}; if it should, set monitor_min."
-                )
-            elif not self._guard.disturbed:
-                self._fluxes.append(level)
-        return values
-
-    def _reset_unless_filed(self, devices: list[Any]) -> MsgGenerator[None]:
-        """An interrupted first read can lose the resource document, which only a new file makes good."""
-        if not self._tap.filed:
-            yield from self._reset([device for device in devices if hasattr(device, "collect_asset_docs")])
-
-    def _reset(self, devices: list[Any]) -> MsgGenerator[None]:
-        self._ready_to_step = self._tap.filed = False
-        if not (yield from self._guard.attempt(restage(outermost(devices)))):
-            raise RuntimeError("The detectors could not be staged again after an interruption.")
-
-
-def _by_pixel(rows: Floats, shot: Shot) -> Floats:
-    """Give a reading a first axis that counts pixels, whether it came as many events or as one array."""
-    while shot.flown and len(rows) == 1 and shot.num > 1 and rows.ndim > 1:
-        rows = rows[0]
-    return rows
+Camera = Exposer
 
 
 def _read_into_bundle(device: Any) -> MsgGenerator[None]:

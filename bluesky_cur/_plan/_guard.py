@@ -30,7 +30,7 @@ PATIENCE = 30.0
 _STARTS = frozenset({"set", "trigger", "prepare", "kickoff", "complete", "stage", "unstage"})
 
 
-class Guard:
+class InterruptionHandler:
     """A Pausable that the RunEngine tells of each interruption."""
 
     name = "cur_guard"
@@ -145,6 +145,9 @@ class Guard:
                 advance, reply = plan.throw, error
 
 
+Guard = InterruptionHandler
+
+
 def drop_bundle() -> MsgGenerator[None]:
     """Drop the open event, if there is one."""
     with suppress(IllegalMessageSequence):
@@ -169,7 +172,7 @@ class _Landing:
     A detector whose stage has been stopped times out, and the RunEngine would end a suspension with that.
     """
 
-    def __init__(self, flyer: Any, guard: Guard) -> None:
+    def __init__(self, flyer: Any, guard: InterruptionHandler) -> None:
         self.name = flyer.name
         self.kickoff = flyer.kickoff
         self._flyer, self._guard = flyer, guard

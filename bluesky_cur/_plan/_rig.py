@@ -6,34 +6,48 @@ from typing import Any
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from ._guard import Guard
+from ._guard import InterruptionHandler
 from ._setup import Setup
 
 
-class Rig:
+class Mover:
     """The motors and the shutter. It moves only what is not known to be in place."""
 
-    def __init__(self, setup: Setup, guard: Guard) -> None:
+    def __init__(self, setup: Setup, guard: InterruptionHandler) -> None:
         self._setup, self._guard, self._shutter = setup, guard, setup.shutter
         self._energy: int | None = None
         self._at: dict[Any, float] = {}
-        #: The (dy, dx) in force at the present energy.
+        self._pitch = np.array([setup.y[1] - setup.y[0], setup.x[1] - setup.x[0]])
+        self._energy_offset = np.zeros(2)
+        #: The (dy, dx) in force: that of the present energy, and the present shot's steering.
         self.offset = (0.0, 0.0)
 
     def position(self, row: int, column: int) -> tuple[float, float]:
         """Where y and x must be to see a pixel at the present energy."""
         return float(self._setup.y[row]) + self.offset[0], float(self._setup.x[column]) + self.offset[1]
 
-    def reach(self, energy: int, row: int, column: int | None) -> MsgGenerator[None]:
+    def reach(
+        self, energy: int, row: int, column: int | None, shift: tuple[float, float] = (0.0, 0.0)
+    ) -> MsgGenerator[None]:
         """Go to a pixel, or only to its line, and open the shutter, starting over after each interruption."""
         guard = self._guard
         while True:
             self._take_stock()
             if self._energy != energy:
-                yield from self._tune(energy)
+                yield from self._visit(energy)
+            dy, dx = self._energy_offset + self._pitch * shift
+            self.offset = (float(dy), float(dx))
             if not guard.disturbed:
                 yield from guard.attempt(self._approach(row, column))
             if not guard.disturbed:
+                return
+
+    def tune(self, energy: int) -> MsgGenerator[None]:
+        """Move the energy alone. The next shot sets its own energy and runs the hook, even if it is this."""
+        while True:
+            self._take_stock()
+            yield from self._set_energy(energy)
+            if not self._guard.disturbed:
                 return
 
     def close_shutter(self) -> MsgGenerator[None]:
@@ -53,12 +67,17 @@ class Rig:
             self._at.clear()
             self._shutter.forget()
 
-    def _tune(self, energy: int) -> MsgGenerator[None]:
+    def _set_energy(self, energy: int) -> MsgGenerator[None]:
         setup, guard = self._setup, self._guard
-        value = float(setup.settings.energies[energy])
+        self._energy = None
         yield from guard.attempt(self._shutter.set(False))
         if not guard.disturbed:
-            yield from guard.attempt(_move({setup.motors[0]: value}))
+            yield from guard.attempt(_move({setup.motors[0]: float(setup.settings.energies[energy])}))
+
+    def _visit(self, energy: int) -> MsgGenerator[None]:
+        setup, guard = self._setup, self._guard
+        value = float(setup.settings.energies[energy])
+        yield from self._set_energy(energy)
         if guard.disturbed:
             return
         offset = np.zeros(2) if setup.offsets is None else setup.offsets[energy]
@@ -69,7 +88,7 @@ class Rig:
             if guard.disturbed:
                 return
             offset = offset + _checked_offset(further)
-        self._energy, self.offset = energy, (float(offset[0]), float(offset[1]))
+        self._energy, self._energy_offset = energy, offset
 
     def _approach(self, row: int, column: int | None) -> MsgGenerator[None]:
         motors = self._setup.motors[1:2] if column is None else self._setup.motors[1:]

@@ -1,0 +1,17 @@
+"""What is exposed in one go."""
+
+from typing import NamedTuple
+
+
+class Shot(NamedTuple):
+    """A stepped point, or a flown stretch of a line."""
+
+    energy: int
+    #: The lowest pixel, and how many follow it along x.
+    first: int
+    num: int
+    role: str
+    flown: bool
+    backwards: bool = False
+    #: A steering offset (dy, dx) in pixels, added to the motors' positions.
+    shift: tuple[float, float] = (0.0, 0.0)
