@@ -23,10 +23,18 @@ class LazyCube:
     ndim = 3
     dtype = np.dtype(np.float64)
 
-    def __init__(self, spectra: Floats, maps: Floats, shifts: Floats, gain: float | None, key: int) -> None:
+    def __init__(
+        self,
+        spectra: Floats,
+        maps: Floats,
+        shifts: Floats,
+        gain: float | None,
+        key: int,
+        transmission: bool = False,
+    ) -> None:
         self.shape = (len(spectra), *maps.shape[1:])
         self._spectra, self._maps, self._shifts = spectra, maps, shifts
-        self._gain, self._key = gain, np.uint64(key)
+        self._gain, self._key, self._transmission = gain, np.uint64(key), transmission
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -41,7 +49,11 @@ class LazyCube:
         values = self._expected(e, y, x)
         if self._gain is not None:
             uniform = _hash_to_uniform(np.ravel_multi_index((e, y, x), self.shape), self._key)
-            values = _poisson_quantile(uniform, values * self._gain) / self._gain
+            if self._transmission:
+                photons = _poisson_quantile(uniform, np.exp(-values) * self._gain)
+                values = -np.log(np.maximum(photons, 0.5) / self._gain)
+            else:
+                values = _poisson_quantile(uniform, values * self._gain) / self._gain
         return values.reshape(parts[0].shape)[()]
 
     def _expected(self, e: NDArray[np.intp], y: NDArray[np.intp], x: NDArray[np.intp]) -> Floats:

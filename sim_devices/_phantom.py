@@ -1,16 +1,17 @@
 """A seeded sample of several iron-like species, as a XANES map would see it."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from . import _maps
 from ._lazy_cube import Floats, LazyCube
+from ._spectra import EDGES, energy_grid, narrow_peak, spectrum
 
-_ENERGY_SPAN = 120.0  # eV
-_EDGE_ENERGY = 7120.0  # eV
 _PIXEL = 0.5  # um
-_SUBSTRATE = 0.01  # thickness of the film under the sample
 _MAX_DENSE_ENTRIES = 250_000_000
 
 
@@ -27,9 +28,13 @@ class Sample:
     y, x : array
         Pixel centres in micrometres.
     references : array (n_energies, n_species)
-        The pure spectra. The rare species, if there is one, comes last.
+        The pure spectra: the mixed species, then those of the layers, the new one and the rare one.
     shifts : array (n_energies, 2)
         How far each image is displaced, as (dy, dx) in pixels.
+    amounts : array (n_species, y, x)
+        How much of each of `references` a pixel holds.
+    background : array (y, x) or None
+        What is added at every energy.
     """
 
     cube: Any
@@ -38,6 +43,28 @@ class Sample:
     x: Floats
     references: Floats
     shifts: Floats
+    _: KW_ONLY
+    amounts: Floats | None = None
+    background: Floats | None = None
+
+    @property
+    def fractions(self) -> Floats:
+        """The share of each of `references`, as (n_species, y, x). NaN where the field is empty."""
+        amounts = self._known_amounts()
+        with np.errstate(invalid="ignore"):
+            return amounts / amounts.sum(axis=0)
+
+    @cached_property
+    def clean(self) -> Any:
+        """`cube` without its noise; lazy if that is."""
+        parts = _with_background(self.references, self._known_amounts(), self.background)
+        cube = LazyCube(*parts, self.shifts, gain=None, key=0)
+        return cube if isinstance(self.cube, LazyCube) else _dense(cube)
+
+    def _known_amounts(self) -> Floats:
+        if self.amounts is None:
+            raise ValueError("this Sample was made without amounts, so its composition is not known")
+        return self.amounts
 
 
 def phantom(
@@ -52,6 +79,13 @@ def phantom(
     rare_grains: int = 0,
     jitter: float = 0.0,
     lazy: bool = False,
+    energies: str | ArrayLike = "even",
+    layers: int = 0,
+    particles: int = 0,
+    peak: float = 0.0,
+    transmission: bool = False,
+    progress: float | None = None,
+    element: str = "Fe",
 ) -> Sample:
     """Make a sample whose thickness and chemistry vary across the field.
 
@@ -66,7 +100,7 @@ def phantom(
         Photons in a typical reading: shot noise is ``1 / sqrt(counts)`` of the cube's norm.
         None gives the same cube without noise.
     edge : float
-        Where the absorption edge lies, as a fraction of the energy range.
+        Where the absorption edge lies, as a fraction of the range of even energies.
     fill : float
         The fraction of the field that the sample covers.
     grains : int
@@ -78,6 +112,24 @@ def phantom(
     lazy : bool
         Give a cube that computes ``cube[e]`` and ``cube[e, ys, xs]`` on demand, for shapes too large
         to hold. Its values are those of the dense cube, which is limited to 250 million entries.
+    energies : "even", "uneven" or array
+        "uneven" is coarse, fine and coarse, in steps of 5, 0.5 and 4 eV if there are 162 energies.
+        An array is in eV; the edge is at 7120.
+    layers : int
+        How many rows are each of a species found nowhere else, like a coating along the fast axis.
+    particles : int
+        If positive, only this many particles are left of the sample, on a field with no edge.
+    peak : float
+        The height, in edge steps, of a peak 1.25 eV wide below the edge of the last mixed species.
+    transmission : bool
+        Give an optical density: matter without an edge absorbs too, and has a pattern of its own.
+        `counts` is then the photons in the open beam, so the empty field is noisy as well.
+    progress : float, optional
+        How far a reaction has gone, from 0 to 1. The first species turns into the last mixed one, and
+        from 0.5 on a new one appears in patches. Each value has its own noise.
+    element : {"Fe", "Nd", "Mn"}
+        Which element of the same sample is seen. The other two are dimmer, and are plain mixtures
+        with iron's outline. Neodymium's L1 edge is in the range; manganese's edge is far below it.
     """
     rules = {
         "shape must be three positive integers": len(shape) == 3 and min(shape) >= 1,
@@ -89,78 +141,72 @@ def phantom(
         "grains and rare_grains must not be negative": min(grains, rare_grains) >= 0,
         "rare_grains must not exceed grains": grains == 0 or rare_grains <= grains,
         "jitter must be finite and not negative": 0 <= jitter < np.inf,
+        "layers must be from 0 to the number of rows": len(shape) == 3 and 0 <= layers <= shape[1],
+        "particles must not be negative": particles >= 0,
+        "particles cannot be combined with grains or fill": not particles or (not grains and fill == 1),
+        "peak must be finite and not negative": 0 <= peak < np.inf,
+        "progress must be a fraction from 0 to 1": progress is None or 0 <= progress <= 1,
+        f"element must be one of {', '.join(EDGES)}": element in EDGES,
     }
     for rule, met in rules.items():
         if not met:
             raise ValueError(rule)
 
     n_energies, ny, nx = shape
-    for_spectra, for_maps, for_shifts, for_noise = np.random.default_rng(seed).spawn(4)
-    energies = _EDGE_ENERGY + _ENERGY_SPAN * (np.linspace(0, 1, n_energies) - edge)
-    edge_shifts = [*np.linspace(-3, 3, species), *([7.0] if rare_grains else [])]
-    spectra = np.column_stack([_spectrum(energies - _EDGE_ENERGY - eV, for_spectra) for eV in edge_shifts])
-    maps = _maps((ny, nx), species, fill, grains, rare_grains, for_maps)
+    # Each part has its own stream, so that an option changes nothing but what it names.
+    streams = np.random.default_rng(seed).spawn(10 + len(EDGES))
+    for_spectra, for_maps, for_shifts, for_noise, for_extras, for_peak = streams[:6]
+    for_particles, for_layers, for_reaction, for_background = streams[6:10]
+    grid = energy_grid(energies, n_energies, edge)
+    above = grid - EDGES[element]
+
+    maps = _maps.film_or_grains((ny, nx), species, fill, grains, rare_grains, for_maps)
+    if particles:
+        maps *= _maps.particle_outlines((ny, nx), particles, for_particles)
+    maps, rare = maps[:species], maps[species:]
+    if layers:
+        maps = _maps.add_layers(maps, layers, for_layers)
+    if progress is not None:
+        maps = _maps.react(maps, species - 1, progress, for_reaction)
+    extras = len(maps) - species
+    maps = np.concatenate([maps, rare])
+    background = None
+    if transmission or particles:
+        background = 0.3 * _maps.companion(maps, for_background) if transmission else np.full((ny, nx), 0.02)
+
+    if element != "Fe":
+        for_spectra = for_noise = streams[10 + list(EDGES).index(element)]
+        maps = 0.4 * _maps.companion(maps, for_spectra) * _maps.mixture((ny, nx), species, for_spectra)
+        extras = rare_grains = 0
+    columns = [spectrum(above - eV, for_spectra) for eV in np.linspace(-3, 3, species)]
+    columns += [spectrum(above - (-1) ** n * for_extras.uniform(-7, -5), for_extras) for n in range(extras)]
+    columns += [spectrum(above - 7.0, for_spectra)] if rare_grains else []
+    if peak:
+        columns[species - 1] += peak * narrow_peak(above, for_peak)
+    spectra = np.column_stack(columns)
+
     shifts = for_shifts.normal(0, jitter, (n_energies, 2))
-    gain = None if counts is None else counts / _typical_value(spectra, maps)
-
-    cube: Any = LazyCube(spectra, maps, shifts, gain, key=int(for_noise.integers(2**63)))
-    if not lazy:
-        images = (cube[e] for e in range(n_energies))
-        cube = np.fromiter(images, dtype=np.dtype((np.float64, (ny, nx))), count=n_energies)
-    return Sample(cube, energies, _PIXEL * np.arange(ny), _PIXEL * np.arange(nx), spectra, shifts)
-
-
-def _spectrum(above: Floats, rng: np.random.Generator) -> Floats:
-    """A normalised spectrum at energies `above` its edge, in eV."""
-
-    def peak(centre: float, width: float) -> Floats:
-        return np.exp(-0.5 * ((above - centre) / width) ** 2)
-
-    step = 0.5 + np.arctan(above / rng.uniform(1.2, 2.2)) / np.pi
-    white_line = rng.uniform(0.2, 0.8) * peak(rng.uniform(5, 9), rng.uniform(2.5, 4.5))
-    pre_edge = rng.uniform(0.03, 0.12) * peak(rng.uniform(-10, -7), 1.2)
-    k = 0.512 * np.sqrt(np.maximum(above, 0))  # the photoelectron's wavenumber, per angstrom
-    envelope = rng.uniform(0.1, 0.25) * (1 - np.exp(-((k / 1.8) ** 4))) * np.exp(-0.04 * k**2)
-    oscillations = envelope * np.sin(2 * k * rng.uniform(1.8, 3.0) + rng.uniform(0, 2 * np.pi))
-    return 0.03 + step * (1 + oscillations) + white_line + pre_edge
-
-
-def _maps(
-    shape: tuple[int, int], species: int, fill: float, grains: int, rare: int, rng: np.random.Generator
-) -> Floats:
-    """The amount of each species at each pixel."""
-    outline = _smooth_field(shape, 3, rng)
-    depth = outline - np.quantile(outline, 1 - fill)
-    maps = np.zeros((species + bool(rare), *shape))
-    if not grains:
-        thickness = np.exp(0.35 * _smooth_field(shape, 5, rng) + 0.15 * _smooth_field(shape, 16, rng))
-        if fill < 1:
-            thickness *= np.clip(depth / 0.2, 0, 1)
-        for layer in maps[:species]:
-            layer[:] = np.exp(1.5 * _smooth_field(shape, 7, rng))
-        maps *= thickness / maps.sum(axis=0)
-
-    covered = np.flatnonzero(depth >= 0)
-    for number, pixel in enumerate(rng.choice(covered, max(grains, rare))):
-        row, column = divmod(pixel, shape[1])
-        layer = maps[-1 if number < rare else rng.integers(species)]
-        rows, columns = np.ogrid[
-            max(row - 4, 0) : min(row + 5, shape[0]), max(column - 4, 0) : min(column + 5, shape[1])
-        ]
-        distance = np.hypot(rows - row, columns - column) / rng.uniform(0.8, 1.8)
-        layer[rows, columns] += rng.uniform(0.6, 1.6) * np.exp(-(distance**4))
-    maps[0] += _SUBSTRATE
-    return maps
-
-
-def _smooth_field(shape: tuple[int, int], features: int, rng: np.random.Generator) -> Floats:
-    """A random field of mean 0 and variance 1, with about `features` bumps across."""
-    centres = np.linspace(0, 1, 2 * features)
-    along_y, along_x = (
-        np.exp(-((2 * features * (np.linspace(0, 1, n)[:, None] - centres)) ** 2) / 2) for n in shape
+    key = int(for_noise.integers(2**63))
+    if progress is not None:
+        key = int(np.random.default_rng([key, round(progress * 1e9)]).integers(2**63))
+    parts = _with_background(spectra, maps, background)
+    gain = counts if counts is None or transmission else counts / _typical_value(*parts)
+    cube = LazyCube(*parts, shifts, gain, key, transmission)
+    y, x = _PIXEL * np.arange(ny), _PIXEL * np.arange(nx)
+    return Sample(
+        cube if lazy else _dense(cube), grid, y, x, spectra, shifts, amounts=maps, background=background
     )
-    field = along_y @ rng.normal(size=(centres.size, centres.size)) @ along_x.T
-    return (field - field.mean()) / (field.std() or 1.0)
+
+
+def _dense(cube: LazyCube) -> Floats:
+    images = (cube[e] for e in range(len(cube)))
+    return np.fromiter(images, dtype=np.dtype((np.float64, cube.shape[1:])), count=len(cube))
+
+
+def _with_background(spectra: Floats, maps: Floats, background: Floats | None) -> tuple[Floats, Floats]:
+    if background is None:
+        return spectra, maps
+    return np.column_stack([spectra, np.ones(len(spectra))]), np.concatenate([maps, [background]])
 
 
 def _typical_value(spectra: Floats, maps: Floats) -> float:
