@@ -7,14 +7,14 @@ import numpy as np
 
 from ._arrays import Floats
 from ._bound import Spread
-from ._estimator import squared_error
 from ._fit import Fit
 from ._misfit import Misfit
 from ._model import Model
 from ._noise import Noise
 from ._novelty import Novelty, draw_sizes, excess_of
-from ._paper_intervals import bootstrap_interval, gaussian_interval
 from ._survey import Survey
+from .certificate._estimator import squared_error
+from .certificate._paper_intervals import bootstrap_interval, gaussian_interval
 
 
 def assessable(survey: Survey) -> bool:

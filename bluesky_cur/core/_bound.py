@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ._arrays import Floats
-from ._estimator import estimated_variance, squared_error
+from .certificate._estimator import estimated_variance, squared_error
 
 #: The least coefficient of variation assumed of one probe's term, whatever the images show, and how many
 #: probes' worth of evidence that assumption counts as. Calibrated on phantoms. For a pixel, 0.82 is also

@@ -6,8 +6,8 @@ import numpy as np
 
 from ._arrays import Floats, Ints
 from ._request import Request
-from ._sampling import draw, inclusion_probabilities
 from ._survey import Survey
+from .measurements._sampling import draw, inclusion_probabilities
 
 _FEWEST_SKELETON_SPECTRA = 14
 _FEWEST_PROBE_PIXELS = 18

@@ -4,14 +4,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bluesky_cur.core._estimator import (
+from bluesky_cur.core.certificate._estimator import (
     estimated_variance,
     root_bias,
     squared_error,
     sub_gaussian_bound,
     uniform_variance,
 )
-from bluesky_cur.core._sampling import draw, inclusion_probabilities
+from bluesky_cur.core.measurements._sampling import draw, inclusion_probabilities
 
 
 def cur_residual(n_columns):

@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from bluesky_cur.core._paper_intervals import bootstrap_interval, gaussian_interval
+from bluesky_cur.core.certificate._paper_intervals import bootstrap_interval, gaussian_interval
 
 
 def seeded_bootstrap(squared, probabilities, confidence):

@@ -1,6 +1,7 @@
 """Print every experiment: python -m tests.benchmarks.paper"""
 
 import os
+import sys
 from pathlib import Path
 
 from numpy.random import default_rng
@@ -25,6 +26,14 @@ def tables():
         yield f"Not run, because not found under BLUESKY_CUR_DATA: {', '.join(absent)}"
 
 
-if __name__ == "__main__":
-    for table in tables():
+def report(results):
+    """Print the tables, and give the exit status: 1 if any misses a claim."""
+    missed = False
+    for table in results:
         print(table, end="\n\n", flush=True)
+        missed |= bool(getattr(table, "misses", ()))
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(report(tables()))

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from bluesky_cur.core._estimator import squared_error
-from bluesky_cur.core._sampling import draw
+from bluesky_cur.core.certificate._paper import blind_error
 
 
 class Approximation(NamedTuple):
@@ -38,10 +37,13 @@ def pivots(matrix):
     return qr(matrix, mode="r", pivoting=True)[1]
 
 
+def pivoted_rows(matrix, skeleton):
+    return pivots(matrix[:, skeleton].T)[: len(skeleton)]
+
+
 def pivoted_cur(matrix, skeleton):
     """The CUR on these columns, with rows chosen from them by pivoted QR."""
-    columns = matrix[:, skeleton]
-    rows = pivots(columns.T)[: len(skeleton)]
+    columns, rows = matrix[:, skeleton], pivoted_rows(matrix, skeleton)
     return Approximation(columns, columns[rows], matrix[rows])
 
 
@@ -70,12 +72,9 @@ def leave_right_out(approximation):
     return np.sqrt(np.mean(np.square(misses)))
 
 
-def probe(squared, count, rng):
-    """The squared residuals and inclusion probabilities of a uniform draw of ``count`` units."""
-    probabilities = np.full(len(squared), count / len(squared))
-    probes = draw(probabilities, rng)
-    return squared[probes], probabilities[probes]
+def probe(squared, count, rng, known=(), weights=None):
+    """`blind_error` where the residual's squared column norms are at hand, as a matrix of one row.
 
-
-def blind_estimate(squared, count, rng):
-    return np.sqrt(squared_error(*probe(squared, count, rng)))
+    With no skeleton rows the CUR is zero, so that row is its own residual. ``known`` is not drawn.
+    """
+    return blind_error(np.sqrt(squared)[None], [], known, count, weights, seed=rng)

@@ -5,6 +5,20 @@ from scipy.linalg import hilbert
 from scipy.stats import random_correlation
 
 
+class BlockDiagonal:
+    """Gives ``[:, columns]`` of a matrix that is never formed."""
+
+    def __init__(self, blocks):
+        self.blocks, self.shape = blocks, (sum(map(len, blocks)),) * 2
+
+    def __getitem__(self, index):
+        width = len(self.blocks[0])
+        columns = np.zeros((len(index[1]), len(self.blocks), width))
+        for column, (block, within) in zip(columns, (divmod(j, width) for j in index[1]), strict=True):
+            column[block] = self.blocks[block][:, within]
+        return columns.reshape(len(columns), -1).T
+
+
 def exponential_decay(size, rng):
     """Singular values 2^(-i/6) and Haar vectors, without the values below rounding."""
     values = 2.0 ** (-np.arange(1, min(size, 320) + 1) / 6)

@@ -4,11 +4,9 @@ import numpy as np
 
 from bluesky_cur._files import read_cube, read_references
 from bluesky_cur.core._curiss_selection import budget_split, energy_order, pivot_units
-from bluesky_cur.core._estimator import squared_error
-from bluesky_cur.core._paper_intervals import gaussian_interval
 
 from .approximations import Approximation, probe, squared_residuals
-from .synthetic import accuracy
+from .synthetic import accuracy, follows_the_error
 from .table import Table
 
 DATASETS = [*(f"DS{n}.hdf5" for n in range(1, 9)), "als_71214078.hdf5"]
@@ -42,12 +40,11 @@ def two_extra_lines(path, rng, fractions=(0.05, 0.1, 0.2, 0.3), trials=100):
         results, covered = [], 0
         for _ in range(trials):
             skeleton, squared = curiss_residuals(cube, references, fraction, rng)
-            probes, probabilities = probe(np.delete(squared, skeleton), 2, rng)
             # The core is wide, so the skeleton lines keep a residual. They are measured: it is known.
-            sample = np.append(probes, squared[skeleton]), np.append(probabilities, np.ones(len(skeleton)))
+            found = probe(squared, 2, rng, known=skeleton)
             error = np.sqrt(squared.sum())
-            lower, upper = gaussian_interval(*sample, 0.95)
-            results.append((error, np.sqrt(squared_error(*sample))))
+            lower, upper = found.gaussian
+            results.append((error, found.estimate))
             covered += lower <= error <= upper
         rows.append({"fraction": fraction, **accuracy(results), "95% Gaussian covers": covered / trials})
     energies = "uniform energies" if references is None else "energies by leverage"
@@ -56,4 +53,5 @@ def two_extra_lines(path, rng, fractions=(0.05, 0.1, 0.2, 0.3), trials=100):
         f"two extra lines, {trials} trials",
         "on DS1 and DS2 the mean estimate is very close to the mean error (plot only).",
         rows,
+        claims=follows_the_error(0.25),
     )

@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from bluesky_cur.core._estimator import squared_error, uniform_variance
-from bluesky_cur.core._paper_intervals import bootstrap_interval, gaussian_interval
-from bluesky_cur.core._sampling import draw, inclusion_probabilities
+from bluesky_cur.core.certificate._estimator import uniform_variance
+from bluesky_cur.core.certificate._paper import blind_error
 
 from . import matrices
 from .approximations import (
-    blind_estimate,
     gaussian_nystrom,
     leading_cur,
     leave_right_out,
     pivoted_cur,
+    pivoted_rows,
     pivots,
     probe,
     squared_residuals,
@@ -45,6 +44,12 @@ def accuracy(trials):
     }
 
 
+def follows_the_error(tolerance):
+    return {
+        f"the mean estimate is within {tolerance:.0%} of the error": lambda t: abs(t["ratio"] - 1) < tolerance
+    }
+
+
 def exponential_decay(rng, size=1000, ranks=RANKS, trials=100):
     results = {rank: [] for rank in ranks}
     for _ in range(trials):
@@ -52,11 +57,13 @@ def exponential_decay(rng, size=1000, ranks=RANKS, trials=100):
         order = pivots(matrix)
         for rank in ranks:
             squared = squared_residuals([matrix], pivoted_cur(matrix, order[:rank]))
-            results[rank].append((np.sqrt(squared.sum()), blind_estimate(squared[order[rank:]], 5, rng)))
+            found = blind_error(matrix, pivoted_rows(matrix, order[:rank]), order[:rank], 5, seed=rng)
+            results[rank].append((np.sqrt(squared.sum()), found.estimate))
     return Table(
         f"Exponential decay, {size} x {size}, pivoted-QR skeleton, q = 5, {trials} trials",
         "the mean estimate follows the true error closely at every rank (plot only).",
         [{"rank": rank, **accuracy(results[rank])} for rank in ranks],
+        claims=follows_the_error(0.1),
     )
 
 
@@ -64,13 +71,17 @@ def frankenstein(blocks, rng, ranks=RANKS, trials=100):
     rows = []
     for rank in ranks:
         squared = squared_residuals(blocks, leading_cur(blocks, rank))
-        results = [(np.sqrt(squared.sum()), blind_estimate(squared[rank:], 15, rng)) for _ in range(trials)]
+        arguments = matrices.BlockDiagonal(blocks), range(rank), range(rank), 15
+        results = [
+            (np.sqrt(squared.sum()), blind_error(*arguments, seed=rng).estimate) for _ in range(trials)
+        ]
         rows.append({"rank": rank, **accuracy(results)})
     size = sum(map(len, blocks))
     return Table(
         f"Frankenstein, {size} x {size}, leading skeleton, q = 15, {trials} trials",
         "the mean estimate is accurate although the approximation is poor (plot only).",
         rows,
+        claims=follows_the_error(0.15),
     )
 
 
@@ -93,6 +104,12 @@ def left_out(decaying, blocks, rng, ranks=RANKS):
             }
             for rank in ranks
         ],
+        claims={
+            "it is within a factor 2 for Nystrom": lambda t: (
+                abs(np.log2([t["Nystrom, decay"], t["Nystrom, Frankenstein"]])) < 1
+            ),
+            "it fails for CUR on Frankenstein": lambda t: t["CUR, Frankenstein"] < 1e-6,
+        },
     )
 
 
@@ -103,7 +120,7 @@ def variance(rng, heights=(20, 160, 1280, 10240), counts=(1, 8, 64, 512), trials
             squared = matrices.chan_residuals(height, 1000, rank)
             squared /= squared.sum()
             for count in counts:
-                measured = np.var([squared_error(*probe(squared, count, rng)) for _ in range(trials)])
+                measured = np.var([probe(squared, count, rng).estimate ** 2 for _ in range(trials)])
                 formula = uniform_variance(squared, count)
                 rows.append(
                     {"rows": height, "rank": rank, "q": count, "measured": measured, "formula": formula}
@@ -113,6 +130,12 @@ def variance(rng, heights=(20, 160, 1280, 10240), counts=(1, 8, 64, 512), trials
         "a small q is enough, and more rows or a higher rank change the variance little (plot only). "
         "The last column is its formula for uniform draws.",
         rows,
+        claims={
+            "the variance is within 20% of the formula": lambda t: (
+                abs(t["measured"] / t["formula"] - 1) < 0.2
+            ),
+            "the formula stays under 1 / (3q)": lambda t: t["formula"] < 1 / (3 * t["q"]),
+        },
     )
 
 
@@ -124,9 +147,13 @@ def coverage(rng, size=10_000, ranks=COVERAGE_RANKS, trials=500):
         error = np.sqrt(squared.sum())
         for j, count in enumerate(PAPER_COVERAGE):
             for _ in range(trials):
-                sample = probe(squared, count, rng)
-                intervals = bootstrap_interval(*sample, 0.95, rng), gaussian_interval(*sample, 0.95)
+                found = probe(squared, count, rng)
+                intervals = found.bootstrap, found.gaussian
                 hits[:, i, j] += [lower <= error <= upper for lower, upper in intervals]
+
+    def near_the_papers(table):
+        _, paper, gap = np.transpose([table[f"q = {count}"][-3:] for count in PAPER_COVERAGE])
+        return abs(gap) < 3 + 2 * np.sqrt(paper * (100 - paper) / (trials * len(ranks)))
 
     tables = []
     papers = np.transpose(list(PAPER_COVERAGE.values()))
@@ -145,6 +172,7 @@ def coverage(rng, size=10_000, ranks=COVERAGE_RANKS, trials=500):
                 "its averages over the ranks are in the row below ours.",
                 [{"rank": label, **dict(zip(columns, values, strict=True))} for label, values in lines],
                 ".1f",
+                {"the averages are within 3 points of the paper's, beyond sampling error": near_the_papers},
             )
         )
     return tables
@@ -153,15 +181,13 @@ def coverage(rng, size=10_000, ranks=COVERAGE_RANKS, trials=500):
 def worst_case(rng, size=1000, trials=2000):
     hidden = size - 1
     matrix = matrices.worst_case(size, hidden, rng)
-    squared = squared_residuals([matrix], leading_cur([matrix], 1))[1:]
-    uniform = np.ones(len(squared))
-    informed = np.where(np.arange(1, size) > hidden - 10, float(size), 1.0)
-    cases = [("uniform", uniform, size * percent // 100) for percent in (2, 10, 40, 90)]
+    error = np.sqrt(squared_residuals([matrix], leading_cur([matrix], 1)).sum())
+    informed = np.where(np.arange(size) > hidden - 10, float(size), 1.0)
+    cases = [("uniform", None, size * percent // 100) for percent in (2, 10, 40, 90)]
     rows = []
-    for name, sizes, count in [*cases, ("ten suspects", informed, size // 50)]:
-        probabilities = inclusion_probabilities(sizes, count)
-        samples = (draw(probabilities, rng) for _ in range(trials))
-        ratios = np.array([squared_error(squared[s], probabilities[s]) for s in samples]) / squared.sum()
+    for name, weights, count in [*cases, ("ten suspects", informed, size // 50)]:
+        estimates = [blind_error(matrix, [0], [0], count, weights, seed=rng).estimate for _ in range(trials)]
+        ratios = (np.array(estimates) / error) ** 2
         rows.append(
             {
                 "draw": name,
@@ -176,4 +202,10 @@ def worst_case(rng, size=1000, trials=2000):
         "without prior knowledge no method is sure to notice it more often than q / d (Theorem 3); weights "
         "that favour the right columns remove the difficulty.",
         rows,
+        claims={
+            "a uniform draw notices it as often as it holds that column": lambda t: (
+                abs(t["noticed"] - t["q"] / (size - 1))[:-1] < 0.06
+            ),
+            "the weights always find it": lambda t: t["within a factor 2"][-1] == 1,
+        },
     )

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from bluesky_cur.core.certificate import _paper
+
 from . import approximations, matrices, measured, synthetic
+from .__main__ import report
 
 
 @pytest.fixture
@@ -40,44 +43,46 @@ def test_leave_right_out_equals_the_papers_fast_formula(rng):
 
 
 def test_five_probes_follow_an_exponentially_falling_error(rng):
-    table = synthetic.exponential_decay(rng, size=120, ranks=(10, 80), trials=50)
+    table = synthetic.exponential_decay(rng, size=120, ranks=(10, 80), trials=100)
     assert table["true error"][1] < table["true error"][0] / 100
-    np.testing.assert_allclose(table["ratio"], 1, atol=0.1)
+    assert not table.misses
 
 
 def test_fifteen_probes_find_the_error_of_a_poor_approximation(rng):
     blocks = matrices.frankenstein(800, rng)
-    table = synthetic.frankenstein(blocks, rng, ranks=(10, 40))
+    table = synthetic.frankenstein(blocks, rng, ranks=(10, 40), trials=200)
     np.testing.assert_allclose(table["true error"], np.linalg.norm(blocks), rtol=1e-6)
-    np.testing.assert_allclose(table["ratio"], 1, atol=0.15)
+    assert not table.misses
 
 
 def test_leave_right_out_works_for_nystrom_and_fails_for_cur(rng):
     decaying, blocks = matrices.exponential_decay(200, rng), matrices.frankenstein(800, rng)
-    table = synthetic.left_out(decaying, blocks, rng, ranks=(20, 40))
-    assert np.all(np.abs(np.log2([table["Nystrom, decay"], table["Nystrom, Frankenstein"]])) < 1)
-    assert np.all(table["CUR, Frankenstein"] < 1e-6)
+    assert not synthetic.left_out(decaying, blocks, rng, ranks=(20, 40)).misses
 
 
 def test_variance_follows_the_formula_and_is_bounded_whatever_the_rows_and_rank(rng):
-    table = synthetic.variance(rng, heights=(160, 10240), counts=(4, 64), trials=1000)
-    np.testing.assert_allclose(table["measured"], table["formula"], rtol=0.2)
-    assert np.all(table["formula"] < 1 / (3 * table["q"]))
+    assert not synthetic.variance(rng, heights=(160, 10240), counts=(8,), trials=1000).misses
 
 
 def test_coverage_is_within_three_points_of_the_papers_beyond_sampling_error(rng):
-    trials = 1500
-    for table in synthetic.coverage(rng, size=2000, ranks=(50,), trials=trials):
-        for count in synthetic.PAPER_COVERAGE:
-            ours, paper, _ = table[f"q = {count}"][-3:]
-            assert abs(ours - paper) < 3 + 2 * np.sqrt(paper * (100 - paper) / trials)
+    bootstrap, gaussian = synthetic.coverage(rng, size=2000, ranks=(50,), trials=1500)
+    assert not bootstrap.misses + gaussian.misses
 
 
 def test_a_lone_column_is_missed_unless_the_weights_favour_it(rng):
-    table = synthetic.worst_case(rng, trials=500)
-    np.testing.assert_allclose(table["noticed"][:-1], table["q"][:-1] / 999, atol=0.06)
+    table = synthetic.worst_case(rng, trials=1000)
     assert table["within a factor 2"][0] == 0
-    assert table["within a factor 2"][-1] == 1
+    assert not table.misses
+
+
+def test_a_wrong_estimator_fails_the_command(rng, monkeypatch, capsys):
+    def run():
+        return report([synthetic.exponential_decay(rng, size=60, ranks=(10,)), "a note"])
+
+    assert run() == 0
+    monkeypatch.setattr(_paper, "squared_error", lambda squared, probabilities: squared.sum())
+    assert run() == 1
+    assert "MISSED: the mean estimate" in capsys.readouterr().out
 
 
 def test_curiss_recovers_a_cube_of_low_rank(rng):
@@ -90,5 +95,5 @@ def test_curiss_recovers_a_cube_of_low_rank(rng):
 def test_two_extra_lines_follow_the_error_on_real_data(real_file, name, rng):
     table = measured.two_extra_lines(real_file(name), rng, fractions=(0.05, 0.2), trials=40)
     assert table["true error"][1] < table["true error"][0]
-    np.testing.assert_allclose(table["ratio"], 1, atol=0.25)
+    assert not table.misses
     assert f"{table['ratio'][0]:.3g}" in str(table)

@@ -7,7 +7,7 @@ sampling does.
 
 import numpy as np
 
-from ._arrays import Floats, Ints
+from .._arrays import Floats, Ints
 
 
 def inclusion_probabilities(sizes: Floats, count: int) -> Floats:

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ._arrays import Floats
+from .._arrays import Floats
 
 
 def squared_error(squared_residuals: Floats, probabilities: Floats) -> float:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from ._arrays import Floats
+from .._arrays import Floats
 from ._estimator import deviations, estimated_variance, squared_error
 
 _RESAMPLES = 1000

@@ -1,0 +1,1 @@
+"""What was exposed, and with what probability it was drawn."""
