@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._epics_beamline import soft_ioc
     from ._hdf5 import HDF5Handler
     from ._phantom import Sample, phantom
+    from ._source import SimSource
 
 __all__ = [
     "DATASETS",
@@ -17,6 +18,7 @@ __all__ = [
     "HDF5Handler",
     "Sample",
     "SimBeamline",
+    "SimSource",
     "fetch_dataset",
     "local_datasets",
     "phantom",
@@ -29,6 +31,7 @@ _MODULES = {
     "HDF5Handler": "_hdf5",
     "Sample": "_phantom",
     "SimBeamline": "_beamline",
+    "SimSource": "_source",
     "fetch_dataset": "_datasets",
     "local_datasets": "_datasets",
     "phantom": "_phantom",

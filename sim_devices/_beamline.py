@@ -1,6 +1,7 @@
 """A simulated beamline of classic ophyd devices."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -8,9 +9,11 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 from ophyd import Signal
 
+from ._conditions import Conditions
+from ._fluorescence import FluorescenceDetector
 from ._ophyd_devices import Detector, Monochromator, MultiChannelAnalyser, Shutter, Stage
 from ._ophyd_flyers import ArrayFlyer, EventFlyer, FileFlyer, Flyer, PageFlyer
-from ._replay import RING_CURRENT, Conditions, Replay
+from ._replay import RING_CURRENT, Record, Replay
 
 
 def scan_args(det: Any, energy: Any, stage: Any, axes: dict[str, Any]) -> tuple[Any, ...]:
@@ -19,7 +22,7 @@ def scan_args(det: Any, energy: Any, stage: Any, axes: dict[str, Any]) -> tuple[
     return ([det], energy, axes["energy"].copy(), stage.y, *y, stage.x, *x)
 
 
-class Beamline:
+class Beamline(Record):
     """What the classic and the ophyd-async beamline have in common."""
 
     det: Any
@@ -36,17 +39,14 @@ class Beamline:
         """``([det], energy, energies, y, y_start, y_stop, y_num, x, x_start, x_stop, x_num)``."""
         return scan_args(self.det, self.mono.energy, self.stage, self._replay.axes)
 
-    @property
-    def exposures(self) -> Any:
-        """How often each (energy, y, x) entry was exposed, with beam or without."""
-        if self._replay.exposures is None:
-            raise ValueError("a lazy cube keeps no count per entry; use exposure_count")
-        return self._replay.exposures
-
-    @property
-    def exposure_count(self) -> int:
-        """The number of exposures so far."""
-        return self._replay.exposure_count
+    @cached_property
+    def xrf(self) -> FluorescenceDetector:
+        """A classic detector that reads every signal at each exposure, each under its own name."""
+        if not self._replay.signals:
+            raise ValueError(
+                'xrf needs several signals: give the cube as a dict, such as {"Fe": ..., "Mn": ...}'
+            )
+        return FluorescenceDetector(self._replay, name="xrf")
 
     @property
     def shutter_log(self) -> list[str]:
@@ -67,8 +67,8 @@ class SimBeamline(Beamline):
 
     Parameters
     ----------
-    cube : array (energy, y, x)
-        The signal, or the optical density if `i0` is given.
+    cube : array (energy, y, x), or a dict of them by name
+        The signal, or the optical density if `i0` is given. Of several, `det` reads the first.
     energies : array
         In eV, in the cube's order.
     y, x : array, optional
@@ -101,8 +101,39 @@ class SimBeamline(Beamline):
         Pixels that always read NaN.
     failing_move : int
         The move that fails, counted from 1 over all motors.
+    clock : (float, float)
+        The seconds that an exposure and an energy move count for, in `creep` and `top_up`; by default
+        0.01 and 1. Nothing waits for them.
+    runout : (dy, dx) or array (n_energies, 2)
+        How far the sample moves from the lowest energy to the highest, in pixels, with some wobble on
+        the way. Or its displacement at each energy.
+    creep : (dy, dx)
+        How far it moves in a minute of `clock`, in pixels.
+    jitter : float
+        Standard deviation of a displacement that is drawn anew at each energy move, in pixels.
+    margin : int
+        Leaves this many pixels on each side of the cube out of the field, to come into view as it moves.
+    interpolation : {"linear", "cubic"}
+        Between pixels. By default cubic if there is `runout`, `creep` or `jitter`.
+    counts : float
+        Photons per unit of `det`, for fresh shot noise at each exposure.
+    top_up, top_up_period : float
+        The flux falls by the fraction `top_up`, and is restored every `top_up_period` (30) seconds.
+    dips : sequence of (first, count, left)
+        For `count` exposures from the number `first`, counted from 0, only the share `left` of the beam
+        arrives. `monitor` sees it, and `ring_current` does not.
+    flown_gain : float
+        Flown readings over stepped ones.
+    backlash : float
+        After a move downward the true energy is this many eV above the readback.
+    hot_readings : sequence of int
+    hot_rate, hot_value : float
+        The exposures with these numbers, and others with probability `hot_rate`, read `hot_value`: by
+        default 20 times the open beam, or the brightest pixel at the highest energy.
+    reduction, reduction_dose : float
+        A pixel's spectrum moves down by up to `reduction` eV, 63% of it in `reduction_dose` (100) exposures.
     seed : int
-        For `noise`, `flicker` and `nan_rate`.
+        For all that is random.
 
     Attributes
     ----------
@@ -116,6 +147,8 @@ class SimBeamline(Beamline):
         Takes "Open" or "Close", and starts open. Detectors read zero while it is closed.
     ring_current
         400 mA, or 0 during a dump.
+    xrf
+        Reads every signal at once, if there are several.
     """
 
     def __init__(
@@ -158,15 +191,15 @@ class SimBeamline(Beamline):
         delivery : {"events", "pages", "array", "file"}
             An event per pixel, an event page, one event of arrays, or an event per pixel whose first
             field is a datum for `HDF5Handler`.
-        fields : sequence of {"det", "monitor", "mca"}
+        fields : sequence of {"det", "monitor", "mca"} or names of signals
             What is recorded beside "stage_x".
         stream : str or None
             The stream that the flyer names. With None it names none, and the plan declares one.
         directory : path
             Where "file" delivery writes.
         """
-        if not fields or not set(fields) <= {"det", "monitor", "mca"}:
-            raise ValueError(f'fields must be a list of "det", "monitor" or "mca", not {fields!r}')
+        if not fields or not set(fields) <= {"det", "monitor", "mca", *self._replay.signals}:
+            raise ValueError(f'fields must be a list of "det", "monitor", "mca" or signals, not {fields!r}')
         args = (self._replay, self.stage.x, fields, stream)
         if delivery == "file":
             if directory is None:

@@ -19,8 +19,9 @@ from numpy.typing import ArrayLike
 from ophyd import Component, Device, EpicsMotor, EpicsSignal, EpicsSignalRO
 
 from ._beamline import scan_args
+from ._conditions import Conditions
 from ._extras import require
-from ._replay import Conditions, Replay
+from ._replay import Replay
 
 _LOOPBACK = "127.0.0.1"
 _TIMEOUT = 30  # seconds

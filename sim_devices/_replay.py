@@ -1,15 +1,18 @@
 """What the beam sees: the state and physics that every kind of simulated device shares."""
 
 import threading
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._conditions import Conditions
+from ._interpolation import Interpolator
 from ._lazy_cube import Floats, LazyCube
+from ._motion import Motion
 
 RING_CURRENT = 400.0  # mA
 MCA_SHAPE = (4, 32)
@@ -17,35 +20,8 @@ MCA_WINDOW = (8, 16)
 UNITS = {"energy": "eV", "y": "um", "x": "um"}
 
 _ON_GRID = 1e-6  # pixels
-
-
-@dataclass(frozen=True, kw_only=True)
-class Conditions:
-    """The ways a beamline falls short of the ideal. `SimBeamline` describes them."""
-
-    move_time: float = 0.0
-    energy_move_time: float = 0.0
-    dwell: float = 0.0
-    seed: int = 0
-    noise: float = 0.0
-    flicker: float = 0.0
-    dumps: Sequence[int] = ()
-    dump_time: float = 0.2
-    drift: tuple[float, float] = (0.0, 0.0)
-    damage: float = 0.0
-    shift: ArrayLike | None = None
-    nan_rate: float = 0.0
-    dead_pixels: Sequence[tuple[int, int]] = ()
-    failing_move: int | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("move_time", "energy_move_time", "dwell", "noise", "flicker", "dump_time", "damage"):
-            if not 0 <= getattr(self, name) < np.inf:
-                raise ValueError(f"{name} must be finite and not negative")
-        if not 0 <= self.nan_rate <= 1:
-            raise ValueError("nan_rate must be a fraction from 0 to 1")
-        if np.shape(self.drift) != (2,) or not np.isfinite(self.drift).all():
-            raise ValueError("drift must be (dy, dx), in pixels per exposure")
+_HOT = 20.0  # times the brightest reading above the edge
+_TAKEN = ("det", "monitor", "mca", "signals", "mono_energy", "stage_y", "stage_x")
 
 
 @dataclass(frozen=True)
@@ -54,6 +30,14 @@ class Exposures:
 
     det: Floats
     monitor: Floats
+    signals: dict[str, Floats] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Floats:
+        """Devices ask for a signal as they do for any other field."""
+        try:
+            return self.__dict__["signals"][name]
+        except KeyError:
+            raise AttributeError(name) from None
 
     @property
     def mca(self) -> Floats:
@@ -80,10 +64,11 @@ class Replay:
         i0: ArrayLike | None,
         conditions: Conditions,
     ) -> None:
-        self.cube = cube if isinstance(cube, LazyCube) else np.asarray(cube)
-        shape = self.cube.shape
-        if len(shape) != 3 or 0 in shape:
-            raise ValueError(f"cube must be a non-empty (energy, y, x) array, not one of shape {shape}")
+        self._cubes = _cubes(cube)
+        self.signals = tuple(cube) if isinstance(cube, Mapping) else ()
+        shape, margin = self._cubes[0].shape, conditions.margin
+        if 2 * margin >= min(shape[1:]):
+            raise ValueError(f"a margin of {margin} leaves nothing of {shape[1:]} pixels to scan")
         self.conditions = conditions
         self.axes = {
             "energy": _finite("energies", energies, shape[:1]),
@@ -91,7 +76,12 @@ class Replay:
             "x": _finite("x", np.arange(shape[2]) if x is None else x, shape[2:]),
         }
         self._pitch = {axis: _pitch(axis, self.axes[axis]) for axis in "yx"}
-        self._i0 = None if i0 is None else _finite("i0", i0, shape[:1])
+        for axis in "yx":
+            self.axes[axis] = self.axes[axis][margin : -margin or None]
+        self._interpolators = [
+            Interpolator(one, self.axes["energy"], conditions.cubic) for one in self._cubes
+        ]
+        self.i0 = None if i0 is None else _finite("i0", i0, shape[:1])
         shift = np.zeros((shape[0], 2)) if conditions.shift is None else conditions.shift
         self._shift = _finite("shift", shift, (shape[0], 2))
         self._dead = np.zeros(shape[1:], dtype=bool)
@@ -101,6 +91,9 @@ class Replay:
             self._dead[row, column] = True
         self._dose = np.zeros(shape[1:])
         self._rng = np.random.default_rng(conditions.seed)
+        # With a stream each, these do not depend on each other or on how exposures are grouped.
+        self._photons, self._spikes, for_motion = self._rng.spawn(3)
+        self.motion = Motion(self.axes["energy"], conditions, for_motion)
 
         self.position = {axis: float(values[0]) for axis, values in self.axes.items()}
         self._moves = 0
@@ -110,8 +103,8 @@ class Replay:
         self._beam_on = True
         self.report_current: Callable[[float], None] = lambda current: None
         self.exposure_count = 0
-        self.exposures = None if isinstance(cube, LazyCube) else np.zeros(shape, dtype=np.int32)
-        self.latest = Exposures(np.zeros(1), np.zeros(1))
+        self.exposures = None if isinstance(self._cubes[0], LazyCube) else np.zeros(shape, dtype=np.int32)
+        self.latest = Exposures(np.zeros(1), np.zeros(1), {name: np.zeros(1) for name in self.signals})
         self._sharing: set[str] = set()
 
     def limits(self, axis: str) -> tuple[float, float]:
@@ -131,6 +124,8 @@ class Replay:
         return self.conditions.energy_move_time
 
     def arrive(self, axis: str, position: float) -> None:
+        if axis == "energy":
+            self.motion.move_energy(position - self.position[axis])
         self.position[axis] = position
         self._sharing.clear()
 
@@ -144,41 +139,95 @@ class Replay:
         """Expose where the motors are. Detectors triggered together share one exposure."""
         if not self._sharing or detector in self._sharing:
             self._sharing.clear()
-            self.latest = self.expose(np.array([self.position["x"]]))
+            self.latest = self.expose(np.array([self.position["x"]]), flown=False)
         self._sharing.add(detector)
 
-    def expose(self, x: Floats) -> Exposures:
-        """Take one exposure at each of the positions `x`, at the present energy and y."""
-        conditions, count = self.conditions, len(x)
+    @property
+    def energy_index(self) -> int:
+        return int(np.argmin(np.abs(self.axes["energy"] - self.position["energy"])))
+
+    def expose(self, x: Floats, y: Floats | None = None, *, flown: bool = True) -> Exposures:
+        """Take one exposure at each of the positions `x`, at the present energy and by default y."""
+        if not len(x):
+            return Exposures(np.empty(0), np.empty(0), {name: np.empty(0) for name in self.signals})
+        conditions, count, e = self.conditions, len(x), self.energy_index
         numbers = self.exposure_count + np.arange(count)
         self.exposure_count += count
-        e = int(np.argmin(np.abs(self.axes["energy"] - self.position["energy"])))
-        rows = self._pixels("y", self.position["y"] - self._shift[e, 0], conditions.drift[0] * numbers)
-        columns = self._pixels("x", x - self._shift[e, 1], conditions.drift[1] * numbers)
+        dy, dx = self.motion.displacement(e, numbers).T
+        rows = self._pixels("y", (self.position["y"] if y is None else y) - self._shift[e, 0], dy)
+        columns = self._pixels("x", x - self._shift[e, 1], dx)
         nearest = np.rint(rows).astype(np.intp), np.rint(columns).astype(np.intp)
         if self.exposures is not None:
             np.add.at(self.exposures[e], nearest, 1)
 
         flux = self._flux(numbers)
-        values = _interpolate(self.cube, e, rows, columns)
-        if conditions.damage:
-            values *= np.exp(-conditions.damage * self._dose[nearest])
-            np.add.at(self._dose, nearest, flux)
-        if self._i0 is not None:
-            flux, values = flux * self._i0[e], np.exp(-values)
-        values *= flux
-        if conditions.noise:
-            values *= self._rng.normal(1, conditions.noise, count)
-        if conditions.nan_rate:
-            values[self._rng.random(count) < conditions.nan_rate] = np.nan
+        dose = (
+            self._irradiate(nearest, flux) if conditions.damage or conditions.reduction else np.zeros(count)
+        )
+        values = self._absorption(e, rows, columns, dose)
+        if self.i0 is not None:
+            flux, values = flux * self.i0[e], np.exp(-values)
+        values = self._detect(values * flux[:, None], numbers, flown)
         values[self._dead[nearest]] = np.nan
-        return Exposures(values, flux)
+        signals = np.ascontiguousarray(values.T)
+        return Exposures(signals[0], flux, dict(zip(self.signals, signals, strict=False)))
 
-    def _pixels(self, axis: str, position: float | Floats, drift: Floats) -> Floats:
-        """Fractional pixel indices; outside the field, those of its edge."""
-        index = (position - self.axes[axis][0]) / self._pitch[axis] - drift
-        whole = np.rint(index)
-        return np.where(np.abs(index - whole) < _ON_GRID, whole, index).clip(0, len(self.axes[axis]) - 1)
+    def _pixels(self, axis: str, position: float | Floats, displacement: Floats) -> Floats:
+        """Fractional indices in the cube; outside it, those of its edge."""
+        margin = self.conditions.margin
+        index = (position - self.axes[axis][0]) / self._pitch[axis] - displacement + margin
+        whole, last = np.rint(index), len(self.axes[axis]) + 2 * margin - 1
+        return np.where(np.abs(index - whole) < _ON_GRID, whole, index).clip(0, last)
+
+    def _irradiate(self, pixels: tuple[NDArray[np.intp], NDArray[np.intp]], flux: Floats) -> Floats:
+        """Add these exposures to the dose, and give what each one's pixel had had before it."""
+        flat = np.ravel_multi_index(pixels, self._dose.shape)
+        order = np.argsort(flat, kind="stable")
+        so_far = np.cumsum(flux[order]) - flux[order]
+        dose = self._dose[pixels]
+        dose[order] += so_far - so_far[np.searchsorted(flat[order], flat[order])]
+        np.add.at(self._dose, pixels, flux)
+        return dose
+
+    def _absorption(self, e: int, rows: Floats, columns: Floats, dose: Floats) -> Floats:
+        """What places that have had this dose hold, as (place, signal)."""
+        conditions = self.conditions
+        if conditions.reduction or self.motion.energy_error:
+            # An edge that has moved down looks as the intact one does at a higher energy.
+            reduced = -conditions.reduction * np.expm1(-dose / conditions.reduction_dose)
+            energies = self.axes["energy"][e] + self.motion.energy_error + reduced
+            signals = [cube.at_energies(energies, rows, columns) for cube in self._interpolators]
+        else:
+            signals = [cube.in_image(e, rows, columns) for cube in self._interpolators]
+        values = np.array(signals).T
+        return values * np.exp(-conditions.damage * dose)[:, None] if conditions.damage else values
+
+    def _detect(self, values: Floats, numbers: NDArray[np.intp], flown: bool) -> Floats:
+        """What the detector makes of the intensities that reach it."""
+        conditions = self.conditions
+        if conditions.counts:
+            expected = np.where(np.isfinite(values) & (values > 0), values, 0.0)
+            values += self._photons.poisson(expected * conditions.counts) / conditions.counts - expected
+        if flown:
+            values *= conditions.flown_gain
+        if conditions.noise:
+            values *= self._rng.normal(1, conditions.noise, values.shape)
+        if conditions.hot_rate or len(conditions.hot_readings):
+            by_chance = self._spikes.random(len(numbers)) < conditions.hot_rate
+            if (hot := by_chance | np.isin(numbers, conditions.hot_readings)).any():
+                values[hot] = self._hot_values
+        if conditions.nan_rate:
+            values[self._rng.random(len(numbers)) < conditions.nan_rate] = np.nan
+        return values
+
+    @cached_property
+    def _hot_values(self) -> ArrayLike:
+        if self.conditions.hot_value is not None:
+            return self.conditions.hot_value
+        if self.i0 is not None:
+            return _HOT * self.i0.max()
+        top = int(np.argmax(self.axes["energy"]))
+        return [_HOT * float(np.nanmax(np.abs(cube[top]))) for cube in self._cubes]
 
     def _flux(self, numbers: NDArray[np.intp]) -> Floats:
         flux = np.full(len(numbers), float(self._beam_on and self.shutter_open))
@@ -189,6 +238,12 @@ class Replay:
             refill = threading.Timer(self.conditions.dump_time, self._set_beam, [True])
             refill.daemon = True
             refill.start()
+        for first, count, left in self.conditions.dips:
+            flux[(first <= numbers) & (numbers < first + count)] *= left
+        if self.conditions.top_up:
+            flux *= 1 - self.conditions.top_up * (
+                self.motion.seconds(numbers) / self.conditions.top_up_period % 1
+            )
         if self.conditions.flicker:
             flux *= self._rng.lognormal(0, self.conditions.flicker, len(numbers))
         return flux
@@ -196,6 +251,34 @@ class Replay:
     def _set_beam(self, on: bool) -> None:
         self._beam_on = on
         self.report_current(RING_CURRENT * on)
+
+
+class Record:
+    """What a simulated microscope knows of itself, and a real one would not tell."""
+
+    _replay: Replay
+
+    @property
+    def exposures(self) -> Any:
+        """How often each (energy, y, x) entry of the cube was exposed, with beam or without."""
+        if self._replay.exposures is None:
+            raise ValueError("a lazy cube keeps no count per entry; use exposure_count")
+        return self._replay.exposures
+
+    @property
+    def exposure_count(self) -> int:
+        """The number of exposures so far."""
+        return self._replay.exposure_count
+
+    @property
+    def seconds(self) -> float:
+        """The time on the `clock`, which counts exposures and energy moves."""
+        return float(self._replay.motion.seconds(self.exposure_count))
+
+    @property
+    def displacement(self) -> Floats:
+        """The (dy, dx) in pixels by which runout, creep, jitter and drift now displace the sample."""
+        return self._replay.motion.displacement(self._replay.energy_index, self.exposure_count)
 
 
 def _finite(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
@@ -215,15 +298,16 @@ def _pitch(name: str, centres: Floats) -> float:
     return float(centres[-1] - centres[0]) / (len(centres) - 1)
 
 
-def _interpolate(cube: Any, e: int, rows: Floats, columns: Floats) -> Floats:
-    """Bilinear values that touch only the pixels they need, so a NaN spreads no further."""
-    top, left = rows.astype(np.intp), columns.astype(np.intp)
-    down, right = rows - top, columns - left
-    if not (down.any() or right.any()):
-        return np.array(cube[e, top, left], dtype=float)
-    values = np.zeros(len(rows))
-    for dy, dx in product((0, 1), repeat=2):
-        weight = (down if dy else 1 - down) * (right if dx else 1 - right)
-        used = weight > 0
-        values[used] += weight[used] * cube[e, top[used] + dy, left[used] + dx]
-    return values
+def _cubes(cube: Any) -> list[Any]:
+    """The cube, or that of each signal."""
+    if not isinstance(cube, Mapping):
+        cube = {"det": cube}
+    elif not cube or not all(isinstance(n, str) and n.isidentifier() and n not in _TAKEN for n in cube):
+        raise ValueError(f"signals need names such as Fe or Mn_Ka, and none of {', '.join(_TAKEN)}")
+    cubes = [one if isinstance(one, LazyCube) else np.asarray(one) for one in cube.values()]
+    shape = cubes[0].shape
+    if len(shape) != 3 or 0 in shape:
+        raise ValueError(f"cube must be a non-empty (energy, y, x) array, not one of shape {shape}")
+    if any(one.shape != shape for one in cubes):
+        raise ValueError(f"every signal's cube must have the shape of the first, {shape}")
+    return cubes
