@@ -23,6 +23,10 @@ class AsyncSimBeamline(Beamline):
     ----------
     directory : path, optional
         Where `file_det` writes.
+    acceleration_time : float, optional
+        Seconds that the stage takes to reach flying speed. As on a real ``Motor``, ``prepare`` goes back by
+        the run-up, and ``kickoff`` is done when the run-up is. A detector on its own clock that is kicked
+        off before the stage takes its first frames during the run-up.
     """
 
     def __init__(
@@ -34,16 +38,19 @@ class AsyncSimBeamline(Beamline):
         x: ArrayLike | None = None,
         i0: ArrayLike | None = None,
         directory: str | PathLike[str] | None = None,
+        acceleration_time: float = 0.0,
         **conditions: Any,
     ) -> None:
         require("ophyd_async")
         from ._async_devices import Detector, Motors, MultiChannelAnalyser, Shutter
 
+        if not 0 <= acceleration_time < float("inf"):
+            raise ValueError("acceleration_time must be finite and not negative")
         replay = Replay(cube, energies, y, x, i0, Conditions(**conditions))
         super().__init__(replay)
         self._directory = directory
         self.mono = Motors(replay, "energy", name="mono")
-        self.stage = Motors(replay, "y", "x", name="stage")
+        self.stage = Motors(replay, "y", "x", name="stage", acceleration_time=acceleration_time)
         self.shutter = Shutter(replay, name="shutter")
         self.det = Detector(replay, name="det")
         self.monitor = Detector(replay, name="monitor")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from ophyd_async.core import (
     KICKED_OFF,
     AsyncStatus,
@@ -14,6 +15,7 @@ from ophyd_async.core import (
     FlyableLogic,
     FlyMotorInfo,
     MovableLogic,
+    SignalRW,
     StandardFlyable,
     StandardMovable,
     StandardReadable,
@@ -28,12 +30,20 @@ from ._replay import MCA_WINDOW, UNITS, Replay
 
 @dataclass
 class Flight:
-    """A sweep at constant speed, and the share of it that was covered once it has ended."""
+    """A sweep at constant speed between a run-up and a run-down. Times are shares of the sweep's."""
 
     info: FlyMotorInfo
+    #: How long the run-up takes.
+    ramp: float
+    up_to_speed: bool = False
+    #: How much of the sweep was covered, once it has ended.
     covered: float | None = None
 
     def at(self, share: Any) -> Any:
+        """The position at a time since the run-up ended."""
+        if self.ramp:
+            before, after = np.clip(-share, 0, self.ramp), np.clip(share - 1, 0, self.ramp)
+            share = np.clip(share, 0, 1) - before + after + (before**2 - after**2) / (2 * self.ramp)
         return self.info.start_position + share * (self.info.end_position - self.info.start_position)
 
 
@@ -44,6 +54,7 @@ class MotorLogic(MovableLogic[float], FlyableLogic[FlyMotorInfo, Flight]):
     set_readback: Callable[[float], None]
     replay: Replay
     axis: str
+    acceleration_time: SignalRW[float]
     # The sweep that a detector is yet to record, and the detector that waits for the next one.
     flight: Flight | None = None
     on_landing: Callable[[Flight], None] | None = None
@@ -70,18 +81,21 @@ class MotorLogic(MovableLogic[float], FlyableLogic[FlyMotorInfo, Flight]):
     async def prepare_to_fly(
         self, name: str, value: FlyMotorInfo, previous_ctx: Flight | None
     ) -> AsyncGenerator[Flight, None]:
-        flight = Flight(value)
+        seconds = await self.acceleration_time.get_value()
+        flight = Flight(value, seconds / value.time_for_move)
         yield flight
-        await self.check_move(value.start_position)
-        await self.check_move(value.end_position)
-        await self.move(value.start_position, None)
+        await self.check_move(value.ramp_up_start_pos(seconds))
+        await self.check_move(value.ramp_down_end_pos(seconds))
+        await self.move(value.ramp_up_start_pos(seconds), None)
         self.flight = flight
 
     async def fly(self, ctx: Flight) -> AsyncGenerator[Any, None]:
+        seconds = ctx.info.time_for_move if self.replay.conditions.dwell else 0
+        await self.setpoint.set(float(ctx.at(1 + ctx.ramp)))
+        ctx.up_to_speed = await self._travel(ctx.ramp * seconds) == 1
         yield KICKED_OFF
-        await self.setpoint.set(ctx.info.end_position)
-        ctx.covered = await self._travel(ctx.info.time_for_move if self.replay.conditions.dwell else 0)
-        self._arrive(ctx.at(ctx.covered))
+        ctx.covered = await self._travel(seconds) if ctx.up_to_speed else 0.0
+        self._arrive(float(ctx.at(ctx.covered + ctx.ramp * (ctx.covered == 1))))
         if self.on_landing:
             self.on_landing(ctx)
 
@@ -102,7 +116,7 @@ class MotorLogic(MovableLogic[float], FlyableLogic[FlyMotorInfo, Flight]):
 
 
 class Motor(StandardReadable, StandardMovable[float], StandardFlyable[FlyMotorInfo, Flight]):
-    def __init__(self, replay: Replay, axis: str) -> None:
+    def __init__(self, replay: Replay, axis: str, acceleration_time: float) -> None:
         self._replay, self._axis = replay, axis
         position, units = replay.position[axis], UNITS[axis]
         with self.add_children_as_readables(StandardReadableFormat.HINTED_SIGNAL):
@@ -110,22 +124,23 @@ class Motor(StandardReadable, StandardMovable[float], StandardFlyable[FlyMotorIn
                 float, position, units=units, precision=3
             )
         self.user_setpoint = soft_signal_rw(float, position, units=units, precision=3)
+        self.acceleration_time = soft_signal_rw(float, acceleration_time, units="s")
         super().__init__()
 
     @cached_property
     def logic(self) -> MotorLogic:
         return MotorLogic(
-            self.user_setpoint, self.user_readback, self._set_readback, self._replay, self._axis
+            self.user_setpoint, self.user_readback, self._set_readback, self._replay, self._axis, self.acceleration_time
         )
 
 
 class Motors(StandardReadable):
     """A motor for each axis, as an attribute of that name."""
 
-    def __init__(self, replay: Replay, *axes: str, name: str) -> None:
+    def __init__(self, replay: Replay, *axes: str, name: str, acceleration_time: float = 0.0) -> None:
         with self.add_children_as_readables():
             for axis in axes:
-                setattr(self, axis, Motor(replay, axis))
+                setattr(self, axis, Motor(replay, axis, acceleration_time))
         super().__init__(name=name)
         self.set_name(name, child_name_separator="_")
 

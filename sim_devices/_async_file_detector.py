@@ -29,12 +29,15 @@ _CHUNK = (1024,)
 class _Triggers(DetectorTriggerLogic):
     frames = 1
     external = False
+    #: The share of a frame's period in which it is exposed.
+    duty = 1.0
 
     def get_deadtime(self, config_values: Any) -> float:
         return 0.0
 
     async def prepare_internal(self, num: int, livetime: float, deadtime: float) -> None:
         self._arm(num, external=False)
+        self.duty = livetime / (livetime + deadtime) if livetime else 1.0
 
     async def prepare_edge(self, num: int, livetime: float) -> None:
         self._arm(num, external=True)
@@ -45,7 +48,7 @@ class _Triggers(DetectorTriggerLogic):
     def _arm(self, frames: int, external: bool) -> None:
         if not frames:
             raise ValueError("this detector cannot run without end; give number_of_events")
-        self.frames, self.external = frames, external
+        self.frames, self.external, self.duty = frames, external, 1.0
 
 
 class _Writer(DetectorDataLogic):
@@ -95,16 +98,18 @@ class _Writer(DetectorDataLogic):
 
 
 class _Acquisition(DetectorAcquireLogic):
-    """Frames follow x's flight if it is prepared for one, whichever of the two is kicked off first."""
+    """Frames follow x's flight if it is prepared for one."""
 
     def __init__(
         self, name: str, replay: Replay, x: MotorLogic, triggers: _Triggers, writer: _Writer
     ) -> None:
         self._name, self._replay, self._x = name, replay, x
         self._triggers, self._writer = triggers, writer
+        self._early = False
 
     async def start_acquiring(self) -> None:
         flight, external = self._x.flight, self._triggers.external
+        self._early = not external and flight is not None and not flight.up_to_speed
         if external or (flight and flight.covered is None):
             self._x.on_landing = self._record
         elif flight:
@@ -117,7 +122,8 @@ class _Acquisition(DetectorAcquireLogic):
 
     def _record(self, flight: Flight) -> None:
         self._x.flight = self._x.on_landing = None
-        shares = (np.arange(self._triggers.frames) + 0.5) / self._triggers.frames
+        shares = (np.arange(self._triggers.frames) + self._triggers.duty / 2) / self._triggers.frames
+        shares -= flight.ramp * self._early
         covered = flight.covered or 0.0
         # A stage that halts sends no more triggers, but the detector's own clock runs on.
         shares = shares[shares <= covered] if self._triggers.external else shares.clip(max=covered)
@@ -135,5 +141,8 @@ class FileDetector(StandardDetector):
     def __init__(self, replay: Replay, x: MotorLogic, directory: Path, *, name: str) -> None:
         triggers, writer = _Triggers(), _Writer(directory.resolve())
         self.frames_written = writer.frames_written
+        self.nd_attributes_file, _ = soft_signal_r_and_setter(
+            str, f'<Attributes><Attribute name="{name}_monitor" dbrtype="DBR_DOUBLE"/></Attributes>'
+        )
         self.add_detector_logics(triggers, _Acquisition(name, replay, x, triggers, writer), writer)
         super().__init__(name=name)
