@@ -130,7 +130,12 @@ class Motor(StandardReadable, StandardMovable[float], StandardFlyable[FlyMotorIn
     @cached_property
     def logic(self) -> MotorLogic:
         return MotorLogic(
-            self.user_setpoint, self.user_readback, self._set_readback, self._replay, self._axis, self.acceleration_time
+            self.user_setpoint,
+            self.user_readback,
+            self._set_readback,
+            self._replay,
+            self._axis,
+            self.acceleration_time,
         )
 
 

@@ -1,18 +1,16 @@
-"""How a line is flown."""
+"""How the user says that lines are to be flown."""
 
 import inspect
-import sys
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from bluesky.protocols import Collectable, Flyable, Preparable
-from bluesky.utils import Msg, MsgGenerator, short_uid
+from bluesky.protocols import Flyable
+from bluesky.utils import Msg
 
-from .._documents import PRIMARY
 from ..core import _checks
-from ._devices import ask
 
 _TRIGGERS = ("internal", "external_edge", "external_level")
+_MOST_OVERSCAN = 100
 
 
 class Line(NamedTuple):
@@ -32,22 +30,24 @@ class Fly:
     The plan moves the energy, y and (unless it is a flyer itself) x to the first pixel, and opens the
     shutter. It then prepares the flyers, kicks them off in the order given, completes them and collects
     them. Readings must come in the order flown: as events, event pages, one array for the line, or frames
-    in the detector's file.
+    in the detector's file. A flyer without ``prepare`` is taken to fly whole lines, forwards.
 
     A line is passed to hooks and classic flyers as an object with the attributes `start` and `stop` (the
-    first and last pixel centres, offsets included), `num`, `step` (signed), `y` and `energy`.
+    first and last pixel centres, absolute, with offsets and overscan), `num`, `step` (signed), `y` and
+    `energy`.
 
     Parameters
     ----------
     *flyers
         Flyable devices. An ophyd-async ``StandardDetector`` is prepared with a ``TriggerInfo``. The x motor,
-        if it is listed, is prepared with a ``FlyMotorInfo`` and kicked off last. Any other flyer that has
-        ``prepare`` is given the line.
+        if it is listed, is prepared with a ``FlyMotorInfo`` and kicked off after all but the detectors that
+        run on their own clock, which wait for its run-up. A PandA's position compare or sequencer is
+        prepared to send a gate for each pixel. Any other flyer that has ``prepare`` is given the line.
     dwell : float, optional
         Seconds for each pixel. Needed for an ophyd-async motor or detector; the default is the plan's
         ``costs["dwell"]``.
     deadtime : float, optional
-        The part of `dwell` in which an ophyd-async detector reads out.
+        The part of `dwell` in which an ophyd-async detector reads out, if more than it says itself.
     trigger : {"internal", "external_edge", "external_level"}, optional
         How an ophyd-async detector is triggered in flight.
     prepare : callable, optional
@@ -58,6 +58,16 @@ class Fly:
     keys : dict, optional
         The name in flight of each data key of `signal`, where that differs from its name when stepped.
         The default signal needs none if the flyers hint one field.
+    encoder : str or False, optional
+        The data key that holds x at the middle of each reading, in the motor's units. Values are then
+        interpolated onto the pixel centres, and pixels with no reading near are taken again. By default it
+        is the x motor's own key, if a flyer gives that. False trusts the order of the readings.
+    overscan : int, optional
+        Further pixels to fly at each end of a line, so that readings that come early or late still cover it.
+    counts : (float, float) or a PandA's inenc block, optional
+        For a PandA's gate: (scale, offset), such that x is ``offset + scale * counts``.
+    run_up : float, optional
+        How far a flyer takes x beyond a line's edges, for the check of limits. An ophyd-async motor says.
     """
 
     def __init__(
@@ -69,6 +79,10 @@ class Fly:
         prepare: Callable[[Any], Iterable[Msg]] | None = None,
         line: Callable[[Any], Iterable[Msg]] | None = None,
         keys: Mapping[str, str] | None = None,
+        encoder: str | Literal[False] | None = None,
+        overscan: int = 0,
+        counts: Any = None,
+        run_up: float = 0.0,
     ) -> None:
         if not flyers and line is None:
             raise ValueError("fly needs at least one flyer, or a line routine. Give fly=None to step.")
@@ -82,6 +96,16 @@ class Fly:
         for name, hook in (("prepare", prepare), ("line", line)):
             if hook is not None and not callable(hook):
                 raise ValueError(f"{name} must be a function that takes the line and returns a plan.")
+        if not (encoder is None or encoder is False or (isinstance(encoder, str) and encoder)):
+            raise ValueError(f"encoder must be the name of a data key, or False, not {encoder!r:.80}.")
+        if not (_checks.is_integer(overscan) and 0 <= overscan <= _MOST_OVERSCAN):
+            raise ValueError(f"overscan must be 0 to {_MOST_OVERSCAN} whole pixels, not {overscan!r:.80}.")
+        pair = isinstance(counts, list | tuple) and len(counts) == 2 and all(map(_checks.is_number, counts))
+        if not (counts is None or pair or hasattr(counts, "val_scale")):
+            raise ValueError(f"counts must be (scale, offset) or a PandA's inenc block, not {counts!r:.80}.")
+        if not (_checks.is_number(run_up) and run_up >= 0):
+            raise ValueError(f"run_up must be a distance, zero or more, not {run_up!r:.80}.")
+        self._encoder, self._overscan, self._counts, self._run_up = encoder, int(overscan), counts, run_up
         self._flyers = list(dict.fromkeys(flyers))
         self._dwell, self._deadtime = dwell, deadtime
         self._trigger = _checks.choice("trigger", trigger, _TRIGGERS)
@@ -89,144 +113,20 @@ class Fly:
         self._keys = dict(keys or {})
 
 
-def _is_async(device: Any, class_name: str) -> bool:
-    core = sys.modules.get("ophyd_async.core")
-    return core is not None and isinstance(device, getattr(core, class_name))
-
-
-class Pilot:
-    """Flies the lines of one scan."""
-
-    def __init__(self, given: Any, x_motor: Any, dwell: float | None) -> None:
-        if isinstance(given, Mapping):
-            options = dict(given)
-            known = ["flyers", *list(inspect.signature(Fly).parameters)[1:]]
-            if unknown := [key for key in options if key not in known]:
-                raise ValueError(f"fly has the unknown key {unknown[0]!r}. Use keys from {known}.")
-            if isinstance(keys := options.get("keys"), Mapping):
-                # Queue Server has turned each data key that is also a device's name into that device.
-                options["keys"] = {key: getattr(name, "name", name) for key, name in keys.items()}
-            given = Fly(*_listed(options.pop("flyers", [])), **options)
-        self._fly = fly = given if isinstance(given, Fly) else Fly(*_listed(given))
-        self._x = x_motor
-        self._dwell = fly._dwell or dwell or 0.0
-        self.flyers = sorted(fly._flyers, key=lambda flyer: flyer is x_motor)
-        self.keys = dict(fly._keys)
-        self.automatic = fly._line is None
-        self._motor_flies = x_motor in self.flyers and _is_async(x_motor, "Device")
-        #: Flyers that must be staged themselves, which staging their parent may or may not do.
-        self.nested = [
-            flyer for flyer in self.flyers if _is_async(flyer, "Device") and flyer.parent is not None
-        ]
-        if self._motor_flies and self.automatic and fly._prepare is None and not self._dwell:
-            raise ValueError(f"{x_motor.name} needs to know how fast to fly. Give Fly(..., dwell=seconds).")
-        self._streams: dict[Any, str | None] = {}
-        self._velocity: float | None = None
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "flyers": [flyer.name for flyer in self.flyers],
-            "dwell": float(self._dwell) or None,
-            "deadtime": float(self._fly._deadtime),
-            "trigger": self._fly._trigger,
-            "keys": [list(pair) for pair in self.keys.items()],
-        }
-
-    def fly(self, line: Line) -> MsgGenerator[None]:
-        if self._motor_flies and self._velocity is None and hasattr(self._x, "velocity"):
-            self._velocity = yield from ask(self._x.velocity.get_value)
-        if self._fly._line is not None:
-            yield from self._fly._line(line)
-            return
-        group = short_uid("fly")
-        if self._fly._prepare is not None:
-            yield from self._fly._prepare(line)
-        else:
-            # The motor first: its run-up must not send triggers to a detector that is armed already.
-            for flyer in reversed(self.flyers):
-                if isinstance(flyer, Preparable):
-                    yield Msg("prepare", flyer, self._setting(flyer, line), group=group)
-                    yield Msg("wait", None, group=group)
-        for flyer in self.flyers:
-            yield Msg("kickoff", flyer, group=group)
-            yield Msg("wait", None, group=group)
-        for flyer in self.flyers:
-            yield Msg("complete", flyer, group=group)
-        yield Msg("wait", None, group=group)
-        for flyer in self.flyers:
-            if isinstance(flyer, Collectable):
-                if flyer not in self._streams:
-                    self._streams[flyer] = yield from self._declare(flyer)
-                yield Msg("collect", flyer, name=self._streams[flyer], return_payload=False)
-
-    def ready_to_step(self, detectors: list[Any]) -> MsgGenerator[None]:
-        """Set detectors that also fly back to single frames, of the same length."""
-        group = short_uid("step")
-        for detector in detectors:
-            if detector in self.flyers and _is_async(detector, "StandardDetector"):
-                yield Msg("prepare", detector, self._trigger_info(1, "internal"), group=group)
-        yield Msg("wait", None, group=group)
-        yield from self.restore_velocity()
-
-    def restore_velocity(self) -> MsgGenerator[None]:
-        """A flight leaves the motor at flying speed."""
-        if self._velocity is not None:
-            group = short_uid("velocity")
-            yield Msg("set", self._x.velocity, self._velocity, group=group)
-            yield Msg("wait", None, group=group)
-
-    def _setting(self, flyer: Any, line: Line) -> Any:
-        if _is_async(flyer, "StandardDetector"):
-            return self._trigger_info(line.num, self._fly._trigger)
-        if flyer is self._x and self._motor_flies:
-            from ophyd_async.core import FlyMotorInfo
-
-            return FlyMotorInfo(
-                start_position=line.start - line.step / 2,
-                end_position=line.stop + line.step / 2,
-                time_for_move=line.num * self._dwell,
-            )
-        return line
-
-    def _trigger_info(self, frames: int, trigger: str) -> Any:
-        from ophyd_async.core import DetectorTrigger, TriggerInfo
-
-        return TriggerInfo(
-            trigger=DetectorTrigger(trigger.upper()),
-            livetime=max(self._dwell - self._fly._deadtime, 0.0),
-            deadtime=self._fly._deadtime,
-            number_of_events=frames,
-        )
-
-    def _declare(self, flyer: Any) -> MsgGenerator[str | None]:
-        """Give a stream to a flyer that names none."""
-        described = yield from ask(flyer.describe_collect)
-        if _names_streams(described):
-            self._streams.update({name: name for name in described})
-            return None
-        name = f"{flyer.name}_lines" if PRIMARY in self._streams.values() else PRIMARY
-        while (yield Msg("declare_stream", None, flyer, name=name, collect=True)) is None:
-            pass
-        return name
-
-    def described(self) -> MsgGenerator[tuple[dict[str, Any], bool]]:
-        """Return the flyers' data keys as far as they know them yet, and whether that is all of them."""
-        keys: dict[str, Any] = {}
-        complete = self.automatic
-        for flyer in self.flyers:
-            if isinstance(flyer, Collectable):
-                try:
-                    described = yield from ask(flyer.describe_collect)
-                except (RuntimeError, AttributeError, TypeError):  # It knows only once it is prepared.
-                    described = {}
-                complete = complete and bool(described)
-                for stream in described.values() if _names_streams(described) else [described]:
-                    keys.update(stream)
-        return keys, complete
-
-
-def _names_streams(described: Mapping[str, Any]) -> bool:
-    return not any(isinstance(value.get("source"), str) for value in described.values())
+def checked_fly(given: Any) -> Fly:
+    """Return what the plan's `fly` argument stands for."""
+    if not isinstance(given, Mapping):
+        return given if isinstance(given, Fly) else Fly(*_listed(given))
+    options = dict(given)
+    known = ["flyers", *list(inspect.signature(Fly).parameters)[1:]]
+    if unknown := [key for key in options if key not in known]:
+        raise ValueError(f"fly has the unknown key {unknown[0]!r}. Use keys from {known}.")
+    # Queue Server has turned each data key that is also a device's name into that device.
+    if isinstance(keys := options.get("keys"), Mapping):
+        options["keys"] = {key: getattr(name, "name", name) for key, name in keys.items()}
+    if hasattr(options.get("encoder"), "name"):
+        options["encoder"] = options["encoder"].name
+    return Fly(*_listed(options.pop("flyers", [])), **options)
 
 
 def _listed(given: Any) -> list[Any]:

@@ -8,19 +8,23 @@ from bluesky.utils import MsgGenerator
 from ..core._arrays import Floats
 from ._fly import Line
 from ._guard import InterruptionHandler, drop_bundle
+from ._placement import LinePlacer
 from ._readout import Readout
 from ._rig import Mover
-from ._setup import Setup
+from ._setup import ScanArguments
 from ._shot import Shot
 
 
 class LineExposer:
     """Flies a shot, and emits its values."""
 
-    def __init__(self, setup: Setup, guard: InterruptionHandler, mover: Mover, readout: Readout) -> None:
-        assert setup.pilot is not None
-        self._setup, self._pilot, self._guard = setup, setup.pilot, guard
+    def __init__(
+        self, setup: ScanArguments, guard: InterruptionHandler, mover: Mover, readout: Readout
+    ) -> None:
+        assert setup.fly is not None
+        self._setup, self._fly, self._guard = setup, setup.fly, guard
         self._mover, self._readout = mover, readout
+        self._placer = LinePlacer(setup.fly, readout.quantity.inputs)
 
     @property
     def drives_x(self) -> bool:
@@ -30,50 +34,35 @@ class LineExposer:
     def ready_to_step(self) -> MsgGenerator[None]:
         """Undo what a flight did to the devices, before a point is stepped."""
         if not self._readout.ready_to_step:
-            yield from self._pilot.ready_to_step(self._setup.detectors)
+            yield from self._fly.ready_to_step(self._setup.detectors)
             self._readout.ready_to_step = True
 
     def expose(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
         """Return the values in ascending order of pixel. The motors are at the line, and the shutter open."""
-        setup, pilot, readout = self._setup, self._pilot, self._readout
-        row, column = labels["cur_y_index"], labels["cur_x_index"]
-        (y, start), (_, stop) = (self._mover.position(row, end) for end in (column, column + shot.num - 1))
-        step = float(setup.x[1] - setup.x[0])
-        if shot.backwards:
-            start, stop, step = stop, start, -step
-        line = Line(start, stop, shot.num, step, y, float(setup.settings.energies[shot.energy]))
-        names = {key: pilot.keys.get(key, key) for key in readout.quantity.inputs}
+        setup, fly, readout = self._setup, self._fly, self._readout
+        y, start = self._mover.position(labels["cur_y_index"], labels["cur_x_index"])
+        line = setup.line(setup.energies[shot.energy], y, start, shot.num, backwards=shot.backwards)
         readout.ready_to_step = False
         self._mover.forget_x()
-        readout.tap.listen(list(names.values()))
-        landed = yield from self._guard.attempt(pilot.fly(line))
+        readout.tap.listen(self._placer.needed)
+        landed = yield from self._guard.attempt(fly.fly(line, setup.origins))
         if not landed:
             yield from drop_bundle()
-        values = yield from self._publish(shot, labels, names)
+        values = yield from self._publish(shot, labels, line)
         if not landed:
-            yield from readout.reset(pilot.flyers)
+            yield from readout.reset(fly.flyers)
         elif self._guard.disturbed:
-            yield from readout.reset_unless_filed(pilot.flyers)
+            yield from readout.reset_unless_filed(fly.flyers)
         return values
 
-    def _publish(self, shot: Shot, labels: dict[str, Any], names: dict[str, str]) -> MsgGenerator[Floats]:
+    def _publish(self, shot: Shot, labels: dict[str, Any], line: Line) -> MsgGenerator[Floats]:
         """Derive the values from the raw documents just emitted, and emit them too."""
-        readout, disturbed = self._readout, self._guard.disturbed
-        raw = yield from readout.gather(names.values())
-        readings = {key: _by_pixel(raw[name], shot) for key, name in names.items()}
+        readout, placer, disturbed = self._readout, self._placer, self._guard.disturbed
+        raw = yield from readout.gather(placer.needed)
         values = np.full(shot.num, np.nan)
-        if wrong := [key for key, reading in readings.items() if len(reading) != shot.num]:
-            readout.problem = (
-                f" {names[wrong[0]]!r} gave {len(readings[wrong[0]])} readings for {shot.num} pixels."
-            )
-        elif not disturbed:
-            values = readout.derive(readings, shot)[:: -1 if shot.backwards else 1]
-        yield from readout.emit(shot, labels, values, delivered=len(raw[names[readout.quantity.keys[0]]]))
+        if not disturbed:
+            values = placer.place(raw, line, lambda readings: readout.derive(readings, shot))
+            values = values[:: -1 if shot.backwards else 1]
+            readout.problem = placer.problem or readout.problem
+        yield from readout.emit(shot, labels, values, delivered=len(raw[placer.needed[0]]))
         return values
-
-
-def _by_pixel(rows: Floats, shot: Shot) -> Floats:
-    """Give a reading a first axis that counts pixels, whether it came as many events or as one array."""
-    while len(rows) == 1 and shot.num > 1 and rows.ndim > 1:
-        rows = rows[0]
-    return rows

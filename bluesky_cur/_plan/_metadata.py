@@ -6,10 +6,10 @@ from typing import Any
 
 from .._documents import BLIND_ERROR, PLAN_NAME, Header, Quantity
 from ._devices import hinted
-from ._setup import AXES, Setup
+from ._setup import AXES, ScanArguments
 
 
-def units(setup: Setup, quantity: Quantity, keys: Mapping[str, Any]) -> dict[str, str]:
+def units(setup: ScanArguments, quantity: Quantity, keys: Mapping[str, Any]) -> dict[str, str]:
     """The units of the axes and of the modelled quantity, from the devices' data keys."""
     fields = {
         axis: (hinted(motor) or [motor.name])[0] for axis, motor in zip(AXES, setup.motors, strict=True)
@@ -20,7 +20,9 @@ def units(setup: Setup, quantity: Quantity, keys: Mapping[str, Any]) -> dict[str
     return {"value": "optical density" if quantity.optical_density else "", **found}
 
 
-def metadata(setup: Setup, header: Header, keys: Mapping[str, Any], md: Mapping[str, Any]) -> dict[str, Any]:
+def metadata(
+    setup: ScanArguments, header: Header, keys: Mapping[str, Any], md: Mapping[str, Any]
+) -> dict[str, Any]:
     """The start document's contents."""
     energy, y, x = setup.motors
     energies = setup.settings.energies
@@ -29,9 +31,10 @@ def metadata(setup: Setup, header: Header, keys: Mapping[str, Any], md: Mapping[
         "version": version("bluesky-cur"),
         "snake": bool(setup.snake),
         "offsets": None if setup.offsets is None else setup.offsets.tolist(),
+        "origin": list(setup.origin),
         "per_energy": None if hook is None else getattr(hook, "__name__", type(hook).__name__),
         "shutter": setup.shutter.name,
-        "fly": None if setup.pilot is None else setup.pilot.to_json(),
+        "fly": None if setup.fly is None else setup.fly.to_json(),
     }
     plan_args = {"detectors": [repr(detector) for detector in setup.detectors], "energy_motor": repr(energy)}
     for name, motor, axis in (("y", y, setup.y), ("x", x, setup.x)):

@@ -1,43 +1,116 @@
 """The checks that ask the devices, before anything moves."""
 
-from typing import Any
+import logging
+from dataclasses import replace
+from math import isfinite, nan
+from typing import Any, TypeVar
 
+import numpy as np
+from bluesky import plan_stubs as bps
+from bluesky.protocols import Preparable
 from bluesky.utils import MsgGenerator
 
 from .._documents import Quantity
-from ._devices import ask, describe
-from ._setup import AXES, Setup
+from ._devices import ask, describe, hinted
+from ._fly_async import keys_in_file
+from ._origin import origin_of, position_of
+from ._setup import AXES, ScanArguments, ScanDevices
 from ._signal import check_reading
 
+logger = logging.getLogger("bluesky_cur")
 
-def check_limits(setup: Setup) -> MsgGenerator[None]:
-    for axis, given, ends in zip(AXES, setup.motors, setup.extremes(), strict=True):
-        # A monochromator is often a PseudoPositioner of one axis, whose own limits are tuples.
-        motor = next(iter(getattr(given, "pseudo_positioners", ())), given)
-        for position in ends:
-            try:
-                low, high = getattr(motor, "limits", None) or (0, 0)
-                if low < high and not low <= position <= high:
-                    raise ValueError(f"its limits are {low:g} to {high:g}")
-                if hasattr(motor, "check_value"):
-                    yield from ask(motor.check_value, position)
-            except Exception as error:
-                if not isinstance(error, ValueError) and "Limit" not in type(error).__name__:
-                    raise
-                shifted = " with offsets" if axis != "energy" and setup.offsets is not None else ""
-                raise ValueError(
-                    f"The {axis} range{shifted} reaches {position:g}, outside the limits of {motor.name} "
-                    f"({error}). Narrow the range."
-                ) from error
+_Devices = TypeVar("_Devices", bound=ScanDevices)
 
 
-def check_keys(setup: Setup, quantity: Quantity, signal: Any) -> MsgGenerator[dict[str, Any]]:
-    """Check the signal against what the devices say that they give, and return their data keys."""
+def check_devices(setup: ScanDevices, quantity: Quantity, signal: Any) -> MsgGenerator[dict[str, Any]]:
+    """Refuse what the devices say that they cannot do, and return their data keys."""
+    if setup.fly is not None:
+        longest = setup.line(setup.energies[0], setup.y[0], setup.x[0], setup.x.size)
+        yield from setup.fly.learn(longest, setup.detectors if setup.steps_points else [])
+    for axis, motor, ends in zip(AXES, setup.motors, setup.extremes(), strict=True):
+        if refusal := (yield from _limits_refusal(setup, axis, ends)):
+            # A range of the stage may yet turn out to be relative.
+            here = nan if axis == "energy" else (yield from position_of(motor))
+            if not isfinite(here) or (yield from _limits_refusal(setup, axis, np.add(ends, here))):
+                raise refusal
+    keys = yield from _stepped_keys(setup, quantity, signal)
+    if setup.fly is not None:
+        keys = (yield from _flown_keys(setup, quantity, signal)) | keys
+        setup.fly.warn_of_timing()
+    yield from setup.shutter.learn_values()
+    return keys
+
+
+def with_origin(setup: _Devices) -> MsgGenerator[_Devices]:
+    """Find out whether positions are relative, and check the limits of the places that they stand for."""
+    origins = []
+    for axis, motor, ends in zip(AXES, setup.motors, setup.extremes(), strict=True):
+        origins.append((yield from origin_of(motor, sum(ends) / 2)))
+        if refusal := (yield from _limits_refusal(setup, axis, np.add(ends, origins[-1] or 0.0))):
+            raise refusal
+    x_motor, x_origin = setup.motors[2], origins[2]
+    if x_origin is not None and x_motor in setup.flyers:
+        # The wrapper notes a motor's origin at its first set, which must come before a flight has moved it.
+        yield from bps.abs_set(x_motor, (yield from position_of(x_motor)) - x_origin, wait=True)
+    return replace(setup, origin=tuple(origin or 0.0 for origin in origins))
+
+
+def fitted_to_flyers(setup: ScanArguments) -> ScanArguments:
+    """Ask no more of the flyers than they can be told."""
+    if setup.fly is None:
+        return setup
+    region = setup.settings.region.reshape(setup.y.size, setup.x.size)
+    partial = bool((region.any(axis=1) & ~region.all(axis=1)).any())
+    if partial:
+        setup.fly.expect_many_lengths()
+    if not setup.fly.untold:
+        return setup
+    name = setup.fly.untold[0].name
+    if not any(isinstance(flyer, Preparable) for flyer in setup.flyers):
+        if partial:
+            raise ValueError(
+                f"{name} has no prepare(), so it cannot fly the parts of lines that mask= leaves. Give "
+                "Fly(..., prepare=stub), or a mask of whole lines."
+            )
+        if setup.offsets is not None and setup.offsets[:, 1].any():
+            logger.warning("%s has no prepare(), so it follows offsets only if it starts where x is.", name)
+    if setup.snake:
+        logger.warning(
+            "%s has no prepare(), so it cannot be turned round. Every line is flown forwards.", name
+        )
+    return replace(setup, snake=False)
+
+
+def _limits_refusal(setup: ScanDevices, axis: str, ends: Any) -> MsgGenerator[ValueError | None]:
+    given = setup.motors[AXES.index(axis)]
+    # A monochromator is often a PseudoPositioner of one axis, whose own limits are tuples.
+    motor = next(iter(getattr(given, "pseudo_positioners", ())), given)
+    for position in map(float, ends):
+        try:
+            low, high = getattr(motor, "limits", None) or (0, 0)
+            if low < high and not low <= position <= high:
+                raise ValueError(f"its limits are {low:g} to {high:g}")
+            if hasattr(motor, "check_value"):
+                yield from ask(motor.check_value, position)
+        except Exception as error:
+            if not isinstance(error, ValueError) and "Limit" not in type(error).__name__:
+                raise
+            added = ["offsets"] if axis != "energy" and setup.offsets is not None else []
+            added += ["the run-up"] if axis == "x" and setup.fly is not None and setup.fly.margin else []
+            widened = f" with {' and '.join(added)}" if added else ""
+            return ValueError(
+                f"The {axis} range{widened} reaches {position:g}, outside the limits of {motor.name} "
+                f"({error}). Narrow the range."
+            )
+    return None
+
+
+def _stepped_keys(setup: ScanDevices, quantity: Quantity, signal: Any) -> MsgGenerator[dict[str, Any]]:
     keys: dict[str, Any] = {}
-    undescribed: tuple[str, ...] = ()
+    undescribed = []
     for device in setup.readables:
         described = yield from describe(device)
-        undescribed += (device.name,) if described is None else ()
+        undescribed += [device] if described is None else []
         for key in described or ():
             if key.startswith("cur_") or key in keys:
                 clash = "another device has too" if key in keys else "begins with the reserved 'cur_'"
@@ -46,19 +119,42 @@ def check_keys(setup: Setup, quantity: Quantity, signal: Any) -> MsgGenerator[di
     for key in quantity.inputs if setup.steps_points else ():
         if key in keys:
             check_reading(quantity, key, keys[key], may_sum=isinstance(signal, dict))
-        elif not key.startswith(undescribed):
-            raise ValueError(
-                f"signal {key!r} is unknown. Choose from the detectors' data keys: {list(keys)}."
-            )
-    if setup.pilot is not None:
-        flown, complete = yield from setup.pilot.described()
-        if signal is None and len(setup.hinted_in_flight) == 1 and quantity.keys[0] not in flown:
-            setup.pilot.keys.setdefault(quantity.keys[0], setup.hinted_in_flight[0])
-        for key in quantity.inputs if complete else ():
-            if (name := setup.pilot.keys.get(key, key)) not in flown:
-                raise ValueError(
-                    f"signal {name!r} is unknown in flight: the flyers give {list(flown)}. If it has another "
-                    f"name there, give Fly(..., keys={{{key!r}: name}})."
-                )
-        keys = {**flown, **keys}
+        elif (choices := (yield from _ruled_out(key, keys, undescribed))) is not None:
+            raise ValueError(f"signal {key!r} is unknown. Choose from the detectors' data keys: {choices}.")
     return keys
+
+
+def _flown_keys(setup: ScanDevices, quantity: Quantity, signal: Any) -> MsgGenerator[dict[str, Any]]:
+    fly = setup.fly
+    assert fly is not None
+    flown, undescribed = yield from fly.described()
+    if signal is None and len(setup.hinted_in_flight) == 1 and quantity.keys[0] not in flown:
+        fly.keys.setdefault(quantity.keys[0], setup.hinted_in_flight[0])
+    if not fly.automatic:
+        return flown
+    for key in quantity.inputs:
+        name = fly.keys.get(key, key)
+        if (choices := (yield from _ruled_out(name, flown, undescribed))) is not None:
+            raise ValueError(
+                f"signal {name!r} is unknown in flight: the flyers give {choices}. If it has another "
+                f"name there, give Fly(..., keys={{{key!r}: name}})."
+            )
+    if fly.encoder_is_guess:
+        given = list(flown)
+        for flyer in undescribed:
+            given += (yield from keys_in_file(flyer)) or []
+        x_motor = setup.motors[2]
+        fly.encoder = next((key for key in [*hinted(x_motor), x_motor.name] if key in given), None)
+    elif fly.encoder and (choices := (yield from _ruled_out(fly.encoder, flown, undescribed))) is not None:
+        raise ValueError(f"encoder {fly.encoder!r} is unknown in flight: the flyers give {choices}.")
+    return flown
+
+
+def _ruled_out(key: str, described: dict[str, Any], undescribed: list[Any]) -> MsgGenerator[list[str] | None]:
+    """Return the keys to choose from, if `key` cannot come. Some devices say all only once prepared."""
+    choices = list(described)
+    for device in undescribed:
+        if key.startswith(device.name) or (beside := (yield from keys_in_file(device))) is None:
+            return None
+        choices += [*hinted(device), *beside]
+    return None if key in choices else choices

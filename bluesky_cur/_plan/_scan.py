@@ -6,7 +6,7 @@ Queue Server reads the signature's annotations, so this module must not postpone
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from bluesky.plan_stubs import stage_all, unstage_all
+from bluesky import plan_stubs as bps
 from bluesky.preprocessors import finalize_wrapper, subs_wrapper
 from bluesky.protocols import Flyable, Movable, Readable
 from bluesky.utils import Msg, MsgGenerator
@@ -17,10 +17,10 @@ from .._simulate import reference_array
 from ..core._settings import Settings
 from . import _setup
 from ._devices import restage, roots
-from ._fly import Pilot
+from ._fly_controller import FlyController
 from ._loop import Loop
 from ._metadata import metadata, units
-from ._preflight import check_keys, check_limits
+from ._preflight import check_devices, fitted_to_flyers, with_origin
 from ._resume import check_parent, load_parent
 from ._shutter import Shutter
 from ._signal import checked_signal
@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     _Flyers = Any
     _Shutter = Any
 else:  # What can come as JSON: servers turn names into devices only where they see a protocol.
-    _Flyers = Flyable | Sequence[Flyable] | dict[str, Any] | None
+    _FlyOption = Sequence[Flyable] | Sequence[float] | dict[str, str] | str | bool | int | float | None
+    _Flyers = Flyable | Sequence[Flyable] | dict[str, _FlyOption] | None
     _Shutter = Movable | tuple[Movable, Any, Any] | None
 
 
@@ -165,9 +166,10 @@ def adaptive_cur_scan(
         seed=parent._ledger.settings.seed if seed is None and parent is not None else seed,
         flown=fly is not None,
     )
-    setup = _setup.Setup(
+    setup = _setup.ScanArguments(
         detectors=_setup.checked_detectors(detectors),
         motors=(energy_motor, y_motor, x_motor),
+        energies=settings.energies,
         settings=settings,
         y=_setup.checked_axis("y", y_start, y_stop, y_num),
         x=_setup.checked_axis("x", x_start, x_stop, x_num),
@@ -175,19 +177,21 @@ def adaptive_cur_scan(
         per_energy=per_energy,
         snake=snake,
         shutter=Shutter(shutter),
-        pilot=None if fly is None else Pilot(fly, x_motor, settings.costs.dwell if settings.costs else None),
+        fly=None if fly is None else FlyController(fly, x_motor, settings.costs and settings.costs.dwell),
+        steps_points=fly is None or settings.unit == "pixel",
+        origin=(0.0, 0.0, 0.0),
     )
+    setup = fitted_to_flyers(setup)
     quantity, handlers = checked_signal(signal, setup.candidates, settings.energies.size)
     md = _setup.checked_md(md)
     if (yield Msg("RE_class")) is None:
         return (yield from _outline(setup))
-    yield from check_limits(setup)
-    keys = yield from check_keys(setup, quantity, signal)
-    yield from setup.shutter.learn_values()
+    keys = yield from check_devices(setup, quantity, signal)
     lineage = () if parent is None else (parent.uid, parent.retakes)
     header = Header(settings, quantity, setup.y, setup.x, units(setup, quantity, keys), *lineage)
     if parent is not None:
         check_parent(parent, header)
+    setup = yield from with_origin(setup)
     loop = Loop(setup, quantity, callback or CURCallback(), handlers)
     run = subs_wrapper(loop.run(metadata(setup, header, keys, md), parent), loop.tap)
     return (yield from _staged(run, setup))
@@ -199,22 +203,22 @@ vars(adaptive_cur_scan)["_custom_parameter_annotation_"] = {
 }
 
 
-def _staged(plan: MsgGenerator, setup: _setup.Setup) -> MsgGenerator:
+def _staged(plan: MsgGenerator, setup: _setup.ScanDevices) -> MsgGenerator:
     devices = roots([*setup.detectors, *setup.motors, *setup.flyers])
-    nested = [] if setup.pilot is None else setup.pilot.nested
+    nested = [] if setup.fly is None else setup.fly.nested
 
     def staged() -> MsgGenerator:
-        yield from stage_all(*devices)
+        yield from bps.stage_all(*devices)
         yield from restage(nested)
         return (yield from plan)
 
     def unstaged() -> MsgGenerator:
-        yield from unstage_all(*nested, *reversed(devices))
+        yield from bps.unstage_all(*nested, *reversed(devices))
 
     return (yield from finalize_wrapper(staged(), unstaged))
 
 
-def _outline(setup: _setup.Setup) -> MsgGenerator[None]:
+def _outline(setup: _setup.ScanArguments) -> MsgGenerator[None]:
     """What `summarize_plan` and `check_limits` get, since they return no readings to decide from."""
     settings = setup.settings
     goal = "more beam no longer pays"
@@ -226,9 +230,8 @@ def _outline(setup: _setup.Setup) -> MsgGenerator[None]:
         f"energies until {goal}, with at most {settings.budget} of a full scan's {settings.full_scan} "
         "exposures. The motors stay between these positions:"
     )
-    yield Msg("open_run")
+    yield from bps.open_run()
     for motor, ends in zip(setup.motors, setup.extremes(), strict=True):
         for position in ends:
-            yield Msg("set", motor, position, group="outline")
-            yield Msg("wait", None, group="outline")
-    yield Msg("close_run")
+            yield from bps.abs_set(motor, position, wait=True)
+    yield from bps.close_run()

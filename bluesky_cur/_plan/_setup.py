@@ -11,27 +11,29 @@ from ..core import _checks
 from ..core._arrays import Floats
 from ..core._settings import Settings
 from ._devices import hinted, outermost
-from ._fly import Pilot
+from ._fly import Line
+from ._fly_controller import FlyController
 from ._shutter import Shutter
 
 AXES = ("energy", "y", "x")
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
+class ScanDevices:
     """The devices of a scan, and where they must go."""
 
     detectors: list[Any]
     #: Energy, y and x.
     motors: tuple[Any, Any, Any]
-    settings: Settings
+    energies: Floats
     y: Floats
     x: Floats
     offsets: Floats | None
-    per_energy: Any
-    snake: bool
     shutter: Shutter
-    pilot: Pilot | None
+    fly: FlyController | None
+    steps_points: bool
+    #: What `relative_set_wrapper` adds to each ``set`` of energy, y and x.
+    origin: tuple[float, ...]
 
     def __post_init__(self) -> None:
         for axis, motor in zip(AXES, self.motors, strict=True):
@@ -44,18 +46,10 @@ class Setup:
             raise ValueError("The same motor is given twice. Energy, y and x each need their own.")
         if self.steps_points and not self.detectors:
             raise ValueError("detectors is empty, but pixel spectra are stepped. Give a detector to read.")
-        if not (self.per_energy is None or callable(self.per_energy)):
-            raise ValueError("per_energy must be a function that returns a plan, not the plan itself.")
-        if not isinstance(self.snake, bool | np.bool_):
-            raise ValueError(f"snake must be True or False, not {self.snake!r:.80}.")
-
-    @property
-    def steps_points(self) -> bool:
-        return self.pilot is None or self.settings.unit == "pixel"
 
     @property
     def flyers(self) -> list[Any]:
-        return [] if self.pilot is None else self.pilot.flyers
+        return [] if self.fly is None else self.fly.flyers
 
     @property
     def readables(self) -> list[Any]:
@@ -78,12 +72,49 @@ class Setup:
         return _hinted([flyer for flyer in self.flyers if flyer not in self.motors])
 
     def extremes(self) -> list[tuple[float, float]]:
-        """The lowest and highest position of each motor."""
+        """The lowest and highest position of each motor, from the origin."""
         offsets = np.zeros((1, 2)) if self.offsets is None else self.offsets
         y, x = (axis[[0, -1], None] + offsets[:, column] for column, axis in enumerate((self.y, self.x)))
-        if self.pilot is not None and self.motors[2] in self.flyers:
-            x = x[..., None] + np.array([-0.5, 0.5]) * (self.x[1] - self.x[0])
-        return [(float(values.min()), float(values.max())) for values in (self.settings.energies, y, x)]
+        if self.fly is not None:
+            margin = max(self.fly.margin, self.fly.stated_margin(self.x[1] - self.x[0]))
+            x = x[..., None] + [-margin, margin]
+        return [(float(values.min()), float(values.max())) for values in (self.energies, y, x)]
+
+    def line(self, energy: float, y: float, start: float, num: int, *, backwards: bool = False) -> Line:
+        """The absolute line to fly over `num` pixels, of which the one at `start` has the lowest index."""
+        assert self.fly is not None
+        energy, y, start = np.add(self.origin, (energy, y, start)).tolist()
+        step = float(self.x[1] - self.x[0])
+        stop = start + (num - 1) * float(self.x[-1] - self.x[0]) / (self.x.size - 1)
+        ends = (stop, start, num, -step) if backwards else (start, stop, num, step)
+        return self.fly.widened(Line(*ends, y, energy))
+
+    @property
+    def origins(self) -> dict[Any, float]:
+        return dict(zip(self.motors, self.origin, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class ScanArguments(ScanDevices):
+    """The checked arguments of an adaptive scan."""
+
+    settings: Settings
+    per_energy: Any
+    snake: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.per_energy is None or callable(self.per_energy)):
+            raise ValueError("per_energy must be a function that returns a plan, not the plan itself.")
+        if not isinstance(self.snake, bool | np.bool_):
+            raise ValueError(f"snake must be True or False, not {self.snake!r:.80}.")
+
+    @property
+    def pilot(self) -> FlyController | None:
+        return self.fly
+
+
+Setup = ScanArguments
 
 
 def _hinted(devices: list[Any]) -> list[str]:

@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator
+from bluesky import plan_stubs as bps
+from bluesky.utils import MsgGenerator
 from event_model import unpack_datum_page
 
-from .._callback import CURCallback
 from .._documents import events
 from ..core._arrays import Floats
 from ._external import Handlers, read_stream
@@ -22,10 +22,12 @@ FILE_DELAY = 10.0
 Doc = Mapping[str, Any]
 
 
-class Tap:
+class ReadingBuffer:
     """Subscribed in the callback's place, so that unsubscribing leaves a user's own subscription alone."""
 
-    def __init__(self, callback: CURCallback, handlers: Mapping[str, Callable[..., Any]]) -> None:
+    def __init__(
+        self, callback: Callable[[str, Any], Any], handlers: Mapping[str, Callable[..., Any]]
+    ) -> None:
         self.uid: str | None = None
         #: Whether a resource has been emitted since the devices were staged.
         self.filed = False
@@ -81,7 +83,7 @@ class Tap:
                         f"The detector's file cannot be read during the scan ({error}). It must be visible "
                         "from this computer, and flushed after each line or point (SWMR)."
                     ) from error
-            yield Msg("sleep", None, 0.05)
+            yield from bps.sleep(0.05)
 
     def _keep(self, described: Doc, data: Doc) -> None:
         for key in self._wanted:
@@ -95,3 +97,6 @@ class Tap:
 
     def _fill(self, resource: Doc, datum: Doc) -> Floats:
         return self._handlers.read(resource, datum)[None]
+
+
+Tap = ReadingBuffer

@@ -31,7 +31,9 @@ from ophyd_async.fastcs.panda import (
 
 from tests.plan.scans import TINY, Scan
 
-ATTRIBUTES = '<Attributes><Attribute name="I0" type="EPICS_PV" source="I0" dbrtype="DBR_DOUBLE"/></Attributes>'
+ATTRIBUTES = (
+    '<Attributes><Attribute name="I0" type="EPICS_PV" source="I0" dbrtype="DBR_DOUBLE"/></Attributes>'
+)
 #: The encoder's (units per count, units at count zero). It counts against the motor.
 COUNTS = (-0.001, 7.0)
 
@@ -148,7 +150,9 @@ class Hardware(Scan):
 
     async def _capture_positions(self, on):
         data = self.panda.data
-        path = Path(await data.hdf_directory.get_value(), await data.hdf_file_name.get_value()) if on else None
+        path = (
+            Path(await data.hdf_directory.get_value(), await data.hdf_file_name.get_value()) if on else None
+        )
         self._captures.capture(path, {"x_enc": (), "diode": ()})
 
     async def _move(self, target):
@@ -190,7 +194,9 @@ class Hardware(Scan):
             start, width, step, num, direction = [
                 await s.get_value() for s in (pcomp.start, pcomp.width, pcomp.step, pcomp.pulses, pcomp.dir)
             ]
-            assert direction == (PandaPcompDirection.POSITIVE if counting > 0 else PandaPcompDirection.NEGATIVE)
+            assert direction == (
+                PandaPcompDirection.POSITIVE if counting > 0 else PandaPcompDirection.NEGATIVE
+            )
             assert (start - (move.start - offset) / scale) * counting > 0
             times = move.when(offset + scale * (start + counting * (width / 2 + step * np.arange(num))))
             self.gap = (step - width) * abs(scale) / move.speed

@@ -22,9 +22,11 @@ BRIEF = {"unit": "line", "snake": True, "max_fraction": 0.6}
 RAMPS = SimpleNamespace(cube=TINY.cube[:, :, :1] * np.linspace(1, 2, 4), energies=TINY.energies)
 
 
-def assert_true_values(result, sample=TINY, tolerance=1e-6):
+def assert_true_values(result, pixels=1e-6):
+    """The measured values are the sample's, from within so many pixels of their centres."""
     assert result.measured.all(axis=(1, 2)).any()
-    np.testing.assert_allclose(result.cube[result.measured], sample.cube[result.measured], rtol=tolerance)
+    steepest = np.abs(np.diff(TINY.cube)).max()
+    assert np.abs(result.cube - TINY.cube)[result.measured].max() <= pixels * steepest
 
 
 def assert_refused(scan, message, **options):
@@ -93,7 +95,7 @@ def test_a_panda_gates_the_camera_by_position(gate, trigger, tmp_path):
     fly = Fly(*flyers, dwell=DWELL, trigger=trigger, counts=COUNTS)
     # One is a capture of the PandA, and the other an attribute in the camera's file.
     result = scan.run(**BRIEF, signal={"key": "diode", "monitor": "I0"}, fly=fly)
-    assert_true_values(result, tolerance=1e-3)  # The gates are whole counts.
+    assert_true_values(result, pixels=abs(COUNTS[0]))  # A gate begins on a whole count.
     assert scan.gap >= 0.00095 - 1e-12  # The Pilatus's readout.
 
 
@@ -108,7 +110,9 @@ def test_the_pandas_encoder_puts_late_frames_in_their_place(tmp_path):
         fly = Fly(scan.camera, scan.panda, scan.pcomp, scan.x, **options, encoder=encoder)
         results[encoder] = scan.run(**BRIEF, fly=fly)
     # The simulated sample ends at its outer pixels, so only the inner ones are on a ramp.
-    late, placed = (np.abs(each.cube / RAMPS.cube - 1)[..., 1:3][each.measured[..., 1:3]] for each in results.values())
+    late, placed = (
+        np.abs(each.cube / RAMPS.cube - 1)[..., 1:3][each.measured[..., 1:3]] for each in results.values()
+    )
     assert late.min() > 0.1
     assert placed.max() < 1e-9
     assert not np.any(results["x_enc"].excluded)
@@ -122,12 +126,16 @@ def test_set_ups_that_would_misplace_frames_are_refused(tmp_path):
     assert_refused(scan, "counts=", fly=Fly(*gated, **options))
     assert_refused(scan, "whole number", fly=Fly(*gated, **options, counts=(0.3, 0)))
     assert_refused(scan, "to read out", fly=Fly(scan.camera, scan.x, dwell=0.0005))
-    assert_refused(scan, "'x_encoder' is unknown", fly=Fly(*gated, **options, counts=COUNTS, encoder="x_encoder"))
+    assert_refused(
+        scan, "'x_encoder' is unknown", fly=Fly(*gated, **options, counts=COUNTS, encoder="x_encoder")
+    )
     assert_refused(scan, "'IO' is unknown.*I0", signal={"key": "camera", "monitor": "IO"})
     scan.args[0] = [scan.panda]
     assert_refused(scan, "cannot be stepped", signal="diode", fly=Fly(*gated, **options, counts=COUNTS))
     set_mock_value(scan.x.max_velocity, 100)
-    assert_refused(scan, "at most 100", unit="line", fly=Fly(scan.camera, scan.x, dwell=DWELL), signal="camera")
+    assert_refused(
+        scan, "at most 100", unit="line", fly=Fly(scan.camera, scan.x, dwell=DWELL), signal="camera"
+    )
 
 
 def test_the_limits_include_the_run_up(tmp_path):
