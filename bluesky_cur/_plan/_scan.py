@@ -177,7 +177,7 @@ def adaptive_cur_scan(
         per_energy=per_energy,
         snake=snake,
         shutter=Shutter(shutter),
-        fly=None if fly is None else FlyController(fly, x_motor, settings.costs and settings.costs.dwell),
+        fly=None if fly is None else FlyController(fly, x_motor, getattr(settings.costs, "dwell", None)),
         steps_points=fly is None or settings.unit == "pixel",
         origin=(0.0, 0.0, 0.0),
     )

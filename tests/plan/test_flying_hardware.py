@@ -75,10 +75,16 @@ def test_a_dead_time_of_zero_still_sets_the_period(tmp_path):
     set_mock_value(camera.hdf.file_path_exists, True)
     set_mock_value(camera.driver.acquire_period, 0.1)
     scan.args[0] = [camera]
-    scan.run_until_pause(lambda msg: msg.command == "kickoff", fly=Fly(camera, scan.x, dwell=DWELL))
+
+    def stop_at_kickoff(msg):
+        if msg.command == "kickoff":
+            raise InterruptedError
+
+    scan.on_message = stop_at_kickoff
+    with pytest.raises(InterruptedError):
+        scan.run(fly=Fly(camera, scan.x, dwell=DWELL))
     assert scan.value(camera.driver.acquire_time) == DWELL
     assert scan.value(camera.driver.acquire_period) == pytest.approx(DWELL)
-    scan.RE.abort()
 
 
 def test_a_camera_that_cannot_keep_up_fails_before_it_exposes(tmp_path):
