@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._catalog import run_table as run_table
     from ._files import read_cube as read_cube
     from ._files import read_energies as read_energies
+    from ._files import read_references as read_references
     from ._plan import Fly as Fly
     from ._plan import adaptive_cur_scan as adaptive_cur_scan
     from ._result import CURResult as CURResult
@@ -33,6 +34,7 @@ _HOMES = {
     "open_catalog": "_catalog",
     "read_cube": "_files",
     "read_energies": "_files",
+    "read_references": "_files",
     "run_table": "_catalog",
     "simulate": "_simulate",
 }

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from datetime import date, datetime, timedelta
+from functools import partial
 from math import inf, nan
 from typing import Any, NoReturn
 
@@ -31,6 +32,21 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+class _References(argparse.Action):
+    """Collect each --references with the choices that follow it."""
+
+    def __call__(self, parser: argparse.ArgumentParser, args: Any, value: Any, flag: Any = None) -> None:
+        files = args.references = args.references or []
+        if self.dest == "references":
+            files.append({"path": value})
+        elif not files:
+            parser.error(f"{flag} must follow the --references file that it is for")
+        elif self.dest == "energy_column":
+            files[-1][self.dest] = value
+        else:
+            files[-1].setdefault(self.dest, []).append(value)
+
+
 def _number(text: str) -> float:
     try:
         return float(text)
@@ -56,6 +72,12 @@ def _seconds(text: str) -> float:
     if not 0 <= _number(text) < inf:
         raise argparse.ArgumentTypeError(f"'{text}' is not a number of seconds, zero or more")
     return float(text)
+
+
+def _shift(text: str) -> float | str:
+    if text != "fit" and not abs(_number(text)) < inf:
+        raise argparse.ArgumentTypeError(f"'{text}' is neither a number of eV nor 'fit'")
+    return text if text == "fit" else float(text)
 
 
 def _whole(low: int, high: int) -> Callable[[str], int]:
@@ -128,10 +150,11 @@ def _source(parser: argparse.ArgumentParser) -> None:
     add(
         "source",
         metavar="NAME_OR_FILE",
-        help="DS1 to DS8, or a Data Exchange, NeXus, aXis2000 (.hdr), TIFF or .npz stack",
+        help="DS1 to DS8, or a Data Exchange, NeXus, MISTRAL, aXis2000 (.hdr, .ncb), TIFF or .npz stack",
     )
     add("--energies", metavar="FILE", help="an energy list, for a stack that has none")
     add("--i0", metavar="FILE", help="the incident beam's spectrum, to model optical density")
+    add("--axes", metavar="A,B,C", help="the order in which the stack is stored, such as y,x,energy")
 
 
 def _scan(parser: argparse.ArgumentParser, *, threshold: float | None, fly: bool) -> None:
@@ -171,12 +194,24 @@ def _policy(parser: argparse.ArgumentParser) -> None:
     add("--confidence", type=_share, default=0.95, metavar="C", help="of the bound (default: 0.95)")
     add("--max-fraction", type=_share, default=0.5, metavar="F", help="the most to measure (default: 0.5)")
     add("--strategy", choices=["adaptive", "curiss"], default="adaptive", help="(default: adaptive)")
-    add("--references", action="append", metavar="FILE", help="reference spectra; may be repeated")
+    _references(parser)
     costs = parser.add_argument_group("beam time", "Give any of these to weigh time as well as dose.")
     for name, what in COSTS.items():
         costs.add_argument(
             f"--{name.replace('_', '-')}", type=_seconds, metavar="S", help=f"seconds for {what}"
         )
+
+
+def _references(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("references", "A column or group is for the file named before it.")
+    add = partial(group.add_argument, action=_References)
+    add("--references", metavar="FILE", help="a table of spectra or an Athena project; may be repeated")
+    add("--column", metavar="C", help="a name, a number from 1, or such as 'log(I0 / It)'; may be repeated")
+    add("--energy-column", metavar="C", help="the same for the energies, such as 'bragg(col1, 3.1355)'")
+    add("--group", dest="groups", metavar="G", help="a project's group, by label or number; may be repeated")
+    group.add_argument(
+        "--shift", type=_shift, metavar="EV", help="add this to the references' energies, or 'fit' the sample"
+    )
 
 
 def _preview(parser: argparse.ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._extras import require
+from .._files._writing import drafting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,8 @@ def picture_path(asked: str | None, stem: str, overwrite: bool) -> Path:
 
 
 def save(figure: "Figure", path: Path, overwrite: bool) -> None:
-    picture = io.BytesIO()  # A failure to draw must leave the file as it was.
+    picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
-    with path.open("wb" if overwrite else "xb") as file:
-        file.write(picture.getvalue())
+    target = path.resolve() if overwrite and path.is_symlink() else path
+    with drafting([target], overwrite) as drafts:
+        (drafts / target.name).write_bytes(picture.getvalue())

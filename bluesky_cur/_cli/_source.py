@@ -1,17 +1,18 @@
 """Full scans, by name or from a file, and the options that they are scanned with."""
 
 import re
+import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import sim_devices
 
-from .._files import Cube, read_cube
-from .._simulate import reference_array
+from .._files import Cube, read_cube, read_references
 from ..core._settings import Settings
 from ._parser import COSTS
-from ._terminal import say, say_table
+from ._terminal import say, say_table, warn
 
 
 def fetch(args: Namespace) -> None:
@@ -33,18 +34,40 @@ def read_source(args: Namespace) -> tuple[Cube, str]:
     path = Path(args.source)
     if re.fullmatch(r"DS\d+", args.source, re.IGNORECASE) and not path.is_file():
         path = sim_devices.fetch_dataset(args.source)
-    cube = read_cube(path, energies=args.energies, i0=args.i0)
+    with warnings.catch_warnings(record=True) as caught:
+        cube = read_cube(path, energies=args.energies, i0=args.i0, axes=args.axes)
     name = path.absolute().stem
-    describe(cube, name)
+    describe(cube, name, [str(warning.message) for warning in caught])
     return cube, name
 
 
-def describe(cube: Cube, name: str) -> None:
+def describe(cube: Cube, name: str, cautions: Sequence[str] = ()) -> None:
     n_energies, ny, nx = cube.values.shape
     span = f"from {cube.energies[0]:g} to {cube.energies[-1]:g} eV"
     say(f"{name}: {n_energies} energies {span}, {ny} lines of {nx} pixels.")
-    for note in cube.notes:
-        say(f"Note: {note}")
+    if cube.axes != ("energy", "y", "x"):
+        say(f"Note: It is stored as ({', '.join(cube.axes)}).")
+    _say_notes(cube.notes, cautions)
+
+
+def _say_notes(notes: Sequence[str], cautions: Sequence[str]) -> None:
+    for note in notes:
+        if note not in cautions:
+            say(f"Note: {note}")
+    for caution in cautions:
+        warn(caution)
+
+
+def _references(args: Namespace, cube: Cube) -> Any:
+    if not args.references:
+        if args.shift is not None:
+            raise ValueError("--shift moves the references; name them with --references.")
+        return None
+    sample = cube if args.shift == "fit" else None
+    with warnings.catch_warnings(record=True) as caught:
+        spectra = read_references(args.references, cube.energies, shift=args.shift or 0.0, sample=sample)
+    _say_notes(spectra.notes, [str(warning.message) for warning in caught])
+    return spectra
 
 
 def scan_options(args: Namespace, cube: Cube, **more: Any) -> dict[str, Any]:
@@ -54,7 +77,7 @@ def scan_options(args: Namespace, cube: Cube, **more: Any) -> dict[str, Any]:
         **{
             name: getattr(args, name) for name in ("unit", "metric", "confidence", "max_fraction", "strategy")
         },
-        "references": reference_array(args.references, cube.energies),
+        "references": _references(args, cube),
         "costs": costs or None,
         **more,
     }

@@ -2,6 +2,16 @@
 
 from ._cube import Cube, read_cube
 from ._export import FORMATS, export, to_xarray
-from ._spectra import read_energies, read_references
+from ._references import read_references, reference_array
+from ._spectra import read_energies
 
-__all__ = ["FORMATS", "Cube", "export", "read_cube", "read_energies", "read_references", "to_xarray"]
+__all__ = [
+    "FORMATS",
+    "Cube",
+    "export",
+    "read_cube",
+    "read_energies",
+    "read_references",
+    "reference_array",
+    "to_xarray",
+]

@@ -29,9 +29,16 @@ def read(path: Path) -> Stack:
     check_cube(shape)
     regions, channels = (_count(header, name) for name in ("Regions", "Channels"))
     data = np.empty(shape)
-    for i in range(len(energies)):
-        name = f"{path.stem}_a{i:03d}{'0' if regions > 1 else ''}.xim"
-        data[i] = _image(path.with_name(name), len(y), len(x))
+    files = [
+        path.with_name(f"{path.stem}_a{i:03d}{'0' if regions > 1 else ''}.xim") for i in range(len(data))
+    ]
+    endings = []
+    for image, file in zip(data, files, strict=True):
+        image[:], ending = _image(file, len(y), len(x))
+        endings.append(ending)
+    for file, ending in zip(files, endings, strict=True):
+        if ending == "short" or (ending == "doubtful" and "closed" in endings):
+            raise FileProblem(f"its image {file.name} seems to end inside a number; it may be truncated.")
     stack = Stack(
         data=data,
         energies=energies,
@@ -73,17 +80,24 @@ def _dwell(header: str, n_energies: int) -> Floats | None:
     return np.full(n_energies, float(overall[1])) if overall else None
 
 
-def _image(path: Path, ny: int, nx: int) -> Floats:
+def _image(path: Path, ny: int, nx: int) -> tuple[Floats, str]:
     if not path.is_file():
         raise FileProblem(f"its image {path.name} is missing; keep every .xim file beside the header.")
     mismatch = f"its image {path.name} is not the {ny} rows of {nx} numbers that the header promises"
     if path.stat().st_size > _MAX_BYTES_PER_VALUE * ny * nx + 1024:
         raise FileProblem(f"{mismatch}; it is far too large.")
     try:
-        rows = [line.split() for line in read_text(path, max_bytes=None).splitlines() if line.strip()]
+        text = read_text(path, max_bytes=None)
+        rows = [line.split() for line in text.splitlines() if line.strip()]
         image = np.array(rows, dtype=float)
     except ValueError as error:
         raise FileProblem(f"{mismatch}; it may be truncated.") from error
     if image.shape != (ny, nx):
         raise FileProblem(f"{mismatch}; it may be truncated.")
-    return image
+    return image, "closed" if text[-1].isspace() else _open_ending(text.split())
+
+
+def _open_ending(numbers: list[str]) -> str:
+    """Judge a last number that no line end follows, by its length beside the others'."""
+    *others, last = map(len, numbers)
+    return "full" if last >= max(others, default=0) else "short" if last < min(others) else "doubtful"

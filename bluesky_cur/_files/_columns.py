@@ -1,58 +1,101 @@
-"""What the columns of a table mean: which hold energies, and which absorption."""
+"""Which of a table's columns hold energies, and which values go with them."""
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core._arrays import Floats
 from ._dialect import is_row_count
-from ._paths import FileProblem, printable
+from ._expression import labels
+from ._paths import FileProblem
+from ._roles import Role, role_of, words
 from ._table import Table
-from ._units import names_energy
+from ._units import bragg_energy, likely_unit, mentions_axis, names_angle, names_energy, to_ev
 
 _UNIT = re.compile(r"(?<![a-z])(k?ev)(?![a-z])", re.IGNORECASE)
-_OTHER_UNIT = re.compile(r"\b(angle|deg(rees?)?|rad(ians?)?|steps|wavelength|angstroms?|nm|[mg]ev)\b")
-_UNCERTAINTY = re.compile(r"(.* )?(err(or)?|sigma|std(dev)?|uncertainty)")
-_ALIASES = {"io": "i0", "it": "itrans", "i1": "itrans", "if": "ifluor", "iff": "ifluor"}
-# XDI's and Athena's names for absorption, best first, and for columns that only a single scan has.
-_ABSORPTION = ("normtrans", "normfluor", "norm", "flat", "mutrans", "mufluor", "xmu", "mu")
-_SINGLE_SCAN = {"i0", "itrans", "ifluor", "irefer", "mutrans", "mufluor", "murefer", "bkg", "nbkg", "nder"}
+_OTHER_UNIT = re.compile(r"\b(steps|wavelength|angstroms?|nm|[mg]ev)\b")
+_D_SPACING = re.compile(r"(?<![a-z\d])(2?)d(?:[ _-]?spac(?:e|ing))?\s*[=:]\s*(\d+\.\d+)", re.IGNORECASE)
+_READ_BACK = re.compile(r"achieved|actual|readback|rbv|fbk|feedback|encoder|\(o\)", re.IGNORECASE)
+_ASKED_FOR = re.compile(r"request|set ?point|target|demand|nominal|\(c\)", re.IGNORECASE)
 _MAX_JUMP = 30  # between neighbouring energies, as a ratio
+CHOOSE_ENERGY = "energy_column= (--energy-column)"
+
+
+@dataclass(frozen=True)
+class Energies:
+    """A column of energies, NaN where empty, in the file's order and unit."""
+
+    values: Floats
+    unit: str  # empty when the file does not say
+    source: str
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """One column against its energies, which are in the file's order and unit."""
+    """Values against their energies, which are in the file's order and unit."""
 
     name: str
     energies: Floats
-    unit: str  # empty when the file does not say
+    unit: str
     values: Floats
+
+    @property
+    def in_ev(self) -> Floats:
+        return to_ev(self.energies, self.unit or likely_unit(self.energies))
 
 
 def energy_columns(table: Table) -> list[int]:
-    """Find the columns named as energies, or else the first that does not just number the rows."""
-    named = [i for i, name in enumerate(table.names) if names_energy(name)]
-    if named:
-        return named
+    """Find the columns named as energies or Bragg angles, or else the first that does not number the rows."""
     columns = table.values.T
+    swept = [i for i, name in enumerate(table.names) if mentions_axis(name) and _is_swept(columns[i])]
+    named = [i for i, name in enumerate(table.names) if names_energy(name)]
+    named = [i for i in named if i in swept or np.nanmin(columns[i]) < np.nanmax(columns[i])] or named
+    found = sorted({*named, *(i for i in swept if not names_angle(table.names[i]))}) or swept[:2]
+    if found:
+        return found
     first = int(len(columns) > 1 and is_row_count(columns[0]))
     for i in range(first + 1, len(columns)):
         if _is_like(columns[i], columns[first]) and _is_monotonic(columns[i]):
             raise FileProblem(
                 f"columns {first + 1} and {i + 1} both look like energies; "
-                "add a row of names, with 'energy' above each column of energies."
+                f"add a row of names, with 'energy' above each column of energies, or give {CHOOSE_ENERGY}."
             )
     return [first]
 
 
-def energies_in(table: Table, column: int) -> tuple[Floats, str]:
-    """Give a column of energies, NaN where empty, and the unit that the file states for it."""
-    energies, name = table.values[:, column], table.names[column]
-    if other := _OTHER_UNIT.search(_words(name)):
+def best_energy_column(table: Table, columns: list[int]) -> int:
+    """Of several records of one sweep, prefer the energy that was reached to the one that was asked for."""
+
+    def rank(i: int) -> tuple[bool, ...]:
+        name = table.names[i]
+        is_swept, is_read = _is_swept(table.values[:, i]), bool(_READ_BACK.search(name))
+        return not is_swept, bool(_ASKED_FOR.search(name)), not is_read, not names_energy(name)
+
+    return min(columns, key=rank)
+
+
+def energies_in(table: Table, column: int) -> Energies:
+    """Give a column of energies, or of Bragg angles as energies, with the unit that the file states."""
+    values, name, label = table.values[:, column], table.names[column], labels(table)[column]
+    if other := _OTHER_UNIT.search(words(name)):
         raise FileProblem(f"column {column + 1} is in '{other[0]}'; convert it to eV or keV.")
+    if not names_angle(name):
+        return checked_energies(table, values, table.unit or _stated_unit(name, table.header), label)
+    stated = (found for line in table.header for found in _D_SPACING.findall(line))
+    spacings = {float(length) / (2 if doubled else 1) for doubled, length in stated}
+    degrees = np.degrees(values) if re.search(r"\brad", words(name)) else values
+    if len(spacings) != 1 or not 0 < np.nanmin(degrees) <= np.nanmax(degrees) < 90:
+        raise FileProblem(
+            f"column {column + 1} is in 'angle', and the header has no one d-spacing to convert it; give "
+            f"{CHOOSE_ENERGY} 'bragg({label}, D)', with degrees and D in angstroms."
+        )
+    spacing = spacings.pop()
+    return checked_energies(table, bragg_energy(degrees, spacing), "eV", f"bragg({label}, {spacing})")
+
+
+def checked_energies(table: Table, energies: Floats, unit: str, source: str) -> Energies:
+    """Refuse numbers that cannot be photon energies."""
     if (energies <= 0).any():
         row = int(np.argmax(energies <= 0))
         raise FileProblem(
@@ -60,72 +103,46 @@ def energies_in(table: Table, column: int) -> tuple[Floats, str]:
             "put absolute energies in the first column, or name their column 'energy'."
         )
     ordered = np.sort(energies[~np.isnan(energies)])
+    if not ordered.size:
+        raise FileProblem(f"'{source}' gives no energies.")
     for i in np.flatnonzero(ordered[1:] > _MAX_JUMP * ordered[:-1]):
         stray = ordered[i] if i < len(ordered) / 2 else ordered[i + 1]
         raise FileProblem(
             f"line {table.line_numbers[int(np.argmax(energies == stray))]}: {stray:g} is far from the other "
             "energies; keep them in one column and one unit, with no count or total."
         )
-    return energies, table.unit or _stated_unit(name, table.header)
+    return Energies(energies, unit, source)
 
 
-def absorption_spectra(table: Table) -> list[Spectrum]:
-    """Give the one absorption spectrum of a single scan, or else every column."""
-    spectra = all_spectra(table)
-    by_key = {key(spectrum.name): spectrum for spectrum in spectra}
-    if (
-        not any(table.names)
-        and table.header
-        and len(spectra) > 1
-        and "i0" in _words(table.header[-1]).split()
-    ):
-        raise FileProblem("its header mentions I0 but does not name each column; give one name a column.")
-    if not _SINGLE_SCAN & by_key.keys():
-        return spectra
-    for name in _ABSORPTION:
-        if name in by_key:
-            return [by_key[name]]
-    i0, transmitted, emitted = (by_key.get(name) for name in ("i0", "itrans", "ifluor"))
-    signal = transmitted or emitted
-    if i0 is None or signal is None:
-        raise FileProblem(
-            f"its columns ({printable(', '.join(by_key), limit=80)}) do not give absorption; "
-            "name one 'mu', or name two 'i0' and 'itrans' or 'ifluor'."
-        )
-    if transmitted and emitted:
-        warnings.warn("A reference has both itrans and ifluor; using itrans.", stacklevel=2)
-    with np.errstate(all="ignore"):
-        ratio = signal.values / i0.values
-        mu = -np.log(ratio) if transmitted else ratio
-    return [Spectrum("absorption", signal.energies, signal.unit, mu)]
-
-
-def all_spectra(table: Table) -> list[Spectrum]:
-    """Pair each column with the nearest column of energies on its left, or with the only one."""
-    axes = {column: energies_in(table, column) for column in energy_columns(table)}
-    spectra = []
+def value_columns(table: Table, axes: list[int]) -> list[int]:
+    """List the columns that are not energies, angles, row numbers or uncertainties."""
+    found = []
     for i, (name, values) in enumerate(zip(table.names, table.values.T, strict=True)):
-        is_index = i == 0 and key(name) not in _ABSORPTION and is_row_count(values)
-        if i in axes or is_index or _UNCERTAINTY.fullmatch(_words(name)):
-            continue
-        energies, unit = axes[max((column for column in axes if column < i), default=min(axes))]
-        if (orphans := np.isnan(energies) & ~np.isnan(values)).any():
-            raise FileProblem(f"line {table.line_numbers[int(np.argmax(orphans))]} has no energy.")
-        rows = ~np.isnan(energies)
-        spectra.append(Spectrum(printable(name) or f"column {i + 1}", energies[rows], unit, values[rows]))
-    if not spectra:
+        role = role_of(name)
+        is_index = i == 0 and role is not Role.ABSORPTION and is_row_count(values)
+        is_axis = i in axes or names_energy(name) or (names_angle(name) and _is_swept(values))
+        if not (is_axis or is_index or role is Role.UNCERTAINTY):
+            found.append(i)
+    if not found:
         raise FileProblem("it has only energies; a spectrum needs a column of values beside them.")
-    return spectra
+    return found
 
 
-def key(name: str) -> str:
-    """Reduce a column's name, such as 'I0 (counts)' or 'mu(E)', to XDI's word for it."""
-    word = _words(re.split(r"[(\[|]", name)[0]).removesuffix(" counts").replace(" ", "")
-    return _ALIASES.get(word, word)
+def energies_for(table: Table, axes: list[int], column: int) -> Energies:
+    """Take the nearest energies on a column's left, or else the first. Neighbours record the same sweep."""
+    last = max((axis for axis in axes if axis < column), default=axes[0])
+    first = last
+    while first - 1 in axes:
+        first -= 1
+    return energies_in(table, best_energy_column(table, list(range(first, last + 1))))
 
 
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", name.lower()))
+def spectrum_of(table: Table, name: str, energies: Energies, values: Floats) -> Spectrum:
+    """Pair values with energies, in the rows that have them."""
+    if (orphans := np.isnan(energies.values) & ~np.isnan(values)).any():
+        raise FileProblem(f"line {table.line_numbers[int(np.argmax(orphans))]} has no energy.")
+    rows = ~np.isnan(energies.values)
+    return Spectrum(name, energies.values[rows], energies.unit, values[rows])
 
 
 def _stated_unit(name: str, header: list[str]) -> str:
@@ -147,3 +164,9 @@ def _is_like(column: Floats, energies: Floats) -> bool:
 def _is_monotonic(column: Floats) -> bool:
     steps = np.diff(column[~np.isnan(column)])
     return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_swept(column: Floats) -> bool:
+    """Tell whether positive values run one way, but for an encoder's jitter."""
+    values = column[~np.isnan(column)]
+    return bool(values.min() > 0 and 0 < np.abs(np.diff(values)).sum() <= 1.1 * abs(values[-1] - values[0]))

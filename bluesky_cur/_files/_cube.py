@@ -1,16 +1,20 @@
 """Reading a full scan in any supported format."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..core._arrays import Floats
-from . import _axis2000, _exchange, _nexus, _npz, _tiff
+from . import _axis2000, _exchange, _mistral, _ncb, _nexus, _npz, _tiff
+from ._axes import choose_order, parse_order
 from ._i0 import find_i0, optical_density
-from ._paths import FileProblem, PathLike, decoding, printable, reading
-from ._spectra import read_energies
-from ._stack import Stack
+from ._mishaps import blank_images, count_complete, keep_first, merged
+from ._paths import FileProblem, PathLike, Remarks, decoding, listing, printable, reading
+from ._spectra import are_joins, listed_energies, repeated
+from ._stack import ENERGY_FIRST, Order, Stack
 from ._summary import describe
 from ._units import SURELY_EV_FROM, likely_unit, to_ev
 
@@ -40,6 +44,8 @@ class Cube:
         The incident beam at each energy, on the scale of `raw`.
     notes : list of str
         Every choice made while reading, for the user to see.
+    axes : tuple of str
+        The order in which the file stores energy, y and x.
     """
 
     values: Floats
@@ -51,10 +57,17 @@ class Cube:
     quantity: str
     i0: Floats | None
     notes: list[str]
+    axes: Order = ENERGY_FIRST
 
 
-def read_cube(path: PathLike, *, energies: PathLike | None = None, i0: PathLike | None = None) -> Cube:
-    """Read a Data Exchange, NeXus, aXis2000, TIFF or .npz stack.
+def read_cube(
+    path: PathLike,
+    *,
+    energies: PathLike | None = None,
+    i0: PathLike | None = None,
+    axes: str | Sequence[str] | None = None,
+) -> Cube:
+    """Read a Data Exchange, NeXus, MISTRAL, aXis2000, TIFF or .npz stack.
 
     Parameters
     ----------
@@ -64,27 +77,43 @@ def read_cube(path: PathLike, *, energies: PathLike | None = None, i0: PathLike 
         An energy list. It replaces the energies in the file, and a list found beside it.
     i0 : path, optional
         The spectrum of the incident beam. It replaces the I0 in the file, and one found beside it.
+    axes : str or list of str, optional
+        The order in which the array is stored, such as ``"y,x,energy"``. By default it is found from the
+        file, and checked against the lengths of the axes.
 
     Raises
     ------
     FileNotFoundError, ValueError
         With one line that names the file and the cause.
     """
-    listed = None if energies is None else read_energies(energies)
+    asked = None if axes is None else parse_order(axes)
+    listed = None if energies is None else _read_list(energies)
     with reading(_header_in(Path(path).expanduser())) as file:
         stack = _read_stack(file)
         notes = stack.notes
         if stack.summary:
             notes.append(describe(stack.summary))
-        in_ev = _energies(stack, file) if listed is None else listed
-        n_energies, ny, nx = stack.data.shape
-        if len(in_ev) != n_energies:
-            raise FileProblem(f"it has {n_energies} images, but there are {len(in_ev)} energies.")
-        y, x = _positions(stack.y, ny, "y"), _positions(stack.x, nx, "x")
+        if listed is None and stack.energies is None:
+            listed = _list_beside(file, notes)
+        known = stack.energies if listed is None else listed
+        assert known is not None
+        order = asked or choose_order(stack, len(known))
+        stack.data = np.ascontiguousarray(stack.data.transpose([order.index(n) for n in ENERGY_FIRST]), float)
+        n_images, ny, nx = stack.data.shape
+        if listed is not None and len(listed) > n_images == len(set(listed.tolist())):
+            known = listed = np.array(list(dict.fromkeys(listed.tolist())))
+            notes.append("The list repeats energies that the stack has once, so each is taken once.")
+        if len(known) != n_images:
+            raise FileProblem(f"it has {n_images} images, but there are {len(known)} energies.{stack.hint}")
+        y, x = _positions(stack.y, ny, "y", stack.hint), _positions(stack.x, nx, "x", stack.hint)
+        if not stack.summary:
+            _drop_unfinished(stack)
+        in_ev = _own_energies(stack) if listed is None else listed[: len(stack.data)]
         is_density = stack.summary is not None and stack.summary["value_units"] == _OPTICAL_DENSITY
         if is_density and i0 is not None:
             raise FileProblem("it holds optical density already, so it needs no I0.")
         incident = find_i0(stack, file, in_ev, i0)
+        in_ev, incident = _merge_joins(stack, in_ev, incident)
         values = stack.data if incident is None else optical_density(stack.data, incident)
         unusable = sum(np.count_nonzero(~np.isfinite(image)) for image in values)
         if unusable == values.size:
@@ -101,7 +130,40 @@ def read_cube(path: PathLike, *, energies: PathLike | None = None, i0: PathLike 
         quantity=_OPTICAL_DENSITY if is_density or incident is not None else "signal",
         i0=incident,
         notes=notes,
+        axes=order,
     )
+
+
+def _caution(stack: Stack, text: str) -> None:
+    stack.notes.append(text)
+    warnings.warn(text, stacklevel=4)
+
+
+def _drop_unfinished(stack: Stack) -> None:
+    total, complete = len(stack.data), count_complete(stack.data)
+    if complete < total:
+        keep_first(stack, complete)
+        _caution(
+            stack,
+            f"The stack was interrupted or half copied: the last {total - complete} of its {total} images "
+            "are empty or unfinished, and were left out.",
+        )
+    if blank := blank_images(stack.data):
+        _caution(
+            stack, f"Image {listing([str(i + 1) for i in blank])} is empty; the beam may have been lost."
+        )
+
+
+def _merge_joins(stack: Stack, energies: Floats, i0: Floats | None) -> tuple[Floats, Floats | None]:
+    """Average the images that share an energy. I0 is averaged too, so that their dwells may differ."""
+    if not (repeats := repeated(energies)):
+        return energies, i0
+    if not are_joins(energies):
+        _caution(stack, "Many energies repeat, so this may be several scans. No images were merged.")
+        return energies, i0
+    stack.data = merged(stack.data, energies)
+    _caution(stack, f"The repeated images at {listing([f'{at:g}' for at in repeats])} eV were averaged.")
+    return np.array(list(dict.fromkeys(energies.tolist()))), None if i0 is None else merged(i0, energies)
 
 
 def _header_in(path: Path) -> Path:
@@ -121,6 +183,8 @@ def _read_stack(path: Path) -> Stack:
     with path.open("rb") as stream:
         magic = stream.read(4)
     suffix = path.suffix.lower()
+    if suffix == ".ncb":
+        return _ncb.read(path)
     if magic in _TIFF_MAGIC:
         return _tiff.read(path)
     if magic == b"PK\3\4":
@@ -129,23 +193,36 @@ def _read_stack(path: Path) -> Stack:
         return _axis2000.read(path)
     if suffix in _HDF5_SUFFIXES or h5py.is_hdf5(path):
         with decoding("HDF5"), h5py.File(path, "r") as file:
-            return _exchange.read(file) if "exchange" in file else _nexus.read(file)
+            if "exchange" in file:
+                return _exchange.read(file)
+            return _mistral.read(file) if _mistral.holds_stack(file) else _nexus.read(file)
+    if suffix == ".dat" and path.with_suffix(".ncb").is_file():
+        return _ncb.read(path.with_suffix(".ncb"))
     if suffix == ".xim":
         raise FileProblem("this is one image of an aXis2000 stack; name the stack's .hdr file.")
-    raise FileProblem("not a Data Exchange, NeXus, aXis2000 (.hdr), TIFF or .npz stack.")
+    raise FileProblem("not a Data Exchange, NeXus, MISTRAL, aXis2000 (.hdr or .ncb), TIFF or .npz stack.")
 
 
-def _energies(stack: Stack, path: Path) -> Floats:
-    """Take the stack's own energies in eV, or else those of a list beside it."""
-    if stack.energies is None:
-        folder = path if path.is_dir() else path.parent
-        stems = (path.stem, f"{path.stem}_energies", "energies")
-        for beside in (folder / (stem + suffix) for stem in stems for suffix in (".txt", ".csv")):
-            if beside.is_file():
-                stack.notes.append(f"Energies are from {beside.name}.")
-                return read_energies(beside)
-        raise FileProblem(f"it has no energies; give an energy list, or save one there as {path.stem}.txt.")
-    if not stack.energies.size or not np.isfinite(stack.energies).all():
+def _read_list(path: PathLike) -> Floats:
+    remarks = Remarks(path)
+    energies = listed_energies(path, remarks)
+    remarks.publish()
+    return energies
+
+
+def _list_beside(path: Path, notes: list[str]) -> Floats:
+    folder = path if path.is_dir() else path.parent
+    stems = (path.stem, f"{path.stem}_energies", "energies")
+    for beside in (folder / (stem + suffix) for stem in stems for suffix in (".txt", ".csv")):
+        if beside.is_file():
+            notes.append(f"Energies are from {beside.name}.")
+            return _read_list(beside)
+    raise FileProblem(f"it has no energies; give an energy list, or save one there as {path.stem}.txt.")
+
+
+def _own_energies(stack: Stack) -> Floats:
+    """Give the stack's own energies in eV."""
+    if stack.energies is None or not np.isfinite(stack.energies).all():
         raise FileProblem("some of its energies are missing; give an energy list.")
     if not stack.energy_unit:
         stack.energy_unit = likely_unit(stack.energies)
@@ -154,11 +231,11 @@ def _energies(stack: Stack, path: Path) -> Floats:
     return to_ev(stack.energies, stack.energy_unit)
 
 
-def _positions(stored: Floats | None, length: int, name: str) -> Floats:
+def _positions(stored: Floats | None, length: int, name: str, hint: str) -> Floats:
     if stored is None:
         return np.arange(length, dtype=float)
     if len(stored) != length:
-        raise FileProblem(f"its images have {length} pixels along {name}, but it lists {len(stored)}.")
+        raise FileProblem(f"its images have {length} pixels along {name}, but it lists {len(stored)}.{hint}")
     if not np.isfinite(stored).all():
         raise FileProblem(f"some of its {name} positions are not finite.")
     return stored

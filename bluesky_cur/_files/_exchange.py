@@ -1,13 +1,15 @@
 """Data Exchange HDF5, the layout that MANTiS uses."""
 
+import re
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from . import _hdf5
 from ._paths import FileProblem, printable
-from ._stack import Stack, check_cube
+from ._stack import ENERGY_FIRST, Order, Stack, check_cube, grid_order
 from ._summary import CAUTION, Result, axes_for_mantis, summarise
+from ._writing import new_hdf5
 
 if TYPE_CHECKING:
     import h5py
@@ -25,8 +27,10 @@ def read(file: "h5py.File") -> Stack:
     white = _hdf5.read_axis(file.get(_WHITE))
     if white is not None and ((white == 1).all() or not white.any()):
         white = None
-    return Stack(
-        data=_hdf5.read_images(data, _axis_order(data)),
+    stack = Stack(
+        data=_hdf5.read_images(data),
+        order=_stated_order(data),
+        usual_orders=(("x", "y", "energy"), ENERGY_FIRST),
         energies=_hdf5.read_axis(energy),
         energy_unit=_hdf5.attribute(energy, "units"),
         y=_hdf5.read_axis(y),
@@ -36,29 +40,30 @@ def read(file: "h5py.File") -> Stack:
         i0_energies=_hdf5.read_axis(file.get(f"{_WHITE}_energy")),
         summary=_hdf5.read_summary(file.get(_SUMMARY)),
     )
+    stack.grid_order = grid_order(y, x)
+    return stack
 
 
-def _axis_order(data: "h5py.Dataset") -> list[str]:
-    stated = _hdf5.attribute(data, "axes")
-    order = ["energy" if name == "z" else name for name in (stated or "x:y").lower().split(":")]
+def _stated_order(data: "h5py.Dataset") -> Order | None:
+    if not (stated := _hdf5.attribute(data, "axes")):
+        return None
+    order = ["energy" if name == "z" else name for name in re.findall(r"\w+", stated.lower())]
     if len(order) == 2:
         order.append("energy")
     if sorted(order) != ["energy", "x", "y"]:
         raise FileProblem(f"its axes are '{printable(stated)}', but a stack needs x, y and energy.")
-    return order
+    return tuple(order)
 
 
 def write(result: Result, path: Path) -> None:
     """Write the result. There is no white spectrum, since MANTiS would take a logarithm if there were."""
-    import h5py
-
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as (file, check):
         file["implements"] = "information:exchange"
         file["version"] = "1.0"
         file["information/comment"] = CAUTION
         file["information/file_creation_datetime"] = datetime.now().astimezone().isoformat(timespec="seconds")
         exchange = file.create_group("exchange")
-        _hdf5.write_images(exchange, result, transposed=True)
+        _hdf5.write_images(exchange, result, check, transposed=True)
         exchange["data"].attrs.update(signal=1, axes="x:y:energy")
         exchange["measured"].attrs["axes"] = "x:y:energy"
         _hdf5.write_axes(exchange, axes_for_mantis(result))

@@ -1,8 +1,6 @@
 """Writing a result for other programs."""
 
-import os
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +9,7 @@ from .._extras import require
 from . import _exchange, _nexus, _tiff
 from ._paths import PathLike
 from ._summary import Result, axes_of, summarise
+from ._writing import drafting
 
 if TYPE_CHECKING:
     import xarray
@@ -52,14 +51,8 @@ def export(result: Result, path: PathLike, *, format: str | None = None, overwri
     targets = [*(_tiff.side_files(path) if format == "tiff" else []), path]
     if len(set(targets)) < len(targets):
         raise ValueError(f"{path} is the name of one of the stack's side files; end it in .tif.")
-    for target in reversed(targets):
-        if target.is_dir() or (os.path.lexists(target) and not overwrite):
-            raise _exists(target)
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"{path.parent}: no permission to write there.")
-    with TemporaryDirectory(dir=path.parent, prefix=".export-") as drafts:
-        _WRITERS[format](result, Path(drafts, path.name))
-        _publish(Path(drafts), targets, overwrite)
+    with drafting(targets, overwrite) as drafts:
+        _WRITERS[format](result, drafts / path.name)
     return path
 
 
@@ -86,38 +79,3 @@ def _choose_format(path: Path, format: str | None) -> str:
     if format not in _WRITERS:
         raise ValueError(f"Unknown format {format!r}; choose from {', '.join(FORMATS)}.")
     return format
-
-
-def _exists(path: Path) -> FileExistsError:
-    return FileExistsError(f"{path} already exists; choose another name, or ask to overwrite it.")
-
-
-def _publish(drafts: Path, targets: list[Path], overwrite: bool) -> None:
-    """Move finished files into place. If one cannot be moved, take the new ones away again."""
-    for target in targets:
-        with (drafts / target.name).open("r+b") as draft:
-            os.fsync(draft.fileno())
-    created = []
-    try:
-        for target in targets:
-            is_new = not os.path.lexists(target)
-            if overwrite:
-                (drafts / target.name).replace(target)
-            else:
-                _link_new(drafts / target.name, target)
-            if is_new:
-                created.append(target)
-    except BaseException:
-        for target in created:
-            target.unlink()
-        raise
-
-
-def _link_new(draft: Path, target: Path) -> None:
-    """Give `draft` a name that is not taken. Unlike a rename, a link fails if it was taken meanwhile."""
-    try:
-        target.hardlink_to(draft)
-    except OSError:
-        if os.path.lexists(target):
-            raise _exists(target) from None
-        draft.rename(target)  # FAT disks and some network shares have no links

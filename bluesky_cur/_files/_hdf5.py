@@ -1,6 +1,6 @@
 """What the Data Exchange and NeXus layouts share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +27,8 @@ def words(value: Any) -> list[str]:
 
 def attribute(node: "h5py.HLObject | None", name: str) -> str:
     """Read a text attribute, with several strings joined by colons. Empty when absent."""
-    return "" if node is None else ":".join(words(node.attrs.get(name, ""))).strip()
+    value = "" if node is None else node.attrs.get(name, "")
+    return "" if getattr(value, "shape", ()) is None else ":".join(words(value)).strip()  # h5py.Empty
 
 
 def read_axis(dataset: "h5py.Dataset | None") -> Floats | None:
@@ -40,11 +41,10 @@ def read_axis(dataset: "h5py.Dataset | None") -> Floats | None:
     return as_axis(dataset[()], name)
 
 
-def read_images(dataset: "h5py.Dataset", order: list[str]) -> Floats:
-    """Read a cube whose axes are stored in `order` as (energy, y, x)."""
+def read_images(dataset: "h5py.Dataset") -> Any:
+    """Read a cube as it is stored."""
     check_cube(dataset.shape, dataset.dtype)
-    axes = [order.index(name) for name in ("energy", "y", "x")]
-    return np.ascontiguousarray(dataset[()].transpose(axes), dtype=float)
+    return dataset[()]
 
 
 def read_summary(group: "h5py.Group | None") -> dict[str, Any] | None:
@@ -67,7 +67,7 @@ def write_axes(group: "h5py.Group", axes: Mapping[str, tuple[Floats, str]]) -> N
         group.create_dataset(name, data=values, dtype=float).attrs["units"] = unit
 
 
-def write_images(group: "h5py.Group", result: Result, *, transposed: bool) -> None:
+def write_images(group: "h5py.Group", result: Result, check: Callable[[], None], *, transposed: bool) -> None:
     """Stream `data` and `measured` into `group`, as (energy, y, x) or, if transposed, (x, y, energy)."""
     step = -1 if transposed else 1
     # Chunks one energy deep let each image be written once, whichever axis energy is.
@@ -78,6 +78,7 @@ def write_images(group: "h5py.Group", result: Result, *, transposed: bool) -> No
     data.attrs["units"] = result.units["value"]
     measured.attrs["long_name"] = "1 where measured, 0 where reconstructed"
     for i in range(result.shape[0]):
+        check()
         for dataset, image in ((data, result.image(i)), (measured, result.measured_image(i))):
             if transposed:
                 dataset[:, :, i : i + 1] = np.ascontiguousarray(image.T, dtype=dataset.dtype)[:, :, None]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core._arrays import Floats
 from ._paths import FileProblem, decoding, printable
-from ._stack import MAX_VALUES, Stack, as_axis, check_cube
+from ._stack import ENERGY_FIRST, MAX_VALUES, Stack, as_axis, check_cube, grid_order
 
 _CUBE_NAMES = ("cube", "data", "stack", "values")
 
@@ -31,13 +31,17 @@ def read(path: Path) -> Stack:
 
         key = _cube_key({key: shape for key, (shape, _) in headers.items()})
         check_cube(*headers[key])
-        stack = Stack(
-            data=load(key), energies=axis("energies", "energy"), y=axis("y"), x=axis("x"), i0=axis("i0")
+        return Stack(
+            data=load(key),
+            order=None,
+            usual_orders=(ENERGY_FIRST, ("y", "x", "energy")),
+            is_order_documented=True,
+            energies=axis("energies", "energy"),
+            y=axis("y"),
+            x=axis("x"),
+            grid_order=grid_order(*(load(name) if name in members else None for name in "yx")),
+            i0=axis("i0"),
         )
-    if stack.energies is not None and stack.data.shape[0] != len(stack.energies) == stack.data.shape[2]:
-        stack.data = np.ascontiguousarray(np.moveaxis(stack.data, 2, 0))
-        stack.notes.append("Only the last axis matches the energies, so the array is read as (y, x, energy).")
-    return stack
 
 
 def _header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], Any]:

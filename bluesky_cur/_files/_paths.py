@@ -1,7 +1,8 @@
 """Opening users' files, with one-line errors that name the file."""
 
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,6 +11,28 @@ PathLike = str | os.PathLike[str]
 
 class FileProblem(ValueError):
     """What is wrong with the file being read. `reading` adds the file's name."""
+
+
+class Remarks:
+    """The choices made in reading one file. Those that a user should check are also warnings."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path = Path(path)
+        self._notes: list[str] = []
+        self._warnings: list[str] = []
+
+    def note(self, text: str) -> None:
+        self._notes.append(f"{self._path.name}: {text}")
+
+    def warn(self, text: str) -> None:
+        self.note(text)
+        self._warnings.append(self._notes[-1])
+
+    def publish(self) -> list[str]:
+        """Issue the warnings, now that the file is read, and give every remark."""
+        for text in self._warnings:
+            warnings.warn(text, stacklevel=3)
+        return self._notes
 
 
 @contextmanager
@@ -42,3 +65,9 @@ def printable(text: str, *, limit: int = 40) -> str:
     """Shorten a piece of a file and make it safe to show in a terminal."""
     text = "".join(c if c.isprintable() else " " for c in text).strip()
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def listing(items: Sequence[str], *, limit: int = 12) -> str:
+    """Join names from a file for a message, counting those past the limit."""
+    shown = ", ".join(printable(item, limit=200) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"

@@ -13,12 +13,20 @@ from ._paths import FileProblem
 MAX_VALUES = 400_000_000
 MAX_AXIS = 100_000
 
+Order = tuple[str, ...]
+ENERGY_FIRST: Order = ("energy", "y", "x")
+
 
 @dataclass(kw_only=True)
 class Stack:
     """What a format's reader returns. Whatever the file does not say is left at its default."""
 
-    data: Floats  # (energy, y, x)
+    data: Any  # as it is stored, until `read_cube` makes it floats over (energy, y, x)
+    order: Order | None = ENERGY_FIRST  # None when neither the file nor its format settles it
+    usual_orders: tuple[Order, ...] = (ENERGY_FIRST,)  # the likeliest first
+    is_order_documented: bool = False  # whether users are told to store the likeliest
+    grid_order: Order | None = None  # of y and x, where positions are stored as full grids
+    hint: str = ""  # what to add to a complaint about the lengths of the axes
     energies: Floats | None = None
     energy_unit: str = ""
     y: Floats | None = None
@@ -35,7 +43,7 @@ class Stack:
 def check_cube(shape: Sequence[int], dtype: Any = float) -> None:
     """Refuse, from its header alone, an array that is no cube or is too large."""
     size = " x ".join(map(str, shape)) or "a single value"
-    if len(shape) != 3 or 0 in shape:
+    if len(shape) != 3 or min(shape) < 1:
         raise FileProblem(f"its data have shape {size}, but a stack needs three axes: energy, y and x.")
     if np.dtype(dtype).kind not in "iuf":
         raise FileProblem(f"its data have type {np.dtype(dtype).name}, but a stack holds real numbers.")
@@ -52,8 +60,20 @@ def as_axis(values: Any, name: str) -> Floats:
     if array.ndim == 1:
         return array
     if array.ndim == 2:
-        # In a grid of positions the axis runs the way the values change most.
-        along_rows = np.ptp(array, axis=1).mean() > np.ptp(array, axis=0).mean()
-        grid = array if along_rows else array.T
+        grid = array if runs_along_rows(array) else array.T
         return np.asarray(np.median(grid, axis=0))
     raise FileProblem(f"its '{name}' has {array.ndim} dimensions, but an axis needs one.")
+
+
+def runs_along_rows(grid: Floats) -> bool:
+    """In a grid of positions the axis runs the way the values change most."""
+    return bool(np.ptp(grid, axis=1).mean() > np.ptp(grid, axis=0).mean())
+
+
+def grid_order(y: Any, x: Any) -> Order | None:
+    """Tell the order of y and x from their positions, if both are full grids. Either may be None."""
+    grids = [np.squeeze(np.asarray(at)) for at in (y, x) if at is not None]
+    if len(grids) < 2 or grids[0].ndim != 2 or grids[0].shape != grids[1].shape:
+        return None
+    ways = tuple(map(runs_along_rows, grids))
+    return {(False, True): ("y", "x"), (True, False): ("x", "y")}.get(ways)  # type: ignore[arg-type]

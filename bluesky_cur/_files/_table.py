@@ -3,15 +3,15 @@
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
-from ..core._arrays import Floats
+from ..core._arrays import Bools, Floats
 from ._dialect import STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, choose_dialect
-from ._paths import FileProblem, printable
-from ._text import read_text
+from ._names import column_names, header_cells, is_row_of_names
+from ._paths import FileProblem, Remarks, printable
 from ._units import names_energy
 
 _SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)"
@@ -20,6 +20,8 @@ _INLINE_COMMENT = re.compile(rf"\s(?!{_SHEET_ERROR})#.*")
 _FAILED_NUMBER = re.compile(rf"{_SHEET_ERROR}|[-+]?(inf|infinity|nan)|n/?a", re.IGNORECASE)
 _WORD_OR_DATE = re.compile(r"(?![OoIl]{3})[^\W\d]{3}|\d+([-/.])\d+\1\d+")  # O and l may be mistyped digits
 _MAX_LINE = 100_000
+_MAX_COLUMNS = 1024
+_MAX_HEADER_ROWS = 40  # lines of numbers above the table
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,15 @@ class Table:
     names: list[str]  # empty strings when the columns have no names
     header: list[str]
     unit: str  # an energy unit written after the numbers themselves
+    may_be_thousands: frozenset[int]  # columns such as 10,500, which are read as decimals
 
 
-def read_table(path: Path, *, one_column_will_do: bool = False) -> Table:
-    """Read the block of numbers in a file, skipping titles, comments, empty rows and a footer.
+def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False) -> Table:
+    """Find the block of numbers in a text, skipping titles, comments, empty rows and a footer.
 
     With `one_column_will_do`, lines such as ``7112,5`` are one number, not two.
     """
-    text = read_text(path).replace("\u2212", "-")
+    text = text.replace("\u2212", "-")
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if re.search(r"""[^\s,;|"']""", line)}
     if not lines:
         raise FileProblem("the file is empty.")
@@ -46,28 +49,35 @@ def read_table(path: Path, *, one_column_will_do: bool = False) -> Table:
         raise FileProblem(f"it has a line of over {_MAX_LINE:,} characters; put one energy on each line.")
     body = {n: _INLINE_COMMENT.sub("", line) for n, line in lines.items() if not _COMMENT.match(line)}
     dialect = choose_dialect(list(body.values()), list(lines.values()), one_column_will_do=one_column_will_do)
-    rows = _data_rows(body, dialect)
-    values = _rectangle(rows)
+    rows = _data_rows(lines, body, dialect)
+    _refuse_several_scans(lines, rows)
+    _drop_bad_ending(rows, body, dialect, remarks, is_open=not text[-1].isspace() and max(rows) == max(lines))
+    values, doubtful = _settle_thousands(_rectangle(rows), [body[n] for n in rows], dialect)
     first = next(iter(rows))
     header = [line for n, line in lines.items() if n < first]
     if dialect.delimiter == ",":
         _refuse_split_decimals({n: body[n] for n in rows}, header)
     used = [not np.isnan(column).all() for column in values.T]
-    names = [name for name, keep in zip(_names(header, dialect, used), used, strict=True) if keep]
+    names = [name for name, keep in zip(column_names(header, dialect, used), used, strict=True) if keep]
     units = {unit.lower() for n in rows for unit in UNIT_AFTER_NUMBER.findall(body[n])}
     if len(units) > 1:
         raise FileProblem("it mixes eV and keV; use one unit.")
-    return Table(values[:, used], list(rows), names, header, "".join(units))
+    may_be_thousands = frozenset(np.flatnonzero(doubtful[used]).tolist())
+    return Table(values[:, used], list(rows), names, header, "".join(units), may_be_thousands)
 
 
-def _data_rows(body: dict[int, str], dialect: Dialect) -> dict[int, list[float]]:
+def _data_rows(lines: dict[int, str], body: dict[int, str], dialect: Dialect) -> dict[int, list[float]]:
     """Parse the data. Text may stand above and below it, but not inside it or where data seems meant."""
     parsed = {n: dialect.row(line) for n, line in body.items()}
     rows = {n: row for n, row in parsed.items() if row}
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
+    if width > _MAX_COLUMNS and len(rows) > 1:
+        raise FileProblem(f"its {width:,} columns are past the limit of {_MAX_COLUMNS:,}.")
+    start = _end_of_header(lines, rows, dialect, width)
+    rows = {n: row for n, row in rows.items() if n > start}
     first = next(n for n, row in rows.items() if len(row) == width)
     # A line of numbers above the column names, such as a year, is part of the title.
-    words_above = [n for n in body if n < first and n not in rows]
+    words_above = [n for n in body if n < first and not parsed[n]]
     rows = {n: row for n, row in rows.items() if n > max(words_above, default=0)}
     last = max(rows)
     for n, line in body.items():
@@ -86,6 +96,92 @@ def _data_rows(body: dict[int, str], dialect: Dialect) -> dict[int, list[float]]
                 "correct it, or start the line with #."
             )
     return rows
+
+
+def _end_of_header(lines: dict[int, str], rows: dict[int, list[float]], dialect: Dialect, width: int) -> int:
+    """Find the last line of numbers that is a setting, such as gains or regions, and not data. 0 if none."""
+    kinds = groupby(lines, key=lambda n: len(rows.get(n, ())))
+    runs = [list(run) for length, run in kinds if length]
+    table = max((run for run in reversed(runs) if len(rows[run[0]]) == width), key=len)
+    above = [n for n in rows if n < table[0]]
+    if not above or len(above) > _MAX_HEADER_ROWS:
+        return 0
+    # Whatever stands above the row of names is header, unless that row is a repeat from further up.
+    earlier = {line.strip() for n, line in lines.items() if n < above[-1]}
+    for line in (line for n, line in lines.items() if above[-1] < n < table[0]):
+        cells = header_cells(line, dialect, width)
+        if width > 1 and cells and is_row_of_names(cells):
+            is_shorter = sum(len(rows[n]) == width for n in above) < len(table)
+            return above[-1] if is_shorter and line.strip() not in earlier else 0
+    # Otherwise a run of numbers is header if it could not be more of the table's first swept column.
+    columns = np.array([rows[n] for n in table]).T
+    swept = next((i for i, c in enumerate(columns) if abs(np.sign(np.diff(c)).sum()) > len(c) / 2), None)
+    if swept is None:
+        return 0
+    low, high, end = columns[swept].min() / 2, 2 * columns[swept].max(), 0
+    for run in runs[: runs.index(table)]:
+        if any(low <= value <= high for n in run for value in rows[n][swept : swept + 1]):
+            break
+        end = run[-1]
+    return end
+
+
+def _refuse_several_scans(lines: dict[int, str], rows: dict[int, list[float]]) -> None:
+    first, last = min(rows), max(rows)
+    if again := [n for n, line in lines.items() if first < n < last and line.startswith(("#S ", "#L "))]:
+        raise FileProblem(f"another scan starts at line {again[0]}; save the one that you want alone.")
+
+
+def _drop_bad_ending(
+    rows: dict[int, list[float]], body: dict[int, str], dialect: Dialect, remarks: Remarks, *, is_open: bool
+) -> None:
+    """Remove the rows of zeros that some programs append, and refuse a last number that is cut short."""
+    numbers = list(rows)
+    if is_open and len(numbers) > 10:
+        # Where every other number in the column has the same decimals, this one should have them too.
+        *others, last = (re.sub(r"^[-+]?\d*", "", dialect.split(body[n])[-1]) for n in numbers[-50:])
+        if (
+            len(lengths := set(map(len, others))) == 1
+            and len(last) < lengths.pop() > 3
+            and any(other.endswith("0") or "e" in other.lower() for other in others)
+            and any(rows[numbers[-1]])
+        ):
+            raise FileProblem(f"line {numbers[-1]} ends inside a number; the file may be truncated.")
+    zeros = 0
+    while len(rows) > 2 and not np.nan_to_num(rows[numbers[-1 - zeros]]).any():
+        zeros += 1
+        rows.popitem()
+    if zeros:
+        remarks.warn(f"it ends in {zeros} row(s) of zeros, which were left out.")
+
+
+def _settle_thousands(values: Floats, lines: list[str], dialect: Dialect) -> tuple[Floats, Bools]:
+    """Decide whether the mark in 10,500 stands for thousands, and say in which columns doubt remains."""
+    no_doubt = np.zeros(values.shape[1], dtype=bool)
+    if dialect.grouping or len(dialect.decimals) > 1:
+        return values, no_doubt
+    rival = replace(dialect, decimals="," if dialect.decimals == "." else ".", grouping=dialect.decimals)
+    rows = []
+    for line in lines:
+        if (row := rival.row(line)) is None:
+            return values, no_doubt
+        rows.append(row[: values.shape[1]])
+    grouped = np.array(rows)
+    differs = np.abs(grouped) > np.abs(values)
+    if (np.abs(values) >= 1000)[:, differs.any(axis=0)].any():
+        return values, no_doubt  # this writer does not mark thousands
+
+    def spread(table: Floats) -> float:
+        columns = (np.log(np.abs(column[np.abs(column) > 0])) for column in table.T)
+        return float(sum(np.ptp(column) for column in columns if column.size))
+
+    # Beside 998, the number 1,002 is plainly a thousand and two.
+    if spread(grouped) < spread(values) - 1:
+        return grouped, no_doubt
+    # A point is taken for decimals, except between the semicolons that go with decimal commas.
+    if spread(grouped) > spread(values) + 1 or (dialect.decimals == "." and dialect.delimiter != ";"):
+        return values, no_doubt
+    return values, differs.any(axis=0)
 
 
 def _is_spoilt_first_row(cells: list[str], above: list[str]) -> bool:
@@ -124,34 +220,3 @@ def _refuse_split_decimals(lines: dict[int, str], header: list[str]) -> None:
                 f"line {n}: the commas in '{printable(line)}' seem to be decimal commas; "
                 "a spectrum needs two columns or more, with semicolons between them."
             )
-
-
-def _names(header: list[str], dialect: Dialect, used: list[bool]) -> list[str]:
-    """Name the columns from XDI fields, or from the last lines above the numbers."""
-    fields = (re.match(r'[#\s"]*Column\.(\d+)\s*:\s*(.*)', line, re.IGNORECASE) for line in header)
-    declared = {int(field[1]): field[2].strip(' \t",;') for field in fields if field}
-    if sorted(declared) == list(range(1, sum(used) + 1)):
-        in_order = (declared[column] for column in sorted(declared))
-        return [next(in_order) if is_used else "" for is_used in used]
-    if declared and max(declared) > sum(used):
-        raise FileProblem(f"its header declares {max(declared)} columns, but there are {sum(used)}.")
-    names = [""] * len(used)
-    for line in reversed([line for line in header if re.search(r"\w", line)][-2:]):
-        cells = _header_cells(line, dialect, len(used))
-        if cells is None:
-            break
-        names = [f"{upper} {lower}".strip() for upper, lower in zip(cells, names, strict=True)]
-        if not any(re.fullmatch(r"\W*k?ev\W*", cell, re.IGNORECASE) for cell in cells):
-            break  # only a row of units has the names above it
-    return names
-
-
-def _header_cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
-    line = re.sub(r"^\s*(#L\s|[#%*!]+|//) *", "", line)
-    delimited = dialect.split(line) if dialect.delimiter else []
-    if len(delimited) >= width and (dialect.labels or not any(delimited[width:])):
-        return delimited[:width]
-    # In "Energy (eV)  mu" the unit belongs to the name before it.
-    words = re.findall(r"""[^\s,;"]+(?: ?[(\[][^)\]]*[)\]]| (?:/ ?|in )?k?eV\b)?""", line)
-    choices = (words, re.split(r"\s{2,}|\t", line.strip()), [line.strip()])
-    return next((cells for cells in choices if len(cells) == width), None)

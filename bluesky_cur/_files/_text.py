@@ -1,9 +1,10 @@
 """Decoding text files, whichever program saved them."""
 
 import codecs
+import gzip
 from pathlib import Path
 
-from ._paths import FileProblem
+from ._paths import FileProblem, decoding
 
 MAX_TEXT_BYTES = 20_000_000
 _MARKS = (
@@ -14,12 +15,19 @@ _NOT_TEXT = "not a text file; save it as CSV or as plain columns."
 
 
 def read_text(path: Path, *, max_bytes: int | None = MAX_TEXT_BYTES) -> str:
-    """Read UTF-8, UTF-16, UTF-32 or Windows text, with every kind of line end turned into a newline."""
+    """Read UTF-8, UTF-16, UTF-32 or Windows text, gzipped or not, with every line end made a newline."""
     if not path.is_file():
         raise FileProblem("it is a folder or a device; name a file.")
     if max_bytes is not None and path.stat().st_size > max_bytes:
         raise FileProblem(f"it is past the limit of {max_bytes // 10**6} MB for a text file.")
     content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        with decoding("gzip"), gzip.open(path) as stream:
+            content = stream.read(MAX_TEXT_BYTES + 1)
+        if len(content) > MAX_TEXT_BYTES:
+            raise FileProblem(
+                f"unpacked, it is past the limit of {MAX_TEXT_BYTES // 10**6} MB for a text file."
+            )
     if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise FileProblem("it is a workbook or an archive; save it as CSV or as plain columns.")
     encoding = _encoding(content)

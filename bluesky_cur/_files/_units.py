@@ -8,6 +8,7 @@ from ..core._arrays import Floats
 from ._paths import FileProblem, printable
 
 EV_PER_UNIT = {"ev": 1.0, "kev": 1000.0}
+_HC = 12398.419843  # eV angstrom
 
 # Numbers between these two could be soft X-ray edges in eV, or the K edges of heavy elements in keV.
 SURELY_KEV_BELOW = 40.0
@@ -21,6 +22,23 @@ _ENERGY_NAME = re.compile(
 def names_energy(name: str) -> bool:
     """Tell whether a column's name, such as 'Energy (eV)' or 'mono_energy', means photon energy."""
     return bool(_ENERGY_NAME.fullmatch(re.sub(r"[\W_]+", " ", name.lower()).strip()))
+
+
+def names_angle(name: str) -> bool:
+    """Tell whether a column's name means the monochromator's angle."""
+    words = re.sub(r"[\W_]+", " ", name.lower())
+    is_angle = re.search(r"\b(angle|theta|bragg|deg(rees?)?|rad(ians?)?)\b", words)
+    return bool(is_angle) and not re.search(r"\bk?ev\b|energy(?! (deg|rad))", words)
+
+
+def mentions_axis(name: str) -> bool:
+    """Tell whether a column, such as 'ZapEnergy' or 'Angle(o)', may be what a scan sweeps."""
+    return names_energy(name) or names_angle(name) or bool(re.search("energy|nrg", name, re.IGNORECASE))
+
+
+def bragg_energy(degrees: Floats, d_spacing: float) -> Floats:
+    """Give the energy in eV that a crystal reflects, for a spacing in angstroms."""
+    return _HC / (2 * d_spacing * np.sin(np.radians(degrees)))
 
 
 def likely_unit(energies: Floats) -> str:

@@ -67,7 +67,7 @@ def test_a_stated_unit_settles_energies_that_could_be_either(header, factor, sav
     [
         ("", "empty"),
         ("energy\n", "no rows of numbers"),
-        ("7000\n7005\n7005\n", "line 3 repeats the energy 7005"),
+        ("7000\n7005\n7020\n" * 2, "many of its energies repeat"),
         ("70\n80.5\n", "may be eV or keV"),
         ("7000\n7.005\n7020\n", "line 2: 7.005 is far from the other energies"),
         ("3\n7000\n7005\n7020\n", "line 1: 3 is far"),

@@ -1,0 +1,246 @@
+"""Getting absorption from a table: a library of spectra, or the counters of a single scan."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..core._arrays import Floats
+from ._columns import (
+    Energies,
+    Spectrum,
+    best_energy_column,
+    checked_energies,
+    energies_for,
+    energies_in,
+    energy_columns,
+    spectrum_of,
+    value_columns,
+)
+from ._edge import Edge, can_judge, find_edge
+from ._expression import evaluate, labels
+from ._paths import FileProblem, Remarks, listing, printable
+from ._roles import ABSORPTION, Role, key, role_of, words
+from ._table import Table
+
+_CHOOSE = "choose with column= (--column)"
+# Only a single scan has these. Other names, such as 'Mon' or 'Ir', could be a mineral's.
+_SINGLE_SCAN = {
+    "i0",
+    "itrans",
+    "ifluor",
+    "irefer",
+    "mutrans",
+    "mufluor",
+    "murefer",
+    "muref",
+    "bkg",
+    "nbkg",
+    "nder",
+}
+# A preferred reading gives way only to one that is this much clearer, and not once it is clear itself.
+_MUCH_CLEARER, _CLEAR = 5.0, 200.0
+_MAX_COUNTERS_PAIRED = 40
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """One way to get absorption from a scan. Only one that the names vouch for is taken unasked."""
+
+    spectrum: Spectrum
+    edge: Edge | None
+    detector: Role
+    is_named: bool
+
+
+def absorption_spectra(
+    table: Table, remarks: Remarks, columns: Sequence[str | int] = (), energy_column: str | int | None = None
+) -> list[Spectrum]:
+    """Give the `columns` asked for; or else a single scan's one spectrum, or a library's every column."""
+    given = None
+    if energy_column is None:
+        axes = energy_columns(table)
+    else:
+        given = checked_energies(table, evaluate(energy_column, table), "", printable(str(energy_column)))
+        axes = _columns_equal_to(table, given.values)
+    names = labels(table)
+
+    def spectrum(name: str, values: Floats, column: int | None) -> Spectrum:
+        if given is not None:
+            energies = given
+        elif column is None:
+            energies = energies_in(table, best_energy_column(table, axes))
+        else:
+            energies = energies_for(table, axes, column)
+        used[energies.source] = energies
+        return spectrum_of(table, name, energies, values)
+
+    used: dict[str, Energies] = {}
+    if columns:
+        chosen = [(printable(str(choice), limit=200), evaluate(choice, table)) for choice in columns]
+        spectra = [spectrum(n, v, next(iter(_columns_equal_to(table, v)), None)) for n, v in chosen]
+    else:
+        indices = value_columns(table, axes)
+        _refuse_unnamed_counters(table, indices)
+        each = {i: spectrum(names[i], table.values[:, i], i) for i in indices}
+        if _is_single_scan(table, each):
+            used.clear()
+            each = {i: spectrum(names[i], table.values[:, i], None) for i in indices}
+            spectra = [_from_scan(table, each, remarks)]
+        else:
+            spectra = _from_library(table, each, remarks)
+    remarks.note(f"read {listing([s.name for s in spectra])} against {listing(list(used))}.")
+    return spectra
+
+
+def _columns_equal_to(table: Table, values: Floats) -> list[int]:
+    return [i for i, column in enumerate(table.values.T) if np.array_equal(column, values, equal_nan=True)]
+
+
+def _refuse_unnamed_counters(table: Table, indices: list[int]) -> None:
+    if not any(table.names) and table.header and len(indices) > 1 and "i0" in words(table.header[-1]).split():
+        raise FileProblem(
+            f"its header mentions I0 but does not name each column; give one name a column, or {_CHOOSE}."
+        )
+
+
+def _edge(spectrum: Spectrum, sign: int = 1) -> Edge | None:
+    return find_edge(spectrum.in_ev, sign * spectrum.values)
+
+
+def _is_single_scan(table: Table, columns: dict[int, Spectrum]) -> bool:
+    return any(
+        key(table.names[i]) in _SINGLE_SCAN
+        or (role_of(table.names[i]) is Role.MONITOR and len(columns) > 1 and not _edge(spectrum))
+        for i, spectrum in columns.items()
+    )
+
+
+def _from_library(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> list[Spectrum]:
+    """Take every column, unless some look like an instrument's channels."""
+    clocks = [i for i, s in columns.items() if role_of(table.names[i]) is Role.BOOKKEEPING and not _edge(s)]
+    if clocks and len(clocks) < len(columns):
+        remarks.note(f"left out {listing([columns[i].name for i in clocks])}.")
+        columns = {i: spectrum for i, spectrum in columns.items() if i not in clocks}
+    spectra = list(columns.values())
+    edgeless = [s for s in spectra if can_judge(s.values) and not _edge(s)]
+    falling = [s for s in edgeless if _edge(s, -1)]
+    channels = falling + [s for s in edgeless if _is_steady(s.values) and not _edge(s, -1)]
+    if len(spectra) > 1 and channels and (falling or len(edgeless) < len(spectra)):
+        raise FileProblem(
+            f"no absorption edge rises in {listing([s.name for s in channels])}, so its columns are not all "
+            f"spectra; {_CHOOSE}{_such_as(_guesses(spectra))}."
+        )
+    return spectra
+
+
+def _is_steady(values: Floats) -> bool:
+    """Tell whether a column keeps its level, as a monitor does, or only ever climbs, as a clock does."""
+    finite = values[np.isfinite(values)]
+    size, steps = np.abs(finite), np.diff(finite)
+    return bool(size.max() <= 3 * size.min() or (steps >= 0).all() or (steps <= 0).all())
+
+
+def _guesses(columns: list[Spectrum]) -> list[str]:
+    """Suggest expressions that have an edge, for counters whose names say nothing."""
+    live = [s for s in columns if np.nanmin(s.values) < np.nanmax(s.values)][:_MAX_COUNTERS_PAIRED]
+    rising = [s for s in live if _edge(s)]
+    flat = [s for s in live if not _edge(s) and not _edge(s, -1)]
+    pairs = [_ratio([after], before, Role.TRANSMITTED) for before, after in pairwise(live)]
+    pairs = [pair for pair, after in zip(pairs, live[1:], strict=True) if _edge(after, -1)]
+    pairs += [_ratio([s], flat[0], Role.EMITTED) for s in rising if flat]
+    return [s.name for s in pairs if _edge(s)] + [s.name for s in rising]
+
+
+def _such_as(expressions: list[str]) -> str:
+    quoted = [f"'{expression}'" for expression in dict.fromkeys(expressions)]
+    return f", such as {listing(quoted, limit=4)}" if quoted else ""
+
+
+def _ratio(signals: list[Spectrum], monitor: Spectrum, detector: Role) -> Spectrum:
+    total = " + ".join(signal.name for signal in signals)
+    total = f"({total})" if len(signals) > 1 else total
+    with np.errstate(all="ignore"):
+        values = np.sum([signal.values for signal in signals], axis=0) / monitor.values
+        if detector is Role.TRANSMITTED:
+            return Spectrum(f"log({monitor.name} / {total})", monitor.energies, monitor.unit, -np.log(values))
+    return Spectrum(f"{total} / {monitor.name}", monitor.energies, monitor.unit, values)
+
+
+def _from_scan(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> Spectrum:
+    """Take the first reading that the names vouch for and that has a clear edge."""
+    readings = _readings(table, columns)
+    named = [reading for reading in readings if reading.is_named]
+    clarity = {id(reading): reading.edge.over_noise for reading in readings if reading.edge}
+    enough = min(_CLEAR, max(clarity.values(), default=0) / _MUCH_CLEARER)
+    good = [reading for reading in named if clarity.get(id(reading), -1) >= enough]
+    if not good:
+        counters = [s for i, s in columns.items() if role_of(table.names[i]) is not Role.BOOKKEEPING]
+        others = [reading.spectrum.name for reading in readings if reading.edge] + _guesses(counters)
+        if others or not named:
+            raise FileProblem(
+                f"its columns ({listing([s.name for s in columns.values()])}) do not give absorption with an "
+                f"edge by their names alone; {_CHOOSE}{_such_as(others)}."
+            )
+        good = named  # Nothing has an edge, or there are too few points to tell.
+    best = good[0]
+    if failed := [r.spectrum.name for r in named[: [id(r) for r in named].index(id(best))]]:
+        remarks.note(f"there is no clear edge in {listing(failed)}.")
+    detectors = {Role.TRANSMITTED, Role.EMITTED}
+    if rival := next((r for r in good if {r.detector, best.detector} == detectors), None):
+        both = f"'{best.spectrum.name}' and '{rival.spectrum.name}'"
+        if best.edge and rival.edge and abs(best.edge.energy - rival.edge.energy) > best.edge.width:
+            raise FileProblem(
+                f"{both} have edges at {best.edge.energy:g} and {rival.edge.energy:g} eV; {_CHOOSE}."
+            )
+        taken = "itrans" if best.detector is Role.TRANSMITTED else "ifluor"
+        remarks.warn(f"{both} both give absorption; using {taken}. To change that, {_CHOOSE}.")
+    return best.spectrum
+
+
+def _readings(table: Table, columns: dict[int, Spectrum]) -> list[_Reading]:
+    """List the ways to get absorption, the preferred first: the owner's own, transmission, then yield."""
+    by_role: dict[Role, list[Spectrum]] = defaultdict(list)
+    for i, spectrum in columns.items():
+        by_role[role_of(table.names[i])].append(spectrum)
+    keys = {spectrum.name: key(table.names[i]) for i, spectrum in columns.items()}
+    found = []
+
+    def add(spectrum: Spectrum, detector: Role, *, is_named: bool) -> None:
+        found.append(_Reading(spectrum, _edge(spectrum), detector, is_named))
+
+    def plainest(role: Role, word: str) -> list[Spectrum]:
+        return [s for s in by_role[role] if keys[s.name] == word] or by_role[role]
+
+    for spectrum in sorted(by_role[Role.ABSORPTION], key=lambda s: ABSORPTION.index(keys[s.name])):
+        word = keys[spectrum.name]
+        detector = {"trans": Role.TRANSMITTED, "fluor": Role.EMITTED}.get(word[-5:], Role.ABSORPTION)
+        add(spectrum, detector, is_named=list(keys.values()).count(word) == 1)
+    monitors = plainest(Role.MONITOR, "i0")
+    if not monitors:
+        return found
+    monitor, is_sure = monitors[0], len(monitors) == 1
+    chambers = plainest(Role.TRANSMITTED, "itrans")
+    for chamber in chambers:
+        is_named = is_sure and len(chambers) == 1
+        add(_ratio([chamber], monitor, Role.TRANSMITTED), Role.TRANSMITTED, is_named=is_named)
+    # The elements of one detector have the same name but for a number.
+    arrays = defaultdict(list)
+    for element in plainest(Role.EMITTED, "ifluor"):
+        if np.nanmin(element.values) < np.nanmax(element.values) or not can_judge(element.values):
+            arrays[re.sub(r"\d+", "", keys[element.name])].append(element)
+    sums = {stem: _ratio(elements, monitor, Role.EMITTED) for stem, elements in arrays.items()}
+    is_sure &= sum(bool(_edge(total)) for total in sums.values()) <= 1
+    for stem, elements in arrays.items():
+        agree = len(elements) == 1 or all(_edge(_ratio([e], monitor, Role.EMITTED)) for e in elements)
+        add(sums[stem], Role.EMITTED, is_named=is_sure and agree)
+    for other in by_role[Role.UNKNOWN]:
+        add(
+            _ratio([other], monitor, Role.EMITTED) if not keys[other.name].startswith("mu") else other,
+            Role.UNKNOWN,
+            is_named=False,
+        )
+    return found

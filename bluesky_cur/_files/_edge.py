@@ -1,0 +1,67 @@
+"""Telling a spectrum from a monitor or a clock: a spectrum has an absorption edge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core._arrays import Floats
+
+#: Fewer points than this say too little to overrule a column's name.
+MIN_POINTS = 12
+# An edge rises within this share of its energy, or within 5 eV for soft X-rays.
+_WIDTH, _LEAST_WIDTH_EV = 0.003, 5.0
+# How far an edge stands above the scatter of the points below it. Noise and slow drifts reach about 5.
+_CLEARANCE = 8.0
+_MAX_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class Edge:
+    """Where a spectrum rises, within what span, and by how many times its noise. Energies are in eV."""
+
+    energy: float
+    width: float
+    over_noise: float
+
+
+def can_judge(values: Floats) -> bool:
+    """Tell whether there are enough points to look for an edge."""
+    return int(np.isfinite(values).sum()) >= MIN_POINTS
+
+
+def find_edge(energies: Floats, values: Floats) -> Edge | None:
+    """Find the steepest rise, if it leaves the line through the points below it by far more than they do."""
+    at, raw = _tidy(energies, values)
+    if len(at) < MIN_POINTS or not np.ptp(raw):
+        return None
+    padded = np.r_[raw[0], raw, raw[-1]]
+    smooth = np.median([padded[:-2], raw, padded[2:]], axis=0)  # a spike is no edge
+    even = np.linspace(at[0], at[-1], 25)
+    level = smooth - np.median(np.diff(np.interp(even, at, smooth)) / np.diff(even)) * (at - at[0])
+    width = min(max(_WIDTH * at[0], _LEAST_WIDTH_EV), np.ptp(at) / 3)
+    starts = np.minimum(np.searchsorted(at, at - width), np.maximum(np.arange(len(at)) - 2, 0))
+    rises = np.array([level[i] - level[start : i + 1].min() for i, start in enumerate(starts)])
+    # Of several edges, such as L3 and L2, only the first has a straight line below it.
+    top = int(np.argmax(rises >= 0.6 * rises.max()))
+    while top + 1 < len(at) and rises[top + 1] > rises[top]:
+        top += 1
+    below = np.flatnonzero(level[:top] <= level[top] - 0.85 * rises[top])
+    if not below.size:
+        return None
+    pre = slice(0, max(below[-1] + 1, 3))
+    above_line = smooth - np.polyval(np.polyfit(at[pre] - at[0], smooth[pre], 1), at - at[0])
+    step = above_line[top]
+    noise = max(1.4826 * np.median(np.abs(np.diff(raw, 2))) / np.sqrt(6), 1e-9 * np.abs(raw).max())
+    if step < 0.6 * rises[top] or step < _CLEARANCE * max(above_line[pre].std(), noise):
+        return None
+    half = below[-1] + int(np.argmax(above_line[below[-1] :] >= step / 2))
+    return Edge(float(at[half]), float(width), float(step / noise))
+
+
+def _tidy(energies: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Sort the finite points, and average those that repeat or are more than the search needs."""
+    finite = np.isfinite(energies) & np.isfinite(values)
+    at, slots = np.unique(energies[finite], return_inverse=True)
+    slots //= 1 + len(at) // _MAX_POINTS
+    counts = np.bincount(slots)
+    return np.bincount(slots, energies[finite]) / counts, np.bincount(slots, values[finite]) / counts

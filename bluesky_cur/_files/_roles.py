@@ -1,0 +1,65 @@
+"""What a column's name says that it holds. The data have the last word."""
+
+import re
+from enum import Enum, auto
+
+from ._names import bare_name
+
+
+class Role(Enum):
+    UNCERTAINTY = auto()
+    FOIL = auto()  # the calibration standard behind the sample
+    ABSORPTION = auto()
+    BOOKKEEPING = auto()  # clocks, total count rates and the by-products of normalising
+    MONITOR = auto()
+    TRANSMITTED = auto()
+    EMITTED = auto()  # fluorescence or electron yield
+    UNKNOWN = auto()
+
+
+#: XDI's and Athena's names for absorption, best first.
+ABSORPTION = ("normtrans", "normfluor", "norm", "flat", "mutrans", "mufluor", "xmu", "mu")
+_ALIASES = {
+    **dict.fromkeys(("io", "izero"), "i0"),
+    **dict.fromkeys(("it", "i1"), "itrans"),
+    **dict.fromkeys(("if", "iff", "ifluo"), "ifluor"),
+    "mut": "mutrans",
+    **dict.fromkeys(("muf", "mufluo"), "mufluor"),
+}
+# Each is matched against a name's words. What follows the first word is a channel or a hutch: 'I0-32'.
+_PATTERNS = {
+    Role.UNCERTAINTY: r"(.* )?(err(or)?|sigma|std(dev)?|uncertainty)",
+    Role.FOIL: r"((x?mu|norm|i) ?ref(er(ence)?)?|ir|i2|i(on|c) ?2)( .*)?",
+    Role.BOOKKEEPING: (
+        r"(.* )?((count|int|real|live|dead|dwell|h)?time(stamp)?|sec(onds?)?|clock|dwell|epoch|[io]cr\d*"
+        r"|(in|out)put ?counts?|dt ?factor|ring ?current|reset)( .*)?|if(slow|fast)\d*"
+        r"|[nf]?bkg|n?der\d?|nsec|(pre|post) edge"
+    ),
+    Role.MONITOR: r"(i ?0|io|izero|mon(itor)?|i(on|c) ?0|incident)( .*)?",
+    Role.TRANSMITTED: r"(it|i1|i ?trans\w*|trans(mitted|mission)?|i(on|c) ?1)( .*)?",
+    Role.EMITTED: (
+        r"(iff?(ch)?|i? ?fluo\w*|[tp]fy|[tp]ey|pips|lytle)\d*( .*)?"
+        r"|(.* )?([a-z]{0,2}[kl]a\d?|(mca|sdd|sca|roi|vortex)\d*)( .*)?"
+    ),
+}
+
+
+def words(name: str) -> str:
+    """Reduce a name to lower-case words with a space between."""
+    return " ".join(re.findall(r"[^\W_]+", name.lower()))
+
+
+def key(name: str) -> str:
+    """Reduce a column's name, such as 'I0 (counts)' or 'mu(E)', to XDI's word for it."""
+    word = words(bare_name(name)).removesuffix(" counts").replace(" ", "")
+    return _ALIASES.get(word, word)
+
+
+def role_of(name: str) -> Role:
+    """Tell what a column with this name would hold."""
+    if key(name) in ABSORPTION and not re.fullmatch(_PATTERNS[Role.UNCERTAINTY], words(name)):
+        return Role.ABSORPTION
+    for role, pattern in _PATTERNS.items():
+        if re.fullmatch(pattern, words(name if role is Role.UNCERTAINTY else bare_name(name))):
+            return role
+    return Role.UNKNOWN
