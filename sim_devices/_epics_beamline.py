@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,8 @@ from ophyd import Component, Device, EpicsMotor, EpicsSignal, EpicsSignalRO
 from ._beamline import scan_args
 from ._conditions import Conditions
 from ._extras import require
-from ._replay import Replay
+from ._motor_faults import MotorFaults
+from ._replay import UNITS, Replay
 
 _LOOPBACK = "127.0.0.1"
 _TIMEOUT = 30  # seconds
@@ -80,12 +81,14 @@ def soft_ioc(
     y: ArrayLike | None = None,
     x: ArrayLike | None = None,
     i0: ArrayLike | None = None,
+    motors: Mapping[str, Mapping[str, Any]] | None = None,
     **conditions: Any,
 ) -> Iterator[EpicsBeamline]:
     """Serve a cube from a caproto IOC in a subprocess, for the length of a ``with`` block.
 
     The arguments are those of `SimBeamline`. Inside the block, this process's EPICS environment
     variables point at loopback and private ports. ophyd's control layer is left as it was.
+    `motors` gives "energy", "y" or "x" the faults that a `SimBeamline` motor's ``misbehave`` takes.
 
     Yields
     ------
@@ -96,12 +99,13 @@ def soft_ioc(
     require("caproto")
     arguments = (np.asarray(cube), energies, y, x, i0, Conditions(**conditions))
     replay = Replay(*arguments)
+    faults = {axis: MotorFaults(**(motors or {}).get(axis, {})) for axis in UNITS}
     prefix = f"SIM{uuid.uuid4().hex[:8]}:"
     with ExitStack() as stack:
         exposures_path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "exposures.npy"
         np.save(exposures_path, np.asarray(replay.exposures))
         stack.enter_context(_private_network())
-        stack.enter_context(_ioc_process((prefix, exposures_path, arguments)))
+        stack.enter_context(_ioc_process((prefix, exposures_path, arguments, faults)))
         client = stack.enter_context(_client())
         with _devices_use(client):
             beamline = EpicsBeamline(prefix, replay.axes, exposures_path)
@@ -171,7 +175,7 @@ def _client() -> Iterator[Any]:
 @contextmanager
 def _devices_use(client: Any) -> Iterator[None]:
     """Signals keep the control layer they were made under, so the global one can be put back."""
-    from ophyd._caproto_shim import PV
+    from caproto.threading.pyepics_compat import PV
 
     with patch.object(ophyd, "cl"), patch.object(PV, "default_context", lambda *_: client):
         ophyd.set_cl("caproto")

@@ -20,6 +20,7 @@ from caproto import (
 )
 from caproto.asyncio.server import Context
 
+from ._motor_faults import MotorFaults
 from ._replay import RING_CURRENT, UNITS, Replay
 
 
@@ -39,8 +40,8 @@ def _on_put(channel: Any, action: Callable[[Any], Awaitable[None]]) -> Any:
 class _MotorRecord:
     """The fields of a motor record that ophyd's EpicsMotor connects to."""
 
-    def __init__(self, replay: Replay, axis: str) -> None:
-        self._replay, self._axis = replay, axis
+    def __init__(self, replay: Replay, axis: str, faults: MotorFaults) -> None:
+        self._replay, self._axis, self._faults = replay, axis, faults
         self._motion: asyncio.Task[None] | None = None
         low, high = replay.limits(axis)
         position = {"value": replay.position[axis], "units": UNITS[axis], "precision": 3}
@@ -73,8 +74,12 @@ class _MotorRecord:
             status, severity = AlarmStatus.STATE, AlarmSeverity.MAJOR_ALARM
         else:
             status, severity = AlarmStatus.NO_ALARM, AlarmSeverity.NO_ALARM
+            target = self._faults.landing(self._replay.position[self._axis], target)
+            if self._faults.lag:
+                await self._set_moving(False)
+                await asyncio.sleep(self._faults.lag)
             self._replay.arrive(self._axis, target)
-        position = self._replay.position[self._axis]
+        position = self._faults.readback(self._replay.position[self._axis])
         await self.fields["RBV"].write(position, status=status, severity=severity, verify_value=False)
         await self._set_moving(False)
 
@@ -83,7 +88,7 @@ class _MotorRecord:
         await self.fields["DMOV"].write(int(not moving))
 
 
-def _database(replay: Replay) -> dict[str, Any]:
+def _database(replay: Replay, faults: dict[str, MotorFaults]) -> dict[str, Any]:
     values = {name: ChannelDouble(value=0.0, precision=4) for name in ("det", "monitor")}
     current = ChannelDouble(value=RING_CURRENT, units="mA")
     loop = asyncio.get_running_loop()
@@ -106,7 +111,9 @@ def _database(replay: Replay) -> dict[str, Any]:
     replay.report_current = report_current
     return {
         **{
-            f"{axis}.{field}": pv for axis in UNITS for field, pv in _MotorRecord(replay, axis).fields.items()
+            f"{axis}.{field}": pv
+            for axis in UNITS
+            for field, pv in _MotorRecord(replay, axis, faults[axis]).fields.items()
         },
         **{f"{name}:Value": channel for name, channel in values.items()},
         **{f"{name}:Acquire": acquire(name) for name in values},
@@ -115,14 +122,14 @@ def _database(replay: Replay) -> dict[str, Any]:
     }
 
 
-async def _serve(prefix: str, replay: Replay) -> None:
+async def _serve(prefix: str, replay: Replay, faults: dict[str, MotorFaults]) -> None:
     async def announce(_: Any) -> None:
         # Without this, the updates that end a move wait 40 ms for an acknowledgement.
         for listener in server.tcp_sockets.values():
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         print("ready", flush=True)
 
-    server = Context({prefix + name: channel for name, channel in _database(replay).items()})
+    server = Context({prefix + name: channel for name, channel in _database(replay, faults).items()})
     await server.run(startup_hook=announce)
 
 
@@ -132,11 +139,11 @@ def _exit_with_parent() -> None:
 
 
 def main() -> None:
-    prefix, exposures_path, arguments = pickle.load(sys.stdin.buffer)
+    prefix, exposures_path, arguments, faults = pickle.load(sys.stdin.buffer)
     replay = Replay(*arguments)
     replay.exposures = np.load(exposures_path, mmap_mode="r+")
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    asyncio.run(_serve(prefix, replay))
+    asyncio.run(_serve(prefix, replay, faults))
 
 
 if __name__ == "__main__":

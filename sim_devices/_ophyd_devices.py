@@ -7,6 +7,7 @@ from typing import Any
 from ophyd import Component, Device, DeviceStatus, Signal, SoftPositioner
 
 from ._fields import data_key, reading
+from ._motor_faults import MotorFaults
 from ._replay import MCA_WINDOW, UNITS, Replay
 
 
@@ -28,7 +29,16 @@ class Motor(SoftPositioner):
         self._egu, self._limits = UNITS[axis], replay.limits(axis)
         self._lock = threading.RLock()
         self._pending: DeviceStatus | None = None
+        self._faults = MotorFaults()
         self._set_position(replay.position[axis])
+
+    def misbehave(self, **faults: Any) -> None:
+        """Give the motor `short` moves that go `reach` of the way, a `deadband`, `encoder_noise` or `lag`."""
+        self._faults = MotorFaults(**faults)
+
+    def read(self) -> dict[str, Any]:
+        readback = self._faults.readback
+        return {name: {**each, "value": readback(each["value"])} for name, each in super().read().items()}
 
     def describe(self) -> dict[str, Any]:
         return {name: {**key, "precision": 3} for name, key in super().describe().items()}
@@ -54,7 +64,8 @@ class Motor(SoftPositioner):
             with self._lock:
                 if self._pending is status:
                     self._pending, self._moving = None, False
-                    self.arrive(float(position))
+                    end = self._faults.landing(self.position, float(position))
+                    after(self._faults.lag, lambda: self.arrive(end))
                     self._done_moving()
 
         try:
@@ -97,6 +108,9 @@ class Shutter(Signal):
 class Detector(Device):
     """Reads the field of `Exposures` that has its name."""
 
+    #: What it reads with no beam, which is added to every reading.
+    dark = 0.0
+
     def __init__(self, replay: Replay, *, name: str) -> None:
         super().__init__(name=name)
         self._replay = replay
@@ -112,7 +126,8 @@ class Detector(Device):
         return status
 
     def read(self) -> dict[str, Any]:
-        return {self.name: reading(self._replay, self.name)}
+        latest = reading(self._replay, self.name)
+        return {self.name: {**latest, "value": latest["value"] + self.dark}}
 
     def describe(self) -> dict[str, Any]:
         return {self.name: data_key(self.name)}

@@ -40,16 +40,22 @@ class Quantity:
         return None if self.monitor is None else _total(readings[self.monitor])
 
     def derive(self, readings: Mapping[str, Floats], energy: int) -> Floats:
-        """Return a value for each point, NaN if it is bad. The first axis of a reading counts points."""
+        """Return a value for each point. The first axis of a reading counts points.
+
+        NaN is a bad reading. +inf is a saturated one: the monitor saw beam, and none came through.
+        """
         with np.errstate(all="ignore"):
             values: Any = sum(_total(self.select(key, readings[key])) for key in self.keys)
+            saturated: Any = False
             if (flux := self.flux(readings)) is not None:
                 values = np.where((flux > (self.monitor_min or 0)) & (flux < np.inf), values / flux, np.nan)
+                # Counts from which a dark level was taken can be below zero.
+                saturated = self.optical_density & np.isfinite(values) & (values <= 0)
             if self.i0 is not None:
                 values = values / self.i0[energy]
             if self.optical_density:
                 values = -np.log(values)
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.where(np.isfinite(values), values, np.where(saturated, np.inf, np.nan))
 
     def select(self, key: str, reading: Floats) -> Floats:
         """Keep the chosen elements and channels, which are the last two axes."""

@@ -1,11 +1,14 @@
 """Asking devices about themselves, and staging them, whether they are classic or asynchronous."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from bluesky.plan_stubs import stage_all, unstage_all
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.plan_stubs import read, stage_all, unstage_all
+from bluesky.utils import Msg, MsgGenerator, get_hinted_fields, root_ancestor, separate_devices
+
+#: Since bluesky 1.16, one message reads several devices, all at once.
+READS_MANY = any(item.kind is item.VAR_POSITIONAL for item in inspect.signature(read).parameters.values())
 
 
 def ask(method: Callable[..., Any], *args: Any) -> MsgGenerator[Any]:
@@ -40,23 +43,50 @@ def describe(device: Any) -> MsgGenerator[dict[str, Any] | None]:
         raise
 
 
+def read_all(devices: Sequence[Any]) -> MsgGenerator[dict[str, Any] | None]:
+    """Return the devices' readings, or None if an interruption took one."""
+    if READS_MANY and devices:
+        return (yield Msg("read", *devices))
+    readings: dict[str, Any] = {}
+    # Those with files come last, since an event that is dropped takes their documents with it.
+    for device in sorted(devices, key=lambda device: hasattr(device, "collect_asset_docs")):
+        if (reading := (yield Msg("read", device))) is None:
+            return None
+        readings.update(reading)
+    return readings
+
+
+def rewritten(plan: MsgGenerator[Any], replace: Callable[[Msg], MsgGenerator[Any]]) -> MsgGenerator[Any]:
+    """Run a plan in each message's place. Unlike with `plan_mutator`, what it returns is the reply."""
+    advance: Callable[[Any], Msg] = plan.send
+    reply: Any = None
+    while True:
+        try:
+            msg = advance(reply)
+        except StopIteration as end:
+            return end.value
+        try:
+            advance, reply = plan.send, (yield from replace(msg))
+        except GeneratorExit:
+            plan.close()
+            raise
+        except Exception as error:
+            advance, reply = plan.throw, error
+
+
 def hinted(device: Any) -> list[str]:
-    return list((getattr(device, "hints", None) or {}).get("fields", ()))
-
-
-def _ancestry(device: Any) -> list[Any]:
-    parent = getattr(device, "parent", None)
-    return [device] if parent is None else [device, *_ancestry(parent)]
+    return list(get_hinted_fields(device)) if getattr(device, "hints", None) else []
 
 
 def roots(devices: Iterable[Any]) -> list[Any]:
-    return list(dict.fromkeys(_ancestry(device)[-1] for device in devices))
+    return list(dict.fromkeys(root_ancestor(each) if hasattr(each, "parent") else each for each in devices))
 
 
 def outermost(devices: Iterable[Any]) -> list[Any]:
-    """Drop repeats, and devices that are part of another in the list."""
-    unique = dict.fromkeys(devices)
-    return [device for device in unique if not any(above in unique for above in _ancestry(device)[1:])]
+    """Drop repeats, and devices that are part of another in the list. A device need not have a `parent`."""
+    unique = list(dict.fromkeys(devices))
+    kept = separate_devices([device for device in unique if hasattr(device, "parent")])
+    return [device for device in unique if device in kept or not hasattr(device, "parent")]
 
 
 def restage(devices: list[Any]) -> MsgGenerator[None]:

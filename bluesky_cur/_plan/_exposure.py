@@ -10,9 +10,12 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from .._documents import DISCARDED, POINTS, PRIMARY, Quantity
 from ..core._arrays import Floats
+from ._devices import read_all
 from ._guard import InterruptionHandler
+from ._hook import EnergyHook
 from ._line import LineExposer
 from ._publisher import Publisher
+from ._readback import Readback
 from ._readout import Readout
 from ._rig import Mover
 from ._setup import Setup
@@ -21,6 +24,9 @@ from ._tap import Tap
 
 __all__ = ["Camera", "Exposer", "Shot"]
 
+#: How often one point may find that a motor left its place during the exposure.
+_STRAYS = 4
+
 
 class Exposer:
     """Takes shots. One that is interrupted is discarded and taken again."""
@@ -28,12 +34,16 @@ class Exposer:
     def __init__(
         self, setup: Setup, quantity: Quantity, guard: InterruptionHandler, tap: Tap, publisher: Publisher
     ) -> None:
-        self._mover = self.rig = Mover(setup, guard)
+        self._stream = PRIMARY if setup.pilot is None else POINTS
         self._readout = Readout(setup, quantity, guard, tap, publisher)
+        self._mover = self.rig = Mover(setup, guard, EnergyHook(setup, self._stream, self._readout))
+        self._stray: Readback | None = None
+        #: Shots whose values were returned, and were later found to have had no beam. They may be of any
+        #: energy or step. The caller drops their values, and empties this list in place.
+        self.withdrawn: list[Shot] = self._readout.beam.withdrawn
         self._lines = None if setup.pilot is None else LineExposer(setup, guard, self._mover, self._readout)
         self._setup, self._quantity, self._guard, self._tap = setup, quantity, guard, tap
         self._publisher = publisher
-        self._stream = PRIMARY if setup.pilot is None else POINTS
         self._readables = setup.readables
         self._triggered = [device for device in self._readables if isinstance(device, Triggerable)]
         self._writes_files = any(hasattr(device, "collect_asset_docs") for device in self._readables)
@@ -60,12 +70,26 @@ class Exposer:
         yield from self._mover.tune(energy)
 
     def take(self, shot: Shot, step: int, *, retake: bool) -> MsgGenerator[Floats]:
-        """Return the shot's values in ascending order of pixel, NaN where they are bad."""
+        """Return the shot's values in ascending order of pixel: NaN where bad, +inf where saturated."""
+        values = yield from self._take(shot, step, retake)
+        beam = self._readout.beam
+        if (witness := beam.witness) is not None:
+            beam.witness = None
+            yield from self._take(witness._replace(role=DISCARDED), step, True)
+            if beam.settle(shot.energy):
+                values = yield from self._take(shot, step, True)
+        return values
+
+    def _take(self, shot: Shot, step: int, retake: bool) -> MsgGenerator[Floats]:
         row, column = divmod(shot.first, self._setup.settings.shape[1])
         lines = self._lines if shot.flown else None
         start = None if lines and lines.drives_x else column + (shot.num - 1) * shot.backwards
+        strays = 0
         while True:
             yield Msg("checkpoint")
+            self._stray = None
+            if lines:
+                yield from self._mover.look()
             yield from self._mover.reach(shot.energy, row, start, shot.shift)
             labels = {
                 "cur_step": step,
@@ -79,7 +103,10 @@ class Exposer:
             }
             values = yield from (lines.expose if lines else self._point)(shot, labels)
             if not self._guard.disturbed:
-                return values
+                if self._stray is None:
+                    return values
+                if (strays := strays + 1) == _STRAYS:
+                    raise self._stray.failure()
             retake = True
 
     def _point(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
@@ -91,19 +118,20 @@ class Exposer:
 
         def label(reading: Mapping[str, Any]) -> None:
             inline = all(key in reading and isinstance(reading[key]["value"], Real) for key in inputs)
-            if inline:
+            self._stray = self._mover.strayed(reading)
+            if not inline:
+                self._tap.listen(inputs)
+            elif self._stray is None:
                 values[:] = self._readout.derive(
                     {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
                 )
-            else:
-                self._tap.listen(inputs)
             # The callback derives an inline value itself, so it must be told what the readings do not show.
-            spoilt = self._guard.disturbed or (inline and self._quantity.monitor and np.isnan(values[0]))
-            role = DISCARDED if spoilt else labels["cur_role"]
+            spoilt = self._stray or (inline and self._quantity.monitor and np.isnan(values[0]))
+            role = DISCARDED if spoilt or self._guard.disturbed else labels["cur_role"]
             columns.values = {**labels, "cur_inline": inline, "cur_role": role}
 
         def reads() -> MsgGenerator[None]:
-            if (reading := (yield Msg("read", *self._readables))) is not None:
+            if (reading := (yield from read_all(self._readables))) is not None:
                 label(reading)
                 yield Msg("read", columns)
 
@@ -114,12 +142,12 @@ class Exposer:
         if not saved:
             return values
         if columns.values["cur_inline"]:
-            self.emitted += 1
+            self._readout.emitted += 1
             return values
         raw = yield from self._readout.gather(inputs)
         if wrong := [key for key in inputs if len(raw[key]) != 1]:
             self._readout.problem = f" {wrong[0]!r} gave {len(raw[wrong[0]])} readings for 1 pixel."
-        elif not self._guard.disturbed:
+        elif not (self._guard.disturbed or self._stray):
             values = self._readout.derive(raw, shot)
         yield from self._readout.emit(shot, labels, values, delivered=len(raw[inputs[0]]))
         return values
@@ -127,7 +155,7 @@ class Exposer:
     def _filed_event(self, label: Callable[[Mapping[str, Any]], None]) -> MsgGenerator[bool]:
         """Emit a point's event with no rewind, which would lose the documents that index its frames."""
         yield Msg("create", name=self._stream)
-        while (reading := (yield Msg("read", *self._readables))) is None:
+        while (reading := (yield from read_all(self._readables))) is None:
             yield Msg("drop")
             # A detector that streams to a file must be read once for each frame. No other may be read twice.
             if not any(isinstance(device, WritesStreamAssets) for device in self._readables):

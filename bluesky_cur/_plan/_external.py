@@ -1,5 +1,6 @@
 """Readings that are only in a detector's files."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import entry_points
@@ -13,6 +14,14 @@ import numpy as np
 from ..core._arrays import Floats
 
 Doc = Mapping[str, Any]
+
+_XSPRESS3 = "XSP3"
+#: Seconds to wait for a frame of an Xspress3, before its file is taken to be unreadable until it is closed.
+XSPRESS3_DELAY = 1.0
+
+
+class FileStillOpen(Exception):
+    """Waiting will not help: the detector must close its file."""
 
 
 @contextmanager
@@ -61,13 +70,44 @@ class _AreaDetectorHDF5:
             return _frames(data, start, start + self._each)
 
 
+class _Xspress3HDF5:
+    def __init__(self, path: str, key: str = "entry/instrument/detector/data") -> None:
+        self._path, self._key = path, key
+
+    def __call__(self, frame: int, channel: int | None = None) -> Floats:
+        import h5py
+
+        # The lock is heeded: without SWMR, an open file can show frames whose counts are not in it yet.
+        with h5py.File(self._path, "r", swmr=True) as file:
+            spectra = _frames(file[self._key], frame, frame + 1)[0]
+        return spectra if channel is None else spectra[channel - 1]
+
+
 class Handlers:
-    """Finds the handler of a classic resource: the user's, ours for AD_HDF5, or an installed one."""
+    """Finds the handler of a classic resource: the user's, one of ours, or an installed one."""
 
     def __init__(self, given: Mapping[str, Callable[..., Any]]) -> None:
-        self._known = {"AD_HDF5": _AreaDetectorHDF5, "AD_HDF5_SWMR": _AreaDetectorHDF5, **given}
+        self._known: dict[str, Any] = {"AD_HDF5": _AreaDetectorHDF5, "AD_HDF5_SWMR": _AreaDetectorHDF5}
+        self._known |= {_XSPRESS3: _Xspress3HDF5, **given}
+        self._failing_since: float | None = None
+        self._asked_to_close = False
 
     def read(self, resource: Doc, datum: Doc) -> Floats:
+        """Return a datum's array. OSError means: not there yet."""
+        if resource["spec"] != _XSPRESS3:
+            return self._read(resource, datum)
+        try:
+            spectra = self._read(resource, datum)
+        except (OSError, LookupError) as error:
+            self._failing_since = self._failing_since or time.monotonic()
+            if self._asked_to_close or time.monotonic() - self._failing_since < XSPRESS3_DELAY:
+                raise OSError(str(error)) from error
+            self._asked_to_close = True
+            raise FileStillOpen(f"The Xspress3's file cannot be read while it is open ({error}).") from error
+        self._failing_since = None
+        return spectra
+
+    def _read(self, resource: Doc, datum: Doc) -> Floats:
         spec = resource["spec"]
         if spec not in self._known:
             for entry in entry_points(group="databroker.handlers", name=spec):

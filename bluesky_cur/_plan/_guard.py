@@ -19,8 +19,10 @@ from bluesky.utils import (
     MsgGenerator,
     NoReplayAllowed,
     RunEngineControlException,
+    ensure_generator,
 )
 
+from ._devices import read_all, rewritten
 from ._shutter import Shutter
 
 logger = logging.getLogger("bluesky_cur")
@@ -94,7 +96,7 @@ class InterruptionHandler:
             nonlocal mark
             mark = self.interruptions
             yield Msg("create", name=stream)
-            yield from reads
+            yield from rewritten(ensure_generator(reads), _in_any_version)
 
         yield from self.replayed(bundle())
         if self.interruptions != mark:
@@ -120,29 +122,19 @@ class InterruptionHandler:
     def _carry(self, plan: MsgGenerator[Any]) -> MsgGenerator[None]:
         """Pass messages on. An interruption ends a wait early, so do the rest of the waiting here."""
         groups: dict[Any, list[Any]] = defaultdict(list)
-        advance: Callable[[Any], Msg] = plan.send
-        reply: Any = None
-        while True:
-            try:
-                msg = advance(reply)
-            except StopIteration:
-                return
-            try:
-                group = msg.kwargs.get("group")
-                if msg.command == "wait":
-                    statuses = groups.pop(group, [])
-                    reply = None if self.disturbed else (yield msg)
-                    if self.disturbed:
-                        reply = yield from _settle(statuses)
-                else:
-                    reply = (
-                        yield msg._replace(obj=_Landing(msg.obj, self)) if msg.command == "complete" else msg
-                    )
-                    if msg.command in _STARTS and hasattr(reply, "done"):
-                        groups[group].append(reply)
-                advance = plan.send
-            except Exception as error:
-                advance, reply = plan.throw, error
+
+        def carry(msg: Msg) -> MsgGenerator[Any]:
+            group = msg.kwargs.get("group")
+            if msg.command == "wait":
+                statuses = groups.pop(group, [])
+                reply = None if self.disturbed else (yield msg)
+                return (yield from _settle(statuses)) if self.disturbed else reply
+            reply = yield msg._replace(obj=_Landing(msg.obj, self)) if msg.command == "complete" else msg
+            if msg.command in _STARTS and hasattr(reply, "done"):
+                groups[group].append(reply)
+            return reply
+
+        yield from rewritten(plan, carry)
 
 
 Guard = InterruptionHandler
@@ -152,6 +144,12 @@ def drop_bundle() -> MsgGenerator[None]:
     """Drop the open event, if there is one."""
     with suppress(IllegalMessageSequence):
         yield Msg("drop")
+
+
+def _in_any_version(msg: Msg) -> MsgGenerator[Any]:
+    if msg.command == "read" and msg.args:
+        return (yield from read_all([msg.obj, *msg.args]))
+    return (yield msg)
 
 
 def _settle(statuses: list[Any]) -> MsgGenerator[bool]:

@@ -1,25 +1,26 @@
 """From the detectors' readings to emitted values, for points and lines alike."""
 
-import statistics
-from collections import deque
+import logging
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
 from .._documents import DISCARDED, VALUES, Quantity, pack_values
 from ..core._arrays import Floats
+from ._beam import BeamWatch
 from ._devices import outermost, restage
+from ._external import FileStillOpen
 from ._guard import InterruptionHandler
 from ._publisher import Publisher
 from ._setup import Setup
 from ._shot import Shot
 from ._tap import Tap
 
-#: Without `monitor_min`, a monitor has dropped out when it reads less than this share of its recent values.
-_DROPPED = 0.01
+logger = logging.getLogger("bluesky_cur")
 
 
 class Readout:
@@ -37,12 +38,15 @@ class Readout:
         self.ready_to_step = False
         self._guard, self._publisher = guard, publisher
         self._readbacks = outermost(motor for motor in setup.motors[:2] if isinstance(motor, Readable))
-        self._fluxes: deque[float] = deque(maxlen=15)
+        self.beam = BeamWatch()
+        sources = outermost([*setup.detectors, *setup.flyers])
+        self._writers = [device for device in sources if hasattr(device, "collect_asset_docs")]
+        self._must_close = False
 
     def gather(self, names: Iterable[str]) -> MsgGenerator[dict[str, Floats]]:
         """Return what came for these data keys since the tap began to listen, with a row for each event."""
         disturbed = self._guard.disturbed
-        raw = yield from self.tap.take()
+        raw = yield from self._take()
         for name in names:
             if not disturbed and not self.tap.described(name):
                 raise ValueError(f"signal {name!r} is unknown: no device gave that data key. Choose another.")
@@ -65,20 +69,17 @@ class Readout:
         self.emitted += 1
 
     def derive(self, readings: Mapping[str, Floats], shot: Shot) -> Floats:
-        """Return a value for each point of the readings, NaN where it is bad."""
+        """Return a value for each point of the readings: NaN where it is bad, +inf where it is saturated."""
         values, self.problem = self.quantity.derive(readings, shot.energy), ""
         flux = self.quantity.flux(readings)
-        if flux is not None and self.quantity.monitor_min is None and (good := np.isfinite(values)).any():
-            level = float(np.median(flux[good]))
-            usual = statistics.median(self._fluxes) if self._fluxes else level
-            values[flux < _DROPPED * usual] = np.nan
-            if level < _DROPPED * usual:
-                self.problem = (
-                    f" The monitor fell from {usual:g} to {level:g}; if it should, set monitor_min."
-                )
-            elif not self._guard.disturbed:
-                self._fluxes.append(level)
+        if flux is not None and self.quantity.monitor_min is None and not self._guard.disturbed:
+            values[self.beam.dark(shot, flux)] = np.nan
+            self.problem = self.beam.problem
         return values
+
+    def restaged(self) -> None:
+        """The detectors have new files, and have forgotten how they were prepared."""
+        self.ready_to_step = self.tap.filed = False
 
     def reset_unless_filed(self, devices: list[Any]) -> MsgGenerator[None]:
         """An interrupted first read can lose the resource document, which only a new file makes good."""
@@ -86,6 +87,27 @@ class Readout:
             yield from self.reset([device for device in devices if hasattr(device, "collect_asset_docs")])
 
     def reset(self, devices: list[Any]) -> MsgGenerator[None]:
-        self.ready_to_step = self.tap.filed = False
+        self.restaged()
         if not (yield from self._guard.attempt(restage(outermost(devices)))):
             raise RuntimeError("The detectors could not be staged again after an interruption.")
+
+    def _take(self) -> MsgGenerator[dict[str, Floats]]:
+        """A file that cannot be read while it is open is closed after each shot, by unstaging its writer."""
+        if self._must_close:
+            yield from self._guard.attempt(unstage_all(*reversed(self._writers)))
+            raw = yield from self.tap.take()
+            self.restaged()
+            if not (yield from self._guard.attempt(stage_all(*self._writers))):
+                yield from self.reset(self._writers)
+            return raw
+        try:
+            return (yield from self.tap.take())
+        except FileStillOpen as error:
+            logger.warning(
+                "%s So each exposure gets a file of its own, which is slow. Set the detector's total_points "
+                "to 1, or choose one of its ROIs as the signal.",
+                error,
+            )
+        self._must_close = True
+        yield from self.reset(self._writers)
+        return {}

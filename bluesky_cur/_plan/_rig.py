@@ -1,22 +1,30 @@
 """Moving to a place, with the shutter closed whenever the energy changes."""
 
-import inspect
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from ._guard import InterruptionHandler
+from ._hook import EnergyHook
+from ._readback import Readback, energy_spacing
 from ._setup import Setup
+
+#: Seconds that a motor which is not at its target gets to settle, before each further try.
+SETTLING = (0.02, 0.2, 1.0, 2.0)
 
 
 class Mover:
-    """The motors and the shutter. It moves only what is not known to be in place."""
+    """The motors and the shutter. It moves only what is not known to be in place, and checks each move."""
 
-    def __init__(self, setup: Setup, guard: InterruptionHandler) -> None:
-        self._setup, self._guard, self._shutter = setup, guard, setup.shutter
+    def __init__(self, setup: Setup, guard: InterruptionHandler, hook: EnergyHook) -> None:
+        self._setup, self._guard, self._shutter, self._hook = setup, guard, setup.shutter, hook
         self._energy: int | None = None
-        self._at: dict[Any, float] = {}
+        self._readbacks = self._mono, self._y, self._x = [Readback(motor) for motor in setup.motors]
+        self._at: dict[Readback, float] = {}
+        self._coupled = _coupled(*setup.motors[1:])
         self._pitch = np.array([setup.y[1] - setup.y[0], setup.x[1] - setup.x[0]])
         self._energy_offset = np.zeros(2)
         #: The (dy, dx) in force: that of the present energy, and the present shot's steering.
@@ -57,75 +65,122 @@ class Mover:
                 return
 
     def forget_x(self) -> None:
-        self._at.pop(self._setup.motors[2], None)
+        self._forget(self._x)
+
+    def strayed(self, reading: Mapping[str, Any]) -> Readback | None:
+        """Return a motor that this reading shows out of place, if any. The next `reach` moves it back."""
+        for readback in self._readbacks:
+            readback.see(reading)
+        return self._strayed()
+
+    def look(self) -> MsgGenerator[None]:
+        """Read the energy and y, so that the next `reach` moves back one that has left its place."""
+        for readback in (self._mono, self._y):
+            yield from readback.read()
+        self._strayed()
+
+    def _strayed(self) -> Readback | None:
+        astray = [readback for readback in self._readbacks if readback.astray]
+        for readback in astray:
+            self._at.pop(readback, None)
+        if self._mono in astray:
+            self._energy = None
+        return astray[0] if astray else None
+
+    def _forget(self, *readbacks: Readback) -> None:
+        for readback in readbacks:
+            self._at.pop(readback, None)
+            readback.release()
 
     def _take_stock(self) -> None:
         """After an interruption, anything may have been stopped short or moved by hand."""
         if self._guard.disturbed:
             self._guard.acknowledge()
             self._energy = None
-            self._at.clear()
+            self._forget(*self._readbacks)
             self._shutter.forget()
 
     def _set_energy(self, energy: int) -> MsgGenerator[None]:
-        setup, guard = self._setup, self._guard
+        guard, energies = self._guard, self._setup.settings.energies
         self._energy = None
         yield from guard.attempt(self._shutter.set(False))
         if not guard.disturbed:
-            yield from guard.attempt(_move({setup.motors[0]: float(setup.settings.energies[energy])}))
+            move = {self._mono: (float(energies[energy]), energy_spacing(energies, energy))}
+            yield from guard.attempt(self._move(move))
 
     def _visit(self, energy: int) -> MsgGenerator[None]:
         setup, guard = self._setup, self._guard
-        value = float(setup.settings.energies[energy])
         yield from self._set_energy(energy)
         if guard.disturbed:
             return
         offset = np.zeros(2) if setup.offsets is None else setup.offsets[energy]
         if setup.per_energy is not None:
-            self._at.clear()
+            self._forget(self._y, self._x)
             self._shutter.forget()
-            further = yield from guard.replayed(_run_hook(setup.per_energy, value))
+            further = yield from guard.replayed(self._hook.run(float(setup.settings.energies[energy])))
+            yield from self._mono.read()
             if guard.disturbed:
                 return
-            offset = offset + _checked_offset(further)
+            if self._mono.astray:  # The hook has corrected the energy.
+                self._mono.stay()
+            offset = offset + further
         self._energy, self._energy_offset = energy, offset
 
     def _approach(self, row: int, column: int | None) -> MsgGenerator[None]:
-        motors = self._setup.motors[1:2] if column is None else self._setup.motors[1:]
-        targets = zip(motors, self.position(row, column or 0), strict=False)
-        moves = {motor: target for motor, target in targets if self._at.get(motor) != target}
+        axes = [self._y] if column is None else [self._y, self._x]
+        targets = zip(axes, self.position(row, column or 0), np.abs(self._pitch).tolist(), strict=False)
+        moves = {axis: (target, pitch) for axis, target, pitch in targets if self._at.get(axis) != target}
         if moves:
-            yield from _move(moves)
-            self._at.update(moves)
+            yield from self._move(moves)
+            self._at.update({axis: target for axis, (target, _) in moves.items()})
         if not self._guard.disturbed:
             yield from self._shutter.set(True)
 
+    def _move(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
+        """Go to each (target, spacing of the grid). A motor may report done before or without arriving."""
+        for axis in moves:
+            yield from axis.introduce()
+        yield from self._send(moves)
+        for tries, seconds in enumerate(SETTLING):
+            errors = {axis: axis.error for axis in moves if not axis.arrived}
+            if not errors or self._guard.disturbed:
+                return
+            if tries:
+                yield from self._shutter.set(False)
+            yield Msg("sleep", None, seconds)
+            for axis in errors:
+                yield from axis.read()
+            if self._guard.disturbed:
+                return
+            yield from self._send({axis: moves[axis] for axis in errors if not axis.arrived})
+            for axis, before in errors.items():
+                if tries and not (axis.arrived or axis.astray) and axis.error > 0.8 * before:
+                    axis.put_up_with_error()
+        for axis in moves:
+            if axis.astray and not self._guard.disturbed:
+                raise axis.failure()
 
-def _move(targets: dict[Any, float]) -> MsgGenerator[None]:
-    group = short_uid("set")
-    for motor, target in targets.items():
-        yield Msg("set", motor, target, group=group)
-    yield Msg("wait", None, group=group)
+    def _send(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
+        statuses = {}
+        for together in [[axis] for axis in moves] if self._coupled or not moves else [list(moves)]:
+            group = short_uid("set")
+            for axis in together:
+                statuses[axis] = yield Msg("set", axis.motor, moves[axis][0], group=group)
+            yield Msg("wait", None, group=group)
+            if self._guard.disturbed:
+                return
+        for axis, status in statuses.items():
+            yield from axis.expect(*moves[axis], status)
+            yield from axis.read()
 
 
-def _run_hook(hook: Any, energy: float) -> MsgGenerator[Any]:
-    try:
-        inspect.signature(hook).bind(energy)
-    except TypeError:
-        outcome = hook()
-    else:
-        outcome = hook(energy)
-    return (yield from outcome) if hasattr(outcome, "send") else outcome
+def _coupled(y: Any, x: Any) -> bool:
+    """Whether two axes are computed from the same real motors, so that they must move in turn.
 
-
-def _checked_offset(given: Any) -> Any:
-    """A hook that ends with ``return (yield from mv(...))`` returns statuses, which mean no offset."""
-    if given is None or (isinstance(given, tuple) and given and all(hasattr(item, "done") for item in given)):
-        return 0.0
-    try:
-        offset = np.array(given, float)
-    except (TypeError, ValueError):
-        offset = np.empty(0)
-    if offset.shape != (2,) or not np.isfinite(offset).all():
-        raise ValueError(f"per_energy must return None or a finite (dy, dx), not {given!r:.80}.")
-    return offset
+    `bluesky.plan_stubs.mv` would merge their moves, but into one that `relative_set_wrapper` cannot shift.
+    """
+    parent = getattr(y, "parent", None)
+    if parent is None or parent is not getattr(x, "parent", None):
+        return False
+    core = sys.modules.get("ophyd_async.core")
+    return hasattr(parent, "pseudo_positioners") or (core is not None and isinstance(x, core.Signal))

@@ -6,8 +6,8 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from bluesky.protocols import Movable
-from bluesky.utils import Msg, MsgGenerator, short_uid
+from bluesky.protocols import Movable, Pausable, Stoppable
+from bluesky.utils import Msg, MsgGenerator, maybe_await, short_uid
 
 from ._devices import describe
 
@@ -31,10 +31,19 @@ class Shutter:
         self._open: bool | None = None
 
     def learn_values(self) -> MsgGenerator[None]:
-        """Work out what opens and closes a shutter that was given bare."""
-        if self.device is not None and self._values is None:
-            keys = (yield from describe(self.device)) or {}
+        """Work out what opens and closes a shutter that was given bare, and check that the two differ."""
+        if self.device is None:
+            return
+        keys = (yield from describe(self.device)) or {}
+        if self._values is None:
             self._values = dict(zip((True, False), _usual_values(self.device, keys), strict=True))
+        opens, closes = (_command(value, _choices(keys)) for value in self._values.values())
+        if opens == closes:
+            raise ValueError(
+                f"The shutter would never close: {self._values[True]!r} to open it and "
+                f"{self._values[False]!r} to close it are the same command. "
+                "Give shutter=(device, open value, closed value)."
+            )
 
     def forget(self) -> None:
         """Someone else may have moved it."""
@@ -65,10 +74,19 @@ class Shutter:
             while not status.done and time.monotonic() < deadline:
                 await asyncio.sleep(0.002)
             if status.done and status.success:
+                await self._stay_closed()
                 return
             problem = repr(status)
             break
         logger.error("The shutter %s did not close, so the sample may be in the beam: %s", self.name, problem)
+
+    async def _stay_closed(self) -> None:
+        """A two-button shutter reopens on resuming if it was open when last stopped. So stop it closed."""
+        if isinstance(self.device, Pausable) and isinstance(self.device, Stoppable):
+            try:
+                await maybe_await(self.device.stop(success=True))
+            except Exception:
+                logger.exception("The shutter %s may open by itself when the scan resumes.", self.name)
 
     def close_on_halt(self) -> None:
         """Ask it to close, when the plan may neither send messages nor wait."""
@@ -83,12 +101,27 @@ class Shutter:
         return getattr(self.device, "name", None)
 
 
+def _choices(keys: Mapping[str, Any]) -> list[str]:
+    key = next(iter(keys.values())) if len(keys) == 1 else {}
+    return [str(choice) for choice in key.get("choices") or key.get("enum_strs") or ()]
+
+
+def _command(value: Any, choices: list[str]) -> Any:
+    """One spelling for a command, which may be given as a state's name or as its number."""
+    value = getattr(value, "value", value)
+    if isinstance(value, str) and value in choices:
+        return choices.index(value)
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return repr(value)
+
+
 def _usual_values(device: Any, keys: Mapping[str, Any]) -> tuple[Any, Any]:
     if hasattr(device, "open_str") and hasattr(device, "close_str"):
         return device.open_str, device.close_str
     key = next(iter(keys.values())) if len(keys) == 1 else {}
-    choices = [str(choice) for choice in key.get("choices") or key.get("enum_strs") or ()]
-    if not choices:
+    if not (choices := _choices(keys)):
         return ("Open", "Close") if key.get("dtype") == "string" else (1, 0)
     found = [[word for word in choices if word.lower() in pair] for pair in (("open",), ("close", "closed"))]
     if any(len(words) != 1 for words in found):

@@ -9,6 +9,7 @@ from bluesky.utils import DuringTask, RunEngineInterrupted
 from event_model import unpack_event_page
 
 from bluesky_cur import CURCallback, Fly, adaptive_cur_scan, simulate
+from bluesky_cur._plan._exposure import Exposer
 from sim_devices import AsyncSimBeamline, SimBeamline, phantom
 
 SAMPLE = phantom((12, 7, 8), species=2, seed=3)
@@ -111,3 +112,23 @@ def assert_same(result, expected, *, exact=False):
 def assert_unstaged(scan):
     assert scan.objects("stage")
     assert set(scan.objects("stage")) <= set(scan.objects("unstage"))
+
+
+def take_shots(scan, monkeypatch, script, **options):
+    """Run the plan `script(exposer)` in the place of the scan's first shot, and return what it returns."""
+
+    class Finished(Exception):
+        pass
+
+    def instead(self, *args, **kwargs):
+        patch.undo()
+        patch.setattr(CURCallback, "__call__", lambda *args: None)  # These shots answer no request.
+        raise Finished((yield from script(self)))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Exposer, "take", instead)
+        try:
+            scan.run(**options)
+        except Finished as end:
+            return end.args[0]
+    raise AssertionError("The scan took no shot.")
