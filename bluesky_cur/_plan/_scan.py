@@ -26,12 +26,12 @@ from ._shutter import Shutter
 from ._signal import checked_signal
 
 if TYPE_CHECKING:
-    _Flyers = Any
-    _Shutter = Any
+    FlyArgument = Any
+    ShutterArgument = Any
 else:  # What can come as JSON: servers turn names into devices only where they see a protocol.
     _FlyOption = Sequence[Flyable] | Sequence[float] | dict[str, str] | str | bool | int | float | None
-    _Flyers = Flyable | Sequence[Flyable] | dict[str, _FlyOption] | None
-    _Shutter = Movable | tuple[Movable, Any, Any] | None
+    FlyArgument = Flyable | Sequence[Flyable] | dict[str, _FlyOption] | None
+    ShutterArgument = Movable | tuple[Movable, Any, Any] | None
 
 
 def adaptive_cur_scan(
@@ -59,9 +59,9 @@ def adaptive_cur_scan(
     costs: dict[str, float] | None = None,
     strategy: Literal["adaptive", "curiss"] = "adaptive",
     seed: int | None = None,
-    fly: _Flyers = None,
+    fly: FlyArgument = None,
     snake: bool = False,
-    shutter: _Shutter = None,
+    shutter: ShutterArgument = None,
     offsets: Any = None,
     per_energy: Any = None,
     resume_from: Any = None,
@@ -194,7 +194,7 @@ def adaptive_cur_scan(
     setup = yield from with_origin(setup)
     loop = Loop(setup, quantity, callback or CURCallback(), handlers)
     run = subs_wrapper(loop.run(metadata(setup, header, keys, md), parent), loop.tap)
-    return (yield from _staged(run, setup))
+    return (yield from staged(run, setup))
 
 
 # Queue Server's `parameter_annotation_decorator` sets this. It lets a plan's name stand for the hook.
@@ -203,11 +203,12 @@ vars(adaptive_cur_scan)["_custom_parameter_annotation_"] = {
 }
 
 
-def _staged(plan: MsgGenerator, setup: _setup.ScanDevices) -> MsgGenerator:
+def staged(plan: MsgGenerator, setup: _setup.ScanDevices) -> MsgGenerator:
+    """Run a plan with the devices staged."""
     devices = roots([*setup.detectors, *setup.motors, *setup.flyers])
     nested = [] if setup.fly is None else setup.fly.nested
 
-    def staged() -> MsgGenerator:
+    def inner() -> MsgGenerator:
         yield from bps.stage_all(*devices)
         yield from restage(nested)
         return (yield from plan)
@@ -215,7 +216,7 @@ def _staged(plan: MsgGenerator, setup: _setup.ScanDevices) -> MsgGenerator:
     def unstaged() -> MsgGenerator:
         yield from bps.unstage_all(*nested, *reversed(devices))
 
-    return (yield from finalize_wrapper(staged(), unstaged))
+    return (yield from finalize_wrapper(inner(), unstaged))
 
 
 def _outline(setup: _setup.ScanArguments) -> MsgGenerator[None]:

@@ -95,7 +95,7 @@ class Hardware(Scan):
         self.pcomp = StaticPcompFlyableLogic(self.panda.pcomp[1]).with_device("pcomp")
         self.seq = StaticSeqTableFlyableLogic(self.panda.seq[1]).with_device("seq")
         self.args[0], self.args[7] = [self.camera], self.x
-        self._flight = self._waiting = None
+        self._flight = self._start = None
 
     async def _connect(self):
         x, driver, hdf, panda = self.x, self.camera.driver, self.camera.hdf, self.panda
@@ -158,29 +158,34 @@ class Hardware(Scan):
     async def _move(self, target):
         x = self.x
         start, speed, ramp = [await s.get_value() for s in (x.user_readback, x.velocity, x.acceleration_time)]
-        kicked_off = [msg.command for msg in self.messages if msg.obj is x][-1] == "kickoff"
-        self._flight = Move(start, target, speed, ramp) if kicked_off else None
+        self._flight = Move(start, target, speed, ramp) if self._told(x) == "kickoff" else None
         if self._flight:
-            if self._waiting:
-                await self._run_freely(0.0)
+            await self._run_freely()
             await self._gate(self._flight)
         self.place_x(target)
 
     async def _acquire(self, on):
         driver = self.camera.driver
         set_mock_value(driver.armed, on)
-        self._waiting = False
+        self._start = None
         if not on or await driver.trigger_mode.get_value() != PilatusTriggerMode.INTERNAL:
             return
-        if [msg.command for msg in self.messages if msg.obj is self.camera][-1] == "trigger":
+        if self._told(self.camera) == "trigger":
             self._record(np.array([self._replay.position["x"]]))
-        elif self._flight:
-            await self._run_freely(self._flight.ramp + self.latency)
         else:
-            self._waiting = True
+            late = self._told(self.x) == "kickoff"
+            self._start = (await self.x.acceleration_time.get_value() + self.latency) * late
+            await self._run_freely()
 
-    async def _run_freely(self, start):
-        driver, self._waiting = self.camera.driver, False
+    def _told(self, device):
+        """What the plan last told a device to begin."""
+        starts = ("set", "trigger", "prepare", "kickoff")
+        return next(msg.command for msg in self.messages[::-1] if msg.obj is device and msg.command in starts)
+
+    async def _run_freely(self):
+        if self._start is None or self._flight is None:
+            return
+        driver, start, self._start = self.camera.driver, self._start, None
         num, live, period = [
             await s.get_value() for s in (driver.num_images, driver.acquire_time, driver.acquire_period)
         ]

@@ -163,3 +163,14 @@ def test_a_relative_scan_flies_where_it_steps(origin, tmp_path):
     result = scan.RE(relative_set_wrapper(plan, [scan.x, scan.x.velocity])).plan_result
     assert_same(result, simulated(TINY))
     assert scan.value(scan.x.velocity) == 50
+
+
+@pytest.mark.parametrize("command", ["kickoff", "collect"])
+def test_a_pause_in_a_gated_flight_changes_nothing(command, tmp_path):
+    scan = Hardware(tmp_path)
+    flyers = (scan.camera, scan.panda, scan.pcomp, scan.x)
+    fly = Fly(*flyers, dwell=DWELL, trigger="external_level", counts=COUNTS, encoder="x_enc")
+    scan.run_until_pause(lambda msg: msg.command == command and scan.bl.exposure_count > 8, **BRIEF, fly=fly)
+    result = scan.RE.resume().plan_result
+    assert_true_values(result, pixels=abs(COUNTS[0]))
+    assert result.retakes == 4
