@@ -5,7 +5,6 @@ from itertools import product
 from math import nan
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ..core._arrays import Floats
 
@@ -55,6 +54,8 @@ def _smoothed(lines: Floats) -> Floats:
 
 def _fit(lines: Floats, reference: Floats) -> tuple[float, float, float]:
     """Return the least misfit, with its shift and stretch."""
+    from scipy.optimize import minimize
+
     num = lines.shape[1]
     shifts, stretches = min(num // 4, _MOST_SHIFT), min(num // 8, _MOST_STRETCH)
     grid = product(range(-shifts, shifts + 1), range(-stretches, stretches + 1))

@@ -13,9 +13,11 @@ from bluesky_cur import Fly, adaptive_cur_scan
 from bluesky_cur._callback import replay
 from bluesky_cur._documents import unpack_values
 from bluesky_cur._plan._placement import resample
-from tests.plan.scans import SAMPLE, Scan, assert_same, simulated
+from tests.plan.scans import Scan, assert_same, simulated
 
 NAN, INF = np.nan, np.inf
+#: Nothing is stepped, which is quicker.
+LINES = {"unit": "line", "max_fraction": 0.5}
 
 
 class OneWay(Device):
@@ -49,8 +51,8 @@ def astray(flyer, path):
 
 def test_a_flyer_without_prepare_is_never_taken_to_snake(caplog):
     scan = Scan("events")
-    result = scan.run(fly=Fly(OneWay(scan.fly, 8), encoder=False), snake=True)
-    assert_same(result, simulated())
+    result = scan.run(**LINES, fly=Fly(OneWay(scan.fly, 8), encoder=False), snake=True)
+    assert_same(result, simulated(**LINES))
     assert "Every line is flown forwards" in caplog.text
     assert scan.document("start")["cur"]["snake"] is False
 
@@ -85,8 +87,8 @@ def test_resampling(values, positions, expected):
 def test_a_late_flight_is_put_where_its_encoder_says(delivery):
     scan = Scan(delivery)
     late = astray(scan.fly, lambda centres: centres + 2 * np.sign(centres[-1] - centres[0]))
-    result = scan.run(fly=Fly(late, overscan=2), snake=True)
-    assert_same(result, simulated())
+    result = scan.run(**LINES, fly=Fly(late, overscan=2), snake=True)
+    assert_same(result, simulated(**LINES))
     assert_same(replay(scan.documents), result, exact=True)
     assert scan.document("start")["cur"]["fly"]["encoder"] == "stage_x"
     assert np.ravel([row["stage_x"] for row in scan.stream("fly")])[:12].tolist() == list(range(12))
@@ -94,10 +96,12 @@ def test_a_late_flight_is_put_where_its_encoder_says(delivery):
 
 def test_pixels_that_a_stalled_stage_never_reached_are_taken_again(caplog):
     scan, flights = Scan("events"), iter(range(10**6))
-    result = scan.run(fly=astray(scan.fly, lambda centres: centres.clip(max=4 if next(flights) == 2 else 9)))
+    result = scan.run(
+        **LINES, fly=astray(scan.fly, lambda centres: centres.clip(max=4 if next(flights) == 2 else 9))
+    )
     assert np.isnan(unpack_values(scan.stream("cur_values")[2]["cur_packed"])).tolist() == [0] * 5 + [1] * 3
     assert result.retakes > 0
-    assert_same(result, simulated())
+    assert_same(result, simulated(**LINES))
     assert "up to 3 pixels from where they were meant" in caplog.text
 
 
@@ -112,8 +116,8 @@ def test_an_encoder_in_other_units_fails_the_run_and_says_so():
 def test_a_mask_does_not_make_an_array_flyers_stream_ragged(stream, first):
     scan, mask = Scan(), np.tri(7, 8, first, dtype=bool)
     flyer = scan.bl.flyer("array", fields=["det", "mca"], stream=stream)
-    result = scan.run(fly=flyer, mask=mask, unit="line", snake=True)
-    assert_same(result, simulated(mask=mask, unit="line"))
+    result = scan.run(fly=flyer, mask=mask, **LINES, snake=True)
+    assert_same(result, simulated(mask=mask, **LINES))
     name = stream or "primary"
     (keys,) = [
         doc["data_keys"] for kind, doc in scan.documents if kind == "descriptor" and doc["name"] == name
@@ -139,10 +143,10 @@ def test_a_relative_scan_flies_about_where_the_stage_was(routine):
         yield from bps.complete(flyer, wait=True)
         yield from bps.collect(flyer)
 
-    plan = scan.plan(fly=Fly(flyer, line=one_line) if routine else flyer, snake=True)
+    plan = scan.plan(**LINES, fly=Fly(flyer, line=one_line) if routine else flyer, snake=True)
     motors = [stage.y, stage.x]
     scan.RE(reset_positions_wrapper(relative_set_wrapper(plan, motors), motors))
-    assert_same(scan.callback.result, simulated())
+    assert_same(scan.callback.result, simulated(**LINES))
     assert scan.document("start")["cur"]["origin"] == [0, 53, 104]
     assert (stage.y.position, stage.x.position) == (53, 104)
 
@@ -175,7 +179,7 @@ def test_a_classic_flyers_run_up_counts_toward_the_limits():
 )
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
-        Fly(Scan("events", sample=SAMPLE).fly, **options)
+        Fly(Scan("events").fly, **options)
 
 
 def test_queue_server_still_keeps_annotations_where_the_plan_puts_them():

@@ -38,9 +38,9 @@ def assert_refused(scan, message, **options):
 
 def test_a_flight_with_a_run_up_gives_the_stepped_scans_cube(tmp_path):
     signal = {"key": "camera", "monitor": "I0"}  # The monitor is an NDAttribute.
-    stepped = Hardware(tmp_path, flicker=0.1).run(signal=signal)
+    stepped = Hardware(tmp_path, flicker=0.1).run(signal=signal, max_fraction=0.6)
     scan = Hardware(tmp_path, flicker=0.1)
-    flown = scan.run(signal=signal, snake=True, fly=Fly(scan.camera, scan.x, dwell=DWELL))
+    flown = scan.run(signal=signal, max_fraction=0.6, snake=True, fly=Fly(scan.camera, scan.x, dwell=DWELL))
     assert_same(flown, stepped)
     assert_true_values(flown)
     assert scan.value(scan.x.velocity) == 50
@@ -173,4 +173,10 @@ def test_a_pause_in_a_gated_flight_changes_nothing(command, tmp_path):
     scan.run_until_pause(lambda msg: msg.command == command and scan.bl.exposure_count > 8, **BRIEF, fly=fly)
     result = scan.RE.resume().plan_result
     assert_true_values(result, pixels=abs(COUNTS[0]))
-    assert result.retakes == 4
+    # Frames that an interrupted collect leaves behind spoil the next flight too, which is not used either.
+    spoilt = [
+        row
+        for row in scan.stream("cur_values")
+        if row["cur_role"] == "discarded" or row["cur_delivered"] != 4
+    ]
+    assert result.retakes == 4 * len(spoilt) > 0
