@@ -72,22 +72,29 @@ class AsyncTiming:
     def free_running(self) -> list[Any]:
         return [detector for detector, trigger in self._triggers.items() if trigger == "INTERNAL"]
 
-    def learn_detectors(self, detectors: list[Any], stepped: list[Any]) -> MsgGenerator[None]:
-        """Ask for their triggers and dead times."""
+    def can_step(self, detector: Any) -> bool:
+        return "INTERNAL" in self._supported.get(detector, ())
+
+    def learn_triggers(self, detectors: list[Any], stepped: list[Any]) -> MsgGenerator[None]:
         for detector in detectors:
-            triggers, deadtime = yield from ask(detector.get_trigger_deadtime)
-            supported = self._supported[detector] = sorted(trigger.name for trigger in triggers)
-            if detector in stepped and "INTERNAL" not in supported:
+            triggers, _ = yield from ask(detector.get_trigger_deadtime)
+            self._supported[detector] = sorted(trigger.name for trigger in triggers)
+            if detector in stepped and not self.can_step(detector):
                 raise ValueError(
                     f"{detector.name} needs a gate, so it cannot be stepped. Take it out of detectors, and "
                     'if the signal needs it, give unit="line".'
                 )
-            if self.dwell and (deadtime or 0) >= self.dwell:
+
+    def learn_deadtime(self) -> MsgGenerator[None]:
+        """Leave room in the dwell for the slowest detector to read out."""
+        for detector in self._supported if self.dwell else ():
+            deadtime = float((yield from ask(detector.get_trigger_deadtime))[1] or 0)
+            if deadtime >= self.dwell:
                 raise ValueError(
-                    f"{detector.name} takes {float(deadtime):g} s to read out, which leaves nothing of "
-                    f"the dwell of {self.dwell:g} s. Give a longer dwell."
+                    f"{detector.name} takes {deadtime:g} s to read out, which leaves nothing of the dwell "
+                    f"of {self.dwell:g} s. Give a longer dwell."
                 )
-            self.deadtime = max(self.deadtime, float(deadtime or 0) if self.dwell else 0)
+            self.deadtime = max(self.deadtime, deadtime)
 
     def choose_triggers(self) -> None:
         for detector, supported in self._supported.items():

@@ -78,12 +78,13 @@ class FlyController:
     def learn(self, line: Line, stepped: list[Any]) -> MsgGenerator[None]:
         """Ask the devices how they would fly the longest line, and refuse what they cannot. Nothing moves."""
         timing = self._timing
-        yield from timing.learn_detectors(self._detectors, stepped)
+        yield from timing.learn_triggers(self._detectors, stepped)
         if not self._hooked:
             timing.choose_triggers()
+            yield from timing.learn_deadtime()
             yield from timing.check_gates(self.flyers, line)
         self.margin = self.stated_margin(line.step)
-        if self._motor_flies and timing.dwell:
+        if self._motor_flies and (self._fly._dwell or not self._hooked):
             run_up = yield from timing.reach(self._x, line)
             self.margin += max(run_up - self._fly._run_up, 0.0)
 
@@ -129,7 +130,7 @@ class FlyController:
         """Set detectors that also fly back to single frames, of the same length."""
         group = short_uid("step")
         for detector in detectors:
-            if detector in self._detectors:
+            if self._timing.can_step(detector):
                 yield from bps.prepare(
                     detector, self._timing.trigger_info(detector, 1, stepped=True), group=group
                 )

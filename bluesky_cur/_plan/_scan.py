@@ -18,6 +18,7 @@ from ..core._settings import Settings
 from . import _setup
 from ._devices import restage, roots
 from ._fly_controller import FlyController
+from ._hook import named_hook
 from ._loop import Loop
 from ._metadata import metadata, units
 from ._preflight import check_devices, fitted_to_flyers, with_origin
@@ -101,7 +102,7 @@ def adaptive_cur_scan(
     signal : str or dict, optional
         The data key to model; by default the one hinted field. A dict may hold "key" (one, or a list to
         sum), "monitor" (a data key to divide by), "monitor_min" (at or below which the monitor has dropped
-        out; by default 1% of its recent readings), "i0" (a value per energy to divide by),
+        out; by default a tenth of its recent readings), "i0" (a value per energy to divide by),
         "optical_density" (True takes minus the logarithm), "elements" (indices) and "channels" ([first,
         last + 1]) to sum from an array, and "handlers" (by spec, for a classic detector's files).
     unit : {"pixel", "line"}, optional
@@ -123,15 +124,16 @@ def adaptive_cur_scan(
     fly : Fly, flyer, list of flyers or dict, optional
         How lines are flown; None steps them. A dict holds "flyers" and the options of `Fly`.
     snake : bool, optional
-        Run every other line backwards.
+        Run every other line backwards, unless a flyer has no ``prepare`` to tell it so.
     shutter : Movable or (Movable, open value, closed value), optional
         Closed during energy moves, decisions, pauses and failures, and left closed. A bare device is sent
         "Open" and "Close" (or its own words for them) if it reads text, and otherwise 1 and 0.
     offsets : array, optional
         (n_energies, 2) of (dy, dx): the beam's shift with energy, added to the positions.
-    per_energy : callable, optional
+    per_energy : callable or str, optional
         A plan stub, ``per_energy(energy)``, run after each energy move with the shutter closed. It may
         return a further (dy, dx). After an interruption the energy is set again, and it runs again.
+        It may run a scan of its own, and may be the name of a plan in the module that exports this one.
     resume_from : CURResult, stored run or dict, optional
         A scan to carry on, on the same grid, energies, mask, unit, strategy and signal. A dict is
         ``{"catalog": path or URL, "uid": uid}``.
@@ -174,7 +176,7 @@ def adaptive_cur_scan(
         y=_setup.checked_axis("y", y_start, y_stop, y_num),
         x=_setup.checked_axis("x", x_start, x_stop, x_num),
         offsets=_setup.checked_offsets(offsets, settings.energies.size),
-        per_energy=per_energy,
+        per_energy=named_hook(per_energy),
         snake=snake,
         shutter=Shutter(shutter),
         fly=None if fly is None else FlyController(fly, x_motor, getattr(settings.costs, "dwell", None)),
