@@ -2,23 +2,43 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from math import nan
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .core import _checks, _motion
 from .core._arrays import Bools, Floats
-from .core._ledger import Ledger
-from .core._model import Model
-from .core._policy import Policy
-from .core._report import Report
+from .core._chemistry import ChemicalMap, RegionSpectrum, chemical_map, region_spectrum
+from .core._outcome import Figures
+from .core._record import Record
 
 if TYPE_CHECKING:
     import xarray
+
+
+@dataclass(frozen=True, eq=False)
+class Circumstances:
+    """What a result knows beyond its record."""
+
+    y: Floats
+    x: Floats
+    stop_reason: str | None
+    warnings: Sequence[str] = ()
+    uid: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    #: The time that passed, if it was measured.
+    seconds: float | None = None
+    #: The plan's `offsets`.
+    offsets: Floats | None = None
+    #: The user's entries of the start document.
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    #: How each signal followed from raw readings, which a scan that carries this one on must share.
+    derivations: Sequence[Mapping[str, Any]] | None = None
 
 
 class CURResult:
@@ -26,7 +46,8 @@ class CURResult:
 
     Results come from `adaptive_cur_scan`, `CURCallback.result`, `simulate` and `load_result`; the
     constructor is internal. A result holds only the measured values. `cube` and `measured` are built on
-    first use, and `image` and `spectrum` read a slice without building them.
+    first use, and `image`, `spectrum` and `map` do without them. With several signals, the attributes are
+    the first one's, and `signals` has a result for each.
 
     Attributes
     ----------
@@ -37,75 +58,75 @@ class CURResult:
     units : dict
         Units of "energy", "y", "x" and "value"; empty where unknown.
     threshold, confidence, metric
-        The scan's settings.
+        The scan's settings. `settings` has them all.
     fraction : float
-        Planned exposures over those of a full scan: the mean dose.
+        The exposures that the method asked for, over those of a full scan: the mean dose.
     retakes : int
         Further exposures, made after an interruption or a bad reading.
     sweeps : int
-        Finished passes of the monochromator over all energies.
+        Finished passes of the monochromator.
+    seconds : float
+        The time that the scan took. `simulate` models it from `costs`, and gives NaN without.
     estimate, lower, upper : float
         The blind estimate of the whole cube's relative error, and one-sided bounds at `confidence`.
-        NaN with fewer than two probes.
+        The bounds are NaN before there are probes, and when they are withheld.
     noise_floor : float
-        The error that noise alone would cause.
+        The error that noise alone would cause; NaN if noise cannot be told from signal.
+    registered : bool
+        Whether the sample moved, and the cube has been put back in place.
     stop_reason : str or None
         Why the scan ended; None while it runs.
     warnings : list of str
         What you should know before you trust the cube.
     history : list of dict
         The figures after each step. ``pandas.DataFrame(result.history)`` makes a table of them.
+    metadata : dict
+        What was given as `md`, or through the RunEngine.
     uid : str or None
         The run's uid; None for `simulate`.
     """
 
-    def __init__(
-        self,
-        ledger: Ledger,
-        model: Model,
-        reports: Sequence[Report],
-        *,
-        y: Floats,
-        x: Floats,
-        stop_reason: str | None,
-        warnings: Sequence[str] = (),
-        retakes: int = 0,
-        uid: str | None = None,
-        units: Mapping[str, str] | None = None,
-    ) -> None:
-        settings = ledger.settings
-        self._ledger = ledger.copy()
-        self._model = model
+    def __init__(self, record: Record, circumstances: Circumstances, signal: int = 0) -> None:
+        settings, figures = record.settings, record.outcome.signals[signal].figures
+        self._record, self._circumstances, self._signal = record, circumstances, signal
+        self._cube = record.cubes[signal]
         self.energies = settings.energies.copy()
-        self.y = y
-        self.x = x
+        self.y = circumstances.y
+        self.x = circumstances.x
         self.shape = (settings.energies.size, *settings.shape)
-        self.units = {"energy": "", "y": "", "x": "", "value": "", **(units or {})}
-        self.threshold = settings.threshold
+        self.units = {"energy": "", "y": "", "x": "", "value": "", **circumstances.units}
+        self.threshold = settings.threshold_of(signal)
         self.confidence = settings.confidence
         self.metric = settings.metric
-        self.fraction = ledger.fraction
-        self.retakes = retakes
-        self.sweeps = ledger.sweeps
-        self.history = [asdict(report) for report in reports]
-        self.estimate = reports[-1].estimate if reports else nan
-        self.lower = reports[-1].lower if reports else nan
-        self.upper = reports[-1].upper if reports else nan
-        self.noise_floor = reports[-1].noise_floor if reports else nan
-        self.stop_reason = stop_reason
-        self.warnings = list(warnings)
-        self.uid = uid
+        self.fraction = record.fraction
+        self.retakes = record.retakes
+        self.sweeps = record.sweeps
+        self.seconds = record.seconds if circumstances.seconds is None else circumstances.seconds
+        self.history = [asdict(report) | _columns(record, report.step) for report in record.reports]
+        self.estimate = figures.estimate
+        self.lower = figures.lower
+        self.upper = figures.upper
+        self.noise_floor = figures.noise_floor
+        self.registered = record.outcome.alignment.registered
+        self.stop_reason = circumstances.stop_reason
+        self.warnings = list(circumstances.warnings)
+        self.metadata = dict(circumstances.metadata)
+        self.uid = circumstances.uid
 
     def __repr__(self) -> str:
+        bound = f"at most {self.upper:.2%} at {100 * self.confidence:g}% confidence"
         return (
             f"<CURResult {' x '.join(map(str, self.shape))}: {self.stop_reason or 'running'}, "
             f"{self.fraction:.1%} measured, {self.metric} error {self.estimate:.2%} "
-            f"(at most {self.upper:.2%} at {100 * self.confidence:g}% confidence)>"
+            f"({'no bound' if np.isnan(self.upper) else bound})>"
         )
 
     @cached_property
     def cube(self) -> Floats:
-        """The reconstruction, (energy, y, x). It keeps every measured value; NaN where masked or excluded."""
+        """The reconstruction, (energy, y, x). Unless `registered`, it keeps every measured value.
+
+        It is NaN where masked, excluded or saturated, and where the sample left the field.
+        """
         cube = np.empty(self.shape)
         for energy in range(self.shape[0]):
             cube[energy] = self.image(energy)
@@ -113,13 +134,18 @@ class CURResult:
 
     @cached_property
     def measured(self) -> Bools:
-        """Which entries were measured, (energy, y, x)."""
+        """Which entries were read, each at its nearest pixel of the sample, (energy, y, x)."""
         return np.stack([self.measured_image(energy) for energy in range(self.shape[0])])
+
+    @cached_property
+    def saturated(self) -> Bools:
+        """Which entries were read and had no finite optical density, (energy, y, x)."""
+        return np.stack([self._cube.saturated(energy) for energy in range(self.shape[0])]).reshape(self.shape)
 
     @property
     def excluded(self) -> Bools:
         """The pixels that were dropped because their readings stayed bad, (y, x)."""
-        return self._ledger.excluded.reshape(self.shape[1:]).copy()
+        return self._record.excluded
 
     @cached_property
     def uncertainty(self) -> Floats:
@@ -127,33 +153,74 @@ class CURResult:
 
         It is in the cube's units, and zero where the spectrum was measured. It is a guide, not a bound.
         """
-        return Policy(self._ledger).uncertainty().reshape(self.shape[1:])
+        return self._record.uncertainty(self._signal).reshape(self.shape[1:])
+
+    @property
+    def error_by_energy(self) -> Floats:
+        """The expected relative error of each image. Faint images are worse than the cube as a whole."""
+        return self._record.error_by_energy(self._signal)
+
+    @property
+    def imaged(self) -> Floats:
+        """The energies at which an image was taken, in the order taken."""
+        return self.energies[self._record.imaged]
+
+    @property
+    def dose(self) -> Floats:
+        """Each pixel's dose over what a full scan gives it, (y, x). Retakes are not in it."""
+        return self._record.dose()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The scan's settings, as the start document holds them."""
+        return self._record.settings.to_json()
+
+    @cached_property
+    def signals(self) -> dict[str, "CURResult"]:
+        """A result for each signal, by name."""
+        names = self._record.settings.signals
+        return {name: CURResult(self._record, self._circumstances, index) for index, name in enumerate(names)}
+
+    @property
+    def regions(self) -> dict[int, Figures]:
+        """`estimate`, `lower`, `upper` and `noise_floor` for each label of `mask`."""
+        return dict(self._record.outcome.signals[self._signal].regions)
+
+    @property
+    def visits(self) -> list[dict[str, Any]]:
+        """A dict for each visit to an energy: the drift found and the steering, in pixels, and the gain."""
+        return _motion.visits(self._record, self._signal)
+
+    @property
+    def runout(self) -> Floats:
+        """The `offsets` that would keep the beam on the sample: (n_energies, 2), in the motors' units."""
+        found = _motion.runout(self._record) * [self.y[1] - self.y[0], self.x[1] - self.x[0]]
+        return found if self._circumstances.offsets is None else found + self._circumstances.offsets
 
     def image(self, index: int) -> Floats:
         """Return ``cube[index]`` without building the cube."""
-        energy = self._index(index, 0)
-        image = self._ledger.known(energy)
-        pixels = self._ledger.settings.pixels
-        if self._model.energies.size:
-            predicted = self._model.coefficients[:, energy] @ self._images + self._model.offset[energy]
-            image[pixels] = np.where(np.isnan(image[pixels]), predicted, image[pixels])
-        image[self._ledger.excluded] = nan
-        return image.reshape(self.shape[1:])
+        return self._cube.image(self._index(index, 0)).reshape(self.shape[1:])
 
     def measured_image(self, index: int) -> Bools:
         """Return ``measured[index]`` without building it."""
-        known = self._ledger.known(self._index(index, 0))
-        return (~np.isnan(known) & ~self._ledger.excluded).reshape(self.shape[1:])
+        return self._cube.measured(self._index(index, 0)).reshape(self.shape[1:])
 
     def spectrum(self, y_index: int, x_index: int) -> Floats:
         """Return ``cube[:, y_index, x_index]`` without building the cube."""
-        pixel = self._index(y_index, 1) * self.shape[2] + self._index(x_index, 2)
-        known, model = self._ledger.known_spectrum(pixel), self._model
-        if self._ledger.excluded[pixel]:
-            return np.full_like(known, nan)
-        if model.energies.size == 0:
-            return known
-        return np.where(np.isnan(known), known[model.energies] @ model.coefficients + model.offset, known)
+        return self._cube.spectrum(self._index(y_index, 1) * self.shape[2] + self._index(x_index, 2))
+
+    def map(self, target: Any = None) -> ChemicalMap:
+        """Return a chemical map with its intervals, whether or not the scan worked toward it.
+
+        `target` is as in `targets`, or the name of one of the scan's own; by default its first.
+        """
+        from ._simulate import with_references
+
+        return chemical_map(self._record, with_references(target, self.energies), self._signal)
+
+    def region_spectrum(self, where: ArrayLike) -> RegionSpectrum:
+        """Return the mean spectrum of the pixels where a boolean (y, x) array is true, with a band."""
+        return region_spectrum(self._record, _checks.pixel_choice("where", where, self.shape[1:]), self._signal)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the cube and the mask of measured entries, with coordinates, units and the error."""
@@ -173,16 +240,14 @@ class CURResult:
 
         return export(self, path, format=format, overwrite=overwrite)
 
-    @cached_property
-    def _images(self) -> Floats:
-        pixels = self._ledger.settings.pixels
-        images = np.empty((self._model.energies.size, pixels.size))
-        for row, energy in enumerate(self._model.energies):
-            images[row] = self._ledger.known(energy)[pixels]
-        return images
-
     def _index(self, index: int, axis: int) -> int:
         size = self.shape[axis]
         if not -size <= operator.index(index) < size:
             raise IndexError(f"Index {index} is outside the {size} points of {('energy', 'y', 'x')[axis]}.")
         return int(index) % size
+
+
+def _columns(record: Record, step: int) -> dict[str, float]:
+    """A step's figures for targets, further signals and regions, each under its name."""
+    rows = [row for row in record.details if row["step"] == step]
+    return {f"{row['target']}_{key}": row[key] for row in rows for key in ("estimate", "lower", "upper", "tolerance")}

@@ -1,4 +1,4 @@
-"""The scan's policy on an array, with no RunEngine."""
+"""The scan on an array or a source, with no RunEngine."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -7,40 +7,81 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._result import CURResult
+from ._earlier import seed_of, starting_ledger
+from ._result import Circumstances, CURResult
 from .core import _checks
-from .core._arrays import Floats, Ints
-from .core._ledger import Ledger
-from .core._policy import Policy
-from .core._request import Stop
+from .core._arrays import Floats
+from .core._loop import Approach, Close, Open, Publish, Visit, acquire
+from .core._record import Record
 from .core._settings import Settings
 
-References = str | PathLike[str] | Sequence[str | PathLike[str]] | ArrayLike | None
+References = str | PathLike[str] | Sequence[str | PathLike[str]] | Mapping[str, Any] | ArrayLike | None
 
 
-def reference_array(references: Any, energies: Any) -> Any:
-    """Read references that are given as one path or several; pass anything else through."""
-    paths = references if isinstance(references, list | tuple) else [references]
-    if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+def with_references(target: Any, energies: Floats) -> Any:
+    """Read the references of a target, or of each of a list, where they are given as files."""
+    if isinstance(target, list | tuple):
+        return [with_references(each, energies) for each in target]
+    if isinstance(target, Mapping) and target.get("references") is not None:
+        return {**target, "references": _reference_array(target["references"], energies)}
+    return target
+
+
+def _reference_array(references: Any, energies: Floats) -> Any:
+    if references is None or isinstance(references, np.ndarray):
         return references
-    from ._files import read_references
+    from ._files import reference_array
 
-    return read_references(paths, _checks.energies(energies))
+    return reference_array(references, energies)
 
 
-def _read(cube: Any, energy: int, pixels: Ints) -> Floats:
-    y, x = np.divmod(pixels, cube.shape[2])
-    if hasattr(cube, "chunks"):  # h5py, xarray, dask and zarr do not pair up index arrays as numpy does.
-        return np.asarray(cube[energy])[y, x]
-    readings = cube[energy, y, x]
-    return np.ma.filled(np.asanyarray(readings, float), np.nan)
+def checked_settings(
+    arguments: Mapping[str, Any], shape: Any, parent: CURResult | None, **more: Any
+) -> Settings:
+    """The settings among the arguments of the plan or of `simulate`."""
+    energies = _checks.energies(arguments["energies"])
+    given = {name: arguments[name] for name in Settings.names()}
+    given["references"] = _reference_array(given["references"], energies)
+    given["targets"] = with_references(given["targets"], energies)
+    return Settings.checked(energies, shape, **given | {"seed": seed_of(given["seed"], parent)}, **more)
+
+
+class _Replay:
+    """A source that gives an array's entries."""
+
+    def __init__(self, cube: Any) -> None:
+        self._cube = cube if hasattr(cube, "shape") else _checks.numbers("cube", cube)
+        self.shape = self._cube.shape
+
+    def read(self, energy: int, y: Floats, x: Floats) -> Floats:
+        rows, columns = y.astype(np.intp), x.astype(np.intp)
+        if not rows.size:
+            return y
+        if hasattr(self._cube, "chunks"):  # h5py, xarray, dask and zarr do not pair up index arrays as numpy does.
+            return np.asarray(self._cube[energy])[rows, columns]
+        return np.ma.filled(np.asanyarray(self._cube[energy, rows, columns], float), np.nan)
+
+
+def _source(given: Any) -> Any:
+    is_source = hasattr(given, "shape") and hasattr(given, "read") and not hasattr(given, "__getitem__")
+    source = given if is_source else _Replay(given)
+    if len(source.shape) != 3:
+        raise ValueError(f"cube must have the axes (energy, y, x), but has shape {tuple(source.shape)}.")
+    return source
+
+
+def _read(source: Any, energy: int, y: Floats, x: Floats) -> Floats:
+    values = np.asarray(source.read(energy, y, x), float)
+    if values.shape != y.shape:
+        raise ValueError(f"The source's read gave shape {values.shape} for {y.size} places.")
+    return values
 
 
 def simulate(
-    cube: ArrayLike,
+    cube: Any,
     energies: ArrayLike,
     *,
-    threshold: float | None = None,
+    threshold: float | Mapping[str, float | None] | None = None,
     confidence: float = 0.95,
     metric: Literal["total", "contrast"] = "total",
     unit: Literal["pixel", "line"] = "pixel",
@@ -48,62 +89,79 @@ def simulate(
     max_fraction: float = 0.5,
     mask: ArrayLike | None = None,
     probe_weights: ArrayLike | None = None,
-    costs: Mapping[str, float] | None = None,
+    costs: Mapping[str, Any] | None = None,
     strategy: Literal["adaptive", "curiss"] = "adaptive",
     seed: int | None = None,
+    targets: Any = None,
+    include: ArrayLike | None = None,
+    drift: Literal["register", "follow", "ignore"] = "register",
+    max_shift: float = 16.0,
+    max_time: float | None = None,
+    spectra_at: ArrayLike | None = None,
+    test_images: int = 0,
+    prior: CURResult | None = None,
+    resume_from: CURResult | None = None,
 ) -> CURResult:
-    """Run an adaptive CUR scan on an earlier full scan, reading only the entries that it asks for.
+    """Run an adaptive CUR scan on an earlier full scan or a simulated microscope.
 
-    With the same settings and seed, this measures the same entries as `adaptive_cur_scan`.
+    It reads only the entries that it asks for. With the same settings and seed, they are the entries that
+    `adaptive_cur_scan` measures.
 
     Parameters
     ----------
-    cube : array, (energy, y, x)
-        The quantity to model. A pixel is excluded when a value read from it is not finite.
+    cube : array (energy, y, x), source, or dict of either
+        The quantity to model; a dict holds several signals by name. A pixel is excluded when a value read
+        from it stays NaN, and an entry is saturated if it is +inf. A source has `shape` and
+        ``read(energy_index, y, x)``, which exposes these places in order and returns their values. Places
+        are arrays in pixels, and may be fractions or lie outside the grid. With empty arrays it only moves
+        the energy.
     energies : array
         The energy of each image.
-    threshold, confidence, metric, unit, references, max_fraction, mask, probe_weights, costs, strategy, seed
-        As in `adaptive_cur_scan`.
+
+    The other parameters are those of `adaptive_cur_scan`.
 
     Returns
     -------
     CURResult
         Its `y` and `x` are pixel indices.
     """
-    values: Any = cube if hasattr(cube, "shape") else _checks.numbers("cube", cube)
-    if len(values.shape) != 3:
-        raise ValueError(f"cube must have the axes (energy, y, x), but has shape {values.shape}.")
-    settings = Settings.checked(
-        energies,
-        values.shape[1:],
-        threshold=threshold,
-        confidence=confidence,
-        metric=metric,
-        unit=unit,
-        references=reference_array(references, energies),
-        max_fraction=max_fraction,
-        mask=mask,
-        probe_weights=probe_weights,
-        costs=costs,
-        strategy=strategy,
-        seed=seed,
-    )
-    if values.shape[0] != settings.energies.size:
+    arguments = dict(locals())
+    named = dict(cube) if isinstance(cube, Mapping) else {"": cube}
+    sources = [_source(each) for each in named.values()]
+    shapes = list(dict.fromkeys(tuple(source.shape) for source in sources))
+    if len(shapes) != 1:
+        raise ValueError(f"cube must hold signals of one shape, but their shapes are {shapes}.")
+    settings = checked_settings(arguments, shapes[0][1:], resume_from, signals=tuple(named))
+    if shapes[0][0] != settings.energies.size:
         raise ValueError(
-            f"cube has {values.shape[0]} images but there are {settings.energies.size} energies. "
-            f"Its axes must be (energy, y, x); it has shape {values.shape}."
+            f"cube has {shapes[0][0]} images but there are {settings.energies.size} energies. "
+            f"Its axes must be (energy, y, x); it has shape {shapes[0]}."
         )
-    ledger = Ledger(settings)
-    policy = Policy(ledger)
-    reports = []
-    while not isinstance(answer := policy.ask(), Stop):
-        ledger.open(answer)
-        for energy in answer.energies.tolist():
-            if (pixels := ledger.missing(energy)).size:
-                ledger.record(energy, pixels, _read(values, energy, pixels))
-        ledger.close()
-        reports.append(policy.report())
+    if settings.drift == "follow" and any(isinstance(source, _Replay) for source in sources):
+        raise ValueError("An array cannot be followed: it has nothing between its pixels. Use drift='register'.")
+
+    ledger = starting_ledger(settings, resume_from, prior)
+    record = Record(ledger, None) if resume_from is None else resume_from._record.continued(ledger)
+    loop = acquire(ledger)
+    while True:
+        try:
+            action = next(loop)
+        except StopIteration as end:
+            stop = end.value
+            break
+        match action:
+            case Open(request):
+                ledger.open(request)
+            case Approach(energy):
+                for source in sources:
+                    source.read(energy, np.empty(0), np.empty(0))
+            case Visit(energy, pixels, roles, shift, retake):
+                y, x = np.divmod(pixels, settings.shape[1]) + np.array(shift)[:, None]
+                values = [_read(source, energy, y.copy(), x.copy()) for source in sources]
+                ledger.record(energy, pixels, values, role=roles[0], shift=shift, retake=retake)
+            case Close():
+                ledger.close()
+            case Publish(report, outcome, details):
+                record = record.with_step(report, outcome, details)
     y, x = (np.arange(count, dtype=float) for count in settings.shape)
-    return CURResult(
-        ledger, policy.model(), reports, y=y, x=x, stop_reason=answer.reason, warnings=answer.warnings
-    )
+    return CURResult(record, Circumstances(y, x, stop.reason, stop.warnings))

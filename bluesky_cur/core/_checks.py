@@ -2,17 +2,20 @@
 
 import math
 import secrets
+from collections.abc import Mapping
 from numbers import Integral, Real
 from operator import length_hint
 from typing import Any
 
 import numpy as np
 
-from ._arrays import Bools, Floats
+from ._arrays import Bools, Floats, Ints
 
 MAX_ENERGIES = 4096
 MAX_PIXELS = 4096 * 4096
 MAX_REFERENCES = 256
+MAX_REGIONS = 32
+MAX_SIGNALS = 16
 # JSON stores keep integers exactly only up to here.
 MAX_SEED = 2**53 - 1
 
@@ -46,9 +49,14 @@ def energies(value: Any) -> Floats:
     if not np.isfinite(array).all():
         place = int(np.argmin(np.isfinite(array)))
         raise ValueError(f"energies[{place}] is {array[place]}. Every energy must be finite.")
-    values, counts = np.unique(array, return_counts=True)
-    if counts.max() > 1:
-        raise ValueError(f"energies has {values[counts.argmax()]:g} repeated. List each energy once.")
+    ordered = np.sort(array)
+    # Single precision keeps seven digits, and no monochromator resolves more.
+    same = np.diff(ordered) <= np.minimum(2e-7 * np.abs(ordered[1:]), 1e-4 * np.ptp(ordered))
+    if same.any():
+        raise ValueError(
+            f"energies has {ordered[same.argmax()]:g} repeated, exactly or but for rounding. "
+            "List each energy once."
+        )
     return array
 
 
@@ -99,13 +107,18 @@ def _pixel_map(name: str, value: Any, grid: tuple[int, int]) -> Floats:
     return array
 
 
-def mask(value: Any, grid: tuple[int, int]) -> Bools:
+def mask(value: Any, grid: tuple[int, int]) -> Ints:
+    """Return each pixel's label, 0 where it is left out."""
     array = _pixel_map("mask", value, grid)
-    if not np.isin(array, (0, 1)).all():
-        raise ValueError("mask must be boolean: True at the pixels to measure.")
+    if not ((array >= 0) & (array < 2**31) & (array == np.floor(array))).all():
+        raise ValueError(
+            "mask must be boolean, True at the pixels to measure, or hold whole-number labels of regions."
+        )
     if not array.any():
         raise ValueError("mask selects no pixel. It must be True at the pixels to measure.")
-    return array.astype(bool)
+    if array.max() > 1 and (count := np.unique(array[array > 0]).size) > MAX_REGIONS:
+        raise ValueError(f"mask labels {count} regions, more than the limit of {MAX_REGIONS}. Merge some.")
+    return array.astype(np.intp)
 
 
 def probe_weights(value: Any, grid: tuple[int, int], region: Bools | None) -> Floats:
@@ -132,3 +145,55 @@ def references(value: Any, n_energies: int) -> Floats:
     if not np.isfinite(array).all() or not array.any():
         raise ValueError("references must be finite and not all zero.")
     return array
+
+
+def positive(name: str, value: Any, unit: str) -> float:
+    if not (is_number(value) and value > 0):
+        raise ValueError(f"{name} must be {unit}, more than zero, not {value!r:.80}.")
+    return float(value)
+
+
+def signals(names: tuple[Any, ...]) -> tuple[str, ...]:
+    if not 1 <= len(names) <= MAX_SIGNALS:
+        raise ValueError(f"A scan takes 1 to {MAX_SIGNALS} signals, not {len(names)}.")
+    for name in names:
+        if not isinstance(name, str) or "." in name or "/" in name or (len(names) > 1 and not name):
+            raise ValueError(f"A signal's name must be text without '.' or '/', not {name!r:.80}.")
+    return names
+
+
+def threshold(value: Any, names: tuple[str, ...]) -> float | dict[str, float | None]:
+    if not isinstance(value, Mapping):
+        return share("threshold", value, example=0.03)
+    if unknown := [name for name in value if name not in names]:
+        raise ValueError(f"threshold names {unknown[0]!r:.80}, but the signals are {list(names)}.")
+    return {
+        name: None if each is None else share(f"threshold[{name!r}]", each, example=0.03)
+        for name, each in value.items()
+    }
+
+
+def include(value: Any, grid: Floats) -> tuple[float, ...]:
+    """Return the grid's nearest energies."""
+    wanted = np.atleast_1d(numbers("include", value))
+    if wanted.ndim != 1 or wanted.size > grid.size:
+        raise ValueError(f"include must be a list of at most {grid.size} energies.")
+    ordered = np.sort(grid)
+    low, high = 1.5 * ordered[0] - 0.5 * ordered[1], 1.5 * ordered[-1] - 0.5 * ordered[-2]
+    for energy in wanted:
+        if not low <= energy <= high:
+            raise ValueError(f"include has {energy:g}, outside the energies {ordered[0]:g} to {ordered[-1]:g}.")
+    return tuple(dict.fromkeys(float(grid[np.abs(grid - energy).argmin()]) for energy in wanted))
+
+
+def pixel_choice(name: str, value: Any, grid: tuple[int, int], region: Bools | None = None) -> Bools:
+    array = _pixel_map(name, value, grid)
+    if not np.isin(array, (0, 1)).all() or not (array if region is None else array[region]).any():
+        raise ValueError(f"{name} must be boolean, and True at some pixel inside the mask.")
+    return array.astype(bool)
+
+
+def test_images(value: Any, n_energies: int) -> int:
+    if not is_integer(value) or not 0 <= value < n_energies:
+        raise ValueError(f"test_images must be a whole number from 0 to {n_energies - 1}, not {value!r:.80}.")
+    return int(value)

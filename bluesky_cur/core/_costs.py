@@ -1,10 +1,12 @@
 """Beam time, modelled from four costs."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from ._checks import is_number
+import numpy as np
+
+from ._checks import is_number, numbers
 
 
 @dataclass(frozen=True)
@@ -15,17 +17,29 @@ class Costs:
     point_move: float = 0.0
     line_turnaround: float = 0.0
     energy_move: float = 0.0
+    #: The dwell at each energy, if it varies. `dwell` is then their mean.
+    dwells: Sequence[float] | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
 
     @classmethod
-    def checked(cls, given: Any) -> "Costs":
-        names = [field.name for field in fields(cls)]
+    def checked(cls, given: Any, n_energies: int = 0) -> "Costs":
+        names = [field.name for field in fields(cls)[:-1]]
         if not isinstance(given, Mapping):
             raise ValueError(f"costs must be a dict of seconds with keys from {names}, not {given!r}.")
-        seconds = {}
+        seconds: dict[str, Any] = {}
         for key, value in given.items():
             name = str(key).replace(" ", "_")
             if name not in names:
                 raise ValueError(f"costs has the unknown key {key!r}. Use keys from {names}.")
+            if name == "dwell" and np.ndim(value) == 1:
+                dwells = numbers("costs['dwell']", value)
+                if dwells.size != n_energies or not (np.isfinite(dwells) & (dwells > 0)).all():
+                    raise ValueError(
+                        f"costs['dwell'] must be seconds, or seconds above zero for each of {n_energies} energies."
+                    )
+                seconds["dwells"], value = dwells.tolist(), dwells.mean()
             if not is_number(value) or value < 0:
                 raise ValueError(f"costs[{key!r}] must be seconds, zero or more, not {value!r}.")
             seconds[name] = float(value)

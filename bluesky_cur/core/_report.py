@@ -1,7 +1,29 @@
-"""The figures that are published after each step."""
+"""The figures that are published after each step, and the reasons for which a scan ends."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from math import nan
+
+
+class Reason(StrEnum):
+    THRESHOLD = "threshold"
+    CONVERGED = "converged"
+    COMPLETE = "complete"
+    NOISE_FLOOR = "noise_floor"
+    BUDGET = "budget"
+    MAX_TIME = "max_time"
+    INCONSISTENT = "inconsistent"
+    NO_SIGNAL = "no_signal"
+    FAILED = "failed"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True)
+class Stop:
+    """A scan's last word."""
+
+    reason: str
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -35,3 +57,11 @@ class Report:
     gaussian_upper: float = nan
     bootstrap_lower: float = nan
     bootstrap_upper: float = nan
+    #: The paper's estimate, from whole extra columns. Its intervals are those above.
+    paper_estimate: float = nan
+    #: The drift in pixels (root mean square, weighted by signal), and the beam's unexplained wander.
+    drift: float = nan
+    gain_scatter: float = nan
+    #: For an image taken as a test: the error that was expected of it, and the one found.
+    test_expected: float = nan
+    test_error: float = nan

@@ -1,7 +1,7 @@
-"""Everything that is fixed before a scan starts."""
+"""Everything that is fixed before a scan starts. Each setting is declared here, once."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,30 @@ from . import _checks
 from ._arrays import Bools, Floats, Ints
 from ._costs import Costs
 from ._packing import pack, unpack
+from .targets import Spec, checked_targets, stored_target
 
-_PLAIN = ("threshold", "confidence", "metric", "unit", "max_fraction", "strategy", "seed", "flown")
+#: A check takes the user's value, and the settings declared above it.
+Check = Callable[[Any, Mapping[str, Any]], Any]
+
+
+def _setting(
+    default: Any,
+    check: Check,
+    store: Callable[[Any], Any] = lambda value: value,
+    load: Check = lambda value, _: value,
+) -> Any:
+    return field(default=default, metadata={"check": check, "store": store, "load": load})
+
+
+def _one_of(name: str, *options: str) -> Any:
+    return _setting(options[0], lambda value, _: _checks.choice(name, value, options))
+
+
+def _packed(check: Check, dtype: str, shape: Callable[[Mapping[str, Any]], Any], kind: type = float) -> Any:
+    def load(text: str, known: Mapping[str, Any]) -> Any:
+        return np.array(unpack(text, dtype, shape(known)), kind)
+
+    return _setting(None, check, lambda array: pack(array, dtype), load)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,94 +43,159 @@ class Settings:
 
     energies: Floats
     shape: tuple[int, int]
-    threshold: float | None
-    confidence: float
-    metric: str
-    unit: str
-    max_fraction: float
-    strategy: str
-    seed: int
-    references: Floats | None
-    mask: Bools | None
-    probe_weights: Floats | None
-    costs: Costs | None
-    #: A flown line cannot skip the pixels that are known already, so they count as dose again.
-    flown: bool
+    #: The signals' names. A single signal may have the empty name.
+    signals: tuple[str, ...] = ("",)
+    #: A flown line cannot skip pixels.
+    flown: bool = False
+    #: Each pixel's region, where `mask` was given as a label image.
+    labels: Ints | None = None
+
+    threshold: float | Mapping[str, float | None] | None = _setting(
+        None, lambda value, known: _checks.threshold(value, known["signals"])
+    )
+    confidence: float = _setting(
+        0.95, lambda value, _: _checks.share("confidence", value, example=0.95, low=0.5)
+    )
+    metric: str = _one_of("metric", "total", "contrast")
+    unit: str = _one_of("unit", "pixel", "line")
+    strategy: str = _one_of("strategy", "adaptive", "curiss")
+    drift: str = _one_of("drift", "register", "follow", "ignore")
+    max_shift: float = _setting(16.0, lambda value, _: _checks.positive("max_shift", value, "pixels"))
+    max_fraction: float = _setting(
+        0.5, lambda value, _: _checks.share("max_fraction", value, example=0.5, may_be_one=True)
+    )
+    max_time: float | None = _setting(None, lambda value, _: _checks.positive("max_time", value, "seconds"))
+    seed: int = _setting(0, lambda value, _: _checks.seed(value))
+    costs: Costs | None = _setting(
+        None, lambda value, known: Costs.checked(value, known["energies"].size), Costs.to_json, lambda value, _: Costs(**value)
+    )
+    references: Floats | None = _packed(
+        lambda value, known: _checks.references(value, known["energies"].size),
+        "<f8",
+        lambda known: (known["energies"].size, -1),
+    )
+    mask: Bools | None = _packed(
+        lambda value, known: _checks.mask(value, known["shape"]) > 0, "?", lambda known: known["shape"], bool
+    )
+    probe_weights: Floats | None = _packed(
+        lambda value, known: _checks.probe_weights(value, known["shape"], known.get("mask")),
+        "<f4",
+        lambda known: known["shape"],
+    )
+    #: Energies that are always imaged, as the grid has them.
+    include: tuple[float, ...] | None = _setting(
+        None, lambda value, known: _checks.include(value, known["energies"]), list, lambda value, _: (*value,)
+    )
+    #: Pixels whose spectra are measured whatever the error.
+    spectra_at: Bools | None = _packed(
+        lambda value, known: _checks.pixel_choice("spectra_at", value, known["shape"], known.get("mask")),
+        "?",
+        lambda known: known["shape"],
+        bool,
+    )
+    #: Images taken at random at the end, and scored against what was predicted.
+    test_images: int = _setting(0, lambda value, known: _checks.test_images(value, known["energies"].size))
+    targets: tuple[Spec, ...] | None = _setting(
+        None,
+        lambda value, known: checked_targets(
+            value, known["energies"], known["signals"], known.get("references")
+        ),
+        lambda specs: [stored_target(spec) for spec in specs],
+        lambda specs, _: (*specs,),
+    )
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """The settings that the plan and `simulate` take as keywords."""
+        return [item.name for item in fields(cls) if item.metadata]
 
     @classmethod
     def checked(
-        cls,
-        energies: Any,
-        shape: Any,
-        *,
-        threshold: Any = None,
-        confidence: Any = 0.95,
-        metric: Any = "total",
-        unit: Any = "pixel",
-        max_fraction: Any = 0.5,
-        strategy: Any = "adaptive",
-        seed: Any = None,
-        references: Any = None,
-        mask: Any = None,
-        probe_weights: Any = None,
-        costs: Any = None,
-        flown: bool = False,
+        cls, energies: Any, shape: Any, *, signals: tuple[str, ...] = ("",), flown: bool = False, **given: Any
     ) -> "Settings":
         """Build settings from a user's arguments, or raise ValueError."""
-        energies = _checks.energies(energies)
-        shape = _checks.shape(shape)
-        mask = None if mask is None else _checks.mask(mask, shape)
-        settings = cls(
-            energies=energies,
-            shape=shape,
-            threshold=None if threshold is None else _checks.share("threshold", threshold, example=0.03),
-            confidence=_checks.share("confidence", confidence, example=0.95, low=0.5),
-            metric=_checks.choice("metric", metric, ("total", "contrast")),
-            unit=_checks.choice("unit", unit, ("pixel", "line")),
-            max_fraction=_checks.share("max_fraction", max_fraction, example=0.5, may_be_one=True),
-            strategy=_checks.choice("strategy", strategy, ("adaptive", "curiss")),
-            seed=_checks.seed(seed),
-            references=None if references is None else _checks.references(references, energies.size),
-            mask=mask,
-            probe_weights=None
-            if probe_weights is None
-            else _checks.probe_weights(probe_weights, shape, mask),
-            costs=None if costs is None else Costs.checked(costs),
-            flown=flown,
-        )
-        if settings.budget < settings.pixels.size:
-            raise ValueError(
-                f"max_fraction={max_fraction:g} does not pay for one image of the {energies.size}. "
-                f"Raise it above {1 / energies.size:.3g}."
-            )
+        known: dict[str, Any] = {"energies": _checks.energies(energies), "shape": _checks.shape(shape)}
+        known["signals"] = _checks.signals(signals)
+        given.setdefault("seed", None)
+        for item in fields(cls):
+            if item.metadata and item.name in given:
+                value = given.pop(item.name)
+                if value is not None or item.default is not None:
+                    known[item.name] = item.metadata["check"](value, known)
+                if item.name == "mask" and value is not None:
+                    labels = _checks.mask(value, known["shape"])
+                    known["labels"] = labels if labels.max() > 1 else None
+        if given:
+            raise TypeError(f"Unknown settings: {sorted(given)}.")
+        settings = cls(flown=flown, **known)
+        settings._check_together()
         return settings
+
+    def _check_together(self) -> None:
+        image = self.dose(int(self.ascending[-1]), self.pixels.size)
+        if self.budget < image:
+            raise ValueError(
+                f"max_fraction={self.max_fraction:g} does not pay for one image of the {self.energies.size}. "
+                f"Raise it above {image / self.full_scan:.3g}."
+            )
+        if self.budget < sum(self.dose(energy, self.pixels.size) for energy in self.included):
+            raise ValueError(
+                f"max_fraction={self.max_fraction:g} does not pay for the {len(self.included)} images of "
+                "include. Raise it, or include fewer."
+            )
+        if self.max_time is not None:
+            if self.costs is None:
+                raise ValueError("max_time needs costs, to plan with. Give at least dwell and energy_move.")
+            needed = self.costs.raster(image, self.shape[0], 1)
+            if self.max_time < needed:
+                raise ValueError(f"max_time is {self.max_time:g} seconds, but one image takes {needed:.3g}.")
+        if self.strategy == "curiss" and (self.tolerances or self.labels is not None):
+            raise ValueError("strategy='curiss' knows no tolerance and no regions. Use strategy='adaptive'.")
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values that any document store keeps exactly."""
-        return {name: getattr(self, name) for name in _PLAIN} | {
+        stored = {
             "energies": self.energies.tolist(),
             "shape": list(self.shape),
-            "costs": None if self.costs is None else asdict(self.costs),
-            "references": pack(self.references, "<f8"),
-            "mask": pack(self.mask, "?"),
-            "probe_weights": pack(self.probe_weights, "<f4"),
+            "signals": list(self.signals),
+            "flown": self.flown,
+            "labels": pack(self.labels, "<i4"),
         }
+        for item in fields(self):
+            if item.metadata:
+                value = getattr(self, item.name)
+                stored[item.name] = None if value is None else item.metadata["store"](value)
+        return stored
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Settings":
-        """Undo `to_json`, ignoring other keys. Nothing is checked, so a stored run always opens."""
-        energies = np.array(stored["energies"], dtype=float)
-        ny, nx = stored["shape"]
-        weights = unpack(stored["probe_weights"], "<f4", (ny, nx))
-        return cls(
-            energies=energies,
-            shape=(ny, nx),
-            costs=None if stored["costs"] is None else Costs(**stored["costs"]),
-            references=unpack(stored["references"], "<f8", (energies.size, -1)),
-            mask=unpack(stored["mask"], "?", (ny, nx)),
-            probe_weights=None if weights is None else weights.astype(float),
-            **{name: stored[name] for name in _PLAIN},
-        )
+        """Undo `to_json`. Nothing is checked and what is missing has its default, so any stored run opens."""
+        known: dict[str, Any] = {
+            "energies": np.array(stored["energies"], dtype=float),
+            "shape": tuple(stored["shape"]),
+            "signals": tuple(stored.get("signals") or ("",)),
+            "flown": stored["flown"],
+        }
+        if stored.get("labels") is not None:
+            known["labels"] = np.array(unpack(stored["labels"], "<i4", known["shape"]), np.intp)
+        for item in fields(cls):
+            if item.metadata and stored.get(item.name) is not None:
+                known[item.name] = item.metadata["load"](stored[item.name], known)
+        return cls(**known)
+
+    def threshold_of(self, signal: int) -> float | None:
+        if isinstance(self.threshold, Mapping):
+            return self.threshold.get(self.signals[signal])
+        return self.threshold
+
+    @property
+    def tolerances(self) -> list[Spec]:
+        """The targets that hold the scan up."""
+        return [spec for spec in self.targets or () if spec.get("tolerance") is not None]
+
+    @cached_property
+    def included(self) -> list[int]:
+        return [int(np.abs(self.energies - energy).argmin()) for energy in self.include or ()]
 
     @property
     def n_pixels(self) -> int:
@@ -125,19 +212,37 @@ class Settings:
         """The pixels inside the mask."""
         return np.flatnonzero(self.region)
 
-    @property
-    def full_scan(self) -> int:
-        """Exposures in a full scan of the masked region."""
-        return self.energies.size * self.pixels.size
+    @cached_property
+    def regions(self) -> dict[int, Ints]:
+        """Each region's pixels, by its label. Without labels there is one region, 1."""
+        if self.labels is None:
+            return {1: self.pixels}
+        labels = self.labels.ravel()
+        return {int(label): np.flatnonzero(labels == label) for label in np.unique(labels[labels > 0])}
+
+    def pixels_in(self, labels: Ints) -> Ints:
+        """The pixels of these regions in ascending order; with none, of all."""
+        if self.labels is None or not labels.size:
+            return self.pixels
+        return np.flatnonzero(np.isin(self.labels.ravel(), labels))
+
+    def dose(self, energy: int, exposures: float) -> float:
+        """Exposures, counted by their dwell."""
+        return exposures * self.costs.dwells[energy] / self.costs.dwell if self.costs and self.costs.dwells else exposures
+
+    @cached_property
+    def full_scan(self) -> float:
+        """The dose of a full scan of the masked region."""
+        return sum(self.dose(energy, self.pixels.size) for energy in range(self.energies.size))
 
     @property
     def budget(self) -> int:
-        """The most exposures that may be planned."""
+        """The most dose that may be planned."""
         return int(self.max_fraction * self.full_scan)
 
     @property
     def prices(self) -> Costs:
-        """What the policy minimises. Without costs that is dose, and a sweep's moves count as one image."""
+        """What the planner minimises. Without costs that is dose, and a sweep's moves count as one image."""
         return self.costs or Costs(dwell=1.0, energy_move=self.pixels.size / self.energies.size)
 
     @cached_property
@@ -149,6 +254,11 @@ class Settings:
     def sweep_order(self) -> Ints:
         """Energy indices as a sweep visits them: downwards only if they were given so."""
         return self.ascending[::-1] if (np.diff(self.energies) < 0).all() else self.ascending
+
+    @cached_property
+    def sweep_position(self) -> Ints:
+        """Each energy's place in `sweep_order`."""
+        return np.argsort(self.sweep_order)
 
     @property
     def unit_width(self) -> int:

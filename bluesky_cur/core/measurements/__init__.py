@@ -1,1 +1,23 @@
-"""What was exposed, and with what probability it was drawn."""
+"""What was exposed: at which energy, where, when, in which signal and role, and with what probability."""
+
+from ._clock import approach, last_energy, price, visit_durations
+from ._ledger import Block, Ledger, Step
+from ._prior import Prior
+from ._request import Request, Role, image
+from ._sampling import draw, inclusion_probabilities
+
+__all__ = [
+    "Block",
+    "Ledger",
+    "Prior",
+    "Request",
+    "Role",
+    "Step",
+    "approach",
+    "draw",
+    "image",
+    "inclusion_probabilities",
+    "last_energy",
+    "price",
+    "visit_durations",
+]

@@ -1,0 +1,63 @@
+"""What a scan takes from an earlier one: its readings to carry on from, or its model as a prior."""
+
+import numpy as np
+
+from ._result import CURResult
+from .core._arrays import Floats
+from .core._settings import Settings
+from .core.measurements import Ledger
+
+
+def starting_ledger(settings: Settings, parent: CURResult | None, prior: CURResult | None) -> Ledger:
+    """The ledger with which a scan begins, or ValueError if the earlier scans do not suit it."""
+    for name, given in ("resume_from", parent), ("prior", prior):
+        if not (given is None or isinstance(given, CURResult)):
+            raise ValueError(f"{name} must be the CURResult of an earlier scan, not {given!r:.80}.")
+    if parent is not None:  # It keeps the prior that it had.
+        _check_parent(parent, settings)
+        return parent._record.carried_on(settings)
+    if prior is None:
+        return Ledger(settings)
+    inside = (settings.energies >= prior.energies.min()) & (settings.energies <= prior.energies.max())
+    if inside.mean() < 0.5:
+        raise ValueError(
+            f"prior covers the energies {prior.energies.min():g} to {prior.energies.max():g}, which leaves out "
+            "most of this scan's. Give a scan of the same edge."
+        )
+    return Ledger(settings, prior._record.as_prior(settings, same_grid=prior.shape[1:] == settings.shape))
+
+
+def seed_of(seed: int | None, parent: CURResult | None) -> int | None:
+    return parent._record.settings.seed if seed is None and isinstance(parent, CURResult) else seed
+
+
+def refuse_differences(same: dict[str, bool]) -> None:
+    if different := [name for name, agrees in same.items() if not agrees]:
+        raise ValueError(
+            f"resume_from differs from this scan in its {' and '.join(different)}, so its values cannot be "
+            "used. Give the arguments of that scan, or start afresh without resume_from."
+        )
+
+
+def same_axis(theirs: Floats, ours: Floats) -> bool:
+    """Equal, but for rounding far below the spacing."""
+    tolerance = 1e-4 * np.diff(np.sort(ours)).min()
+    return bool(theirs.shape == ours.shape and np.abs(theirs - ours).max() <= tolerance)
+
+
+def _check_parent(parent: CURResult, ours: Settings) -> None:
+    theirs = parent._record.settings
+    same_grid = theirs.shape == ours.shape
+    refuse_differences({
+        "energies": same_axis(theirs.energies, ours.energies),
+        "grid": same_grid,
+        "mask": not same_grid or (np.array_equal(theirs.region, ours.region) and np.array_equal(theirs.labels, ours.labels)),  # type: ignore[arg-type]
+        "unit": theirs.unit == ours.unit,
+        "strategy": theirs.strategy == ours.strategy,
+        "signal": len(theirs.signals) == len(ours.signals) and (len(ours.signals) == 1 or theirs.signals == ours.signals),
+    })  # fmt: skip
+    if (needed := parent._record.committed) > ours.budget:
+        raise ValueError(
+            f"resume_from has already planned {needed / ours.full_scan:.2%} of a full scan, which is more "
+            f"than max_fraction={ours.max_fraction:g}. Raise max_fraction."
+        )

@@ -1,0 +1,41 @@
+"""The noise in one reading: what no model can predict."""
+
+from math import nan
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .._arrays import Floats
+
+_FEWEST_ENERGIES, _FEWEST_SPECTRA, _MOST_SPECTRA = 16, 8, 64
+
+
+def plateau(spectra: Floats) -> float:
+    """Estimate the mean squared noise of (energy, spectrum) from the plateau of its singular values.
+
+    This serves where two readings of an entry are the same, as in a replay. It is NaN if the singular
+    values do not level off as those of noise do (Marchenko and Pastur), since signal looks like that too.
+    """
+    spectra = spectra[:, :: 1 + (spectra.shape[1] - 1) // _MOST_SPECTRA] if spectra.size else spectra
+    if len(spectra) < _FEWEST_ENERGIES or spectra.shape[1] < _FEWEST_SPECTRA or not spectra.any():
+        return nan
+    short, long = sorted(spectra.shape)
+    rows, columns = np.ones((len(spectra), 1)), np.ones(spectra.shape[1])
+    for _ in range(3):  # Level the noise over rows and columns, so that its singular values form one bulk.
+        left, values, right = np.linalg.svd(spectra / rows / columns, full_matrices=False)
+        # Gavish and Donoho's hard threshold for unknown noise (IEEE Trans. Inf. Theory 60, 5040).
+        ratio = short / long
+        cut = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) * np.median(values)
+        rank = int(np.count_nonzero(values > max(cut, 1e-7 * values[0])))
+        if values[rank:].max(initial=0) <= 1e-7 * values[0]:
+            return 0.0
+        squares = ((left[:, rank:] * values[rank:]) @ right[rank:] * rows * columns) ** 2
+        by_row = uniform_filter1d(squares.mean(axis=1), 9, mode="reflect") + 0.01 * squares.mean()
+        rows = np.sqrt(by_row)[:, None]
+        by_column = np.mean(squares / rows**2, axis=0)
+        columns = np.sqrt(by_column + 0.3 * by_column.mean())
+    bulk, edge = values[rank:], np.sqrt((short - rank) / (long - rank))
+    # Between its quartiles the bulk of noise spans this ratio.
+    if np.quantile(bulk, 0.75) > 1.25 * (1 + 0.4 * edge) / (1 - 0.45 * edge) * np.quantile(bulk, 0.25):
+        return nan
+    return float(squares.sum() / ((short - rank) * (long - rank)))

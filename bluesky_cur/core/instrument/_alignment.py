@@ -1,0 +1,99 @@
+"""What the microscope did, as a plain value, and the readings once that is undone."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from .._packing import pack, unpack
+from ..measurements import Block, Ledger
+from ._spline import resampled
+
+#: A block's step and energy.
+Key = tuple[int, int]
+
+
+def key(block: Block) -> Key:
+    return block.step, block.energy
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """A reading for which the stage was sent to a place saw the sample at that place plus the drift."""
+
+    #: Whether the drift is corrected. If not, readings count where they were asked for.
+    registered: bool = False
+    #: Each block's drift: (dy, dx) in pixels, and for an image the change from its first line to its last.
+    drifts: Mapping[Key, Floats] = field(default_factory=dict)
+    #: For each signal, what an image reads over what the spectra read there, where that is not 1.
+    gains: Mapping[Key, Floats] = field(default_factory=dict)
+    #: For each signal, the magnitude from which a reading is kept out of the model and the norm.
+    limits: tuple[float, ...] = ()
+    #: Checks that did not see the sample as it had been. Their readings stay out of the cube.
+    rejected: tuple[int, ...] = ()
+
+    def drift(self, block: Block) -> Floats:
+        return self.drifts.get(key(block), np.zeros(4))
+
+    def motion(self, block: Block) -> Floats:
+        """From a block's pixels to the places of the sample that they count for."""
+        if not self.registered:
+            return np.zeros(4)
+        return self.drift(block) + np.array([*block.shift, 0.0, 0.0])
+
+    def limit(self, signal: int) -> float:
+        return self.limits[signal] if self.limits else np.inf
+
+    def values(self, block: Block, signal: int) -> Floats:
+        gains = self.gains.get(key(block))
+        return block.values[signal] if gains is None else block.values[signal] / gains[signal]
+
+    def image(self, block: Block, signal: int, shape: tuple[int, int]) -> Floats:
+        """An image on the sample's grid: NaN where it is unknown, and +inf where it cannot be modelled."""
+        grid, values = np.full(shape[0] * shape[1], np.nan), self.values(block, signal)
+        grid[block.pixels] = np.where(np.abs(block.values[signal]) >= self.limit(signal), np.inf, values)
+        return resampled(grid.reshape(shape), self.motion(block))
+
+    def to_json(self) -> dict[str, Any]:
+        def table(rows: Mapping[Key, Floats]) -> str | None:
+            return pack(np.array([[*at, *row] for at, row in rows.items()]), "<f8")
+
+        return {
+            "registered": self.registered,
+            "drifts": table(self.drifts),
+            "gains": table(self.gains),
+            "limits": [limit if limit < np.inf else None for limit in self.limits],
+            "rejected": list(self.rejected),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Alignment":
+        def table(text: str, width: int) -> dict[Key, Floats]:
+            rows = np.array(unpack(text, "<f8", (-1,))).reshape(-1, 2 + width)
+            return {(int(row[0]), int(row[1])): row[2:] for row in rows}
+
+        limits = tuple(np.inf if limit is None else limit for limit in stored["limits"])
+        drifts, gains = table(stored["drifts"], 4), table(stored["gains"], len(limits))
+        return cls(stored["registered"], drifts, gains, limits, tuple(stored["rejected"]))
+
+
+def current_images(ledger: Ledger, label: int | None = None) -> list[Block]:
+    """The finished images of a region, or of any. One that was taken again has given way to the new one."""
+    found: dict[Any, Block] = {}
+    for step in ledger.steps:
+        regions = tuple(step.request.regions.tolist())
+        if step.request.kind == "image" and (label is None or not regions or label in regions):
+            found |= {(energy, label or regions): block for energy, block in step.blocks.items()}
+    return list(found.values())
+
+
+def current_steps(ledger: Ledger, kind: str) -> Iterator[int]:
+    """The finished sweeps or checks, but for those before a sweep that replaces them."""
+    first = max((index for index, step in enumerate(ledger.steps) if step.request.replaces), default=0)
+    return (index for index in range(first, len(ledger.steps)) if ledger.steps[index].request.kind == kind)
+
+
+def current_visits(ledger: Ledger, kind: str) -> list[Block]:
+    return [block for index in current_steps(ledger, kind) for block in ledger.steps[index].blocks.values()]

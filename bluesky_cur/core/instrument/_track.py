@@ -1,0 +1,157 @@
+"""Where the sample was at each visit of a sweep. A visit's readings are a sparse image, and can be aligned."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Floats, Ints
+from ..measurements import Block
+from ._spline import Splines, filled
+
+_MOST_PLACES = 96
+#: A visit tells of position only if the scout explains about this much of it.
+_LOCKED = 0.5
+#: The most that one visit may say for a shift, as a logarithm: its errors recur at the next energy.
+_MOST_EVIDENCE = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Readings of several visits in arrays of (visit, place). Padding has weight zero."""
+
+    y: Floats
+    x: Floats
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], signal: int, width: int, limit: float = np.inf) -> "Visits":
+        count = min(max(block.pixels.size for block in blocks), _MOST_PLACES)
+        y, x, values, weights = np.zeros((4, len(blocks), count))
+        for row, block in enumerate(blocks):
+            usable = np.flatnonzero(np.abs(block.values[signal]) < limit)
+            if usable.size > count:
+                usable = usable[np.arange(count) * usable.size // count]
+            part, (rows, columns) = slice(usable.size), np.divmod(block.pixels[usable], width)
+            y[row, part], x[row, part] = rows + block.shift[0], columns + block.shift[1]
+            values[row, part], weights[row, part] = block.values[signal, usable], 1
+        return cls(y, x, values, weights)
+
+
+class Search:
+    """The probability of each whole-pixel shift, carried from visit to visit."""
+
+    def __init__(self, scout: Floats, reach: float) -> None:
+        self._span = span = int(min(reach, min(scout.shape) // 3))
+        self.shifts = np.stack(np.mgrid[-span : span + 1, -span : span + 1], axis=-1).astype(float)
+        self._shape, level = scout.shape, filled(scout)
+        level = (level - level.mean()) / (level.std() or 1.0)
+        padded = np.pad(level, 2 * span, mode="edge").astype(np.float32)
+        self._windows = np.lib.stride_tricks.sliding_window_view(padded, self.shifts.shape[:2])
+
+    def start(self) -> Floats:
+        """Before any evidence, a small shift is likelier than a large one."""
+        belief = 1 / (1 + np.sum(self.shifts**2, axis=-1)) ** 1.5
+        return belief / belief.sum()
+
+    def evidence(self, visits: Visits, row: int) -> Floats:
+        """How well each shift explains one visit, against no shift explaining it."""
+        use, span = visits.weights[row] > 0, self._span
+        values = visits.values[row, use]
+        if values.size < 8 or not (values := values - values.mean()).any():
+            return np.ones(self.shifts.shape[:2])
+        y, x = (
+            np.clip(np.rint(at[row, use]).astype(np.intp) + span, 0, size - 1 + 2 * span)
+            for at, size in zip((visits.y, visits.x), self._shape, strict=True)
+        )
+        seen = self._windows[y, x].reshape(values.size, -1)
+        seen -= seen.mean(axis=0)
+        products = (values / np.linalg.norm(values)).astype(np.float32) @ seen
+        explained = np.maximum(products, 0) ** 2 / np.maximum(np.einsum("ij,ij->j", seen, seen), 1e-9)
+        gain = -min(values.size, 32) / 4 * np.log(np.maximum(1 - explained, 0.01) / (1 - _LOCKED))
+        gain -= max(gain.max() - _MOST_EVIDENCE, 0)
+        return 1 + np.exp(gain.astype(float)).reshape(self.shifts.shape[:2])
+
+    def carried(self, belief: Floats) -> Floats:
+        """The belief one visit later: mostly unchanged, now and then a pixel or more away."""
+        belief = ndimage.gaussian_filter(belief / belief.sum(), 0.45, mode="constant")
+        return belief + 1e-4 * self.start()
+
+    def best(self, belief: Floats) -> Floats:
+        return self.shifts[np.unravel_index(belief.argmax(), belief.shape)]
+
+    def path(self, visits: Visits) -> Floats:
+        """The likeliest shift at each visit, given them all (the forward-backward algorithm)."""
+        evidence = [self.evidence(visits, row) for row in range(len(visits.y))]
+        forward, belief = [], self.start()
+        for each in evidence:
+            forward.append(belief * each)
+            belief = self.carried(forward[-1])
+        path, belief = np.zeros((len(evidence), 2)), np.ones_like(belief)
+        for row in reversed(range(len(evidence))):
+            path[row] = self.best(forward[row] * belief)
+            belief = self.carried(belief * evidence[row])
+        return path
+
+
+def linearised(visits: Visits, references: Splines, shifts: Floats) -> tuple[Floats, Floats]:
+    """One Gauss-Newton step for each visit's shift, with its regression on the references profiled out.
+
+    Returns the information, (visit, 2, 2), and the score, (visit, 2).
+    """
+    y, x = visits.y + shifts[:, :1], visits.x + shifts[:, 1:]
+    found = references.at(y.ravel(), x.ravel(), slopes=True).reshape(*y.shape, 3, -1)
+    used = visits.weights * references.covers(y, x)
+    # Bright places are noisy. The references have unit root mean square.
+    roots = (used / np.sqrt(1 + np.abs(found[:, :, 0, 0])))[..., None]
+    design = np.concatenate([found[:, :, 0], np.ones_like(roots)], axis=2) * roots
+    transposed, values = design.transpose(0, 2, 1), visits.values[..., None] * roots
+    solver = np.linalg.solve(transposed @ design + 1e-4 * np.eye(design.shape[2]), transposed)
+    coefficients = solver @ values
+    residuals = values - design @ coefficients
+    slopes = (found[:, :, 1:] @ coefficients[:, None, :-1])[..., 0] * roots
+    slopes -= design @ (solver @ slopes)
+    count = used.sum(axis=1)
+    freedom, squares = count - design.shape[2] - 2, np.sum(residuals**2, axis=(1, 2))
+    mean = np.sum(values * roots, axis=(1, 2)) / np.maximum(np.sum(roots**2, axis=(1, 2)), 1e-9)
+    total = np.sum((values - mean[:, None, None] * roots) ** 2, axis=(1, 2))
+    variance = np.maximum(squares, 1e-8 * total) / np.maximum(freedom, 1)
+    locked = (freedom > 2) & (variance * count < (1 - _LOCKED) * total)
+    precision = np.divide(1, variance, out=np.zeros_like(variance), where=locked)[:, None, None]
+    transposed = slopes.transpose(0, 2, 1) * precision
+    return transposed @ slopes, (transposed @ residuals)[..., 0]
+
+
+def refined(visits: Visits, references: Splines, start: Floats, steps: Ints, rounds: int) -> tuple[Floats, Floats]:
+    """Return each visit's shift and its variance along each axis.
+
+    Shifts are a trend along each of `steps`, plus jitter whose size the visits themselves show.
+    """
+    order = np.arange(len(start))
+    shifts = start
+    for _ in range(rounds):
+        information, score = linearised(visits, references, shifts)
+        own = np.linalg.inv(information + 0.25 * np.eye(2))
+        alone = shifts + np.clip((own @ score[..., None])[..., 0], -1, 1)
+        variances = np.einsum("vii->vi", own)
+        weights = np.maximum(1 / (variances + 0.02) - 0.25, 1e-6)
+        trend = np.empty_like(alone)
+        for step in np.unique(steps):
+            part = order[steps == step]
+            trend[part] = _smoothed(alone[part], weights[part])
+        jitter = max(np.average((alone - trend) ** 2 - variances, weights=weights**2), 0.03**2)
+        covariance = np.linalg.inv(information + np.eye(2) / jitter)
+        move = (covariance @ (score + (trend - shifts) / jitter)[..., None])[..., 0]
+        shifts = shifts + np.where(weights.max(axis=1, keepdims=True) > 1, np.clip(move, -1, 1), move)
+        if np.abs(move).mean() < 0.02:
+            break
+    return shifts, np.einsum("vii->vi", covariance)
+
+
+def _smoothed(values: Floats, weights: Floats) -> Floats:
+    """A weighted running mean. Its long tails carry the nearest lock across visits that have none."""
+    kernel = 1 / (1 + (np.arange(-255, 256) / 6) ** 2) ** 2
+    total = ndimage.convolve1d(weights, kernel, axis=0, mode="constant")
+    return ndimage.convolve1d(values * weights, kernel, axis=0, mode="constant") / total

@@ -1,0 +1,159 @@
+"""The drift of every image and visit, found from the scan's own readings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from ..measurements import Block, Ledger
+from ._alignment import Alignment, Key, current_images, current_visits, key
+from ._register import SMALLEST_FIELD, Registration, detail, register
+from ._spline import Splines, resampled
+from ._track import Search, Visits, refined
+from ._wild import outsize_limits
+
+#: Stacks that are published as aligned still hold shifts nearly this large, in pixels (root mean square).
+LEFT_ALONE = 0.25
+#: The images that others are registered against, and the components of them that visits are.
+_REFERENCE_IMAGES = 6
+_COMPONENTS = 3
+
+
+class Tracker:
+    """Works out a ledger's `Alignment`. It remembers only what it would work out again."""
+
+    def __init__(self) -> None:
+        self._memory: dict[Any, Any] = {}
+        #: The signal that shows position best, and the images in it that lock on the sample, registered.
+        self.signal = 0
+        self.references: list[Floats] = []
+        #: The root mean square of the drift about its mean, weighted by signal, in pixels.
+        self.extent = 0.0
+
+    def align(self, ledger: Ledger) -> Alignment:
+        settings, images = ledger.settings, current_images(ledger)
+        alignment = Alignment(limits=outsize_limits(ledger))
+        self.references, self.extent = [], 0.0
+        if settings.drift == "ignore" or not images or min(settings.shape) < SMALLEST_FIELD:
+            return alignment
+        self._ledger, self._still = ledger, alignment
+        self._kept, self._memory = self._memory, {}
+        self.signal = self._clearest(images[0])
+        found = self._images(images)
+        if not self.references:
+            return alignment
+        drifts = {at: each.motion for at, each in found.items()}
+        errors = {at: each.error**2 for at, each in found.items()}
+        visits = [block for kind in ("sweep", "repeat") for block in current_visits(ledger, kind)]
+        if visits := [block for block in visits if block.pixels.size]:
+            shifts, variances = self._visits(visits)
+            drifts |= {key(block): np.append(shift, [0, 0]) for block, shift in zip(visits, shifts, strict=True)}
+            errors |= {key(block): 0.0 for block in visits}
+            self._borrow(drifts, [block for block in images if np.isinf(errors[key(block)])], visits)
+        steered = any(any(block.shift) for block in ledger.blocks() if block.step < len(ledger.steps))
+        self.extent = max(self._extent(images, drifts, errors), self._extent(visits, drifts, errors))
+        return replace(alignment, registered=steered or self.extent > LEFT_ALONE, drifts=drifts)
+
+    def splines(self) -> Splines:
+        """The references' leading components, each with unit root mean square."""
+        stack = np.array(self.references)
+        known = np.isfinite(stack).all(axis=0)
+        if not known.any():
+            stack, known = stack[:1], np.isfinite(stack[0])
+        values = stack[:, known]
+        powers, vectors = np.linalg.eigh(values @ values.T / values.shape[1])
+        keep = np.flatnonzero(powers > 1e-8 * powers[-1])[::-1][:_COMPONENTS]
+        return Splines(np.tensordot((vectors[:, keep] / np.sqrt(powers[keep])).T, stack, 1))
+
+    def search(self) -> Search:
+        return Search(self.references[0], self._ledger.settings.max_shift)
+
+    def _remembered(self, name: Any, work: Any) -> Any:
+        name = (name, self.signal, self._still.limits)
+        if name not in self._memory:
+            self._memory[name] = self._kept[name] if name in self._kept else work()
+        return self._memory[name]
+
+    def _raw(self, block: Block, signal: int) -> Floats:
+        image = self._still.image(block, signal, self._ledger.settings.shape)
+        return np.where(np.isinf(image), np.nan, image)
+
+    def _clearest(self, scout: Block) -> int:
+        """The signal whose scout has the most detail for its noise."""
+        if len(scout.values) == 1:
+            return 0
+
+        def clarity(signal: int) -> float:
+            image = self._raw(scout, signal)
+            rough = np.nansum(np.diff(image, 2) ** 2)
+            return float(np.nansum(detail(image) ** 2) / rough) if rough else 0.0
+
+        return max(range(len(scout.values)), key=clarity)
+
+    def _images(self, images: Sequence[Block]) -> dict[Key, Registration]:
+        """Register each image against the earlier ones. The first sets the frame, unless a prior does."""
+        found: dict[Key, Registration] = {}
+        details: list[Floats] = []
+        chain: tuple[Key, ...] = ()
+        for block in images:
+            steering = np.array([*block.shift, 0.0, 0.0])
+            own = self._remembered((chain, key(block)), lambda block=block: self._register(block, details))
+            found[key(block)] = replace(own, motion=own.motion - steering)
+            if own.error < np.inf and len(details) < _REFERENCE_IMAGES:
+                chain += (key(block),)
+                image, fine = self._remembered(chain, lambda block=block, own=own: self._reference(block, own))
+                self.references.append(image)
+                details.append(fine)
+        return found
+
+    def _register(self, block: Block, details: list[Floats]) -> Registration:
+        settings, prior, image = self._ledger.settings, self._ledger.prior, self._raw(block, self.signal)
+        if details:
+            return register(detail(image), np.array(details), settings.max_shift)
+        if not np.nan_to_num(image).any():
+            return Registration(np.zeros(4), np.inf)
+        if prior is not None and prior.maps is not None:
+            earlier = np.array([detail(one.reshape(settings.shape)) for one in prior.maps[::-1]])
+            found = register(detail(image), earlier, settings.max_shift)
+            if found.error < np.inf and np.hypot(*found.motion[:2]) > LEFT_ALONE:
+                return found
+        return Registration(np.zeros(4), 0.0)
+
+    def _reference(self, block: Block, found: Registration) -> tuple[Floats, Floats]:
+        image = resampled(self._raw(block, self.signal), found.motion)
+        return image, detail(image)
+
+    def _visits(self, blocks: Sequence[Block]) -> tuple[Floats, Floats]:
+        width, limit = self._ledger.settings.shape[1], self._still.limit(self.signal)
+        visits, steps = Visits.of(blocks, self.signal, width, limit), np.array([block.step for block in blocks])
+        start, scout = np.zeros((len(blocks), 2)), key(current_images(self._ledger)[0])
+        for step in np.unique(steps).tolist():
+            rows = np.flatnonzero(steps == step)
+            part = Visits(*(array[rows] for array in (visits.y, visits.x, visits.values, visits.weights)))
+            start[rows] = self._remembered((scout, "path", step), lambda part=part: self.search().path(part))
+        return refined(visits, self.splines(), start, steps, rounds=5)
+
+    def _borrow(self, drifts: dict[Key, Floats], unlocked: Sequence[Block], visits: Sequence[Block]) -> None:
+        """An image with nothing to lock on takes the drift of the sweep at the nearest energy."""
+        energies = self._ledger.settings.energies
+        for block in unlocked:
+            nearest = min(visits, key=lambda visit: abs(energies[visit.energy] - energies[block.energy]))
+            drifts[key(block)] = drifts[key(nearest)]
+
+    def _extent(self, blocks: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]) -> float:
+        """Images and visits are judged apart, and each by its own signal."""
+        blocks = [block for block in blocks if errors[key(block)] < np.inf]
+        if not blocks:
+            return 0.0
+        limit = self._still.limit(self.signal)
+        values = (block.values[self.signal, :: 1 + block.pixels.size // 2000] for block in blocks)
+        weights = np.array([np.sum(each[np.abs(each) < limit] ** 2) / each.size for each in values])
+        if not weights.any():
+            return 0.0
+        shifts = np.array([drifts[key(block)][:2] for block in blocks])
+        first = current_images(self._ledger)[0]
+        centre = np.zeros(2) if drifts[key(first)].any() else np.average(shifts, axis=0, weights=weights)
+        squares = np.sum((shifts - centre) ** 2, axis=1) - 2 * np.array([errors[key(block)] for block in blocks])
+        return float(np.sqrt(max(np.average(squares, weights=weights), 0)))

@@ -1,0 +1,213 @@
+"""The record of what was asked for and what was measured."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Bools, Floats, Ints
+from .._settings import Settings
+from ._prior import Prior
+from ._request import Request, Role
+
+#: Two readings of one entry that differ by more than this share are not the same but for noise.
+_WILD = 0.25
+
+
+@dataclass(eq=False)
+class Block:
+    """The readings of one visit to one energy."""
+
+    step: int
+    energy: int
+    #: Ascending. The stage was sent to these pixels plus `shift`.
+    pixels: Ints
+    #: (signal, pixel): NaN where nothing good has been read, and +inf where the reading saturated.
+    values: Floats
+    #: (dy, dx) in pixels.
+    shift: tuple[float, float] = (0.0, 0.0)
+    #: Exposures that the method asked for.
+    exposures: int = 0
+    #: The pixels that had a second look, and those that were read to find the sample, with what they gave.
+    looks: list[int] = field(default_factory=list)
+    lock: "Block | None" = None
+
+    @property
+    def read(self) -> Bools:
+        return ~np.isnan(self.values).any(axis=0)
+
+    def locate(self, pixels: Ints) -> tuple[Ints, Bools]:
+        """Return each pixel's column, and whether the block has that pixel at all."""
+        if not self.pixels.size:
+            return np.zeros_like(pixels), np.zeros(pixels.size, bool)
+        columns = np.minimum(np.searchsorted(self.pixels, pixels), self.pixels.size - 1)
+        return columns, self.pixels[columns] == pixels
+
+    def copy(self) -> "Block":
+        lock = self.lock and self.lock.copy()
+        return replace(self, values=self.values.copy(), looks=list(self.looks), lock=lock)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A request, and a block for each of its energies."""
+
+    request: Request
+    blocks: dict[int, Block]
+
+    def roles(self, settings: Settings, pixels: Ints) -> Ints:
+        """Say what each pixel is to this step."""
+        request = self.request
+        if request.kind != "sweep":
+            return np.full(pixels.size, Role.IMAGE if request.kind == "image" else Role.REPEAT)
+        units, roles = pixels // settings.unit_width, np.full(pixels.size, Role.SCATTERED)
+        roles[np.isin(units, request.skeleton)] = Role.SKELETON
+        roles[np.isin(units, request.probes)] = Role.PROBE
+        return roles
+
+
+class Ledger:
+    """The steps of one scan. Open a request, record its values, close it.
+
+    Only measured values are held, never the dense cube. Closed steps do not change.
+    """
+
+    def __init__(self, settings: Settings, prior: Prior | None = None) -> None:
+        self.settings, self.prior = settings, prior
+        self.steps: list[Step] = []
+        self.pending: Step | None = None
+        #: Pixels that stayed bad in some step. They are neither fitted nor measured again.
+        self.excluded: Bools = np.zeros(settings.n_pixels, bool)
+        #: Exposures repeated after an interruption, a lost beam or a value that is not finite.
+        self.retakes = 0
+        #: How many steps had been opened at each break: a pause, or the start of a run that carries on.
+        self.breaks: list[int] = []
+
+    def copy(self, settings: Settings | None = None, *, closed: bool = False) -> "Ledger":
+        """Return an independent ledger, optionally under new settings or without the open step."""
+        twin = copy.copy(self)
+        twin.settings = settings or self.settings
+        twin.steps, twin.breaks, twin.pending = list(self.steps), list(self.breaks), None
+        if self.pending is not None and not closed:
+            blocks = {energy: block.copy() for energy, block in self.pending.blocks.items()}
+            twin.pending = Step(self.pending.request, blocks)
+        return twin
+
+    def places(self, request: Request) -> Iterator[tuple[int, Ints]]:
+        """Yield each energy of a request with the pixels to expose there."""
+        settings = self.settings
+        allowed = settings.pixels_in(request.regions)
+        if request.kind == "image":
+            pixels = allowed[~self.excluded[allowed]] if self.excluded.any() else allowed
+            yield from ((energy, pixels) for energy in request.energies.tolist())
+            return
+        usable = np.zeros(settings.n_pixels, bool)
+        usable[allowed] = ~self.excluded[allowed]
+        for row, energy in enumerate(request.energies.tolist()):
+            units = np.concatenate([request.whole, request.scattered[request.scattered_at(row)]])
+            pixels = settings.pixels_of(np.sort(units))
+            yield energy, pixels[usable[pixels]]
+
+    def open(self, request: Request) -> None:
+        if self.pending is not None:
+            raise RuntimeError("A request was opened before the last one was closed.")
+        blocks = {energy: self._block(energy, pixels) for energy, pixels in self.places(request)}
+        self.pending = Step(request, blocks)
+
+    def record(
+        self,
+        energy: int,
+        pixels: ArrayLike,
+        values: ArrayLike,
+        *,
+        role: int | None = None,
+        shift: tuple[float, float] = (0.0, 0.0),
+        retake: bool = False,
+    ) -> None:
+        """Take exposures of the open request. `values` is (signal, pixel), or flat for one signal.
+
+        A good reading replaces an earlier one, but a second look does so only if it contradicts it.
+        Pixels that the request does not have, such as a flown line passes over, count as dose alone.
+        """
+        block, where = self._open.blocks[energy], np.atleast_1d(np.asarray(pixels, np.intp))
+        readings = np.array(values, float).reshape(len(self.settings.signals), where.size)
+        if retake:
+            self.retakes += where.size
+        else:
+            block.exposures += where.size
+        if role == Role.LOCK:
+            block = block.lock = self._widened(block.lock or self._block(energy, where[:0]), where)
+        columns, use = block.locate(where)
+        use &= (readings > -np.inf).all(axis=0)
+        if role == Role.LOOK:
+            block.looks += where.tolist()
+            first = block.values[:, columns]
+            with np.errstate(invalid="ignore"):
+                use &= (np.abs(readings - first) > _WILD * np.abs(first)).any(axis=0)
+        block.values[:, columns[use]] = readings[:, use]
+        block.shift = shift
+
+    def withdraw(self, energy: int, pixels: Ints) -> None:
+        """Forget readings of the open request that have since been found bad."""
+        block = self._open.blocks[energy]
+        columns, present = block.locate(pixels)
+        block.values[:, columns[present]] = np.nan
+
+    def close(self) -> None:
+        """End the open request. Pixels that still lack a value are excluded from here on."""
+        step = self._open
+        if step.request.kind != "repeat":
+            lacking = np.concatenate([block.pixels[~block.read] for block in step.blocks.values()])
+            if lacking.size:
+                self.excluded = self.excluded.copy()
+                self.excluded[lacking] = True
+        self.steps.append(step)
+        self.pending = None
+
+    def mark_break(self) -> None:
+        """Note that time has passed in which anything may have happened to the sample."""
+        self.breaks.append(len(self.steps) + (self.pending is not None))
+
+    def missing(self, energy: int) -> Ints:
+        """Return the pixels that the open request still needs at this energy, in raster order."""
+        block = self._open.blocks[energy]
+        return block.pixels[~block.read]
+
+    def all_steps(self) -> list[Step]:
+        """Every step, the open one last."""
+        return self.steps if self.pending is None else [*self.steps, self.pending]
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the blocks of all steps in the order of their visits."""
+        for step in self.all_steps():
+            yield from step.blocks.values()
+
+    @property
+    def dose(self) -> float:
+        return sum(self.settings.dose(block.energy, block.exposures) for block in self.blocks())
+
+    @property
+    def fraction(self) -> float:
+        """The dose that the method has asked for, over that of a full scan."""
+        return self.dose / self.settings.full_scan
+
+    @property
+    def sweeps(self) -> int:
+        return sum(step.request.kind == "sweep" for step in self.steps)
+
+    @property
+    def _open(self) -> Step:
+        if self.pending is None:
+            raise RuntimeError("No request is open.")
+        return self.pending
+
+    def _block(self, energy: int, pixels: Ints) -> Block:
+        values = np.full((len(self.settings.signals), pixels.size), np.nan)
+        return Block(len(self.steps), energy, pixels, values)
+
+    def _widened(self, block: Block, pixels: Ints) -> Block:
+        wider = self._block(block.energy, np.union1d(block.pixels, pixels))
+        wider.values[:, wider.locate(block.pixels)[0]] = block.values
+        return wider

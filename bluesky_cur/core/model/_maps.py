@@ -1,0 +1,58 @@
+"""The maps of which a region's cube is a combination. Stored runs depend on this: do not change the sums."""
+
+import numpy as np
+
+from .._arrays import Bools, Floats, Ints
+from ..instrument import Alignment, current_images, filled
+from ..measurements import Ledger
+
+_CHUNK = 65536
+
+
+class Maps:
+    """Each signal's corrected images, signal by signal, then a prior's maps. Columns are `pixels`."""
+
+    def __init__(self, ledger: Ledger, alignment: Alignment, label: int) -> None:
+        settings, blocks = ledger.settings, current_images(ledger, label)
+        self.label, self.pixels = label, settings.regions[label]
+        self.energies: Ints = np.array([block.energy for block in blocks], np.intp)
+        self.n_images = len(blocks) * len(settings.signals)
+        earlier = ledger.prior.maps if ledger.prior is not None and ledger.prior.maps is not None else ()
+        self.values: Floats = np.empty((self.n_images + len(earlier), self.pixels.size))
+        for row in range(self.n_images):
+            signal, index = divmod(row, len(blocks))
+            self.values[row] = alignment.image(blocks[index], signal, settings.shape).ravel()[self.pixels]
+        for row, one in enumerate(earlier, self.n_images):
+            self.values[row] = filled(one.reshape(settings.shape)).ravel()[self.pixels]
+
+        #: The pixels that have a value in the cube.
+        self.valid: Bools = ~ledger.excluded[self.pixels] & ~np.isnan(self.values).any(axis=0)
+        images = self.values[: self.n_images]
+        #: Those of them that saturated, or were outsize, in some image. The other images fill that in.
+        self.patched: Bools = self.valid & np.isinf(images).any(axis=0)
+        if self.patched.any():
+            self.valid &= ~np.isinf(images).all(axis=0)
+            self.patched &= self.valid
+            self._patch(images)
+        self.values[:, ~self.valid] = 0
+
+    def rows(self, signal: int) -> slice:
+        return slice(signal * self.energies.size, (signal + 1) * self.energies.size)
+
+    def gram(self, weights: Floats) -> Floats:
+        """The weighted second moments of the maps and a constant 1."""
+        gram = np.zeros((len(self.values) + 1,) * 2)
+        for start in range(0, self.pixels.size, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            values = np.vstack([self.values[:, part], np.ones(weights[part].size)])
+            gram += (values * weights[part]) @ values.T
+        return gram
+
+    def _patch(self, images: Floats) -> None:
+        whole = images[:, self.valid & ~self.patched]
+        gram, columns = whole @ whole.T, np.flatnonzero(self.patched)
+        patterns, which = np.unique(np.isinf(images[:, columns]), axis=1, return_inverse=True)
+        for index, lost in enumerate(patterns.T):
+            part = columns[which.ravel() == index]
+            weights = gram[np.ix_(lost, ~lost)] @ np.linalg.pinv(gram[np.ix_(~lost, ~lost)], 1e-10)
+            images[np.ix_(lost, part)] = weights @ images[np.ix_(~lost, part)]

@@ -1,0 +1,131 @@
+"""What comes before and after any strategy: faults, the check, and the test images."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._analysis import Part
+from .._report import Reason
+from ..certificate import LONG_CHECK
+from ..measurements import Request, image
+from . import _adaptive, _curiss
+from ._energies import furthest
+from ._situation import Choice, Situation
+from ._sweeps import check
+
+_SHORT_CHECK = 3
+
+
+def decide(now: Situation) -> Choice:
+    analysis, settings = now.analysis, now.settings
+    surveys = [survey for survey in analysis.surveys.values() if survey.maps.valid.any()]
+    if not surveys:
+        return Choice(reason=Reason.FAILED)
+    if all(survey.complete for survey in surveys):
+        return Choice(reason=Reason.COMPLETE, images=0, dose=0, time=0)
+    parts = [part for part in analysis.parts if part.health]
+    final = _check(now, _SHORT_CHECK) if parts else None
+    last = now.ledger.steps[-1].request if now.ledger.steps else None
+    if final and last and (last.kind == "repeat" or last.test) and not now.steps_since_break:
+        # A run that had ended is carried on. First see that this is still its sample.
+        if now.affords(final):
+            return Choice(final)
+        return Choice(reason=Reason.BUDGET, fault="unchecked")
+    if (choice := _after_fault(now, parts)) is not None:
+        return choice
+
+    room, time_left = now.room, now.time_left
+    rest = sum(each.maps.valid.sum() * (settings.energies.size - each.maps.energies.size) for each in surveys)
+    if rest > room or settings.costs is not None:  # a scan that measures everything needs no check
+        now.keep_back(final or check(surveys, settings.sweep_order[:_SHORT_CHECK], now.rng(3)))
+        for _ in range(_tests_left(now)):
+            now.keep_back(image(0))
+    choice = (_curiss if settings.strategy == "curiss" else _adaptive).choose(now)
+    now.room, now.time_left = room, time_left
+    if choice.request is not None or final is None or choice.reason in (Reason.NO_SIGNAL, Reason.INCONSISTENT):
+        return choice
+    if not _checked(now):
+        if now.affords(final):
+            return replace(choice, request=final)
+        rest_of_it = image(furthest(settings, surveys[0].maps.energies))
+        return Choice(rest_of_it) if now.affords(rest_of_it) else Choice(reason=now.exhausted(final))
+    if _tests_left(now) and (test := _test(now)) and now.affords(test):
+        return replace(choice, request=test)
+    return choice
+
+
+def _checked(now: Situation) -> bool:
+    """Whether a check has followed everything that the model rests on."""
+    kinds = [request.kind for request in now.steps_since_break if not request.test]
+    return bool(kinds) and kinds[-1] == "repeat"
+
+
+def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
+    """Mend what can be mended. Otherwise give up at once, rather than spend the budget."""
+    healths = [part.health for part in parts if part.health]
+    faults = [health.fault for health in healths if health.fault]
+    done = now.steps_since_break
+    for fault in ("changed", "silent", "damage"):
+        if fault in faults and not (fault == "changed" and _only_the_sweep_is_doubted(now, parts)):
+            return Choice(reason=Reason.INCONSISTENT, fault=fault)
+    for block in (block for health in healths for block in health.bad_images):
+        taken = [step for step in now.ledger.steps if step.request.kind == "image" and block.energy in step.blocks]
+        again = image(block.energy, regions=now.ledger.steps[block.step].request.regions)
+        if (block.step < now.since or len(taken) < 2) and now.affords(again):
+            return Choice(again)
+    wandering = [part for part in parts if part.health and part.health.wanders]
+    if wandering and not faults and not all(part.health and part.health.long for part in wandering):
+        longer = _check(now, LONG_CHECK)
+        asked = any(request.kind == "repeat" and request.energies.size > _SHORT_CHECK for request in done)
+        if not asked and now.affords(longer):
+            return Choice(longer)
+    if not faults and not any(_beam_decides(part) for part in wandering):
+        return None
+    if now.since and not any(request.kind == "sweep" for request in done):
+        for request in _adaptive.replacing_sweeps(now):
+            if now.affords(request):
+                return Choice(request)
+    return Choice(reason=Reason.INCONSISTENT, fault=faults[0] if faults else "beam")
+
+
+def _only_the_sweep_is_doubted(now: Situation, parts: list[Part]) -> bool:
+    """Whether a run that was carried on finds its images as they were."""
+    fresh = any(request.kind == "sweep" for request in now.steps_since_break)
+    return bool(now.since) and not fresh and all(part.health.same_sample for part in parts if part.health)
+
+
+def _beam_decides(part: Part) -> bool:
+    """Whether the beam's wander alone puts the threshold out of reach, or outweighs the model's error."""
+    assert part.health is not None and part.cube is not None
+    wander, squares = part.health.gain_upper * part.squares["total"], part.squares
+    if part.threshold is None:
+        return bool(part.health.gain_variance * squares["total"] > 4 * part.cube.squared)
+    return bool(wander + 1.5 * np.nan_to_num(squares["noise"]) > part.threshold**2 * part.cube.norm)
+
+
+def _check(now: Situation, count: int) -> Request:
+    """Visit the scout's energy, the two where the mean spectrum is least smooth, and others at random."""
+    settings, order = now.settings, now.settings.sweep_order
+    cubes = [part.cube for part in now.analysis.parts if part.cube]
+    surveys = list(dict.fromkeys(cube.survey for cube in cubes))
+    swept = order[(cubes[0].survey.readings.swept & ~np.isin(np.arange(order.size), surveys[0].maps.energies))[order]]
+    chosen = surveys[0].maps.energies[:1].tolist()
+    if swept.size >= 3:
+        jumps = np.abs(np.diff(cubes[0].mean_spectrum[swept], 2))
+        chosen += swept[1 + np.argsort(-jumps, kind="stable")[:2]].tolist()
+    rng = now.rng(3 + len(now.ledger.steps))
+    if (others := np.setdiff1d(swept, chosen)).size and count > len(chosen):
+        strength = cubes[0].mean_spectrum[others] ** 2 + np.finfo(float).tiny
+        chosen += others[np.argsort(rng.exponential(size=others.size) / (strength / strength.max() + 1e-9))][: count - len(chosen)].tolist()
+    return check(surveys, order[np.isin(order, chosen)], rng)
+
+
+def _tests_left(now: Situation) -> int:
+    return max(now.settings.test_images - sum(request.test for request in now.steps_since_break), 0)
+
+
+def _test(now: Situation) -> Request | None:
+    surveys = list(now.analysis.surveys.values())
+    free = np.flatnonzero(np.all([survey.readings.energy_probabilities == 1 for survey in surveys], axis=0))
+    free = np.setdiff1d(free, np.concatenate([survey.maps.energies for survey in surveys]))
+    return replace(image(int(now.rng(2).choice(free))), test=True) if free.size else None

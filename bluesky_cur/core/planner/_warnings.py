@@ -1,0 +1,117 @@
+"""What to tell the user when a scan ends."""
+
+from collections.abc import Iterator
+from math import ceil, floor, inf, isnan, log10, sqrt
+
+import numpy as np
+
+from .._analysis import Analysis, Part
+from .._report import Reason
+from ._routes import Goal, goals
+from ._situation import Choice
+
+_AGAIN = "Put that right, then carry on with resume_from."
+_FAULTS = {
+    "changed": "Readings taken again disagree with the model by {disagreement:.1%}, more than its error explains. "
+    "The beam was lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
+    "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
+    "damage": "Pixels that have had a whole spectrum disagree with their first readings, and fresh ones do not: "
+    "the beam damages the sample. Lower the dwell or the flux.",
+    "crossing": "An image and the spectra disagree where they cross, though the image was taken twice. The beam "
+    "dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
+    "beam": "The beam's strength wandered by {wander:.1%} between energies, as top-ups make it, so that "
+    "readings taken at different times disagree. Divide by a monitor: signal={{'monitor': ...}}.",
+    "lock": "The sample moves, by {drift:.2g} pixels, and the lock on it is too poor for this threshold. "
+    "Try drift='follow', finer pixels, or a higher threshold.",
+    "unchecked": "There is no room in max_fraction or max_time to check that this is still the same sample.",
+}
+
+
+def explain(choice: Choice, analysis: Analysis) -> tuple[str, ...]:
+    """Return the warnings that go with this ending."""
+    return tuple(dict.fromkeys([*_ending(choice, analysis), *_remarks(analysis)]))
+
+
+def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
+    settings, healths = analysis.settings, [part.health for part in analysis.parts if part.health]
+    if choice.fault is not None:
+        yield "The bound is withheld. " + _FAULTS[choice.fault].format(
+            disagreement=np.fmax.reduce([health.disagreement for health in healths]),
+            wander=sqrt(max(health.gain_variance for health in healths)),
+            drift=analysis.tracker.extent,
+        )
+    elif choice.reason == Reason.NOISE_FLOOR:
+        for goal in (goal for goal in goals(analysis) if goal.hopeless):
+            name, limit, upper, noise = _figures(goal)
+            yield (
+                f"{_where(goal.part)}The {name} of {limit:g} is below the noise floor of {noise:.3g}. "
+                f"A {name} of {reachable(upper, noise, goal.map is None):g} can be reached; for less, count longer."
+            )
+    elif choice.reason in (Reason.BUDGET, Reason.MAX_TIME):
+        timed = choice.reason == Reason.MAX_TIME
+        spent = f"max_time={settings.max_time:g}" if timed else f"max_fraction={settings.max_fraction:g}"
+        if not timed and settings.costs and analysis.ledger.fraction < settings.max_fraction / 2:
+            spent = "The time of a full scan"
+        if any(isnan(part.squares["upper"]) for part in analysis.parts):
+            yield f"{spent} left no room for probes on this grid, so the error is unknown. Raise it, or use more pixels."
+        for goal in (goal for goal in goals(analysis) if goal.limit is not None):
+            name, limit, upper, _ = _figures(goal)
+            caveat = ", but a species may still be hidden" if upper <= limit else ""
+            yield (
+                f"{_where(goal.part)}{spent} was reached before the {name} of {limit:g} could be certified; the "
+                f"bound is {upper:.3g}{caveat}. To carry on, raise it or the {name} and pass this run as resume_from."
+            )
+
+
+def _remarks(analysis: Analysis) -> Iterator[str]:
+    ledger, alignment = analysis.ledger, analysis.alignment
+    for part in analysis.parts:
+        maps = part.survey.maps
+        if maps.valid.any() and maps.energies.size and not maps.values[maps.rows(part.signal)].any():
+            yield f"{_where(part)}Every image is zero. Check the beam, the shutter and the signal."
+        elif part.cube and not part.cube.has_evidence:
+            yield f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam and the shutter."
+        elif part.cube and (count := part.cube.unlike(part.threshold or part.relative("upper")).sum()):
+            yield f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty map."
+        for each in part.maps:
+            if not each.present.any():
+                yield f"{_where(part)}No pixel has the element that the target {each.measure.spec['name']!r} needs."
+    if count := np.count_nonzero(ledger.excluded):
+        yield f"Pixels excluded because their readings stayed bad: {count}. They are NaN."
+    limits = np.array([[alignment.limit(signal)] for signal in range(len(analysis.settings.signals))])
+    saturated = sum(np.isinf(block.values).sum() for block in ledger.blocks())
+    if saturated:
+        yield f"Readings that saturated: {saturated}. They are NaN, and marked in the result's `saturated`."
+    if outsize := sum((np.abs(block.values) >= limits).sum() for block in ledger.blocks()) - saturated:
+        yield (
+            f"A few readings ({outsize}) are so large that they would hold most of the norm, as an overflow is. "
+            "The error and its bound leave them out."
+        )
+    if alignment.registered:
+        yield f"The sample moved by {analysis.tracker.extent:.2g} pixels (root mean square). The cube is registered."
+    if alignment.gains:
+        worst = max((gain for gains in alignment.gains.values() for gain in gains), key=lambda gain: abs(gain - 1))
+        yield f"Images read up to {abs(worst - 1):.1%} off from the spectra, and were scaled to them."
+
+
+def _figures(goal: Goal) -> tuple[str, float, float, float]:
+    """A goal's name, limit, bound and noise floor, as users see them."""
+    scale = goal.cube.norm if goal.map is None else 1.0
+    limit, upper, noise = (sqrt(each / scale) for each in (goal.limit or 0.0, goal.upper, goal.floor))
+    return "threshold" if goal.map is None else "tolerance", limit, upper, noise
+
+
+def _where(part: Part) -> str:
+    settings = part.survey.settings
+    names = [settings.signals[part.signal]] * (len(settings.signals) > 1)
+    names += [f"region {part.label}"] * (settings.labels is not None)
+    return ", ".join(names) + ": " * bool(names)
+
+
+def reachable(upper: float, noise: float, is_share: bool) -> float:
+    """A limit a little above the bound reached, in two digits, with room for another scan's luck."""
+    value = 1.1 * max(upper, noise)
+    if not 0 < value < inf:
+        return value
+    digit = 10.0 ** (floor(log10(value)) - 1)
+    return min(ceil(value / digit) * digit, 0.99 if is_share else inf)

@@ -1,0 +1,81 @@
+"""The shares of reference spectra: linear combination fitting, as XANES users do it."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._arrays import Floats
+from ._measure import Measure, edge_windows
+
+MAX_COMPONENTS = 8
+
+
+class Fractions(Measure):
+    """A line through `pre` is taken off each spectrum, which is then divided by its mean over `post`.
+
+    Over `fit`, it is matched by shares of the references, treated alike, that are not negative and sum to 1.
+    """
+
+    windows = ("pre", "post", "fit")
+    options = ("references",)
+    limits = (0.0, 1.0)
+    layered = True
+
+    @classmethod
+    def check(cls, spec: dict[str, Any], energies: Floats, references: Floats | None) -> None:
+        given = spec.get("references", references)
+        if given is None:
+            raise ValueError("A 'fractions' target needs 'references', of its own or the scan's.")
+        array = _checks.references(given, energies.size)
+        if not 2 <= array.shape[1] <= MAX_COMPONENTS:
+            raise ValueError(f"A 'fractions' target takes 2 to {MAX_COMPONENTS} references, not {array.shape[1]}.")
+        if np.linalg.matrix_rank(array - array.mean(axis=0)) < array.shape[1]:
+            raise ValueError("The references of a 'fractions' target repeat each other. Leave one out.")
+        spec["references"] = array.tolist()
+
+    def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
+        return edge_windows(energies, spectrum)
+
+    def prepare(self, spectrum: Floats) -> None:
+        pre, post, fit = self.inside("pre"), self.mean_over("post"), self.inside("fit")
+        # A slope from a short window would swamp the post-edge with its noise, so that takes a level.
+        sloped = np.ptp(self.energies[pre]) > 0.1 * np.ptp(self.energies)
+        line = np.vander(self.energies - self.energies[pre].mean(), 1 + sloped)
+        baseline = np.linalg.pinv(line * pre[:, None])
+        references = np.array(self.spec["references"])
+        references = references - line @ (baseline @ references)
+        with np.errstate(all="ignore"):
+            matched = np.nan_to_num(references / (post @ references), posinf=0, neginf=0).T * fit
+        self._gram = matched @ matched.T
+        rows = np.vstack([matched, post])
+        self.functionals = rows - (rows @ line) @ baseline
+
+    def combine(self, linear: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return on_simplex(self._gram, linear[:-1] / linear[-1])
+
+
+def on_simplex(gram: Floats, moments: Floats) -> Floats:
+    """Least squares for each column, with shares that are not negative and sum to one.
+
+    Each set of components is tried in turn on the columns whose optimality conditions no earlier set met.
+    """
+    count = len(gram)
+    shares, left = np.full(moments.shape, np.nan), np.flatnonzero(np.isfinite(moments).all(axis=0))
+    slack = 1e-9 * np.trace(gram)
+    for chosen in (list(c) for size in range(count, 0, -1) for c in combinations(range(count), size)):
+        if not left.size:
+            break
+        system = np.ones((len(chosen) + 1,) * 2)
+        system[:-1, :-1], system[-1, -1] = gram[np.ix_(chosen, chosen)], 0
+        wanted = moments[:, left]
+        solution = np.linalg.pinv(system) @ np.vstack([wanted[chosen], np.ones(left.size)])
+        gradient = gram[:, chosen] @ solution[:-1] - wanted + solution[-1]
+        best = (solution[:-1] >= -1e-9).all(axis=0) & (gradient >= -slack).all(axis=0)
+        shares[:, left[best]] = 0
+        shares[np.ix_(chosen, left[best])] = np.clip(solution[:-1, best], 0, 1)
+        left = left[~best]
+    return shares

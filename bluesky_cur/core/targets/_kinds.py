@@ -1,0 +1,88 @@
+"""The kinds of chemical target, and the checks that they share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._arrays import Floats
+from ._edge import Edge
+from ._fractions import Fractions
+from ._function import Function
+from ._measure import Measure, Spec
+from ._share import Share
+
+KINDS: dict[str, type[Measure]] = {"edge": Edge, "share": Share, "fractions": Fractions, "function": Function}
+MAX_TARGETS = 16
+_SHARED = ("kind", "name", "tolerance", "signal", "min_amount")
+
+
+def checked_target(given: Any, energies: Floats, signals: tuple[str, ...], references: Floats | None) -> Spec:
+    """Return a target in its working form, or raise ValueError."""
+    if isinstance(given, str):
+        given = {"kind": given}
+    elif callable(given):
+        given = {"function": given}
+    if not isinstance(given, Mapping):
+        raise ValueError(f"A target must be a dict such as {{'kind': 'edge', 'tolerance': 0.2}}, not {given!r:.80}.")
+    spec = {key: value for key, value in given.items() if value is not None}
+    name = _checks.choice("A target's kind", spec.get("kind", "function" if "function" in spec else None), (*KINDS,))
+    kind = KINDS[name]
+    spec = {"kind": name, "name": name} | spec
+    known = [*_SHARED, *kind.windows, *kind.options]
+    if unknown := [key for key in spec if key not in known]:
+        raise ValueError(f"A target of kind {name!r} has the unknown key {unknown[0]!r:.80}. Use keys from {known}.")
+    if not (isinstance(spec["name"], str) and spec["name"].replace("_", "a").isalnum()):
+        raise ValueError(f"A target's name must be letters, digits and '_', not {spec['name']!r:.80}.")
+    if "tolerance" in spec:
+        spec["tolerance"] = _checks.positive("A target's tolerance", spec["tolerance"], "in the map's units")
+    if "min_amount" in spec:
+        spec["min_amount"] = _checks.share("A target's min_amount", spec["min_amount"], example=0.2)
+    if "signal" in spec:
+        _checks.choice("A target's signal", spec["signal"], signals)
+    for window in kind.windows:
+        if window in spec:
+            spec[window] = _window(window, spec[window], energies)
+    kind.check(spec, energies, references)
+    return spec
+
+
+def checked_targets(
+    given: Any, energies: Floats, signals: tuple[str, ...], references: Floats | None
+) -> tuple[Spec, ...]:
+    """Check each target. Those that would share a name get a number after it."""
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if len(listed) > MAX_TARGETS:
+        raise ValueError(f"{len(listed)} targets are more than the limit of {MAX_TARGETS}.")
+    specs: dict[str, Spec] = {}
+    for each in listed:
+        spec = checked_target(each, energies, signals, references)
+        name, number = spec["name"], 1
+        while name in specs:
+            number += 1
+            name = f"{spec['name']}_{number}"
+        specs[name] = {**spec, "name": name}
+    return tuple(specs.values())
+
+
+def stored_target(spec: Spec) -> dict[str, Any]:
+    """A target as JSON. Of a function, that is its name."""
+    return {key: getattr(value, "__name__", "function") if callable(value) else value for key, value in spec.items()}
+
+
+def measure_of(spec: Spec, energies: Floats, spectrum: Floats) -> Measure:
+    return KINDS[spec["kind"]](spec, energies, spectrum)
+
+
+def _window(name: str, given: Any, energies: Floats) -> list[float]:
+    ends = _checks.numbers(f"The window {name!r}", given)
+    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] > ends[1]:
+        raise ValueError(f"The window {name!r} must be [lowest, highest] energy, not {given!r:.80}.")
+    fewest = 2 if name in ("edge", "fit") else 1
+    if np.count_nonzero((energies >= ends[0]) & (energies <= ends[1])) < fewest:
+        raise ValueError(
+            f"The window {name!r}, {ends[0]:g} to {ends[1]:g}, must hold at least {fewest} of the scan's "
+            f"energies, which run from {energies.min():g} to {energies.max():g}."
+        )
+    return list(ends.tolist())

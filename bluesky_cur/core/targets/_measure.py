@@ -1,0 +1,92 @@
+"""What every chemical target is: a few linear functionals of a spectrum, and a way to combine them."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._arrays import Bools, Floats
+
+#: A target as the user gives it.
+Spec = Mapping[str, Any]
+
+
+class Measure:
+    """A target on one grid of energies.
+
+    `spectrum`, the sample's mean, fills in the windows that `spec` leaves out.
+    """
+
+    #: The keys of a spec that hold windows, and its other keys.
+    windows: ClassVar[tuple[str, ...]] = ()
+    options: ClassVar[tuple[str, ...]] = ()
+    #: The values that the map can take.
+    limits: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    #: Whether the map has a layer for each of several components.
+    layered: ClassVar[bool] = False
+
+    #: (functional, energy)
+    functionals: Floats
+
+    def __init__(self, spec: Spec, energies: Floats, spectrum: Floats) -> None:
+        self.energies = energies
+        order = np.argsort(energies)
+        #: The target with everything filled in.
+        self.spec: dict[str, Any] = dict(spec)
+        if missing := [name for name in self.windows if name not in spec]:
+            found = self.default_windows(energies[order], spectrum[order])
+            self.spec |= {name: [float(end) for end in found[name]] for name in missing}
+        self.prepare(spectrum)
+
+    @classmethod
+    def check(cls, spec: dict[str, Any], energies: Floats, references: Floats | None) -> None:
+        """Refuse options that cannot work, and put the others in their working form."""
+
+    def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
+        raise NotImplementedError
+
+    def prepare(self, spectrum: Floats) -> None:
+        """Set `functionals`."""
+        raise NotImplementedError
+
+    def combine(self, linear: Floats) -> Floats:
+        """From (functional, pixel), return the map as (component, pixel)."""
+        raise NotImplementedError
+
+    def amount(self, linear: Floats) -> Floats:
+        """How much of the element each pixel holds."""
+        return linear[-1]
+
+    def inside(self, window: str) -> Bools:
+        low, high = self.spec[window]
+        return (self.energies >= low) & (self.energies <= high)
+
+    def mean_over(self, window: str) -> Floats:
+        inside = self.inside(window)
+        return inside / inside.sum()
+
+    def slopes(self, spectrum: Floats) -> Floats:
+        """The map's derivative with respect to one spectrum, (component, energy)."""
+        linear = self.functionals @ spectrum
+        steps = 1e-3 * np.abs(self.functionals).sum(axis=1) * (np.ptp(spectrum) or 1.0)
+        values = self.combine(linear[:, None] + np.hstack([np.zeros((steps.size, 1)), np.diag(steps)]))
+        return np.nan_to_num((values[:, 1:] - values[:, :1]) / steps, posinf=0, neginf=0) @ self.functionals
+
+
+def edge_windows(energies: Floats, spectrum: Floats) -> dict[str, tuple[float, float]]:
+    """Windows before, across and after the main rise of an ascending spectrum."""
+    peak = max(int(spectrum.argmax()), 1)
+    rise = spectrum - spectrum[: peak + 1].min()
+    top = int(np.argmax(rise >= 0.9 * rise[peak]))
+    below = np.flatnonzero(rise[:top] <= 0.1 * rise[peak])
+    foot = int(below[-1]) if below.size else 0
+    top = max(top, foot + 1)
+    width = energies[top] - energies[foot]
+    last_pre = max(energies[foot] - width, energies[foot // 3])
+    first_post = min(energies[top] + 2 * width, energies[(top + 2 * (energies.size - 1)) // 3])
+    return {
+        "pre": (energies[0], last_pre),
+        "edge": (energies[foot], energies[top]),
+        "post": (first_post, energies[-1]),
+        "fit": (last_pre, first_post),
+    }
