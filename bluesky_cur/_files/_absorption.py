@@ -43,6 +43,8 @@ _SINGLE_SCAN = {
 }
 # A preferred reading gives way only to one that is this much clearer, and not once it is clear itself.
 _MUCH_CLEARER, _CLEAR = 5.0, 200.0
+_BACKGROUND = re.compile("background|baseline|constant|offset|slope", re.IGNORECASE)  # meant to have no edge
+_COMPUTED = re.compile(r"(x?mu|norm\w*|absor[bp]\w*|od)( |\d|$)")
 _MAX_COUNTERS_PAIRED = 40
 
 
@@ -129,6 +131,7 @@ def _from_library(table: Table, columns: dict[int, Spectrum], remarks: Remarks) 
     edgeless = [s for s in spectra if can_judge(s.values) and not _edge(s)]
     falling = [s for s in edgeless if _edge(s, -1)]
     channels = falling + [s for s in edgeless if _is_steady(s.values) and not _edge(s, -1)]
+    channels = [s for s in channels if not _BACKGROUND.search(s.name)]
     if len(spectra) > 1 and channels and (falling or len(edgeless) < len(spectra)):
         raise FileProblem(
             f"no absorption edge rises in {listing([s.name for s in channels])}, so its columns are not all "
@@ -138,10 +141,10 @@ def _from_library(table: Table, columns: dict[int, Spectrum], remarks: Remarks) 
 
 
 def _is_steady(values: Floats) -> bool:
-    """Tell whether a column keeps its level, as a monitor does, or only ever climbs, as a clock does."""
+    """Tell whether a column keeps its level, as a monitor does, or follows the rows, as a clock does."""
     finite = values[np.isfinite(values)]
-    size, steps = np.abs(finite), np.diff(finite)
-    return bool(size.max() <= 3 * size.min() or (steps >= 0).all() or (steps <= 0).all())
+    size = np.abs(finite)
+    return bool(size.max() <= 3 * size.min() or abs(np.corrcoef(finite, range(len(finite)))[0, 1]) > 0.98)
 
 
 def _guesses(columns: list[Spectrum]) -> list[str]:
@@ -237,10 +240,10 @@ def _readings(table: Table, columns: dict[int, Spectrum]) -> list[_Reading]:
     for stem, elements in arrays.items():
         agree = len(elements) == 1 or all(_edge(_ratio([e], monitor, Role.EMITTED)) for e in elements)
         add(sums[stem], Role.EMITTED, is_named=is_sure and agree)
+    computed = [s for s in by_role[Role.UNKNOWN] if _COMPUTED.match(words(s.name))]
     for other in by_role[Role.UNKNOWN]:
-        add(
-            _ratio([other], monitor, Role.EMITTED) if not keys[other.name].startswith("mu") else other,
-            Role.UNKNOWN,
-            is_named=False,
-        )
+        if any(other is spectrum for spectrum in computed):
+            add(other, Role.ABSORPTION, is_named=len(computed) == 1)
+        else:
+            add(_ratio([other], monitor, Role.EMITTED), Role.UNKNOWN, is_named=False)
     return found

@@ -15,6 +15,7 @@ _TOKEN = re.compile(
     r"""'(?:[^'\\]++|\\.)*+'?|"(?:[^"\\]++|\\.)*+"?|#[^\n]*|\[record\]|[$@%]?[-+\w.]+|[()\[\]{};]""",
     re.DOTALL,
 )
+_MAX_GROUPS = 1024
 _NOT_ABSORPTION = ("chi", "detector", "background")
 
 
@@ -37,15 +38,20 @@ class _Group:
 
 def is_project(text: str) -> bool:
     """Tell a project from the columns that Athena exports, which may mention one."""
-    is_json = text.lstrip().startswith("{") and "Athena project file" in text
-    return is_json or bool(re.match(r"\s*#\s*Athena project file", text))
+    return bool(re.search(r'\A\s*#\sAthena\sproject\sfile|\$old_group\s*=|"_____(header1|order)"', text))
 
 
 def read(text: str, wanted: Sequence[str | int], remarks: Remarks) -> list[Spectrum]:
     """Give the groups named or numbered in `wanted`, or else all that hold absorption."""
     with decoding("Athena project"):
-        groups = list(_from_json(text) if text.lstrip().startswith("{") else _from_perl(text))
+        groups = list(
+            _from_json(text) if re.search(r'"_____(header1|order)"', text) else _from_perl(text, remarks)
+        )
         chosen = [_find(choice, groups) for choice in wanted] or [g for g in groups if g.is_absorption]
+        if len(chosen) > _MAX_GROUPS:
+            raise FileProblem(
+                f"its groups are past the limit of {_MAX_GROUPS:,}; choose with groups= (--group)."
+            )
         if not chosen:
             raise FileProblem("this project has no group of absorption against energy.")
         if not wanted and (others := [group.label for group in groups if not group.is_absorption]):
@@ -85,7 +91,7 @@ def _from_json(text: str) -> Iterator[_Group]:
         yield _Group(key, project[key].get("args", {}), project[key]["x"], project[key]["y"])
 
 
-def _from_perl(text: str) -> Iterator[_Group]:
+def _from_perl(text: str, remarks: Remarks) -> Iterator[_Group]:
     """Collect the items of each assignment, such as ``@x = ('1','2');``, up to each ``[record]``."""
     fields: dict[str, list[str | None]] = {}
     items: list[str | None] = []
@@ -111,8 +117,10 @@ def _from_perl(text: str) -> Iterator[_Group]:
         elif token[0] != "#" and depth <= 1:
             is_complete |= token == "1" and depth == 0  # Perl's files end in '1;'
             items.append(_unquoted(token))
-    if "$old_group" in fields or not is_complete:
+    if "$old_group" in fields:
         raise FileProblem("this Athena project is cut short; copy or save it again.")
+    if not is_complete:
+        remarks.warn("it lacks a project's last line, so later groups may have been cut off.")
 
 
 def _unquoted(token: str) -> str | None:

@@ -53,7 +53,7 @@ def choose_order(stack: Stack, n_energies: int | None) -> Order:
         return fitting[0]
     if usual:
         if usual[0] != stack.usual_orders[0] or not stack.is_order_documented:
-            stack.notes.append(
+            stack.caution(
                 f"It does not name its axes, so it is read as {_shown(usual[0])}, its format's habit. "
                 f"To change that, {_CHOOSE}."
             )

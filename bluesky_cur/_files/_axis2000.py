@@ -11,6 +11,7 @@ from ._stack import Stack, check_cube
 from ._text import read_text
 
 _MAX_BYTES_PER_VALUE = 64
+_FEW_COUNTS = 30  # below this, noise alone can make a pixel a third of its neighbours
 
 
 def read(path: Path) -> Stack:
@@ -94,10 +95,15 @@ def _image(path: Path, ny: int, nx: int) -> tuple[Floats, str]:
         raise FileProblem(f"{mismatch}; it may be truncated.") from error
     if image.shape != (ny, nx):
         raise FileProblem(f"{mismatch}; it may be truncated.")
-    return image, "closed" if text[-1].isspace() else _open_ending(text.split())
+    return image, "closed" if text[-1].isspace() else _open_ending(text.split(), image)
 
 
-def _open_ending(numbers: list[str]) -> str:
-    """Judge a last number that no line end follows, by its length beside the others'."""
-    *others, last = map(len, numbers)
-    return "full" if last >= max(others, default=0) else "short" if last < min(others) else "doubtful"
+def _open_ending(numbers: list[str], image: Floats) -> str:
+    """Judge a last number that no line end follows. Cut, it lacks decimals or is ten times too small."""
+    *others, last = (len(number.lstrip("+-0123456789")) for number in numbers)
+    if last < min(others, default=0):
+        return "short"
+    value, neighbours = abs(image[-1, -1]), np.median(np.abs(image[-3:, -3:]))
+    if last or 10 * value > 1.5 * np.abs(image).max():
+        return "full"
+    return "short" if neighbours > max(3 * value, _FEW_COUNTS) else "doubtful"

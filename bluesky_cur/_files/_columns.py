@@ -51,7 +51,10 @@ def energy_columns(table: Table) -> list[int]:
     swept = [i for i, name in enumerate(table.names) if mentions_axis(name) and _is_swept(columns[i])]
     named = [i for i, name in enumerate(table.names) if names_energy(name)]
     named = [i for i in named if i in swept or np.nanmin(columns[i]) < np.nanmax(columns[i])] or named
-    found = sorted({*named, *(i for i in swept if not names_angle(table.names[i]))}) or swept[:2]
+    angles = [i for i in swept if names_angle(table.names[i])]
+    # Beside a plain 'energy', a name such as 'mono_energy_rbv' counts only if its numbers agree.
+    alike = [i for i in swept if i not in angles and (not named or _is_like(columns[i], columns[named[0]]))]
+    found = sorted({*named, *alike}) or angles[:2]
     if found:
         return found
     first = int(len(columns) > 1 and is_row_count(columns[0]))
@@ -79,7 +82,7 @@ def energies_in(table: Table, column: int) -> Energies:
     """Give a column of energies, or of Bragg angles as energies, with the unit that the file states."""
     values, name, label = table.values[:, column], table.names[column], labels(table)[column]
     if other := _OTHER_UNIT.search(words(name)):
-        raise FileProblem(f"column {column + 1} is in '{other[0]}'; convert it to eV or keV.")
+        raise FileProblem(f"column {table.numbers[column]} is in '{other[0]}'; convert it to eV or keV.")
     if not names_angle(name):
         return checked_energies(table, values, table.unit or _stated_unit(name, table.header), label)
     stated = (found for line in table.header for found in _D_SPACING.findall(line))
@@ -87,7 +90,7 @@ def energies_in(table: Table, column: int) -> Energies:
     degrees = np.degrees(values) if re.search(r"\brad", words(name)) else values
     if len(spacings) != 1 or not 0 < np.nanmin(degrees) <= np.nanmax(degrees) < 90:
         raise FileProblem(
-            f"column {column + 1} is in 'angle', and the header has no one d-spacing to convert it; give "
+            f"column {table.numbers[column]} is in 'angle', and the header has no one d-spacing; give "
             f"{CHOOSE_ENERGY} 'bragg({label}, D)', with degrees and D in angstroms."
         )
     spacing = spacings.pop()
@@ -120,7 +123,11 @@ def value_columns(table: Table, axes: list[int]) -> list[int]:
     for i, (name, values) in enumerate(zip(table.names, table.values.T, strict=True)):
         role = role_of(name)
         is_index = i == 0 and role is not Role.ABSORPTION and is_row_count(values)
-        is_axis = i in axes or names_energy(name) or (names_angle(name) and _is_swept(values))
+        is_axis = (
+            i in axes
+            or names_energy(name)
+            or (mentions_axis(name) and _is_swept(values) and _is_level(values))
+        )
         if not (is_axis or is_index or role is Role.UNCERTAINTY):
             found.append(i)
     if not found:
@@ -164,6 +171,10 @@ def _is_like(column: Floats, energies: Floats) -> bool:
 def _is_monotonic(column: Floats) -> bool:
     steps = np.diff(column[~np.isnan(column)])
     return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_level(column: Floats) -> bool:
+    return bool(np.nanmax(column) < 2 * np.nanmin(column))
 
 
 def _is_swept(column: Floats) -> bool:

@@ -1,6 +1,5 @@
 """Reading a full scan in any supported format."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -134,24 +133,16 @@ def read_cube(
     )
 
 
-def _caution(stack: Stack, text: str) -> None:
-    stack.notes.append(text)
-    warnings.warn(text, stacklevel=4)
-
-
 def _drop_unfinished(stack: Stack) -> None:
     total, complete = len(stack.data), count_complete(stack.data)
     if complete < total:
         keep_first(stack, complete)
-        _caution(
-            stack,
+        stack.caution(
             f"The stack was interrupted or half copied: the last {total - complete} of its {total} images "
             "are empty or unfinished, and were left out.",
         )
     if blank := blank_images(stack.data):
-        _caution(
-            stack, f"Image {listing([str(i + 1) for i in blank])} is empty; the beam may have been lost."
-        )
+        stack.caution(f"Image {listing([str(i + 1) for i in blank])} is empty; the beam may have been lost.")
 
 
 def _merge_joins(stack: Stack, energies: Floats, i0: Floats | None) -> tuple[Floats, Floats | None]:
@@ -159,10 +150,10 @@ def _merge_joins(stack: Stack, energies: Floats, i0: Floats | None) -> tuple[Flo
     if not (repeats := repeated(energies)):
         return energies, i0
     if not are_joins(energies):
-        _caution(stack, "Many energies repeat, so this may be several scans. No images were merged.")
+        stack.caution("Many energies repeat, so this may be several scans. No images were merged.")
         return energies, i0
     stack.data = merged(stack.data, energies)
-    _caution(stack, f"The repeated images at {listing([f'{at:g}' for at in repeats])} eV were averaged.")
+    stack.caution(f"The repeated images at {listing([f'{at:g}' for at in repeats])} eV were averaged.")
     return np.array(list(dict.fromkeys(energies.tolist()))), None if i0 is None else merged(i0, energies)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..core._arrays import Floats
 
@@ -12,7 +13,10 @@ MIN_POINTS = 12
 _WIDTH, _LEAST_WIDTH_EV = 0.003, 5.0
 # How far an edge stands above the scatter of the points below it. Noise and slow drifts reach about 5.
 _CLEARANCE = 8.0
-_MAX_POINTS = 2000
+_OVERSHOOT = 1.3
+# A monochromator's glitch is narrower than this share of its energy.
+_GLITCH = 0.0004
+_MAX_POINTS = 600
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,7 @@ def find_edge(energies: Floats, values: Floats) -> Edge | None:
     at, raw = _tidy(energies, values)
     if len(at) < MIN_POINTS or not np.ptp(raw):
         return None
-    padded = np.r_[raw[0], raw, raw[-1]]
-    smooth = np.median([padded[:-2], raw, padded[2:]], axis=0)  # a spike is no edge
+    smooth = _without_glitches(at, raw)
     even = np.linspace(at[0], at[-1], 25)
     level = smooth - np.median(np.diff(np.interp(even, at, smooth)) / np.diff(even)) * (at - at[0])
     width = min(max(_WIDTH * at[0], _LEAST_WIDTH_EV), np.ptp(at) / 3)
@@ -46,16 +49,32 @@ def find_edge(energies: Floats, values: Floats) -> Edge | None:
     while top + 1 < len(at) and rises[top + 1] > rises[top]:
         top += 1
     below = np.flatnonzero(level[:top] <= level[top] - 0.85 * rises[top])
-    if not below.size:
+    # A line through a short stretch says nothing of where the curve would have gone.
+    if not below.size or below[-1] < 2 or at[below[-1]] - at[0] < (at[top] - at[below[-1]]) / 2:
         return None
-    pre = slice(0, max(below[-1] + 1, 3))
+    pre = slice(0, below[-1] + 1)
     above_line = smooth - np.polyval(np.polyfit(at[pre] - at[0], smooth[pre], 1), at - at[0])
     step = above_line[top]
     noise = max(1.4826 * np.median(np.abs(np.diff(raw, 2))) / np.sqrt(6), 1e-9 * np.abs(raw).max())
     if step < 0.6 * rises[top] or step < _CLEARANCE * max(above_line[pre].std(), noise):
         return None
+    # An edge levels off, where a drift goes on.
+    beyond = above_line[top + 1 : max(np.searchsorted(at, at[top] + width), top + 2)]
+    if not beyond.size or np.median(beyond) > _OVERSHOOT * step:
+        return None
     half = below[-1] + int(np.argmax(above_line[below[-1] :] >= step / 2))
     return Edge(float(at[half]), float(width), float(step / noise))
+
+
+def _without_glitches(at: Floats, values: Floats) -> Floats:
+    """Take a running median, over three points or more, which leaves a step as it is."""
+    index, reach = np.arange(len(at)), _GLITCH * at[0]
+    before, after = index - np.searchsorted(at, at - reach), np.searchsorted(at, at + reach) - 1 - index
+    halves = np.clip(np.minimum(before, after), 1, 15)
+    smooth = np.empty_like(values)
+    for half in np.unique(halves):
+        smooth[halves == half] = median_filter(values, 2 * half + 1, mode="mirror")[halves == half]
+    return smooth
 
 
 def _tidy(energies: Floats, values: Floats) -> tuple[Floats, Floats]:

@@ -36,7 +36,8 @@ def labels(table: Table) -> list[str]:
     names = [bare_name(name) for name in table.names]
     uses = Counter(name.lower() for name in names)
     return [
-        name if uses[name.lower()] == 1 and _is_usable(name) else f"col{i}" for i, name in enumerate(names, 1)
+        name if uses[name.lower()] == 1 and _is_usable(name) else f"col{number}"
+        for number, name in zip(table.numbers, names, strict=True)
     ]
 
 
@@ -46,12 +47,15 @@ def evaluate(choice: str | int, table: Table) -> Floats:
     if len(text) > _MAX_LENGTH:
         raise FileProblem(f"the expression is past the limit of {_MAX_LENGTH:,} characters.")
     uses = Counter(name.lower() for name in table.names)
-    numbers = {name.lower(): i for i, name in enumerate(table.names, 1) if name and uses[name.lower()] == 1}
-    numbers |= {label.lower(): i for i, label in enumerate(labels(table), 1)}
+    pairs = [pair for pair in zip(table.names, table.numbers, strict=True) if uses[pair[0].lower()] == 1]
+    numbers = {
+        name.lower(): n for name, n in [*pairs, *zip(labels(table), table.numbers, strict=True)] if name
+    }
+    columns = {f"col{number}": column for number, column in zip(table.numbers, table.values.T, strict=True)}
     if isinstance(choice, str) and text.lower() in numbers:
         code = f"col{numbers[text.lower()]}"
-    elif re.fullmatch(r"-?\d+", text):
-        code = f"col{text}" if text[0] != "-" else "col0"
+    elif text.isdecimal():
+        code = f"col{text}"
     else:
         # Names may hold spaces and dashes, or be words of Python such as 'if', so they go before parsing.
         names = sorted(filter(_is_usable, numbers), key=len, reverse=True)
@@ -59,7 +63,7 @@ def evaluate(choice: str | int, table: Table) -> Floats:
         code = re.sub(pattern, lambda name: f"col{numbers[name[0]]}", text.lower())
     try:
         with np.errstate(all="ignore"):
-            values = _value(ast.parse(code, mode="eval").body, table.values)
+            values = _value(ast.parse(code, mode="eval").body, columns)
     except (SyntaxError, ValueError, RecursionError, OverflowError, MemoryError):
         values = None
     if np.ndim(values) != 1:
@@ -74,16 +78,16 @@ def _is_usable(name: str) -> bool:
     return bool(re.match(r"[^\W\d]", name)) and not re.fullmatch(r"col\d+", name, re.IGNORECASE)
 
 
-def _value(node: ast.expr, values: Floats) -> Any:
+def _value(node: ast.expr, columns: dict[str, Floats]) -> Any:
     match node:
         case ast.Constant(value=int() | float() as number):
             return float(number)
-        case ast.Name(id=name) if re.fullmatch(r"col[1-9]\d*", name) and int(name[3:]) <= values.shape[1]:
-            return values[:, int(name[3:]) - 1]
+        case ast.Name(id=name) if name in columns:
+            return columns[name]
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_value(operand, values))
+            return _OPERATORS[type(op)](_value(operand, columns))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_value(left, values), _value(right, values))
+            return _OPERATORS[type(op)](_value(left, columns), _value(right, columns))
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if (name, len(args)) in _FUNCTIONS:
-            return _FUNCTIONS[name, len(args)](*(_value(arg, values) for arg in args))
+            return _FUNCTIONS[name, len(args)](*(_value(arg, columns) for arg in args))
     raise ValueError

@@ -1,6 +1,7 @@
 """Finding the names of a table's columns in the text above it."""
 
 import re
+from functools import lru_cache
 
 from ._dialect import Dialect
 from ._paths import FileProblem, printable
@@ -49,6 +50,7 @@ def header_cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
     return next(([cell.strip(' "') for cell in cells] for cells in choices if len(cells) == width), None)
 
 
+@lru_cache(maxsize=4096)
 def bare_name(name: str) -> str:
     """Strip a name such as '4_I0 (counts)' or 'It nA || pv' of its number, unit and remarks."""
     name = re.split(r"(?<=\w)\s*[(\[]|\|\|", re.sub(r"^\d+_(?=[^\W\d])|^\$\((.*)\)$", r"\1", name))[0]

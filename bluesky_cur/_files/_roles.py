@@ -29,7 +29,7 @@ _ALIASES = {
 # Each is matched against a name's words. What follows the first word is a channel or a hutch: 'I0-32'.
 _PATTERNS = {
     Role.UNCERTAINTY: r"(.* )?(err(or)?|sigma|std(dev)?|uncertainty)",
-    Role.FOIL: r"((x?mu|norm|i) ?ref(er(ence)?)?|ir|i2|i(on|c) ?2)( .*)?",
+    Role.FOIL: r"((x?mu|norm|i) ?(ref(er(ence)?)?|foil)\d*|ir|i2|i(on|c) ?2)( .*)?",
     Role.BOOKKEEPING: (
         r"(.* )?((count|int|real|live|dead|dwell|h)?time(stamp)?|sec(onds?)?|clock|dwell|epoch|[io]cr\d*"
         r"|(in|out)put ?counts?|dt ?factor|ring ?current|reset)( .*)?|if(slow|fast)\d*"

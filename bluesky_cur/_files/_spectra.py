@@ -166,5 +166,9 @@ def _as_column(table: Table) -> Table:
     if rows > 1 or width == 1 or sum(map(bool, table.names)) > 1:
         return table
     return replace(
-        table, values=table.values.T, line_numbers=table.line_numbers * width, names=table.names[:1]
+        table,
+        values=table.values.T,
+        line_numbers=table.line_numbers * width,
+        names=table.names[:1],
+        numbers=[1],
     )

@@ -1,6 +1,7 @@
 """A stack of images as a file holds it, before units and normalisation."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,6 +39,11 @@ class Stack:
     is_transmission: bool = False
     summary: dict[str, Any] | None = None  # present in this package's own exports
     notes: list[str] = field(default_factory=list)
+
+    def caution(self, text: str) -> None:
+        """Note something that the user should check, and warn of it."""
+        self.notes.append(text)
+        warnings.warn(text, stacklevel=4)
 
 
 def check_cube(shape: Sequence[int], dtype: Any = float) -> None:

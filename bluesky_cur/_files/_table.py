@@ -11,7 +11,7 @@ import numpy as np
 from ..core._arrays import Bools, Floats
 from ._dialect import STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, choose_dialect
 from ._names import column_names, header_cells, is_row_of_names
-from ._paths import FileProblem, Remarks, printable
+from ._paths import FileProblem, Remarks, listing, printable
 from ._units import names_energy
 
 _SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)"
@@ -31,6 +31,7 @@ class Table:
     values: Floats
     line_numbers: list[int]
     names: list[str]  # empty strings when the columns have no names
+    numbers: list[int]  # of the columns in the file, from 1: empty ones and those of words are left out
     header: list[str]
     unit: str  # an energy unit written after the numbers themselves
     may_be_thousands: frozenset[int]  # columns such as 10,500, which are read as decimals
@@ -49,7 +50,7 @@ def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False
         raise FileProblem(f"it has a line of over {_MAX_LINE:,} characters; put one energy on each line.")
     body = {n: _INLINE_COMMENT.sub("", line) for n, line in lines.items() if not _COMMENT.match(line)}
     dialect = choose_dialect(list(body.values()), list(lines.values()), one_column_will_do=one_column_will_do)
-    rows = _data_rows(lines, body, dialect)
+    rows = _data_rows(lines, body, dialect, remarks)
     _refuse_several_scans(lines, rows)
     _drop_bad_ending(rows, body, dialect, remarks, is_open=not text[-1].isspace() and max(rows) == max(lines))
     values, doubtful = _settle_thousands(_rectangle(rows), [body[n] for n in rows], dialect)
@@ -58,22 +59,26 @@ def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False
     if dialect.delimiter == ",":
         _refuse_split_decimals({n: body[n] for n in rows}, header)
     used = [not np.isnan(column).all() for column in values.T]
-    names = [name for name, keep in zip(column_names(header, dialect, used), used, strict=True) if keep]
+    numbers = [number for number, is_used in enumerate(used, 1) if is_used]
+    names = _names(header, dialect, used, min(map(len, rows.values())), remarks)
     units = {unit.lower() for n in rows for unit in UNIT_AFTER_NUMBER.findall(body[n])}
     if len(units) > 1:
         raise FileProblem("it mixes eV and keV; use one unit.")
     may_be_thousands = frozenset(np.flatnonzero(doubtful[used]).tolist())
-    return Table(values[:, used], list(rows), names, header, "".join(units), may_be_thousands)
+    return Table(values[:, used], list(rows), names, numbers, header, "".join(units), may_be_thousands)
 
 
-def _data_rows(lines: dict[int, str], body: dict[int, str], dialect: Dialect) -> dict[int, list[float]]:
+def _data_rows(
+    lines: dict[int, str], body: dict[int, str], dialect: Dialect, remarks: Remarks
+) -> dict[int, list[float]]:
     """Parse the data. Text may stand above and below it, but not inside it or where data seems meant."""
     parsed = {n: dialect.row(line) for n, line in body.items()}
     rows = {n: row for n, row in parsed.items() if row}
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
     if width > _MAX_COLUMNS and len(rows) > 1:
         raise FileProblem(f"its {width:,} columns are past the limit of {_MAX_COLUMNS:,}.")
-    start = _end_of_header(lines, rows, dialect, width)
+    if start := _end_of_header(lines, rows, dialect, width):
+        remarks.note(f"the numbers down to line {start} are taken as part of the header.")
     rows = {n: row for n, row in rows.items() if n > start}
     first = next(n for n, row in rows.items() if len(row) == width)
     # A line of numbers above the column names, such as a year, is part of the title.
@@ -137,22 +142,37 @@ def _drop_bad_ending(
 ) -> None:
     """Remove the rows of zeros that some programs append, and refuse a last number that is cut short."""
     numbers = list(rows)
-    if is_open and len(numbers) > 10:
-        # Where every other number in the column has the same decimals, this one should have them too.
-        *others, last = (re.sub(r"^[-+]?\d*", "", dialect.split(body[n])[-1]) for n in numbers[-50:])
-        if (
-            len(lengths := set(map(len, others))) == 1
-            and len(last) < lengths.pop() > 3
-            and any(other.endswith("0") or "e" in other.lower() for other in others)
-            and any(rows[numbers[-1]])
-        ):
-            raise FileProblem(f"line {numbers[-1]} ends inside a number; the file may be truncated.")
+    if is_open and any(rows[numbers[-1]]) and _is_cut([dialect.split(body[n])[-1] for n in numbers[-50:]]):
+        raise FileProblem(f"line {numbers[-1]} ends inside a number; the file may be truncated.")
     zeros = 0
     while len(rows) > 2 and not np.nan_to_num(rows[numbers[-1 - zeros]]).any():
         zeros += 1
         rows.popitem()
     if zeros:
         remarks.warn(f"it ends in {zeros} row(s) of zeros, which were left out.")
+
+
+def _is_cut(cells: list[str]) -> bool:
+    """Tell whether the last of a column's numbers lacks digits that a fixed format gives the others."""
+    *others, last = (re.sub(r"^[-+]?\d*", "", cell) for cell in cells)
+    if len(others) < 10 or not all(re.fullmatch(r"[.,]\d+([eE][-+]\d+)?", other) for other in others):
+        return False
+    is_fixed = len(set(map(len, others))) == 1 and any(re.search("0$|[eE]", other) for other in others)
+    return is_fixed and len(last) < len(others[0])
+
+
+def _names(
+    header: list[str], dialect: Dialect, used: list[bool], n_cells: int, remarks: Remarks
+) -> list[str]:
+    """Name the columns in use. Empty cells at the ends of the rows may have names too."""
+    names = (
+        column_names(header, dialect, used + [False] * (n_cells - len(used))) if n_cells > len(used) else []
+    )
+    names = names if any(names) else column_names(header, dialect, used)
+    pairs = list(zip(names, used + [False] * n_cells, strict=False))
+    if not dialect.labels and (empty := [name for name, is_used in pairs if name and not is_used]):
+        remarks.warn(f"there are no values under {listing(empty)}.")
+    return [name for name, is_used in pairs if is_used]
 
 
 def _settle_thousands(values: Floats, lines: list[str], dialect: Dialect) -> tuple[Floats, Bools]:

@@ -194,7 +194,8 @@ def test_tiff_needs_a_matching_energy_list(tmp_path):
 def test_npz_layouts(tmp_path):
     path = tmp_path / "stack.npz"
     np.savez(path, counts=np.moveaxis(COUNTS, 0, 2), Energy=ENERGIES, I0=I0, remarks=np.array([{}]))
-    cube = read_cube(path)
+    with pytest.warns(UserWarning, match="does not name its axes"):
+        cube = read_cube(path)
     assert_allclose(cube.values, DENSITY, atol=1e-12)
     assert "(y, x, energy)" in cube.notes[0]
     np.savez(path, first=COUNTS, second=COUNTS, energies=ENERGIES)

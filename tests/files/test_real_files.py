@@ -69,3 +69,10 @@ def test_the_reference_table_and_energy_list_saved_again(way, real_file, tmp_pat
         listed = resave(tmp_path / "e.txt", ["Energy"], energies, np.empty((73, 0)), way)
     assert_allclose(read_references(references, energies), expected, atol=1e-9)
     assert_allclose(np.sort(read_energies(listed)), energies, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*nearest end value")
+def test_ds4_lies_about_six_ev_above_its_references(real_file):
+    cube = read_cube(real_file("DS4.hdf5"))
+    found = read_references(real_file("fe_k_references.csv"), cube.energies, shift="fit", sample=cube)
+    assert found.shift == pytest.approx(5.75, abs=0.5)
