@@ -44,7 +44,7 @@ _SINGLE_SCAN = {
 # A preferred reading gives way only to one that is this much clearer, and not once it is clear itself.
 _MUCH_CLEARER, _CLEAR = 5.0, 200.0
 _BACKGROUND = re.compile("background|baseline|constant|offset|slope", re.IGNORECASE)  # meant to have no edge
-_COMPUTED = re.compile(r"(x?mu|norm\w*|absor[bp]\w*|od)( |\d|$)")
+_FAINT = 25.0  # times the noise
 _MAX_COUNTERS_PAIRED = 40
 
 
@@ -114,16 +114,26 @@ def _edge(spectrum: Spectrum, sign: int = 1) -> Edge | None:
 
 
 def _is_single_scan(table: Table, columns: dict[int, Spectrum]) -> bool:
-    return any(
-        key(table.names[i]) in _SINGLE_SCAN
-        or (role_of(table.names[i]) is Role.MONITOR and len(columns) > 1 and not _edge(spectrum))
-        for i, spectrum in columns.items()
-    )
+    if any(key(table.names[i]) in _SINGLE_SCAN for i in columns):
+        return True
+    roles = {i: role_of(table.names[i]) for i in columns}
+    # A longer dwell looks like an edge in a monitor, so a second counter's name is proof enough.
+    has_detector = Role.TRANSMITTED in roles.values() or Role.EMITTED in roles.values()
+    monitors = [columns[i] for i, role in roles.items() if role is Role.MONITOR]
+    return len(columns) > 1 and any(has_detector or not _edge(monitor) for monitor in monitors)
+
+
+def _is_clock(name: str, column: Spectrum) -> bool:
+    """A spectrum may be called 'time 5 min', so a clock must also lack an edge, or move only in jumps."""
+    if role_of(name) is not Role.BOOKKEEPING:
+        return False
+    values = column.values[np.isfinite(column.values)]
+    return not _edge(column) or bool(np.percentile(np.abs(np.diff(values)), 90) < 1e-3 * np.ptp(values))
 
 
 def _from_library(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> list[Spectrum]:
     """Take every column, unless some look like an instrument's channels."""
-    clocks = [i for i, s in columns.items() if role_of(table.names[i]) is Role.BOOKKEEPING and not _edge(s)]
+    clocks = [i for i, column in columns.items() if _is_clock(table.names[i], column)]
     if clocks and len(clocks) < len(columns):
         remarks.note(f"left out {listing([columns[i].name for i in clocks])}.")
         columns = {i: spectrum for i, spectrum in columns.items() if i not in clocks}
@@ -169,7 +179,9 @@ def _ratio(signals: list[Spectrum], monitor: Spectrum, detector: Role) -> Spectr
     with np.errstate(all="ignore"):
         values = np.sum([signal.values for signal in signals], axis=0) / monitor.values
         if detector is Role.TRANSMITTED:
-            return Spectrum(f"log({monitor.name} / {total})", monitor.energies, monitor.unit, -np.log(values))
+            sign = "-" if (values < 0).sum() > 0.9 * len(values) else ""  # amplifiers of opposite polarity
+            name = f"log({sign}{monitor.name} / {total})"
+            return Spectrum(name, monitor.energies, monitor.unit, -np.log(-values if sign else values))
     return Spectrum(f"{total} / {monitor.name}", monitor.energies, monitor.unit, values)
 
 
@@ -180,6 +192,10 @@ def _from_scan(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> 
     clarity = {id(reading): reading.edge.over_noise for reading in readings if reading.edge}
     enough = min(_CLEAR, max(clarity.values(), default=0) / _MUCH_CLEARER)
     good = [reading for reading in named if clarity.get(id(reading), -1) >= enough]
+    # A faint step far from the calibration foil's edge is a refill or a glitch.
+    foils = (_edge(s) or _edge(s, -1) for i, s in columns.items() if role_of(table.names[i]) is Role.FOIL)
+    if (foil := next(filter(None, foils), None)) and foil.over_noise > _CLEAR:
+        good = [r for r in good if r.edge and (r.edge.over_noise > _FAINT or _agree(r.edge, foil))]
     if not good:
         counters = [s for i, s in columns.items() if role_of(table.names[i]) is not Role.BOOKKEEPING]
         others = [reading.spectrum.name for reading in readings if reading.edge] + _guesses(counters)
@@ -195,13 +211,17 @@ def _from_scan(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> 
     detectors = {Role.TRANSMITTED, Role.EMITTED}
     if rival := next((r for r in good if {r.detector, best.detector} == detectors), None):
         both = f"'{best.spectrum.name}' and '{rival.spectrum.name}'"
-        if best.edge and rival.edge and abs(best.edge.energy - rival.edge.energy) > best.edge.width:
+        if best.edge and rival.edge and not _agree(best.edge, rival.edge):
             raise FileProblem(
                 f"{both} have edges at {best.edge.energy:g} and {rival.edge.energy:g} eV; {_CHOOSE}."
             )
         taken = "itrans" if best.detector is Role.TRANSMITTED else "ifluor"
         remarks.warn(f"{both} both give absorption; using {taken}. To change that, {_CHOOSE}.")
     return best.spectrum
+
+
+def _agree(one: Edge, other: Edge) -> bool:
+    return abs(one.energy - other.energy) <= one.width
 
 
 def _readings(table: Table, columns: dict[int, Spectrum]) -> list[_Reading]:
@@ -240,10 +260,8 @@ def _readings(table: Table, columns: dict[int, Spectrum]) -> list[_Reading]:
     for stem, elements in arrays.items():
         agree = len(elements) == 1 or all(_edge(_ratio([e], monitor, Role.EMITTED)) for e in elements)
         add(sums[stem], Role.EMITTED, is_named=is_sure and agree)
-    computed = [s for s in by_role[Role.UNKNOWN] if _COMPUTED.match(words(s.name))]
+    for derived in by_role[Role.DERIVED]:
+        add(derived, Role.DERIVED, is_named=len(by_role[Role.DERIVED]) == 1)
     for other in by_role[Role.UNKNOWN]:
-        if any(other is spectrum for spectrum in computed):
-            add(other, Role.ABSORPTION, is_named=len(computed) == 1)
-        else:
-            add(_ratio([other], monitor, Role.EMITTED), Role.UNKNOWN, is_named=False)
+        add(_ratio([other], monitor, Role.EMITTED), Role.UNKNOWN, is_named=False)
     return found

@@ -29,6 +29,7 @@ from tests.files.stacks import refusal
 pytestmark = pytest.mark.filterwarnings("error")
 
 ANGLE = np.degrees(np.arcsin(12398.42 / (2 * 3.13551 * E)))
+LONGER = np.where(E < 7100, 1.0, 4.0)
 ELEMENTS = [noisy(IF * gain, seed) for seed, gain in enumerate((1, 0.8, 1.3))]
 
 
@@ -56,6 +57,12 @@ SCANS = {
         "log(I0 / It)",
     ),
     "negative currents": ("# # energy i0 ir it", [E, -I0 / 1e9, -IREF / 1e9, -IT / 1e9], "log(i0 / it)"),
+    "opposite polarities": ("energy i0 it", [E, I0, -IT], "log(-i0 / it)"),
+    "a longer dwell": ("energy Seconds Mon Ion1", [E, LONGER, I0 * LONGER, IT * LONGER], "log(Mon / Ion1)"),
+    "mu beside a longer dwell": ("energy dwell sample", [E, LONGER, MU], "sample"),
+    "a prefix": ("energy PreKB-I0 IT", [E, I0, IT], "log(PreKB-I0 / IT)"),
+    "a ratio is not divided again": ("energy I0 If/I0", [E, I0, IF / I0], "If/I0"),
+    "nor is a normalised yield": ("energy I0 TEY_norm", [E, I0, IF / I0], "TEY_norm"),
     "channel numbers": ("Mono Energy  Scaler time  I0-7  It-7", [E, DWELL, I0, IT], "log(I0-7 / It-7)"),
     "hutches": ("#dcmEnergy I0_EH1 I1_EH1 mu IR_EH1 mu_ref", [E, I0, IT, MU, IREF, FOIL], "mu"),
     "mu beside the foil's": ("energy mu mu_ref", [E, MU, FOIL], "mu"),
@@ -141,6 +148,8 @@ def test_a_scan_gives_its_one_spectrum_and_says_how(kind, step, tmp_path):
         ("energy i0 it diode", [I0, THICK, IF], "diode / i0"),
         ("energy i0 i1", [I0, IF], "i1 / i0"),
         ("energy i0 i1 i2", [I0, THICK, THICK * np.exp(-MU)], "log(i1 / i2)"),
+        ("energy i0 mu mu_ref", [I0, noisy(DWELL, 9) + 0.005 * (E > 7200), MU], "mu_ref"),
+        ("energy i0 it ref_norm", [I0, THICK, MU], "ref_norm"),
         ("energy I0_a I0_b It", [I0, noisy(I0, 9), IT], "log(I0_b / It)"),
         ("energy i0 roi1 roi2", [I0, IF, noisy(I0 / 50, 9)], "roi1 / i0"),
         ("energy i0 it if", [I0, I0 * np.exp(-absorption(7190)), IF], "if / i0"),
