@@ -13,12 +13,15 @@ if TYPE_CHECKING:
     from ._files import read_cube as read_cube
     from ._files import read_energies as read_energies
     from ._files import read_references as read_references
+    from ._files._edge_grid import edge_grid as edge_grid
     from ._plan import Fly as Fly
     from ._plan import adaptive_cur_scan as adaptive_cur_scan
+    from ._plan import commission_fly_scan as commission_fly_scan
     from ._result import CURResult as CURResult
     from ._simulate import simulate as simulate
     from ._view import LiveProgress as LiveProgress
     from ._view import LiveView as LiveView
+    from .core.certificate._paper import blind_error as blind_error
 
 # Names load on first use, so that `bluesky-cur --help` and `simulate` do not wait for Bluesky or Tiled.
 _HOMES = {
@@ -29,6 +32,9 @@ _HOMES = {
     "LiveProgress": "_view",
     "LiveView": "_view",
     "adaptive_cur_scan": "_plan",
+    "blind_error": "core.certificate._paper",
+    "commission_fly_scan": "_plan",
+    "edge_grid": "_files._edge_grid",
     "error_history": "_catalog",
     "load_result": "_catalog",
     "open_catalog": "_catalog",
