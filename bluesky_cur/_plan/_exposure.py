@@ -18,9 +18,9 @@ from ._publisher import Publisher
 from ._readback import Readback
 from ._readout import Readout
 from ._rig import Mover
-from ._setup import Setup
+from ._setup import ScanArguments
 from ._shot import Shot
-from ._tap import Tap
+from ._tap import ReadingBuffer
 
 __all__ = ["Camera", "Exposer", "Shot"]
 
@@ -32,16 +32,21 @@ class Exposer:
     """Takes shots. One that is interrupted is discarded and taken again."""
 
     def __init__(
-        self, setup: Setup, quantity: Quantity, guard: InterruptionHandler, tap: Tap, publisher: Publisher
+        self,
+        setup: ScanArguments,
+        quantity: Quantity,
+        guard: InterruptionHandler,
+        tap: ReadingBuffer,
+        publisher: Publisher,
     ) -> None:
-        self._stream = PRIMARY if setup.pilot is None else POINTS
+        self._stream = PRIMARY if setup.fly is None else POINTS
         self._readout = Readout(setup, quantity, guard, tap, publisher)
         self._mover = self.rig = Mover(setup, guard, EnergyHook(setup, self._stream, self._readout))
         self._stray: Readback | None = None
         #: Shots whose values were returned, and were later found to have had no beam. They may be of any
         #: energy or step. The caller drops their values, and empties this list in place.
         self.withdrawn: list[Shot] = self._readout.beam.withdrawn
-        self._lines = None if setup.pilot is None else LineExposer(setup, guard, self._mover, self._readout)
+        self._lines = None if setup.fly is None else LineExposer(setup, guard, self._mover, self._readout)
         self._setup, self._quantity, self._guard, self._tap = setup, quantity, guard, tap
         self._publisher = publisher
         self._readables = setup.readables

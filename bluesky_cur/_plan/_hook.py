@@ -12,7 +12,7 @@ from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator, ensure_gene
 from .._documents import PLAN_NAME, PRIMARY
 from ._devices import read_all, restage, rewritten, roots
 from ._readout import Readout
-from ._setup import Setup
+from ._setup import ScanArguments
 
 logger = logging.getLogger("bluesky_cur")
 
@@ -44,7 +44,7 @@ def _is_plan(function: Any) -> bool:
 class EnergyHook:
     """Runs `per_energy` so that it disturbs neither the scan's streams nor the staging of its devices."""
 
-    def __init__(self, setup: Setup, stream: str, readout: Readout) -> None:
+    def __init__(self, setup: ScanArguments, stream: str, readout: Readout) -> None:
         self._setup, self._stream, self._readout = setup, stream, readout
         self._staged = roots([*setup.detectors, *setup.motors, *setup.flyers])
         #: The scan's devices that the hook has taken over, and whether it has each staged.
@@ -70,7 +70,7 @@ class EnergyHook:
             lent, self._lent = self._lent, {}
             yield from unstage_all(*(device for device, staged in lent.items() if staged))
             yield from stage_all(*lent)
-            nested = [] if self._setup.pilot is None else self._setup.pilot.nested
+            nested = [] if self._setup.fly is None else self._setup.fly.nested
             yield from restage([flyer for flyer in nested if roots([flyer])[0] in lent])
             self._readout.restaged()
         return _checked_offset(outcome)
@@ -82,8 +82,8 @@ class EnergyHook:
             self._lent[root] = msg.command == "stage"
         self._prepared |= msg.command == "prepare"
         if msg.command == "trigger" and not (self._lent or self._prepared or self._readout.ready_to_step):
-            if (pilot := self._setup.pilot) is not None:  # A flight leaves detectors set for a whole line.
-                yield from pilot.ready_to_step(self._setup.detectors)
+            if (fly := self._setup.fly) is not None:  # A flight leaves detectors set for a whole line.
+                yield from fly.ready_to_step(self._setup.detectors)
             self._readout.ready_to_step = True
         if msg.run is not None:
             return (yield msg)

@@ -1,12 +1,13 @@
 """Whether a motor is where it was sent."""
 
 import logging
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from bluesky.protocols import Locatable, Readable
+from bluesky.protocols import Readable
 from bluesky.utils import Msg, MsgGenerator
 
 from ._devices import ask, hinted
@@ -30,21 +31,18 @@ def energy_spacing(energies: Any, index: int) -> float:
 class Readback:
     """Compares one motor's readings with its target. A motor that reports no position always passes."""
 
-    def __init__(self, motor: Any) -> None:
-        self.motor = motor
+    def __init__(self, motor: Any, origin: float) -> None:
+        self.motor, self._origin = motor, origin
         #: The latest reading, and its distance from the target.
         self.position, self.error = np.nan, 0.0
         axis = next(iter(getattr(motor, "pseudo_positioners", ())), motor)
         name, hints = getattr(axis, "name", ""), hinted(motor)
         self._fields = [name, f"{name}_readback", f"{name}_user_readback", *(hints[: len(hints) == 1])]
-        self._axis = axis
-        self._targets: list[float] = []
+        self._target = np.nan
         self._spacing = np.inf
         #: What the motor says that it can hold, and the most that it has proved unable to correct.
         self._declared = self._slack = 0.0
-        #: What `relative_set_wrapper` would be adding to the targets, until that is ruled out.
-        self._origin: float | None = None
-        self._introduced = self._moved = False
+        self._introduced = self._warned = False
 
     @property
     def limit(self) -> float:
@@ -59,7 +57,7 @@ class Readback:
         return self.error > self.limit
 
     def introduce(self) -> MsgGenerator[None]:
-        """Before the first move, learn where the motor is and how closely it can be positioned."""
+        """Before the first move, learn how closely the motor says that it can be positioned."""
         if self._introduced:
             return
         for name in ("tolerance", "atol", "deadband"):
@@ -68,51 +66,36 @@ class Readback:
                 value = yield from ask(getter)
             if isinstance(value, Real):
                 self._declared = max(self._declared, float(value))
-        yield from self.read()
-        self._origin, self._introduced = self.position, True
+        self._introduced = True
 
-    def expect(self, target: float, spacing: float, status: Any) -> MsgGenerator[None]:
-        """Note a finished move. A preprocessor may have shifted it, which only the motor can tell."""
-        self._spacing = spacing
-        told = getattr(status, "target", None)
-        if isinstance(told, tuple):
-            told = getattr(told, getattr(self._axis, "attr_name", ""), None)
-        if isinstance(told, Real):
-            self._targets, self._origin = [float(told)], None
-            return
-        if not self._moved and isinstance(self.motor, Locatable):
-            while (location := (yield Msg("locate", self.motor))) is None:
-                pass  # A pause took the answer.
-            self._origin = float(location["setpoint"]) - target
-        self._moved = True
-        self._targets = [target] if self._origin is None else [target, target + self._origin]
+    def expect(self, target: float, spacing: float) -> None:
+        self._target, self._spacing = self._origin + target, spacing
 
     def release(self) -> None:
         """Expect nothing until the next move."""
-        self._targets, self.error = [], 0.0
+        self._target, self.error = np.nan, 0.0
 
     def stay(self) -> None:
         """Take the latest reading as the target."""
-        self._targets, self.error = [self.position], 0.0
+        self._target, self.error = self.position, 0.0
 
     def read(self) -> MsgGenerator[None]:
         if isinstance(self.motor, Readable):
             while (reading := (yield Msg("read", self.motor))) is None:
-                pass
+                pass  # A pause took the answer.
             self.see(reading)
 
     def see(self, reading: Mapping[str, Any]) -> None:
         value = next((reading[field]["value"] for field in self._fields if field in reading), None)
         self.position = float(value) if isinstance(value, Real) else np.nan
-        errors = [abs(self.position - target) for target in self._targets]
-        self.error = min(errors) if errors and np.isfinite(errors[0]) else 0.0
-        if len(errors) == 2 and errors[0] <= self.limit < errors[1]:
-            self._targets, self._origin = self._targets[:1], None
+        error = abs(self.position - self._target)
+        self.error = 0.0 if math.isnan(error) else error
+        if _FAR * self._spacing < self.error <= self._declared < math.inf:
+            self._warn("That is within its own tolerance, but is over half a step of the scan.")
 
     def put_up_with_error(self) -> None:
         """Stop correcting errors of this size: they are the motor's deadband, or its encoder's noise."""
-        if not self._slack:
-            logger.warning("%s Moving again does not help, so the scan carries on.", self._miss())
+        self._warn("Moving again does not help, so the scan carries on.")
         self._slack = max(self._slack, 1.25 * self.error)
 
     def failure(self) -> RuntimeError:
@@ -120,6 +103,11 @@ class Readback:
             f"{self._miss()} It was sent there several times. Put that right, then carry on with "
             f"resume_from=. If it may be more than {self.limit:g} off, set the motor's `tolerance` attribute."
         )
+
+    def _warn(self, remark: str) -> None:
+        if not self._warned:
+            logger.warning("%s %s", self._miss(), remark)
+        self._warned = True
 
     def _miss(self) -> str:
         return f"{self.motor.name} reads {self.position:g}, which is {self.error:g} from where it was sent."

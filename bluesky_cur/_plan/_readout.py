@@ -16,9 +16,9 @@ from ._devices import outermost, restage
 from ._external import FileStillOpen
 from ._guard import InterruptionHandler
 from ._publisher import Publisher
-from ._setup import Setup
+from ._setup import ScanArguments
 from ._shot import Shot
-from ._tap import Tap
+from ._tap import ReadingBuffer
 
 logger = logging.getLogger("bluesky_cur")
 
@@ -27,7 +27,12 @@ class Readout:
     """Gathers raw readings, derives and emits their values, and restages detectors that need it."""
 
     def __init__(
-        self, setup: Setup, quantity: Quantity, guard: InterruptionHandler, tap: Tap, publisher: Publisher
+        self,
+        setup: ScanArguments,
+        quantity: Quantity,
+        guard: InterruptionHandler,
+        tap: ReadingBuffer,
+        publisher: Publisher,
     ) -> None:
         self.quantity, self.tap = quantity, tap
         #: What was wrong with the last shot that gave no values at all.

@@ -10,7 +10,7 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 from ._guard import InterruptionHandler
 from ._hook import EnergyHook
 from ._readback import Readback, energy_spacing
-from ._setup import Setup
+from ._setup import ScanArguments
 
 #: Seconds that a motor which is not at its target gets to settle, before each further try.
 SETTLING = (0.02, 0.2, 1.0, 2.0)
@@ -19,10 +19,10 @@ SETTLING = (0.02, 0.2, 1.0, 2.0)
 class Mover:
     """The motors and the shutter. It moves only what is not known to be in place, and checks each move."""
 
-    def __init__(self, setup: Setup, guard: InterruptionHandler, hook: EnergyHook) -> None:
+    def __init__(self, setup: ScanArguments, guard: InterruptionHandler, hook: EnergyHook) -> None:
         self._setup, self._guard, self._shutter, self._hook = setup, guard, setup.shutter, hook
         self._energy: int | None = None
-        self._readbacks = self._mono, self._y, self._x = [Readback(motor) for motor in setup.motors]
+        self._readbacks = self._mono, self._y, self._x = list(map(Readback, setup.motors, setup.origin))
         self._at: dict[Readback, float] = {}
         self._coupled = _coupled(*setup.motors[1:])
         self._pitch = np.array([setup.y[1] - setup.y[0], setup.x[1] - setup.x[0]])
@@ -101,7 +101,7 @@ class Mover:
             self._shutter.forget()
 
     def _set_energy(self, energy: int) -> MsgGenerator[None]:
-        guard, energies = self._guard, self._setup.settings.energies
+        guard, energies = self._guard, self._setup.energies
         self._energy = None
         yield from guard.attempt(self._shutter.set(False))
         if not guard.disturbed:
@@ -117,7 +117,7 @@ class Mover:
         if setup.per_energy is not None:
             self._forget(self._y, self._x)
             self._shutter.forget()
-            further = yield from guard.replayed(self._hook.run(float(setup.settings.energies[energy])))
+            further = yield from guard.replayed(self._hook.run(float(setup.energies[energy])))
             yield from self._mono.read()
             if guard.disturbed:
                 return
@@ -161,16 +161,15 @@ class Mover:
                 raise axis.failure()
 
     def _send(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
-        statuses = {}
         for together in [[axis] for axis in moves] if self._coupled or not moves else [list(moves)]:
             group = short_uid("set")
             for axis in together:
-                statuses[axis] = yield Msg("set", axis.motor, moves[axis][0], group=group)
+                yield Msg("set", axis.motor, moves[axis][0], group=group)
             yield Msg("wait", None, group=group)
             if self._guard.disturbed:
                 return
-        for axis, status in statuses.items():
-            yield from axis.expect(*moves[axis], status)
+        for axis, move in moves.items():
+            axis.expect(*move)
             yield from axis.read()
 
 

@@ -88,13 +88,15 @@ def test_deadbands_and_encoder_noise_do_not_fail_a_good_scan(fault):
     assert len(scan.objects("set")) < 2 * scan.bl.exposure_count
 
 
-def test_a_motor_may_declare_its_tolerance():
+def test_a_motor_may_declare_its_tolerance(caplog):
     scan = Scan(sample=TINY)
     scan.bl.stage.x.misbehave(encoder_noise=100)
     with pytest.raises(RuntimeError, match="`tolerance`"):
         scan.run(unit="line")
-    scan.bl.stage.x.tolerance = np.inf
-    assert_same(scan.run(unit="line"), simulated(TINY, unit="line"))
+    for tolerance, warnings in ((np.inf, 0), (1000, 1)):
+        scan.bl.stage.x.tolerance = tolerance
+        assert_same(scan.run(unit="line"), simulated(TINY, unit="line"))
+        assert caplog.text.count("over half a step") == warnings
 
 
 def test_the_hook_may_correct_the_energy():
