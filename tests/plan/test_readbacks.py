@@ -68,7 +68,7 @@ def test_a_motor_that_slips_after_arriving_is_put_back(mode, axis):
     def slip(msg):
         if msg.command == ("trigger" if mode == "step" else "checkpoint") and scan.bl.exposure_count >= 5:
             scan.on_message = lambda msg: None
-            motor.arrive(motor.limits[1])
+            motor.arrive(max(motor.limits, key=lambda end: abs(end - motor.position)))
 
     scan.on_message = slip
     result = scan.run(unit="line")
