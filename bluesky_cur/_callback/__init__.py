@@ -1,5 +1,6 @@
 """Documents in, model out."""
 
-from ._callback import CURCallback, replay
+from ._callback import CURCallback, followed_run, replay
+from ._run import Run
 
-__all__ = ["CURCallback", "replay"]
+__all__ = ["CURCallback", "Run", "followed_run", "replay"]

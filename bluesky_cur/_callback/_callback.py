@@ -38,8 +38,9 @@ class CURCallback:
             if doc["descriptor"] in self._streams:
                 run, stream = self._streams[doc["descriptor"]]
                 self._latest = run
-                for uid, number, data in events(name, doc):
-                    run.event(stream, uid, number, data)
+                times = [doc["time"]] if name == "event" else doc["time"]
+                for (uid, number, data), time in zip(events(name, doc), times, strict=True):
+                    run.event(stream, uid, number, data, time)
         elif name == "descriptor":
             stream = doc.get("name", "")
             ours = stream in COLUMNS and not COLUMNS[stream].keys().isdisjoint(doc["data_keys"])
@@ -48,20 +49,21 @@ class CURCallback:
         elif name == "start":
             if is_cur_run(doc) and doc["uid"] not in self._open:
                 self._latest = self._open[doc["uid"]] = Run(doc)
-                if len(self._open) > _MAX_OPEN_RUNS:
-                    self._forget(next(iter(self._open)))
-        elif name == "stop":
-            self._finish(doc["run_start"], doc)
+                self._let_go()
+        elif name == "stop" and doc["run_start"] in self._open:
+            self._latest = self._open[doc["run_start"]]
+            self._latest.finish(doc)
+            self._let_go()
 
-    def _finish(self, uid: str, stop: Mapping[str, Any]) -> None:
-        if uid in self._open:
-            self._latest = self._open[uid]
-            self._latest.finish(stop)
-            self._forget(uid)
+    def _let_go(self) -> None:
+        running = [run for run in self._open.values() if not run.finished]
+        self._open = {run.uid: run for run in running[-_MAX_OPEN_RUNS:]}
+        self._streams = {key: entry for key, entry in self._streams.items() if entry[0].uid in self._open}
 
-    def _forget(self, uid: str) -> None:
-        run = self._open.pop(uid)
-        self._streams = {key: entry for key, entry in self._streams.items() if entry[0] is not run}
+
+def followed_run(callback: CURCallback, uid: str) -> Run | None:
+    """The run that a callback is building, for the plan that steers by it."""
+    return callback._open.get(uid)
 
 
 def replay(documents: Iterable[tuple[str, Mapping[str, Any]]]) -> CURResult:
@@ -70,7 +72,7 @@ def replay(documents: Iterable[tuple[str, Mapping[str, Any]]]) -> CURResult:
     for name, doc in documents:
         callback(name, doc)
     for uid in list(callback._open):
-        callback._finish(uid, {})
+        callback("stop", {"run_start": uid})
     if (result := callback.result) is None:
         raise ValueError("This is not a run of adaptive_cur_scan: its start document has no 'cur' entry.")
     return result

@@ -1,174 +1,120 @@
-"""One run's ledger, rebuilt from its events."""
+"""One run, followed through its events."""
 
 import json
 import threading
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from .._documents import (
     BLIND_ERROR,
-    DISCARDED,
     ERROR_INTERVAL,
     LOG,
-    MODEL,
-    VALUES,
+    TARGET_ERROR,
     Header,
-    model_from_rows,
+    detail_from_row,
     report_from_row,
-    unpack_values,
+    user_metadata,
 )
-from .._result import CURResult
-from ..core._ledger import Ledger
-from ..core._model import Model
-from ..core._policy import Policy
-from ..core._report import Report
-from ..core._request import Request
+from .._result import Circumstances, CURResult
+from ..core._record import Record
+from ..core._report import Reason
+from ..core.measurements import Ledger
+from ._format_1 import Format1Reader
+from ._format_2 import Format2Reader
 
 Data = Mapping[str, Any]
 
 
-class RunResult(CURResult):
-    """A result that knows how its values were derived, so that another run can carry it on."""
-
-    _header: Header
-
-
 class Run:
-    """Follows one run.
-
-    Only the order within each stream matters. Whatever comes early waits for its step, and a step closes
-    only once all its readings are in, so a lost document is never mistaken for a bad pixel.
-    """
+    """Keeps a run's figures and its ending, and leaves its readings to the reader of its format."""
 
     def __init__(self, start: Data) -> None:
         self.uid: str = start["uid"]
         self.header = Header.from_start(start)
-        self.ledger = Ledger(self.header.settings)
-        #: Distinct events that have brought values to the open step.
-        self.readings = 0
-        self._retakes = self.header.parent_retakes
+        self._reader = (Format1Reader if self.header.format == 1 else Format2Reader)(self.header)
+        self._metadata = user_metadata(start)
+        self._began = self._heard = float(start["time"])
         self._lock = threading.Lock()
         self._last: dict[str, tuple[str, int]] = {}
-        self._log: dict[int, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-        self._early: dict[int, list[tuple[Data, bool]]] = defaultdict(list)
         self._figures: dict[str, dict[int, Data]] = {BLIND_ERROR: {}, ERROR_INTERVAL: {}}
-        self._model_rows: list[Data] = []
+        self._details: dict[tuple[int, str], dict[str, Any]] = {}
         self._end: Data = {}
         self._stop: Data | None = None
-        self._fit: tuple[int, Model] | None = None
 
-    def event(self, stream: str, uid: str, number: int, data: Data) -> None:
+    @property
+    def finished(self) -> bool:
+        return self._stop is not None
+
+    @property
+    def ledger(self) -> Ledger:
+        """The ledger itself, which the next event changes. It is for the plan, which emits those."""
+        return self._reader.ledger
+
+    @property
+    def applied(self) -> int:
+        """How many events it was built from."""
+        return self._reader.applied
+
+    def event(self, stream: str, uid: str, number: int, data: Data, time: float) -> None:
         with self._lock:
             last_uid, highest = self._last.get(stream, (None, 0))
             if uid == last_uid:  # The callback is subscribed twice.
                 return
             self._last[stream] = uid, max(number, highest)
+            self._heard = max(self._heard, time)
             if stream in self._figures:
                 self._figures[stream][int(data["step"])] = data
-            elif stream == MODEL:
-                self._model_rows.append(data)
-            elif stream == LOG:
-                if data["cur_kind"] == "end":
+            elif stream == TARGET_ERROR:
+                self._details[int(data["step"]), data["target"]] = detail_from_row(data)
+            else:
+                if stream == LOG and data["cur_kind"] == "end":
                     self._end = json.loads(data["cur_detail"])
-                elif number > highest:
-                    self._log[int(data["cur_step"])][data["cur_kind"]].append(data["cur_detail"])
-            elif stream == VALUES or data["cur_inline"]:
-                self._early[int(data["cur_step"])].append((data, number <= highest))
-            self._advance()
+                self._reader.take(stream, data, time, rewound=number <= highest)
 
     def finish(self, stop: Data) -> None:
+        """Take the stop document, or what it would have said. The first counts."""
         with self._lock:
-            self._stop = stop
+            self._stop = stop if self._stop is None else self._stop
+
+    def record(self) -> Record:
+        return self._state()[0]
 
     def result(self) -> CURResult:
+        return CURResult(*self._state())
+
+    def _state(self) -> tuple[Record, Circumstances]:
         with self._lock:
-            ledger = self.ledger.copy()
             errors, intervals = self._figures.values()
-            steps = [step for step in range(len(ledger.steps)) if step in errors and step in intervals]
-            rows = [{**errors[step], **intervals[step]} for step in steps]
-            lost = self._stop is not None and self._lost()
-            model = None if lost else model_from_rows(self._model_rows, len(ledger.steps))
-            reason = self._reason(lost)
-            warnings = [] if lost else list(self._end.get("warnings", ()))
-            retakes = self._retakes
-        reports: list[Report] = [report_from_row(row) for row in rows]
-        if ledger.steps and len(ledger.steps) - 1 not in steps:
-            reports.append(Policy(ledger).report())
+            reports = [
+                report_from_row({**errors[at], **intervals[at]}) for at in sorted(errors.keys() & intervals)
+            ]
+            ledger, outcome, gap = self._reader.state(reports, self._end, finished=self.finished)
+            details, steps = list(self._details.values()), len(ledger.steps)
+            lost = self.finished and (gap or self._end.get("steps", steps) != steps)
+            reason, ended = self._reason(lost), bool(self._end) and not lost
+            warnings = list(self._end.get("warnings", ())) if ended else []
+            seconds = self.header.parent_seconds + self._heard - self._began
         if lost:
-            warnings.append(
-                f"Some of the run's documents are missing, so this result stops at step {len(ledger.steps)}."
-            )
-        if (lost or not self._end) and ledger.excluded.any():
+            warnings.append(f"Some of the run's documents are missing, so this result stops at step {steps}.")
+        if not ended and ledger.excluded.any():
             warnings.append(
                 f"{ledger.excluded.sum()} pixels were excluded because their readings stayed bad."
             )
-        result = RunResult(
-            ledger,
-            model or self._refit(ledger),
-            reports,
-            y=self.header.y.copy(),
-            x=self.header.x.copy(),
-            stop_reason=reason,
-            warnings=warnings,
-            retakes=retakes,
+        reports = [report for report in reports if report.step < steps]
+        header = self.header
+        return Record(
+            ledger, outcome, reports, [row for row in details if row["step"] < steps]
+        ), Circumstances(
+            header.y.copy(),
+            header.x.copy(),
+            reason,
+            warnings,
             uid=self.uid,
-            units=self.header.units,
-        )
-        result._header = self.header
-        return result
-
-    def _advance(self) -> None:
-        """Use everything that has come for the present step, and go on to the next if that closes it."""
-        ledger = self.ledger
-        while (log := self._log.get(index := len(ledger.steps))) and log["request"]:
-            if ledger.pending is None:
-                ledger.open(Request.from_json(log["request"][0]))
-                self.readings = 0
-            while log["inherited"]:
-                self._inherit(json.loads(log["inherited"].pop(0)))
-            for data, rewound in self._early.pop(index, ()):
-                self._record(data, rewound)
-            if not log["closed"] or self.readings < (closing := json.loads(log["closed"][0]))["readings"]:
-                return
-            assert ledger.pending is not None
-            ledger.pending.exposures[:] = closing["exposures"]
-            ledger.close()
-            del self._log[index]
-
-    def _inherit(self, detail: Data) -> None:
-        assert self.ledger.pending is not None
-        values = unpack_values(detail["packed"])
-        self.ledger.pending.values.flat[detail["start"] : detail["start"] + values.size] = values
-        self.readings += 1
-
-    def _record(self, data: Data, rewound: bool) -> None:
-        count = int(data.get("cur_count", 1))
-        self.readings += not rewound
-        self._retakes += count * bool(rewound or data["cur_retake"])
-        if data["cur_role"] == DISCARDED:
-            return
-        energy = int(data["cur_energy_index"])
-        first = int(data["cur_y_index"]) * self.header.settings.shape[1] + int(data["cur_x_index"])
-        if "cur_packed" in data:
-            values = unpack_values(data["cur_packed"])
-        else:
-            quantity = self.header.quantity
-            values = quantity.derive({key: np.array([data[key]], float) for key in quantity.inputs}, energy)
-        # A line that is flown again for one bad pixel must not spoil the others.
-        good = np.flatnonzero(np.isfinite(values))
-        self.ledger.record(energy, first + good, values[good])
-
-    def _lost(self) -> bool:
-        """Whether documents have come that depend on others that have not."""
-        index = len(self.ledger.steps)
-        return (
-            bool(self._early)
-            or any(step > index or log["closed"] for step, log in self._log.items())
-            or any(step >= index for rows in self._figures.values() for step in rows)
-            or self._end.get("steps", index) != index
+            units=header.units,
+            seconds=seconds,
+            offsets=header.offsets,
+            metadata=self._metadata,
+            derivations=header.derivations,
         )
 
     def _reason(self, lost: bool) -> str | None:
@@ -177,10 +123,4 @@ class Run:
         status = self._stop.get("exit_status")
         if status == "success" and not lost and self._end and self._stop.get("reason") == self._end["reason"]:
             return str(self._end["reason"])
-        return "failed" if status == "fail" else "interrupted"
-
-    def _refit(self, ledger: Ledger) -> Model:
-        fit = self._fit
-        if fit is None or fit[0] != len(ledger.steps):
-            fit = self._fit = len(ledger.steps), Policy(ledger).model()
-        return fit[1]
+        return (Reason.FAILED if status == "fail" else Reason.INTERRUPTED).value

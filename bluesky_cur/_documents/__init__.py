@@ -1,7 +1,9 @@
 """The one definition of a scan's documents. docs/documents.md describes them."""
 
-from ._header import FORMAT, PLAN_NAME, Header, is_cur_run
-from ._quantity import Quantity
+from ._header import FORMAT, PLAN_NAME, Header, is_cur_run, user_metadata
+from ._inherited import inherit, inherited_entries
+from ._model_rows import OFFSET, model_rows
+from ._quantity import Quantity, Signals
 from ._streams import (
     BLIND_ERROR,
     COLUMNS,
@@ -9,12 +11,14 @@ from ._streams import (
     ERROR_INTERVAL,
     LOG,
     MODEL,
+    MODEL_EXTRA,
     POINTS,
     PRIMARY,
+    STATE,
+    TARGET_ERROR,
     VALUES,
+    detail_from_row,
     events,
-    model_from_rows,
-    model_rows,
     pack_values,
     report_from_row,
     unpack_values,
@@ -28,17 +32,25 @@ __all__ = [
     "FORMAT",
     "LOG",
     "MODEL",
+    "MODEL_EXTRA",
+    "OFFSET",
     "PLAN_NAME",
     "POINTS",
     "PRIMARY",
+    "STATE",
+    "TARGET_ERROR",
     "VALUES",
     "Header",
     "Quantity",
+    "Signals",
+    "detail_from_row",
     "events",
+    "inherit",
+    "inherited_entries",
     "is_cur_run",
-    "model_from_rows",
     "model_rows",
     "pack_values",
     "report_from_row",
     "unpack_values",
+    "user_metadata",
 ]

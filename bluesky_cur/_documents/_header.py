@@ -8,10 +8,16 @@ import numpy as np
 
 from ..core._arrays import Floats
 from ..core._settings import Settings
-from ._quantity import Quantity
+from ._quantity import Quantity, Signals
 
-FORMAT = 1
+FORMAT = 2
 PLAN_NAME = "adaptive_cur_scan"
+
+#: What the plan and the RunEngine put in a start document.
+_NOT_THE_USERS = {
+    "uid", "time", "scan_id", "versions", "plan_name", "plan_type", "plan_args", "detectors", "motors",
+    "shape", "extents", "hints", "cur",
+}  # fmt: skip
 
 
 def is_cur_run(start: Mapping[str, Any]) -> bool:
@@ -19,45 +25,65 @@ def is_cur_run(start: Mapping[str, Any]) -> bool:
     return isinstance(start.get("cur"), Mapping) and "format" in start["cur"]
 
 
+def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
+    """What was given as `md`, or through the RunEngine."""
+    return {key: value for key, value in start.items() if key not in _NOT_THE_USERS}
+
+
 @dataclass(frozen=True, eq=False)
 class Header:
     """What a reader needs from the start document."""
 
     settings: Settings
-    quantity: Quantity
+    #: How the values follow from raw readings.
+    quantity: Signals
     y: Floats
     x: Floats
     units: Mapping[str, str]
-    #: The uid of the run that this one carries on, and the retakes made up to its end.
+    offsets: Floats | None = None
+    #: The uid of the run that this one carries on, and the retakes made and the time taken up to its end.
     parent: str | None = None
     parent_retakes: int = 0
+    parent_seconds: float = 0.0
+    format: int = FORMAT
+
+    @property
+    def derivations(self) -> list[dict[str, Any]]:
+        return [quantity.to_json() for quantity in self.quantity.quantities]
 
     def to_json(self) -> dict[str, Any]:
+        first, *others = self.derivations
         return {
-            "format": FORMAT,
+            "format": self.format,
             **self.settings.to_json(),
-            "signal": self.quantity.to_json(),
+            "signal": first,
+            "other_signals": others,
             "y": self.y.tolist(),
             "x": self.x.tolist(),
             "units": dict(self.units),
+            "offsets": None if self.offsets is None else self.offsets.tolist(),
             "parent": self.parent,
             "parent_retakes": self.parent_retakes,
+            "parent_seconds": self.parent_seconds,
         }
 
     @classmethod
     def from_start(cls, start: Mapping[str, Any]) -> "Header":
         cur = start["cur"]
-        if cur["format"] != FORMAT:
+        if cur["format"] not in range(1, FORMAT + 1):
             raise ValueError(
                 f"Run {start['uid']} is in format {cur['format']!r}, but this release of bluesky-cur reads "
-                f"only format {FORMAT}. Upgrade bluesky-cur."
+                f"only formats 1 to {FORMAT}. Upgrade bluesky-cur."
             )
         return cls(
             Settings.from_json(cur),
-            Quantity.from_json(cur["signal"]),
+            Signals([Quantity.from_json(each) for each in (cur["signal"], *cur.get("other_signals", ()))]),
             np.array(cur["y"], float),
             np.array(cur["x"], float),
             cur["units"],
+            None if cur.get("offsets") is None else np.array(cur["offsets"], float),
             cur["parent"],
             cur["parent_retakes"],
+            cur.get("parent_seconds", 0.0),
+            cur["format"],
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,30 @@ class Quantity:
                 raise ValueError(f"signal asks for elements {self.elements}, but {key!r} has shape {shape}.")
             reading = reading.take(self.elements, axis)
         return reading
+
+
+@dataclass(frozen=True)
+class Signals:
+    """The quantities of one scan. They come from the same exposures, and share any monitor."""
+
+    quantities: list[Quantity]
+
+    def __len__(self) -> int:
+        return len(self.quantities)
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        """Every data key that is needed, the first signal's first."""
+        return list(dict.fromkeys(key for quantity in self.quantities for key in quantity.inputs))
+
+    @cached_property
+    def monitored(self) -> Quantity | None:
+        """A quantity that has the monitor, if any has."""
+        return next((quantity for quantity in self.quantities if quantity.monitor is not None), None)
+
+    def derive(self, readings: Mapping[str, Floats], energy: int) -> Floats:
+        """Return the values as (signal, point)."""
+        return np.array([quantity.derive(readings, energy) for quantity in self.quantities])
 
 
 def _total(reading: Floats) -> Floats:

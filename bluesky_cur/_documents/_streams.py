@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats
-from ..core._model import Model
 from ..core._packing import pack, unpack
 from ..core._report import Report
 
@@ -19,11 +18,15 @@ VALUES = "cur_values"
 LOG = "cur_log"
 BLIND_ERROR = "blind_error"
 ERROR_INTERVAL = "error_interval"
+TARGET_ERROR = "target_error"
+#: What each step certified, and the prior, as JSON text in parts.
+STATE = "cur_state"
 MODEL = "cur_model"
+#: The rows of the model that are not the first signal's own images in the first region.
+MODEL_EXTRA = "cur_model_extra"
 
 #: The role of an exposure that was made but must not be used.
 DISCARDED = "discarded"
-_OFFSET_ROW = -1
 
 _EXPOSURE: dict[str, type] = {
     "cur_step": int,
@@ -34,20 +37,43 @@ _EXPOSURE: dict[str, type] = {
     "cur_retake": int,
     "cur_y_offset": float,
     "cur_x_offset": float,
+    "cur_y_shift": float,
+    "cur_x_shift": float,
+    "cur_planned": int,
+    "cur_order": int,
 }
 _POINT = {**_EXPOSURE, "cur_inline": int}
 _FIGURES: dict[str, type] = {item.name: int if item.type is int else float for item in fields(Report)}
 _INTERVAL = [name for name in _FIGURES if name == "confidence" or name.endswith(("lower", "upper"))]
+_DETAILS = ("estimate", "lower", "upper", "tolerance")
+_MODEL: dict[str, type] = {"cur_step": int, "cur_rows": int, "cur_energy_index": int, "cur_packed": str}
 
 #: The plan's own columns in each stream, with their types. None is an array: stores mishandle short ones.
 COLUMNS: dict[str, dict[str, type]] = {
     PRIMARY: _POINT,
     POINTS: _POINT,
-    VALUES: {**_EXPOSURE, "cur_count": int, "cur_reversed": int, "cur_delivered": int, "cur_packed": str},
-    LOG: {"cur_step": int, "cur_kind": str, "cur_detail": str},
+    VALUES: {
+        **_EXPOSURE,
+        "cur_count": int,
+        "cur_reversed": int,
+        "cur_delivered": int,
+        "cur_packed": str,
+        "cur_packed_others": str,
+    },
+    LOG: {"cur_step": int, "cur_kind": str, "cur_detail": str, "cur_order": int},
+    STATE: {
+        "cur_step": int,
+        "cur_kind": str,
+        "cur_part": int,
+        "cur_parts": int,
+        "cur_text": str,
+        "cur_order": int,
+    },
     BLIND_ERROR: {name: kind for name, kind in _FIGURES.items() if name not in _INTERVAL},
     ERROR_INTERVAL: {name: _FIGURES[name] for name in ("step", *_INTERVAL)},
-    MODEL: {"cur_step": int, "cur_rows": int, "cur_energy_index": int, "cur_packed": str},
+    TARGET_ERROR: {"step": int, "target": str, **dict.fromkeys(_DETAILS, float)},
+    MODEL: _MODEL,
+    MODEL_EXTRA: {**_MODEL, "cur_signal": int, "cur_region": int, "cur_source": int},
 }
 
 
@@ -77,23 +103,7 @@ def report_from_row(row: Mapping[str, Any]) -> Report:
     return Report(**figures)
 
 
-def model_rows(model: Model, steps: int) -> Iterator[dict[str, Any]]:
-    """Yield the model's events: the offset, then each image's coefficients. It fits `steps` steps."""
-    indices = [_OFFSET_ROW, *model.energies.tolist()]
-    for index, values in zip(indices, [model.offset, *model.coefficients], strict=True):
-        yield {
-            "cur_step": steps - 1,
-            "cur_rows": len(indices),
-            "cur_energy_index": index,
-            "cur_packed": pack_values(values),
-        }
-
-
-def model_from_rows(rows: list[Mapping[str, Any]], steps: int) -> Model | None:
-    """Undo `model_rows`, or return None if some are missing or the fit is of other steps."""
-    packed = {int(row["cur_energy_index"]): row["cur_packed"] for row in rows}
-    if not rows or len(packed) != rows[0]["cur_rows"] or rows[0]["cur_step"] != steps - 1:
-        return None
-    offset = unpack_values(packed.pop(_OFFSET_ROW))
-    coefficients = np.array([unpack_values(text) for text in packed.values()]).reshape(-1, offset.size)
-    return Model(np.array(list(packed), np.intp), coefficients, offset)
+def detail_from_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Read one row of `TARGET_ERROR`."""
+    figures = {name: nan if row.get(name) is None else float(row[name]) for name in _DETAILS}
+    return {"step": int(row["step"]), "target": str(row["target"]), **figures}

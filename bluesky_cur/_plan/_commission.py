@@ -14,7 +14,7 @@ from bluesky.preprocessors import finalize_wrapper, run_wrapper, subs_wrapper
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import Msg, MsgGenerator
 
-from .._documents import Quantity
+from .._documents import Signals
 from ..core import _checks
 from ..core._arrays import Floats
 from . import _setup
@@ -165,10 +165,10 @@ def compare(lines: dict[str, Floats]) -> FlightReport:
 class _LineScanner:
     """Takes each line stepped and flown, forwards and backwards."""
 
-    def __init__(self, setup: _setup.ScanDevices, quantity: Quantity, buffer: ReadingBuffer) -> None:
+    def __init__(self, setup: _setup.ScanDevices, quantity: Signals, buffer: ReadingBuffer) -> None:
         assert setup.fly is not None
         self._setup, self._fly, self._quantity, self._buffer = setup, setup.fly, quantity, buffer
-        self._placer = LinePlacer(setup.fly, quantity.inputs)
+        self._placer = LinePlacer(setup.fly, quantity)
         self.lines: dict[str, Floats] = {}
 
     def hear(self, name: str, doc: Any) -> None:
@@ -203,7 +203,7 @@ class _LineScanner:
             yield from bps.mv(setup.motors[2], x)
             self._buffer.listen(self._quantity.inputs)
             yield from bps.trigger_and_read(setup.readables, name="stepped")
-            values.append(self._quantity.derive((yield from self._gather(self._quantity.inputs)), 0)[0])
+            values.append(self._quantity.derive((yield from self._gather(self._quantity.inputs)), 0)[0, 0])
         return np.array(values)
 
     def _flight(self, y: float, backwards: bool) -> MsgGenerator[Floats]:
@@ -214,7 +214,7 @@ class _LineScanner:
         self._buffer.listen(self._placer.needed)
         yield from self._fly.fly(line, setup.origins)
         raw = yield from self._gather(self._placer.needed)
-        values = self._placer.place(raw, line, lambda readings: self._quantity.derive(readings, 0))
+        values = self._placer.place(raw, line, lambda readings: self._quantity.derive(readings, 0))[0]
         if np.isnan(values).all():
             raise RuntimeError(f"A flown line gave no values.{self._placer.problem}")
         return values

@@ -8,7 +8,7 @@ import numpy as np
 from bluesky.protocols import Triggerable, WritesStreamAssets
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from .._documents import DISCARDED, POINTS, PRIMARY, Quantity
+from .._documents import DISCARDED, POINTS, PRIMARY, Signals
 from ..core._arrays import Floats
 from ._devices import read_all
 from ._guard import InterruptionHandler
@@ -22,8 +22,6 @@ from ._setup import ScanArguments
 from ._shot import Shot
 from ._tap import ReadingBuffer
 
-__all__ = ["Camera", "Exposer", "Shot"]
-
 #: How often one point may find that a motor left its place during the exposure.
 _STRAYS = 4
 
@@ -34,14 +32,14 @@ class Exposer:
     def __init__(
         self,
         setup: ScanArguments,
-        quantity: Quantity,
+        quantity: Signals,
         guard: InterruptionHandler,
         tap: ReadingBuffer,
         publisher: Publisher,
     ) -> None:
         self._stream = PRIMARY if setup.fly is None else POINTS
         self._readout = Readout(setup, quantity, guard, tap, publisher)
-        self._mover = self.rig = Mover(setup, guard, EnergyHook(setup, self._stream, self._readout))
+        self._mover = Mover(setup, guard, EnergyHook(setup, self._stream, self._readout))
         self._stray: Readback | None = None
         #: Shots whose values were returned, and were later found to have had no beam. They may be of any
         #: energy or step. The caller drops their values, and empties this list in place.
@@ -58,15 +56,6 @@ class Exposer:
         """What was wrong with the last shot that gave no values at all."""
         return self._readout.problem
 
-    @property
-    def emitted(self) -> int:
-        """Events emitted with values for the callback."""
-        return self._readout.emitted
-
-    @emitted.setter
-    def emitted(self, count: int) -> None:
-        self._readout.emitted = count
-
     def close_shutter(self) -> MsgGenerator[None]:
         yield from self._mover.close_shutter()
 
@@ -74,22 +63,22 @@ class Exposer:
         """Move the energy alone, with the shutter closed and no hook run."""
         yield from self._mover.tune(energy)
 
-    def take(self, shot: Shot, step: int, *, retake: bool) -> MsgGenerator[Floats]:
-        """Return the shot's values in ascending order of pixel: NaN where bad, +inf where saturated."""
-        values = yield from self._take(shot, step, retake)
+    def take(self, shot: Shot, *, retake: bool) -> MsgGenerator[Floats]:
+        """Return (signal, pixel) in ascending order of pixel: NaN where bad, +inf where saturated."""
+        values = yield from self._take(shot, retake)
         beam = self._readout.beam
         if (witness := beam.witness) is not None:
             beam.witness = None
-            yield from self._take(witness._replace(role=DISCARDED), step, True)
+            yield from self._take(witness._replace(role=DISCARDED, step=shot.step), True)
             if beam.settle(shot.energy):
-                values = yield from self._take(shot, step, True)
+                values = yield from self._take(shot, True)
         return values
 
-    def _take(self, shot: Shot, step: int, retake: bool) -> MsgGenerator[Floats]:
+    def _take(self, shot: Shot, retake: bool) -> MsgGenerator[Floats]:
         row, column = divmod(shot.first, self._setup.settings.shape[1])
         lines = self._lines if shot.flown else None
         start = None if lines and lines.drives_x else column + (shot.num - 1) * shot.backwards
-        strays = 0
+        strays, planned, order = 0, 0 if retake else shot.num - shot.passed, self._publisher.order
         while True:
             yield Msg("checkpoint")
             self._stray = None
@@ -97,7 +86,7 @@ class Exposer:
                 yield from self._mover.look()
             yield from self._mover.reach(shot.energy, row, start, shot.shift)
             labels = {
-                "cur_step": step,
+                "cur_step": shot.step,
                 "cur_energy_index": shot.energy,
                 "cur_y_index": row,
                 "cur_x_index": column,
@@ -105,6 +94,11 @@ class Exposer:
                 "cur_retake": retake,
                 "cur_y_offset": self._mover.offset[0],
                 "cur_x_offset": self._mover.offset[1],
+                "cur_y_shift": self._mover.shift[0],
+                "cur_x_shift": self._mover.shift[1],
+                # An interrupted exposure may leave no event, so the first event that there is counts it.
+                "cur_planned": planned if self._publisher.order == order else 0,
+                "cur_order": self._publisher.order,
             }
             values = yield from (lines.expose if lines else self._point)(shot, labels)
             if not self._guard.disturbed:
@@ -115,7 +109,7 @@ class Exposer:
             retake = True
 
     def _point(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
-        inputs, values = self._quantity.inputs, np.full(1, np.nan)
+        inputs, values = self._quantity.inputs, np.full((len(self._quantity), 1), np.nan)
         if not (yield from self._guard.attempt(self._trigger())):
             yield from self._readout.reset(self._setup.detectors)
             return values
@@ -131,7 +125,7 @@ class Exposer:
                     {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
                 )
             # The callback derives an inline value itself, so it must be told what the readings do not show.
-            spoilt = self._stray or (inline and self._quantity.monitor and np.isnan(values[0]))
+            spoilt = self._stray or (inline and self._quantity.monitored and np.isnan(values).any())
             role = DISCARDED if spoilt or self._guard.disturbed else labels["cur_role"]
             columns.values = {**labels, "cur_inline": inline, "cur_role": role}
 
@@ -147,7 +141,7 @@ class Exposer:
         if not saved:
             return values
         if columns.values["cur_inline"]:
-            self._readout.emitted += 1
+            self._publisher.advance(self._stream)
             return values
         raw = yield from self._readout.gather(inputs)
         if wrong := [key for key in inputs if len(raw[key]) != 1]:
@@ -183,9 +177,6 @@ class Exposer:
             yield Msg("trigger", device, group=group)
         if self._triggered:
             yield Msg("wait", None, group=group)
-
-
-Camera = Exposer
 
 
 def _read_into_bundle(device: Any) -> MsgGenerator[None]:

@@ -22,6 +22,8 @@ class Line(NamedTuple):
     step: float
     y: float
     energy: float
+    #: Seconds for each pixel, if the scan was told.
+    dwell: float | None = None
 
 
 class Fly:
@@ -33,8 +35,8 @@ class Fly:
     in the detector's file. A flyer without ``prepare`` is taken to fly whole lines, forwards.
 
     A line is passed to hooks and classic flyers as an object with the attributes `start` and `stop` (the
-    first and last pixel centres, absolute, with offsets and overscan), `num`, `step` (signed), `y` and
-    `energy`.
+    first and last pixel centres, absolute, with offsets and overscan), `num`, `step` (signed), `y`,
+    `energy` and `dwell` (or None).
 
     Parameters
     ----------
@@ -45,7 +47,7 @@ class Fly:
         prepared to send a gate for each pixel. Any other flyer that has ``prepare`` is given the line.
     dwell : float, optional
         Seconds for each pixel. Needed for an ophyd-async motor or detector; the default is the plan's
-        ``costs["dwell"]``.
+        ``costs["dwell"]``, which may vary with energy.
     deadtime : float, optional
         The part of `dwell` in which an ophyd-async detector reads out, if more than it says itself.
     trigger : {"internal", "external_edge", "external_level"}, optional

@@ -10,6 +10,7 @@ from bluesky.protocols import Collectable, Preparable
 from bluesky.utils import Msg, MsgGenerator, ensure_generator, short_uid
 
 from .._documents import PRIMARY
+from ..core._costs import Costs
 from ._devices import ask
 from ._fly import Line, checked_fly
 from ._fly_async import AsyncTiming, is_async, is_gate, runs_freely
@@ -22,8 +23,15 @@ logger = logging.getLogger("bluesky_cur")
 class FlyController:
     """Flies the lines of one scan."""
 
-    def __init__(self, given: Any, x_motor: Any, dwell: float | None) -> None:
+    def __init__(self, given: Any, x_motor: Any, costs: Costs | None) -> None:
         self._fly = fly = checked_fly(given)
+        self._dwells = costs.dwells if costs else None
+        if self._dwells and fly._dwell:
+            raise ValueError('costs["dwell"] varies with energy, but fly has one dwell. Leave that one out.')
+        # The devices are checked at the shortest, which asks the most of them.
+        dwell = min(self._dwells) if self._dwells else costs and costs.dwell
+        if self._dwells and fly._deadtime >= min(self._dwells):
+            raise ValueError(f"deadtime must be less than the shortest dwell, not {fly._deadtime!r}.")
         self._x = x_motor
         self._timing = AsyncTiming(fly._dwell or dwell or 0.0, fly._deadtime, fly._trigger, fly._counts)
         self.flyers = sorted(fly._flyers, key=lambda flyer: flyer is x_motor)
@@ -54,6 +62,11 @@ class FlyController:
     def dwell(self) -> float | None:
         return float(self._timing.dwell) or None
 
+    def time_for(self, energy: int) -> None:
+        """Take up the dwell of this energy."""
+        if self._dwells:
+            self._timing.dwell = self._dwells[energy]
+
     def to_json(self) -> dict[str, Any]:
         return {
             "flyers": [flyer.name for flyer in self.flyers],
@@ -66,9 +79,11 @@ class FlyController:
         }
 
     def widened(self, line: Line) -> Line:
-        """Add the overscan."""
+        """Add the overscan and the dwell."""
         extra = self.overscan * line.step
-        return Line(line.start - extra, line.stop + extra, line.num + 2 * self.overscan, *line[3:])
+        return Line(
+            line.start - extra, line.stop + extra, line.num + 2 * self.overscan, *line[3:6], self.dwell
+        )
 
     def stated_margin(self, step: float) -> float:
         """The part of `margin` that is known without asking a device."""

@@ -43,6 +43,11 @@ class InterruptionHandler:
         self._active = self._paused = self._replay = False
         self._handled = 0
         self.interruptions = 0
+        self._began = self._paused_at = time.monotonic()
+
+    def seconds(self) -> float:
+        """The time since the plan began, without its pauses and suspensions."""
+        return time.monotonic() - self._began
 
     @property
     def disturbed(self) -> bool:
@@ -63,12 +68,15 @@ class InterruptionHandler:
         if not self._active:
             return
         self.interruptions += 1
-        self._paused = True
+        if not self._paused:
+            self._paused, self._paused_at = True, time.monotonic()
         await self._shutter.close_outside_plan()
         if not self._replay:
             raise NoReplayAllowed
 
     def resume(self) -> None:
+        if self._paused:
+            self._began += time.monotonic() - self._paused_at
         self._paused = False
 
     def stage(self) -> list[Any]:
@@ -135,9 +143,6 @@ class InterruptionHandler:
             return reply
 
         yield from rewritten(plan, carry)
-
-
-Guard = InterruptionHandler
 
 
 def drop_bundle() -> MsgGenerator[None]:

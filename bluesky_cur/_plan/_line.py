@@ -24,7 +24,8 @@ class LineExposer:
         assert setup.fly is not None
         self._setup, self._fly, self._guard = setup, setup.fly, guard
         self._mover, self._readout = mover, readout
-        self._placer = LinePlacer(setup.fly, readout.quantity.inputs)
+        self._placer = LinePlacer(setup.fly, readout.quantity)
+        self._stepped_dwell = setup.fly.dwell
 
     @property
     def drives_x(self) -> bool:
@@ -33,12 +34,13 @@ class LineExposer:
 
     def ready_to_step(self) -> MsgGenerator[None]:
         """Undo what a flight did to the devices, before a point is stepped."""
-        if not self._readout.ready_to_step:
+        if not self._readout.ready_to_step or self._stepped_dwell != self._fly.dwell:
+            self._stepped_dwell = self._fly.dwell
             yield from self._fly.ready_to_step(self._setup.detectors)
             self._readout.ready_to_step = True
 
     def expose(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
-        """Return the values in ascending order of pixel. The motors are at the line, and the shutter open."""
+        """Return (signal, pixel) in ascending order. The motors are at the line, and the shutter open."""
         setup, fly, readout = self._setup, self._fly, self._readout
         y, start = self._mover.position(labels["cur_y_index"], labels["cur_x_index"])
         line = setup.line(setup.energies[shot.energy], y, start, shot.num, backwards=shot.backwards)
@@ -59,10 +61,10 @@ class LineExposer:
         """Derive the values from the raw documents just emitted, and emit them too."""
         readout, placer, disturbed = self._readout, self._placer, self._guard.disturbed
         raw = yield from readout.gather(placer.needed)
-        values = np.full(shot.num, np.nan)
+        values = np.full((len(readout.quantity), shot.num), np.nan)
         if not disturbed:
             values = placer.place(raw, line, lambda readings: readout.derive(readings, shot))
-            values = values[:: -1 if shot.backwards else 1]
+            values = values[:, :: -1 if shot.backwards else 1]
             readout.problem = placer.problem or readout.problem
         yield from readout.emit(shot, labels, values, delivered=len(raw[placer.needed[0]]))
         return values

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
-from .._documents import BLIND_ERROR, PLAN_NAME, Header, Quantity
+from .._documents import BLIND_ERROR, PLAN_NAME, Header, Signals
 from ._devices import hinted
 from ._setup import AXES, ScanArguments
 
 
-def units(setup: ScanArguments, quantity: Quantity, keys: Mapping[str, Any]) -> dict[str, str]:
-    """The units of the axes and of the modelled quantity, from the devices' data keys."""
+def units(setup: ScanArguments, signals: Signals, keys: Mapping[str, Any]) -> dict[str, str]:
+    """The units of the axes and of the first signal, from the devices' data keys."""
+    quantity = signals.quantities[0]
     fields = {
         axis: (hinted(motor) or [motor.name])[0] for axis, motor in zip(AXES, setup.motors, strict=True)
     }
@@ -30,7 +31,6 @@ def metadata(
     cur = header.to_json() | {
         "version": version("bluesky-cur"),
         "snake": bool(setup.snake),
-        "offsets": None if setup.offsets is None else setup.offsets.tolist(),
         "origin": list(setup.origin),
         "per_energy": None if hook is None else getattr(hook, "__name__", type(hook).__name__),
         "shutter": setup.shutter.name,

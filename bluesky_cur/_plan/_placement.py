@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from .._documents import Signals
 from ..core._arrays import Floats
 from ._fly import Line
 from ._fly_controller import FlyController
@@ -40,9 +41,9 @@ def resample(values: Floats, positions: Floats, num: int) -> Floats:
 class LinePlacer:
     """Turns the raw readings of a flight into a value for each pixel."""
 
-    def __init__(self, fly: FlyController, inputs: list[str]) -> None:
-        self._fly = fly
-        self._names = {key: fly.keys.get(key, key) for key in inputs}
+    def __init__(self, fly: FlyController, signals: Signals) -> None:
+        self._fly, self._count = fly, len(signals)
+        self._names = {key: fly.keys.get(key, key) for key in signals.inputs}
         #: The data keys that a flight must give, the signal's first.
         self.needed = list(dict.fromkeys([*self._names.values(), *filter(None, [fly.encoder])]))
         #: What was wrong with the last line.
@@ -52,7 +53,7 @@ class LinePlacer:
     def place(
         self, raw: Mapping[str, Floats], line: Line, derive: Callable[[Mapping[str, Floats]], Floats]
     ) -> Floats:
-        """Return the values of a line that was flown with its overscan, in the order flown and without it."""
+        """Return a line's values as (signal, pixel), in the order flown and without the overscan."""
         fly, self.problem = self._fly, ""
         num = line.num - 2 * fly.overscan
         readings = {name: _by_pixel(raw[name], line.num) for name in self.needed}
@@ -63,14 +64,14 @@ class LinePlacer:
         for name, reading in readings.items():
             if len(reading) != line.num:
                 self.problem = f" {name!r} gave {len(reading)} readings for {line.num} pixels."
-                return np.full(num, np.nan)
+                return np.full((self._count, num), np.nan)
         values = derive({key: readings[name] for key, name in self._names.items()})
         if encoder is None:
-            return values[fly.overscan :][:num]
+            return values[:, fly.overscan : fly.overscan + num]
         positions = (readings[encoder].reshape(line.num, -1).mean(axis=1) - line.start) / line.step
         if np.isnan(resample(np.zeros(line.num), positions - fly.overscan, num)).any():
             self._note_uncovered(encoder, positions)
-        return resample(values, positions - fly.overscan, num)
+        return np.array([resample(each, positions - fly.overscan, num) for each in values])
 
     def _note_uncovered(self, encoder: str, positions: Floats) -> None:
         furthest = np.abs(positions - np.arange(positions.size)).max()

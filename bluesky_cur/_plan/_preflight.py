@@ -10,7 +10,7 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Preparable
 from bluesky.utils import MsgGenerator
 
-from .._documents import Quantity
+from .._documents import Signals
 from ._devices import ask, describe, hinted
 from ._fly_async import keys_in_file
 from ._origin import origin_of, position_of
@@ -22,7 +22,7 @@ logger = logging.getLogger("bluesky_cur")
 _Devices = TypeVar("_Devices", bound=ScanDevices)
 
 
-def check_devices(setup: ScanDevices, quantity: Quantity, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def check_devices(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     """Refuse what the devices say that they cannot do, and return their data keys."""
     if setup.fly is not None:
         longest = setup.line(setup.energies[0], setup.y[0], setup.x[0], setup.x.size)
@@ -55,12 +55,45 @@ def with_origin(setup: _Devices) -> MsgGenerator[_Devices]:
     return replace(setup, origin=tuple(origin or 0.0 for origin in origins))
 
 
+def with_leeway(setup: ScanArguments) -> MsgGenerator[ScanArguments]:
+    """Find how far the whole field can be steered each way before a motor meets a limit."""
+    if setup.settings.drift != "follow":
+        return setup
+    leeway = []
+    unsteered = replace(setup, offsets=None).extremes()
+    for axis, grid, ends, origin in zip(
+        "yx", (setup.y, setup.x), unsteered[1:], setup.origin[1:], strict=True
+    ):
+        pitch = abs(float(grid[1] - grid[0]))
+        # Offsets may take the field a long way before steering is added.
+        reach = 100 * (grid.size + setup.settings.max_shift) * pitch
+        inside = np.subtract(setup.extremes()[AXES.index(axis)], ends).tolist()
+        found = []
+        for end, good, bad in zip(ends, inside, (inside[0] - reach, inside[1] + reach), strict=True):
+            if not (yield from _limits_refusal(setup, axis, [origin + end + bad])):
+                good = bad
+            while abs(bad - good) > 1e-3 * pitch:
+                middle = (good + bad) / 2
+                refused = yield from _limits_refusal(setup, axis, [origin + end + middle])
+                good, bad = (good, middle) if refused else (middle, bad)
+            found.append(good)
+        leeway.append((found[0], found[1]))
+    if (
+        setup.fly is not None
+        and setup.fly.untold
+        and not any(isinstance(f, Preparable) for f in setup.flyers)
+    ):
+        logger.warning("%s has no prepare(), so only y follows the sample.", setup.fly.untold[0].name)
+        leeway[1] = (0.0, 0.0)
+    return replace(setup, leeway=tuple(leeway))
+
+
 def fitted_to_flyers(setup: ScanArguments) -> ScanArguments:
     """Ask no more of the flyers than they can be told."""
     if setup.fly is None:
         return setup
-    region = setup.settings.region.reshape(setup.y.size, setup.x.size)
-    partial = bool((region.any(axis=1) & ~region.all(axis=1)).any())
+    counts = [np.bincount(pixels // setup.x.size) for pixels in setup.settings.regions.values()]
+    partial = any((each % setup.x.size).any() for each in counts)
     if partial:
         setup.fly.expect_many_lengths()
     if not setup.fly.untold:
@@ -105,7 +138,7 @@ def _limits_refusal(setup: ScanDevices, axis: str, ends: Any) -> MsgGenerator[Va
     return None
 
 
-def _stepped_keys(setup: ScanDevices, quantity: Quantity, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def _stepped_keys(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     keys: dict[str, Any] = {}
     undescribed = []
     for device in setup.readables:
@@ -118,18 +151,18 @@ def _stepped_keys(setup: ScanDevices, quantity: Quantity, signal: Any) -> MsgGen
         keys.update(described or {})
     for key in quantity.inputs if setup.steps_points else ():
         if key in keys:
-            check_reading(quantity, key, keys[key], may_sum=isinstance(signal, dict))
+            check_reading(quantity, signal, key, keys[key])
         elif (choices := (yield from _ruled_out(key, keys, undescribed))) is not None:
             raise ValueError(f"signal {key!r} is unknown. Choose from the detectors' data keys: {choices}.")
     return keys
 
 
-def _flown_keys(setup: ScanDevices, quantity: Quantity, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def _flown_keys(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     fly = setup.fly
     assert fly is not None
     flown, undescribed = yield from fly.described()
-    if signal is None and len(setup.hinted_in_flight) == 1 and quantity.keys[0] not in flown:
-        fly.keys.setdefault(quantity.keys[0], setup.hinted_in_flight[0])
+    if signal is None and len(setup.hinted_in_flight) == 1 and quantity.inputs[0] not in flown:
+        fly.keys.setdefault(quantity.inputs[0], setup.hinted_in_flight[0])
     if not fly.automatic:
         return flown
     for key in quantity.inputs:

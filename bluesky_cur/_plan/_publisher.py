@@ -2,18 +2,30 @@
 
 import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from bluesky.utils import Msg, MsgGenerator, single_gen
 
-from .._documents import BLIND_ERROR, COLUMNS, ERROR_INTERVAL, LOG, MODEL, model_rows
-from ..core._model import Model
+from .._documents import (
+    BLIND_ERROR,
+    COLUMNS,
+    ERROR_INTERVAL,
+    LOG,
+    POINTS,
+    PRIMARY,
+    STATE,
+    TARGET_ERROR,
+    VALUES,
+)
 from ..core._report import Report
-from ._guard import Guard
+from ..core.measurements import Step
+from ._guard import InterruptionHandler
 
 _DTYPES = {int: "integer", float: "number", str: "string"}
+#: Characters in one event of a long text: well under the size that document stores allow.
+_PART = 2**19
 
 
 class Row:
@@ -43,25 +55,48 @@ class Row:
 class Publisher:
     """Emits each event exactly once, wherever an interruption falls."""
 
-    def __init__(self, guard: Guard) -> None:
+    def __init__(self, guard: InterruptionHandler) -> None:
         self._guard = guard
         self.rows = {stream: Row(stream) for stream in COLUMNS}
+        #: The `cur_order` of the next event from which the ledger is built.
+        self.order = 0
+        self._readings = 0
 
     def emit(self, stream: str, values: Mapping[str, Any], also: Sequence[Any] = ()) -> MsgGenerator[None]:
         row = self.rows[stream]
-        row.values = values
+        row.values = {**values, "cur_order": self.order}
         while not (yield from self._guard.event(stream, single_gen(Msg("read", row, *also)))):
             pass
+        self.advance(stream)
+
+    def advance(self, stream: str) -> None:
+        """Note that an event has been emitted."""
+        self.order += "cur_order" in COLUMNS[stream]
+        self._readings += stream in (PRIMARY, POINTS, VALUES)
 
     def log(self, step: int, kind: str, detail: str | Mapping[str, Any]) -> MsgGenerator[None]:
-        text = detail if isinstance(detail, str) else json.dumps(detail, separators=(",", ":"))
+        text = detail if isinstance(detail, str) else _text(detail)
         yield from self.emit(LOG, {"cur_step": step, "cur_kind": kind, "cur_detail": text})
+        self._readings = 0 if kind == "request" else self._readings + (kind == "inherited")
 
-    def report(self, report: Report) -> MsgGenerator[None]:
+    def closed(self, index: int, step: Step) -> MsgGenerator[None]:
+        exposures = [int(block.exposures) for block in step.blocks.values()]
+        yield from self.log(index, "closed", {"readings": self._readings, "exposures": exposures})
+
+    def state(self, step: int, kind: str, value: Mapping[str, Any]) -> MsgGenerator[None]:
+        text = _text(value)
+        starts = range(0, len(text), _PART)
+        for part, start in enumerate(starts):
+            columns = {"cur_part": part, "cur_parts": len(starts), "cur_text": text[start : start + _PART]}
+            yield from self.emit(STATE, {"cur_step": step, "cur_kind": kind, **columns})
+
+    def report(self, report: Report, details: Iterable[Mapping[str, Any]]) -> MsgGenerator[None]:
+        for row in details:
+            yield from self.emit(TARGET_ERROR, row)
         figures = asdict(report)
         yield from self.emit(BLIND_ERROR, figures)
         yield from self.emit(ERROR_INTERVAL, figures)
 
-    def model(self, model: Model, steps: int) -> MsgGenerator[None]:
-        for row in model_rows(model, steps):
-            yield from self.emit(MODEL, row)
+
+def _text(value: Mapping[str, Any]) -> str:
+    return json.dumps(value, separators=(",", ":"))

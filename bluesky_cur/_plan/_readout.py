@@ -9,7 +9,7 @@ from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from .._documents import DISCARDED, VALUES, Quantity, pack_values
+from .._documents import DISCARDED, VALUES, Signals, pack_values
 from ..core._arrays import Floats
 from ._beam import BeamWatch
 from ._devices import outermost, restage
@@ -29,7 +29,7 @@ class Readout:
     def __init__(
         self,
         setup: ScanArguments,
-        quantity: Quantity,
+        quantity: Signals,
         guard: InterruptionHandler,
         tap: ReadingBuffer,
         publisher: Publisher,
@@ -37,8 +37,6 @@ class Readout:
         self.quantity, self.tap = quantity, tap
         #: What was wrong with the last shot that gave no values at all.
         self.problem = ""
-        #: Events emitted with values for the callback.
-        self.emitted = 0
         #: Whether detectors that also fly are set to take single frames.
         self.ready_to_step = False
         self._guard, self._publisher = guard, publisher
@@ -61,24 +59,25 @@ class Readout:
     def emit(
         self, shot: Shot, labels: Mapping[str, Any], values: Floats, *, delivered: int
     ) -> MsgGenerator[None]:
-        """Emit a shot's values, which are in ascending order of pixel."""
+        """Emit a shot's values, which are (signal, pixel) in ascending order of pixel."""
         columns = {
             **labels,
             "cur_role": DISCARDED if self._guard.disturbed else labels["cur_role"],
             "cur_count": shot.num,
             "cur_reversed": shot.backwards,
             "cur_delivered": delivered,
-            "cur_packed": pack_values(values),
+            "cur_packed": pack_values(values[0]),
+            "cur_packed_others": pack_values(values[1:]),
         }
         yield from self._publisher.emit(VALUES, columns, self._readbacks)
-        self.emitted += 1
 
     def derive(self, readings: Mapping[str, Floats], shot: Shot) -> Floats:
-        """Return a value for each point of the readings: NaN where it is bad, +inf where it is saturated."""
+        """Return the readings' values as (signal, point): NaN where bad, +inf where saturated."""
         values, self.problem = self.quantity.derive(readings, shot.energy), ""
-        flux = self.quantity.flux(readings)
-        if flux is not None and self.quantity.monitor_min is None and not self._guard.disturbed:
-            values[self.beam.dark(shot, flux)] = np.nan
+        monitored = self.quantity.monitored
+        flux = None if monitored is None or monitored.monitor_min is not None else monitored.flux(readings)
+        if flux is not None and not self._guard.disturbed:
+            values[:, self.beam.dark(shot, flux)] = np.nan
             self.problem = self.beam.problem
         return values
 

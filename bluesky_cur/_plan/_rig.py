@@ -29,6 +29,8 @@ class Mover:
         self._energy_offset = np.zeros(2)
         #: The (dy, dx) in force: that of the present energy, and the present shot's steering.
         self.offset = (0.0, 0.0)
+        #: The steering in force, in pixels. It is less than was asked for where a motor's limit is near.
+        self.shift = (0.0, 0.0)
 
     def position(self, row: int, column: int) -> tuple[float, float]:
         """Where y and x must be to see a pixel at the present energy."""
@@ -43,7 +45,8 @@ class Mover:
             self._take_stock()
             if self._energy != energy:
                 yield from self._visit(energy)
-            dy, dx = self._energy_offset + self._pitch * shift
+            self.shift = self._allowed(shift) if any(shift) else shift
+            dy, dx = self._energy_offset + self._pitch * self.shift
             self.offset = (float(dy), float(dx))
             if not guard.disturbed:
                 yield from guard.attempt(self._approach(row, column))
@@ -79,6 +82,12 @@ class Mover:
             yield from readback.read()
         self._strayed()
 
+    def _allowed(self, shift: tuple[float, float]) -> tuple[float, float]:
+        """One shift for the whole field, so that all of a visit's readings share it."""
+        ends = (np.array(self._setup.leeway) - self._energy_offset[:, None]) / self._pitch[:, None]
+        dy, dx = np.clip(shift, np.minimum(ends.min(axis=1), 0), np.maximum(ends.max(axis=1), 0)).tolist()
+        return dy, dx
+
     def _strayed(self) -> Readback | None:
         astray = [readback for readback in self._readbacks if readback.astray]
         for readback in astray:
@@ -103,6 +112,8 @@ class Mover:
     def _set_energy(self, energy: int) -> MsgGenerator[None]:
         guard, energies = self._guard, self._setup.energies
         self._energy = None
+        if self._setup.fly is not None:
+            self._setup.fly.time_for(energy)
         yield from guard.attempt(self._shutter.set(False))
         if not guard.disturbed:
             move = {self._mono: (float(energies[energy]), energy_spacing(energies, energy))}

@@ -3,7 +3,7 @@
 Queue Server reads the signature's annotations, so this module must not postpone their evaluation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from bluesky import plan_stubs as bps
@@ -13,18 +13,18 @@ from bluesky.utils import Msg, MsgGenerator
 
 from .._callback import CURCallback
 from .._documents import Header
-from .._simulate import reference_array
-from ..core._settings import Settings
+from .._earlier import starting_ledger
+from .._simulate import checked_settings
 from . import _setup
 from ._devices import restage, roots
+from ._driver import ScanDriver
 from ._fly_controller import FlyController
 from ._hook import named_hook
-from ._loop import Loop
+from ._lineage import check_parent, earlier_result, inherited_metadata, lineage
 from ._metadata import metadata, units
-from ._preflight import check_devices, fitted_to_flyers, with_origin
-from ._resume import check_parent, load_parent
+from ._preflight import check_devices, fitted_to_flyers, with_leeway, with_origin
 from ._shutter import Shutter
-from ._signal import checked_signal
+from ._signal import checked_signal, signal_names
 
 if TYPE_CHECKING:
     FlyArgument = Any
@@ -48,18 +48,26 @@ def adaptive_cur_scan(
     x_stop: float,
     x_num: int,
     *,
-    threshold: float | None = None,
+    threshold: float | dict[str, float | None] | None = None,
     confidence: float = 0.95,
     metric: Literal["total", "contrast"] = "total",
-    signal: str | dict[str, Any] | None = None,
+    signal: str | dict[str, Any] | list[str | dict[str, Any]] | None = None,
     unit: Literal["pixel", "line"] = "pixel",
     references: Any = None,
     max_fraction: float = 0.5,
     mask: Any = None,
     probe_weights: Any = None,
-    costs: dict[str, float] | None = None,
+    costs: dict[str, float | list[float]] | None = None,
     strategy: Literal["adaptive", "curiss"] = "adaptive",
     seed: int | None = None,
+    targets: Any = None,
+    include: Any = None,
+    drift: Literal["register", "follow", "ignore"] = "register",
+    max_shift: float = 16.0,
+    max_time: float | None = None,
+    spectra_at: Any = None,
+    test_images: int = 0,
+    prior: Any = None,
     fly: FlyArgument = None,
     snake: bool = False,
     shutter: ShutterArgument = None,
@@ -91,20 +99,21 @@ def adaptive_cur_scan(
         The centres of a line's first and last pixel.
     x_num : int
         The number of pixels in a line.
-    threshold : float, optional
+    threshold : float or dict, optional
         Stop when the upper bound on the relative error is at most this, such as 0.03. With None, stop when
-        more beam no longer pays.
+        more beam no longer pays. A dict has a threshold for each signal, by name.
     confidence : float, optional
         The confidence of that bound.
     metric : {"total", "contrast"}, optional
         The error of the whole signal, or of the part that varies with energy. Choose "contrast" for
         transmission data.
-    signal : str or dict, optional
+    signal : str, dict or list, optional
         The data key to model; by default the one hinted field. A dict may hold "key" (one, or a list to
         sum), "monitor" (a data key to divide by), "monitor_min" (at or below which the monitor has dropped
         out; by default a tenth of its recent readings), "i0" (a value per energy to divide by),
         "optical_density" (True takes minus the logarithm), "elements" (indices) and "channels" ([first,
         last + 1]) to sum from an array, and "handlers" (by spec, for a classic detector's files).
+        A list holds several signals: data keys, or such dicts with a "name".
     unit : {"pixel", "line"}, optional
         Whether spectra are measured at single pixels or along whole lines.
     references : path, list of paths or array, optional
@@ -112,15 +121,33 @@ def adaptive_cur_scan(
     max_fraction : float, optional
         Planned exposures never exceed this share of a full scan.
     mask : array, optional
-        Boolean (y, x), True at the pixels to measure.
+        Boolean (y, x), True at the pixels to measure. Or whole-number labels of regions, each of which
+        gets its own bound; 0 is left out.
     probe_weights : array, optional
         (y, x) weights for drawing probes.
     costs : dict, optional
         Seconds for "dwell", "point_move", "line_turnaround" and "energy_move", to weigh time as well as dose.
+        "dwell" may be a list, with a value for each energy.
     strategy : {"adaptive", "curiss"}, optional
         "curiss" is the published selection, kept as a baseline.
     seed : int, optional
         Drawn and recorded when None, or taken from `resume_from`.
+    targets : dict or list, optional
+        Chemical maps to work toward. The scan goes on until each "tolerance" is met.
+    include : list of float, optional
+        Energies that are always imaged.
+    drift : {"register", "follow", "ignore"}, optional
+        Correct for the sample's motion; also steer the stage after it; or trust the positions.
+    max_shift : float, optional
+        How many pixels "follow" may steer. It never takes a motor past its limit.
+    max_time : float, optional
+        Seconds by the wall clock, pauses aside, within which the scan ends. It needs `costs`.
+    spectra_at : array, optional
+        Boolean (y, x): pixels whose spectra are measured whatever the error, or an even sample of many.
+    test_images : int, optional
+        Images to take at random at the end, and score against what was predicted.
+    prior : CURResult, stored run or dict, optional
+        An earlier scan of the same edge to learn from, given as `resume_from` is.
     fly : Fly, flyer, list of flyers or dict, optional
         How lines are flown; None steps them. A dict holds "flyers" and the options of `Fly`.
     snake : bool, optional
@@ -136,7 +163,7 @@ def adaptive_cur_scan(
         It may run a scan of its own, and may be the name of a plan in the module that exports this one.
     resume_from : CURResult, stored run or dict, optional
         A scan to carry on, on the same grid, energies, mask, unit, strategy and signal. A dict is
-        ``{"catalog": path or URL, "uid": uid}``.
+        ``{"catalog": path or URL, "uid": uid}``. Its metadata, such as `sample`, is inherited.
     callback : CURCallback, optional
         Your own callback, to hold the live model.
     md : dict, optional
@@ -147,26 +174,14 @@ def adaptive_cur_scan(
     CURResult
         The RunEngine passes it on if it was made with ``call_returns_result=True``.
     """
+    arguments = dict(locals())
     if not (callback is None or isinstance(callback, CURCallback)):
         raise ValueError(
             f"callback must be a CURCallback(), not {callback!r:.80}. Use RE.subscribe for others."
         )
-    parent = load_parent(resume_from)
-    settings = Settings.checked(
-        energies,
-        (y_num, x_num),
-        threshold=threshold,
-        confidence=confidence,
-        metric=metric,
-        unit=unit,
-        references=reference_array(references, energies),
-        max_fraction=max_fraction,
-        mask=mask,
-        probe_weights=probe_weights,
-        costs=costs,
-        strategy=strategy,
-        seed=parent._ledger.settings.seed if seed is None and parent is not None else seed,
-        flown=fly is not None,
+    parent, prior = earlier_result("resume_from", resume_from), earlier_result("prior", prior)
+    settings = checked_settings(
+        arguments, (y_num, x_num), parent, signals=signal_names(signal), flown=fly is not None
     )
     setup = _setup.ScanArguments(
         detectors=_setup.checked_detectors(detectors),
@@ -179,23 +194,25 @@ def adaptive_cur_scan(
         per_energy=named_hook(per_energy),
         snake=snake,
         shutter=Shutter(shutter),
-        fly=None if fly is None else FlyController(fly, x_motor, getattr(settings.costs, "dwell", None)),
+        fly=None if fly is None else FlyController(fly, x_motor, settings.costs),
         steps_points=fly is None or settings.unit == "pixel",
         origin=(0.0, 0.0, 0.0),
     )
     setup = fitted_to_flyers(setup)
     quantity, handlers = checked_signal(signal, setup.candidates, settings.energies.size)
-    md = _setup.checked_md(md)
+    md = inherited_metadata(parent) | _setup.checked_md(md)
+    start = starting_ledger(settings, parent, prior)
     if (yield Msg("RE_class")) is None:
         return (yield from _outline(setup))
     keys = yield from check_devices(setup, quantity, signal)
-    lineage = () if parent is None else (parent.uid, parent.retakes)
-    header = Header(settings, quantity, setup.y, setup.x, units(setup, quantity, keys), *lineage)
+    header = Header(
+        settings, quantity, setup.y, setup.x, units(setup, quantity, keys), setup.offsets, *lineage(parent)
+    )
     if parent is not None:
         check_parent(parent, header)
-    setup = yield from with_origin(setup)
-    loop = Loop(setup, quantity, callback or CURCallback(), handlers)
-    run = subs_wrapper(loop.run(metadata(setup, header, keys, md), parent), loop.tap)
+    setup = yield from with_leeway((yield from with_origin(setup)))
+    driver = ScanDriver(setup, quantity, callback or CURCallback(), handlers)
+    run = subs_wrapper(driver.run(metadata(setup, header, keys, md), start, parent), driver.buffer)
     return (yield from staged(run, setup))
 
 
@@ -225,12 +242,14 @@ def _outline(setup: _setup.ScanArguments) -> MsgGenerator[None]:
     """What `summarize_plan` and `check_limits` get, since they return no readings to decide from."""
     settings = setup.settings
     goal = "more beam no longer pays"
-    if settings.threshold is not None:
+    if isinstance(settings.threshold, Mapping) or settings.tolerances:
+        goal = "every threshold and tolerance is met"
+    elif settings.threshold is not None:
         goal = f"the {settings.metric} error is at most {100 * settings.threshold:g}%"
     print(
         f"adaptive_cur_scan chooses what to measure from its readings, so this is only an outline. It takes "
         f"images of {settings.pixels.size} pixels and {settings.unit} spectra of {settings.energies.size} "
-        f"energies until {goal}, with at most {settings.budget} of a full scan's {settings.full_scan} "
+        f"energies until {goal}, with at most {settings.budget} of a full scan's {settings.full_scan:.0f} "
         "exposures. The motors stay between these positions:"
     )
     yield from bps.open_run()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,8 @@ class ScanArguments(ScanDevices):
     settings: Settings
     per_energy: Any
     snake: bool
+    #: How far steering may take y and x: (lowest, highest) of what is added to their positions.
+    leeway: tuple[tuple[float, float], ...] = ((-inf, inf), (-inf, inf))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,13 +111,6 @@ class ScanArguments(ScanDevices):
             raise ValueError("per_energy must be a function that returns a plan, not the plan itself.")
         if not isinstance(self.snake, bool | np.bool_):
             raise ValueError(f"snake must be True or False, not {self.snake!r:.80}.")
-
-    @property
-    def pilot(self) -> FlyController | None:
-        return self.fly
-
-
-Setup = ScanArguments
 
 
 def _hinted(devices: list[Any]) -> list[str]:

@@ -15,3 +15,6 @@ class Shot(NamedTuple):
     backwards: bool = False
     #: A steering offset (dy, dx) in pixels, added to the motors' positions.
     shift: tuple[float, float] = (0.0, 0.0)
+    #: How many of its pixels a flight only passes over.
+    passed: int = 0
+    step: int = 0

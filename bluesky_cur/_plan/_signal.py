@@ -5,19 +5,50 @@ from typing import Any
 
 import numpy as np
 
-from .._documents import Quantity
+from .._documents import Quantity, Signals
 from ..core import _checks
 
 _OPTIONS = ["key", "monitor", "monitor_min", "optical_density", "i0", "elements", "channels", "handlers"]
 
 
+def signal_names(given: Any) -> tuple[str, ...]:
+    """The names of a list of signals. One signal alone has the empty name."""
+    if not isinstance(given, list | tuple):
+        return ("",)
+    names = [each.get("name", each.get("key")) if isinstance(each, Mapping) else each for each in given]
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ValueError(
+            "Each of a list of signals must be a data key, or a dict with a 'name', and their names must "
+            f"differ: {given!r:.80}. To sum several keys into one signal, give {{'key': [...]}}."
+        )
+    return _checks.signals(tuple(names))
+
+
 def checked_signal(
     given: Any, candidates: Callable[[str | None], list[str]], n_energies: int
+) -> tuple[Signals, Mapping[str, Any]]:
+    """Return the quantities, and the user's handlers for detector files."""
+    listed = [given]
+    if isinstance(given, list | tuple):
+        listed = [
+            {"key": name} | {key: value for key, value in each.items() if key != "name"}
+            if isinstance(each, Mapping)
+            else each
+            for name, each in zip(signal_names(given), given, strict=True)
+        ]
+    quantities, handlers = zip(*(_quantity(each, candidates, n_energies) for each in listed), strict=True)
+    if len({(each.monitor, each.monitor_min) for each in quantities if each.monitor}) > 1:
+        raise ValueError("The signals that have a 'monitor' must have the same, and the same 'monitor_min'.")
+    return Signals(list(quantities)), {spec: handler for each in handlers for spec, handler in each.items()}
+
+
+def _quantity(
+    given: Any, candidates: Callable[[str | None], list[str]], n_energies: int
 ) -> tuple[Quantity, Mapping[str, Any]]:
-    """Return the quantity, and the user's handlers for detector files."""
     if not (given is None or isinstance(given, str | Mapping)):
         raise ValueError(
-            f"signal must be a data key, or a dict with keys from {_OPTIONS}, not {given!r:.80}."
+            f"signal must be a data key, a dict with keys from {_OPTIONS}, or a list of those, "
+            f"not {given!r:.80}."
         )
     options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"key": given}
     if unknown := [name for name in options if name not in _OPTIONS]:
@@ -49,8 +80,14 @@ def checked_signal(
     return quantity, handlers
 
 
-def check_reading(quantity: Quantity, key: str, described: Mapping[str, Any], *, may_sum: bool) -> None:
-    """Refuse a stepped data key whose type or shape does not suit the quantity."""
+def check_reading(signals: Signals, given: Any, key: str, described: Mapping[str, Any]) -> None:
+    """Refuse a stepped data key whose type or shape does not suit the signals."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    for quantity, each in zip(signals.quantities, listed, strict=True):
+        _check_reading(quantity, key, described, may_sum=isinstance(each, Mapping))
+
+
+def _check_reading(quantity: Quantity, key: str, described: Mapping[str, Any], *, may_sum: bool) -> None:
     shape = described.get("shape") or []
     if described.get("dtype") == "string" and not described.get("external"):
         raise ValueError(f"{key!r} is text, not a number. Choose another signal.")

@@ -97,6 +97,3 @@ class ReadingBuffer:
 
     def _fill(self, resource: Doc, datum: Doc) -> Floats:
         return self._handlers.read(resource, datum)[None]
-
-
-Tap = ReadingBuffer

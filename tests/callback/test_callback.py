@@ -14,7 +14,6 @@ from event_model import pack_event_page
 from bluesky_cur import CURCallback
 from bluesky_cur._callback import replay
 from bluesky_cur._documents import COLUMNS, pack_values
-from bluesky_cur.core._policy import Policy
 from sim_devices import phantom
 from tests.plan.scans import Scan, assert_same, simulated
 

@@ -5,7 +5,7 @@ import pytest
 
 from bluesky_cur import CatalogWriter, open_catalog
 from bluesky_cur._callback import replay
-from bluesky_cur._plan import _resume
+from bluesky_cur._plan import _lineage
 from sim_devices import phantom
 from tests.plan.scans import Scan, assert_same, simulated
 from tests.plan.test_bad_input import assert_refused

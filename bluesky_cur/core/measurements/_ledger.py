@@ -33,6 +33,8 @@ class Block:
     #: The pixels that had a second look, and those that were read to find the sample, with what they gave.
     looks: list[int] = field(default_factory=list)
     lock: "Block | None" = None
+    #: When each value was read, in seconds since 1970. A simulation has none.
+    times: Floats | None = None
 
     @property
     def read(self) -> Bools:
@@ -47,7 +49,13 @@ class Block:
 
     def copy(self) -> "Block":
         lock = self.lock and self.lock.copy()
-        return replace(self, values=self.values.copy(), looks=list(self.looks), lock=lock)
+        times = None if self.times is None else self.times.copy()
+        return replace(self, values=self.values.copy(), looks=list(self.looks), lock=lock, times=times)
+
+    def stamp(self, columns: Ints, times: ArrayLike) -> None:
+        if self.times is None:
+            self.times = np.full(self.pixels.size, np.nan)
+        self.times[columns] = times
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,17 +134,34 @@ class Ledger:
         shift: tuple[float, float] = (0.0, 0.0),
         retake: bool = False,
     ) -> None:
-        """Take exposures of the open request. `values` is (signal, pixel), or flat for one signal.
+        """Count exposures of the open request, and keep their values."""
+        size = np.size(pixels)
+        self.count(energy, 0 if retake else size, size if retake else 0)
+        self.keep(energy, pixels, values, role=role, shift=shift)
+
+    def count(self, energy: int, planned: int, retakes: int) -> None:
+        """Count exposures, whatever they gave. Planned ones belong to the open request."""
+        self.retakes += retakes
+        if planned:
+            self._open.blocks[energy].exposures += planned
+
+    def keep(
+        self,
+        energy: int,
+        pixels: ArrayLike,
+        values: ArrayLike,
+        *,
+        role: int | None = None,
+        shift: tuple[float, float] = (0.0, 0.0),
+        time: ArrayLike | None = None,
+    ) -> None:
+        """Keep values of the open request. They are (signal, pixel), or flat for one signal.
 
         A good reading replaces an earlier one, but a second look does so only if it contradicts it.
-        Pixels that the request does not have, such as a flown line passes over, count as dose alone.
+        Pixels that the request does not have, such as a flown line passes over, are left out.
         """
         block, where = self._open.blocks[energy], np.atleast_1d(np.asarray(pixels, np.intp))
         readings = np.array(values, float).reshape(len(self.settings.signals), where.size)
-        if retake:
-            self.retakes += where.size
-        else:
-            block.exposures += where.size
         if role == Role.LOCK:
             block = block.lock = self._widened(block.lock or self._block(energy, where[:0]), where)
         columns, use = block.locate(where)
@@ -148,6 +173,8 @@ class Ledger:
                 use &= (np.abs(readings - first) > _WILD * np.abs(first)).any(axis=0)
         block.values[:, columns[use]] = readings[:, use]
         block.shift = shift
+        if time is not None:
+            block.stamp(columns[use], np.asarray(time)[use] if np.ndim(time) else time)
 
     def withdraw(self, energy: int, pixels: Ints) -> None:
         """Forget readings of the open request that have since been found bad."""
@@ -157,14 +184,27 @@ class Ledger:
 
     def close(self) -> None:
         """End the open request. Pixels that still lack a value are excluded from here on."""
-        step = self._open
-        if step.request.kind != "repeat":
-            lacking = np.concatenate([block.pixels[~block.read] for block in step.blocks.values()])
-            if lacking.size:
-                self.excluded = self.excluded.copy()
-                self.excluded[lacking] = True
-        self.steps.append(step)
+        self._exclude(self._open)
+        self.steps.append(self._open)
         self.pending = None
+
+    def reopen(self, index: int) -> None:
+        """Go back into a closed step. Later steps rested on it, so their exposures become retakes."""
+        step, *later = self.all_steps()[index:]
+        self.retakes += sum(block.exposures for each in later for block in each.blocks.values())
+        self.steps, self.excluded = self.steps[:index], np.zeros_like(self.excluded)
+        self.pending = Step(step.request, {energy: block.copy() for energy, block in step.blocks.items()})
+        self.breaks = [min(opened, index + 1) for opened in self.breaks]
+        for each in self.steps:
+            self._exclude(each)
+
+    def write_off(self) -> None:
+        """Count as retakes the open step's exposures that gave nothing: whoever carries on repeats them."""
+        for block in self.pending.blocks.values() if self.pending else ():
+            extras = len(block.looks) + (block.lock.pixels.size if block.lock else 0)
+            wasted = max(block.exposures - extras - int(np.count_nonzero(block.read)), 0)
+            block.exposures -= wasted
+            self.retakes += wasted
 
     def mark_break(self) -> None:
         """Note that time has passed in which anything may have happened to the sample."""
@@ -203,11 +243,21 @@ class Ledger:
             raise RuntimeError("No request is open.")
         return self.pending
 
+    def _exclude(self, step: Step) -> None:
+        if step.request.kind != "repeat":
+            lacking = np.concatenate([block.pixels[~block.read] for block in step.blocks.values()])
+            if lacking.size:
+                self.excluded = self.excluded.copy()
+                self.excluded[lacking] = True
+
     def _block(self, energy: int, pixels: Ints) -> Block:
         values = np.full((len(self.settings.signals), pixels.size), np.nan)
         return Block(len(self.steps), energy, pixels, values)
 
     def _widened(self, block: Block, pixels: Ints) -> Block:
         wider = self._block(block.energy, np.union1d(block.pixels, pixels))
-        wider.values[:, wider.locate(block.pixels)[0]] = block.values
+        columns = wider.locate(block.pixels)[0]
+        wider.values[:, columns] = block.values
+        if block.times is not None:
+            wider.stamp(columns, block.times)
         return wider

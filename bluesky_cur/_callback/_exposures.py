@@ -1,0 +1,22 @@
+"""The places and values that an event of an exposure holds, in any format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._documents import Header, unpack_values
+from ..core._arrays import Floats, Ints
+
+
+def exposed(data: Mapping[str, Any], header: Header) -> tuple[int, Ints, Floats]:
+    """Return the energy, the pixels, and their values as (signal, pixel)."""
+    energy = int(data["cur_energy_index"])
+    first = int(data["cur_y_index"]) * header.settings.shape[1] + int(data["cur_x_index"])
+    if "cur_packed" in data:
+        parts = [unpack_values(data[key]) for key in ("cur_packed", "cur_packed_others") if key in data]
+        values = np.concatenate(parts).reshape(len(header.quantity), -1)
+    else:
+        readings = {key: np.array([data[key]], float) for key in header.quantity.inputs}
+        values = header.quantity.derive(readings, energy)
+    return energy, np.arange(first, first + values.shape[1]), values

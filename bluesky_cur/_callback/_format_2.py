@@ -1,0 +1,120 @@
+"""Building the ledger from the events of format 2. Nothing here fits or decides."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._documents import DISCARDED, LOG, STATE, Header, inherit
+from ..core._outcome import Outcome
+from ..core._report import Report
+from ..core.measurements import Ledger, Prior, Request, Role
+from ._exposures import exposed
+
+Data = Mapping[str, Any]
+
+_ROLES = {role.name.lower(): role for role in Role}
+
+
+class Format2Reader:
+    """Applies events by their `cur_order`, so a lost document is never mistaken for a bad pixel."""
+
+    def __init__(self, header: Header) -> None:
+        self.ledger = Ledger(header.settings)
+        self.ledger.retakes = header.parent_retakes
+        #: How many events have been applied.
+        self.applied = 0
+        self._header = header
+        self._waiting: dict[int, list[tuple[str, Data, float]]] = defaultdict(list)
+        self._parts: list[str] = []
+        self._outcome: Outcome | None = None
+
+    def take(self, stream: str, data: Data, time: float, *, rewound: bool) -> None:
+        if "cur_order" not in data or not data.get("cur_inline", True):
+            return
+        if (order := int(data["cur_order"])) < self.applied:
+            return self._expose_again(self.ledger, stream, data, time)
+        self._waiting[order].append((stream, data, time))
+        while self.applied in self._waiting:
+            (stream, data, time), *again = self._waiting.pop(self.applied)
+            if stream == LOG:
+                self._log(int(data["cur_step"]), data["cur_kind"], data["cur_detail"])
+            elif stream == STATE:
+                self._store(data)
+            else:
+                self._expose(self.ledger, data, time, int(data["cur_planned"]))
+            for event in again:
+                self._expose_again(self.ledger, *event)
+            self.applied += 1
+
+    def state(
+        self, reports: Sequence[Report], end: Data, *, finished: bool
+    ) -> tuple[Ledger, Outcome | None, bool]:
+        """Return a ledger of its own, what was last certified, and whether events wait for a missing one."""
+        ledger = self.ledger.copy()
+        if finished:
+            for order in sorted(self._waiting):
+                stream, data, time = self._waiting[order][-1]
+                if stream == LOG and data["cur_kind"] == "withdrawn":
+                    self._withdraw(ledger, int(data["cur_step"]), json.loads(data["cur_detail"]))
+                elif _belongs(ledger, stream, data):
+                    self._expose(ledger, data, time, int(data["cur_planned"]))
+            ledger.write_off()
+        return ledger, self._outcome, bool(self._waiting)
+
+    def _log(self, step: int, kind: str, text: str) -> None:
+        ledger = self.ledger
+        if kind == "request":
+            ledger.open(Request.from_json(text))
+        elif kind == "inherited":
+            inherit(ledger, json.loads(text))
+        elif kind == "closed":
+            ledger.close()
+        elif kind == "break":
+            ledger.breaks.append(json.loads(text)["opened"])
+        elif kind == "withdrawn":
+            if step < len(ledger.steps):
+                ledger.reopen(step)
+                self._outcome = None
+            self._withdraw(ledger, step, json.loads(text))
+
+    def _withdraw(self, ledger: Ledger, step: int, detail: Data) -> None:
+        for energy, first, count in (
+            detail["stretches"] if ledger.pending and step == len(ledger.steps) else ()
+        ):
+            ledger.withdraw(energy, np.arange(first, first + count))
+
+    def _store(self, data: Data) -> None:
+        self._parts[int(data["cur_part"]) :] = [data["cur_text"]]
+        if len(self._parts) < data["cur_parts"]:
+            return
+        stored, self._parts = json.loads("".join(self._parts)), []
+        if data["cur_kind"] == "outcome":
+            self._outcome = Outcome.from_json(stored)
+        elif data["cur_kind"] == "prior":
+            self.ledger.prior = Prior.from_json(stored, self.ledger.settings.n_pixels)
+
+    def _expose_again(self, ledger: Ledger, stream: str, data: Data, time: float) -> None:
+        """A RunEngine that rewinds emits an event a second time."""
+        if _belongs(ledger, stream, data):
+            self._expose(ledger, {**data, "cur_retake": 1}, time, 0)
+
+    def _expose(self, ledger: Ledger, data: Data, time: float, planned: int) -> None:
+        count = int(data.get("cur_count", 1))
+        ledger.count(int(data["cur_energy_index"]), planned, count if data["cur_retake"] else count - planned)
+        if data["cur_role"] != DISCARDED:
+            energy, pixels, values = exposed(data, self._header)
+            if (role := _ROLES.get(data["cur_role"])) in (Role.LOCK, Role.LOOK):
+                asked = ~ledger.excluded[pixels]
+                pixels, values = pixels[asked], values[:, asked]
+            shift = float(data["cur_y_shift"]), float(data["cur_x_shift"])
+            ledger.keep(energy, pixels, values, role=role, shift=shift, time=time)
+
+
+def _belongs(ledger: Ledger, stream: str, data: Data) -> bool:
+    """Whether an event is an exposure of the open step."""
+    if stream in (LOG, STATE) or ledger.pending is None or data["cur_step"] != len(ledger.steps):
+        return False
+    return data["cur_energy_index"] in ledger.pending.blocks

@@ -1,0 +1,76 @@
+"""A parent's step, as the log entries of the run that carries it on."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Floats, Ints
+from ..core._settings import Settings
+from ..core.measurements import Block, Ledger, Request, Role, Step
+from ._streams import pack_values, unpack_values
+
+# Numbers in one event: well under the size that document stores allow.
+_CHUNK = 2**17
+
+
+def inherited_entries(step: Step, settings: Settings) -> Iterator[dict[str, Any]]:
+    """Yield a step's readings in pieces. The first also says how each visit was made."""
+    tables = []
+    for energy, pixels in _unmasked(settings, step.request):
+        block, table = step.blocks[energy], np.full((len(settings.signals) + 1, pixels.size), np.nan)
+        table[:, np.searchsorted(pixels, block.pixels)] = _with_times(block)
+        tables.append(table)
+    table = np.hstack(tables)
+    size = _CHUNK // len(table)
+    for start in range(0, table.shape[1], size):
+        piece = table[:, start : start + size]
+        entry = {
+            "start": start,
+            "packed": pack_values(piece[0]),
+            "others": pack_values(piece[1:-1]),
+            "times": pack_values(piece[-1]),
+        }
+        yield entry if start else entry | {"visits": [_visit(block) for block in step.blocks.values()]}
+
+
+def inherit(ledger: Ledger, entry: Mapping[str, Any]) -> None:
+    """Put one of `inherited_entries` into the ledger's open step."""
+    assert ledger.pending is not None
+    first = unpack_values(entry["packed"])
+    others = unpack_values(entry["others"]) if "others" in entry else first[:0]
+    values = np.append(first, others).reshape(-1, first.size)
+    times = unpack_values(entry["times"]) if "times" in entry else np.full(first.size, np.nan)
+    blocks = ledger.pending.blocks
+    for block, visit in zip(blocks.values(), entry.get("visits", ()), strict=False):
+        block.shift, block.exposures, block.looks = (*visit["shift"],), visit["exposures"], visit["looks"]
+        if lock := visit["lock"]:
+            table = unpack_values(lock["packed"]).reshape(-1, len(lock["pixels"]))
+            shift = (*lock["shift"],)
+            ledger.keep(block.energy, lock["pixels"], table[:-1], role=Role.LOCK, shift=shift, time=table[-1])
+    end = -entry["start"]
+    for energy, pixels in _unmasked(ledger.settings, ledger.pending.request):
+        start, end = end, end + pixels.size
+        if (low := max(start, 0)) < (high := min(end, first.size)):
+            where, shift = pixels[low - start : high - start], blocks[energy].shift
+            ledger.keep(energy, where, values[:, low:high], shift=shift, time=times[low:high])
+
+
+def _unmasked(settings: Settings, request: Request) -> Iterator[tuple[int, Ints]]:
+    """Each visit's pixels, excluded ones among them."""
+    return Ledger(settings).places(request)
+
+
+def _with_times(block: Block) -> Floats:
+    return np.vstack(
+        [block.values, np.full(block.pixels.size, np.nan) if block.times is None else block.times]
+    )
+
+
+def _visit(block: Block) -> dict[str, Any]:
+    lock = block.lock and {
+        "pixels": block.lock.pixels.tolist(),
+        "shift": list(block.lock.shift),
+        "packed": pack_values(_with_times(block.lock)),
+    }
+    return {"shift": list(block.shift), "exposures": int(block.exposures), "looks": block.looks, "lock": lock}

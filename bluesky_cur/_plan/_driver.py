@@ -1,0 +1,149 @@
+"""The run: it carries out what the acquisition loop yields."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from bluesky.utils import FailedPause, Msg, MsgGenerator, RunEngineControlException
+
+from .._callback import CURCallback, followed_run
+from .._documents import Signals, model_rows
+from .._result import CURResult
+from ..core._loop import Action, Approach, Close, Open, Publish, Visit, acquire
+from ..core._report import Stop
+from ..core.measurements import Ledger
+from ._exposure import Exposer
+from ._guard import InterruptionHandler, drop_bundle
+from ._lineage import hand_down
+from ._publisher import Publisher
+from ._setup import ScanArguments
+from ._tap import ReadingBuffer
+from ._visit import VisitExposer
+
+logger = logging.getLogger("bluesky_cur")
+
+
+class ScanDriver:
+    """One run. It changes the ledger only by emitting documents, which the callback reads."""
+
+    def __init__(
+        self, setup: ScanArguments, signals: Signals, callback: CURCallback, handlers: Mapping[str, Any]
+    ) -> None:
+        self.buffer = ReadingBuffer(callback, handlers)
+        self._setup, self._callback = setup, callback
+        self._guard = InterruptionHandler(setup.shutter)
+        self._publisher = Publisher(self._guard)
+        self._exposer = Exposer(setup, signals, self._guard, self.buffer, self._publisher)
+        self._interruptions = 0
+
+    def run(self, md: Mapping[str, Any], start: Ledger, parent: CURResult | None) -> MsgGenerator[CURResult]:
+        """`start` holds what the run takes from earlier ones."""
+        self.buffer.uid = uid = yield Msg("open_run", **md)
+        if (run := followed_run(self._callback, uid)) is None:
+            problem = "The callback did not take the start document: it raised, or 'cur' was overwritten."
+            yield Msg("close_run", exit_status="fail", reason=problem)
+            raise RuntimeError(problem)
+        self._run, self._ledger = run, run.ledger
+        self._visits = VisitExposer(run.ledger, self._exposer, self._publisher, snake=self._setup.snake)
+        # The callback misses the stop document if the RunEngine is halted or another subscriber raises.
+        ending = {"exit_status": "abort", "reason": ""}
+        try:
+            try:
+                yield from self._guard.start()
+                stop = yield from self._scan(start, parent)
+            except Exception as error:
+                if isinstance(error, RunEngineControlException | FailedPause):
+                    ending["exit_status"] = getattr(error, "exit_status", "abort")
+                else:
+                    ending = {"exit_status": "fail", "reason": str(error)}
+                yield from self._salvage()
+                yield Msg("close_run", **ending)
+                raise
+            ending = {"exit_status": "success", "reason": stop.reason}
+            yield Msg("close_run", **ending)
+        except GeneratorExit:
+            self._setup.shutter.close_on_halt()
+            raise
+        finally:
+            self._guard.end()
+            run.finish(ending)
+        return run.result()
+
+    def _scan(self, start: Ledger, parent: CURResult | None) -> MsgGenerator[Stop]:
+        ledger = self._ledger
+        yield from self._exposer.close_shutter()
+        yield from hand_down(start, parent, self._publisher)
+        self._check_heard()
+        loop = acquire(ledger, self._guard.seconds)
+        while True:
+            try:
+                action = next(loop)
+            except StopIteration as end:
+                stop: Stop = end.value
+                break
+            steps = len(ledger.steps)
+            yield from self._carry_out(action)
+            self._check_heard()
+            if len(ledger.steps) < steps:  # A closed step was found to have had no beam.
+                loop = acquire(ledger, self._guard.seconds)
+        for warning in stop.warnings:
+            logger.warning("%s", warning)
+        yield from self._restore()
+        yield from self._publish_model()
+        detail = {"reason": stop.reason, "warnings": list(stop.warnings), "steps": len(ledger.steps)}
+        yield from self._publisher.log(len(ledger.steps), "end", detail)
+        yield from self._exposer.close_shutter()  # A suspender's post-plan may have opened it.
+        return stop
+
+    def _carry_out(self, action: Action) -> MsgGenerator[None]:
+        ledger, publisher, step = self._ledger, self._publisher, len(self._ledger.steps)
+        if not (isinstance(action, Visit) and action.retake):
+            yield from self._visits.settle()
+        if self._guard.interruptions != self._interruptions:
+            self._interruptions = self._guard.interruptions
+            yield from publisher.log(step, "break", {"opened": len(ledger.all_steps())})
+        match action:
+            case Open(request):
+                yield from publisher.log(step, "request", request.to_json())
+            case Approach(energy):
+                yield from self._exposer.tune(energy)
+            case Visit():
+                yield from self._visits.expose(action)
+                yield from self._exposer.close_shutter()  # The loop may take a while over the readings.
+            case Close():
+                assert ledger.pending is not None
+                yield from publisher.closed(step, ledger.pending)
+            case Publish(report, outcome, details):
+                yield from publisher.state(report.step, "outcome", outcome.to_json())
+                yield from publisher.report(report, details)
+                yield Msg("checkpoint")
+
+    def _check_heard(self) -> None:
+        if self._run.applied != self._publisher.order:
+            raise RuntimeError(
+                "The callback has missed a document, probably because it raised an error that the RunEngine "
+                "ignored. The scan cannot be steered without it."
+            )
+
+    def _restore(self) -> MsgGenerator[None]:
+        if self._setup.fly is not None:
+            yield from self._setup.fly.restore_velocity()
+
+    def _publish_model(self) -> MsgGenerator[None]:
+        for stream, row in model_rows(self._run.record()):
+            yield from self._publisher.emit(stream, row)
+
+    def _salvage(self) -> MsgGenerator[None]:
+        """Do what can still be done for a run that is ending early."""
+        self._setup.shutter.forget()
+        tasks = {
+            "close the shutter": self._setup.shutter.set(False),
+            "drop the open event": drop_bundle(),
+            "restore the motor's velocity": self._restore(),
+            "emit the model": self._publish_model(),
+        }
+        for task, plan in tasks.items():
+            try:
+                yield from plan
+            except Exception:
+                logger.exception("Could not %s.", task)

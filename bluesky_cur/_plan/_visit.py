@@ -1,0 +1,148 @@
+"""Exposing a visit, and telling bad pixels from a lost beam."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from bluesky.utils import MsgGenerator
+
+from .._documents import DISCARDED
+from ..core._arrays import Bools, Floats
+from ..core._loop import Visit
+from ..core.measurements import Ledger, Role, approach
+from ._exposure import Exposer
+from ._publisher import Publisher
+from ._raster import shots, stretches
+from ._shot import Shot
+
+#: Pixels in a row that may all be bad before the beam is checked.
+_STREAK = 20
+#: Stretches in one log entry.
+_LISTED = 2**14
+_EXTRAS = (Role.LOCK.name.lower(), Role.LOOK.name.lower())
+
+
+class VisitExposer:
+    """Takes a visit's shots. It raises rather than let a lost beam pass for bad or saturated pixels."""
+
+    def __init__(self, ledger: Ledger, exposer: Exposer, publisher: Publisher, *, snake: bool) -> None:
+        self._ledger, self._settings = ledger, ledger.settings
+        self._exposer, self._publisher, self._snake = exposer, publisher, snake
+        self._given_up = np.zeros(ledger.settings.n_pixels, bool)
+        self._last_good: Shot | None = None
+        #: The shots since then that saw nothing come through the sample.
+        self._opaque: list[Shot] = []
+        #: The last shot of a visit that may yet be retaken, and the bad pixels in a row that ended it.
+        self._unsettled: Shot | None = None
+        self._streak = 0
+
+    def expose(self, visit: Visit) -> MsgGenerator[None]:
+        settings, step, self._streak = self._settings, len(self._ledger.steps), 0
+        flyable = self._flyable() if settings.flown and visit.lines else None
+        lit = saturated = False
+        for shot in shots(visit, step, settings.shape[1], flyable, snake=self._snake):
+            values = yield from self._take(shot, retake=visit.retake)
+            if self._exposer.withdrawn:
+                yield from self._take_again()
+                if len(self._ledger.steps) < step:
+                    self._unsettled = None
+                    return
+            lit, saturated = lit or self._last_good is shot, saturated or bool(self._opaque)
+            self._streak = self._streak + shot.num if _all_bad(values) else 0
+            if self._streak >= _STREAK:
+                yield from self._check_beam(shot)
+        if shot.role not in _EXTRAS:
+            self._unsettled = shot
+            if saturated and not (lit or visit.retake):
+                yield from self._check_detector(shot)
+
+    def settle(self) -> MsgGenerator[None]:
+        """The loop has done with its retakes. See that what stayed bad is the pixels' own fault."""
+        shot, self._unsettled = self._unsettled, None
+        if shot is None or not (missing := self._ledger.missing(shot.energy)).size:
+            return
+        if self._streak and not self._given_up[missing].all():
+            yield from self._check_beam(shot)
+        self._given_up[missing] = True
+        if 2 * (self._given_up | self._ledger.excluded).sum() > self._settings.pixels.size:
+            raise self._failure("More than half of the pixels give bad", shot.energy)
+
+    def _take(self, shot: Shot, *, retake: bool = True) -> MsgGenerator[Floats]:
+        values = yield from self._exposer.take(shot, retake=retake)
+        if np.isfinite(values).all(axis=0).any():
+            self._last_good, self._opaque = shot, []
+        elif shot.role != DISCARDED and not _all_bad(values):
+            self._opaque.append(shot)
+        return values
+
+    def _take_again(self) -> MsgGenerator[None]:
+        """Replace readings that passed, and that the monitor has since shown to have had no beam."""
+        dark, self._exposer.withdrawn[:] = list(self._exposer.withdrawn), []
+        at = (self._last_good or dark[-1]).energy
+        for shot in (yield from self._withdraw(dark)):
+            yield from self._approach(at, at := shot.energy)
+            yield from self._take(shot)
+
+    def _withdraw(self, spoilt: Sequence[Shot]) -> MsgGenerator[list[Shot]]:
+        """Go back to the first step that has some of these shots, and drop and return that step's."""
+        step = min(len(self._ledger.steps), *(shot.step for shot in spoilt))
+        ours = [shot for shot in spoilt if shot.step == step and shot.role not in _EXTRAS]
+        for start in range(0, len(ours) or 1, _LISTED):
+            listed = [[shot.energy, shot.first, shot.num] for shot in ours[start : start + _LISTED]]
+            yield from self._publisher.log(step, "withdrawn", {"stretches": listed})
+        self._given_up[:] = False
+        return list(dict.fromkeys(ours))
+
+    def _check_beam(self, bad: Shot) -> MsgGenerator[None]:
+        """Tell bad pixels from a lost beam, by exposing places that should be good."""
+        for shot in self._witnesses(bad, bad.energy):
+            if not _all_bad((yield from self._take(shot))):
+                self._streak = 0
+                return
+        raise self._failure("Every place that was tried gives bad", bad.energy)
+
+    def _check_detector(self, opaque: Shot) -> MsgGenerator[None]:
+        """Tell an opaque sample from a dead detector or a shut shutter, at an energy that is not opaque."""
+        order, good = self._settings.ascending.tolist(), self._last_good
+        others: Iterable[int] = [good.energy] if good else [order[0], order[-1]]
+        for energy in others:
+            for shot in self._witnesses(opaque, energy):
+                yield from self._take(shot)
+                if self._last_good is shot:
+                    yield from self._approach(energy, opaque.energy)
+                    return
+        yield from self._withdraw(self._opaque or [opaque])
+        raise self._failure("The monitor sees beam, but every place gives saturated", opaque.energy)
+
+    def _approach(self, last: int, energy: int) -> MsgGenerator[None]:
+        if (first := approach(self._settings, last, energy)) is not None:
+            yield from self._exposer.tune(first)
+
+    def _witnesses(self, like: Shot, energy: int) -> Iterator[Shot]:
+        settings = self._settings
+        if self._last_good is not None:
+            yield self._last_good._replace(energy=energy, role=DISCARDED, step=like.step)
+        usable = settings.pixels[~(self._ledger.excluded | self._given_up)[settings.pixels]]
+        for share in (0.5, 0.27, 0.73, 0.99):
+            pixel = usable[[int(share * usable.size)]]
+            first, num = stretches(pixel, settings.region, settings.shape[1]) if like.flown else (pixel, [1])
+            yield Shot(
+                energy, int(first[0]), int(num[0]), DISCARDED, like.flown, False, like.shift, 0, like.step
+            )
+
+    def _flyable(self) -> Bools:
+        """The pixels that the open step may pass over."""
+        assert self._ledger.pending is not None
+        if self._settings.labels is None or not (regions := self._ledger.pending.request.regions).size:
+            return self._settings.region
+        return np.isin(self._settings.labels.ravel(), regions)
+
+    def _failure(self, subject: str, energy: int) -> RuntimeError:
+        return RuntimeError(
+            f"{subject} readings at energy {self._settings.energies[energy]:g}."
+            f"{self._exposer.problem} The beam may be lost, the shutter shut, or the detector or monitor at "
+            "fault. Put that right, then carry on with resume_from=; no good reading has been lost."
+        )
+
+
+def _all_bad(values: Floats) -> bool:
+    return bool(np.isnan(values).any(axis=0).all())
