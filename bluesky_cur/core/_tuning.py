@@ -6,19 +6,21 @@ from dataclasses import dataclass
 @dataclass
 class Tuning:
     #: Widens the standard error of the cube's estimate, for residuals with heavier tails than a sample shows.
-    cube_margin: float = 1.5
+    cube_margin: float = 1.3
     #: The same for a chemical map.
     map_margin: float = 1.3
     #: How much more a pixel that is unlike all probes may differ at other energies than in the images.
     novelty: float = 5.0
     #: Pixels in each visit of a sweep, over the root of the number of pixels.
-    pixels: float = 0.65
+    pixels: float = 0.62
     #: Lines in each visit of a sweep, over the root of the number of lines.
     lines: float = 0.36
     #: The share of a visit that is drawn afresh at each energy.
-    scattered: float = 0.45
+    scattered: float = 0.38
     #: The least change expected of a coefficient between neighbouring energies, over its variance.
-    least_change: float = 0.1
+    least_change: float = 2.0
+    #: The energies on either side (a standard deviation) whose scattered readings correct a fit.
+    stretch: float = 4.0
     #: The weight of species that the spectra may have missed, in the choice of energies.
     unseen: float = 0.02
 

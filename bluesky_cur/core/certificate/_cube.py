@@ -144,6 +144,17 @@ class CubeError:
         excess = np.maximum(self.distances - max(_UNLIKE, self.fit.redundancy), 0)
         return TUNING.novelty * self.rate * self.sizes * excess * (survey.maps.valid & ~survey.sampled)
 
+    @cached_property
+    def hot_spots(self) -> tuple[Floats, float]:
+        """The squared error that probes found at each pixel far beyond what is usual at their energy, and in all."""
+        readings = self.survey.readings
+        squares = np.bincount(readings.group, self.fit.unseen**2 * (self.weights > 0))
+        sizes = np.bincount(readings.group, self.sizes[readings.place])
+        usual = np.median((squares / sizes)[squares > 0]) if squares.any() else 0.0
+        hot = squares > _UNLIKE * max(usual, self.rate / self.levels.size) * sizes
+        terms = self.weights * self.fit.unseen**2 * hot[readings.group]
+        return np.bincount(readings.place, terms, self.sizes.size), float(terms.sum())
+
     def unlike(self, error: float) -> Bools:
         """The pixels whose allowance makes them four times worse than this relative error allows a pixel."""
         return self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]

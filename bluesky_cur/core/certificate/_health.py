@@ -52,7 +52,7 @@ class Health:
 
     def _check(self, step: int) -> tuple[str | None, list[Comparison]]:
         cube, readings = self._cube, self._cube.survey.readings
-        visits, misfit, expected, total = [], 0.0, 0.0, np.zeros(3)
+        visits, levels, total = [], [], np.zeros(3)
         for index in (index for index, block in enumerate(readings.blocks) if block.step == step):
             use = (readings.visit == index) & readings.good[cube.signal] & (readings.role == Role.REPEAT)
             if np.count_nonzero(use) >= 2:
@@ -60,8 +60,7 @@ class Health:
                 values = readings.values[cube.signal, use] / roots
                 predicted = values - cube.fit.seen[use] / roots
                 visits.append(Comparison.of(values, predicted))
-                misfit += visits[-1].misfit
-                expected += cube.levels[readings.blocks[index].energy]
+                levels.append(cube.levels[readings.blocks[index].energy])
                 if readings.blocks[index].energy == cube.survey.maps.energies[0]:
                     limit = max(DISAGREES * cube.levels.min(), MATTERS**2 * visits[-1].level)
                     self.same_sample = visits[-1].difference <= max(limit, 2 * DISAGREES * self.repeated * visits[-1].level)
@@ -71,9 +70,12 @@ class Health:
             asked = any(block.pixels.size and not block.read.any() for block in readings.blocks if block.step == step)
             return "silent" if asked else None, visits
         self.disagreement = sqrt(2 * total[0] / (total[1:].sum() or 1.0))
-        typical = len(visits) * cube.norms["total"] / cube.gram[-1, -1] / cube.levels.size
-        lost = total[0] > DISAGREES * expected and not total[2] / 2 <= total[1] <= 2 * total[2]
-        changed = misfit > max(DISAGREES * expected, MATTERS**2 * typical)
+        typical = cube.norms["total"] / cube.gram[-1, -1] / cube.levels.size
+        lost = total[0] > DISAGREES * sum(levels) and not total[2] / 2 <= total[1] <= 2 * total[2]
+        # One visit can fall on a place that the model fits badly. A changed sample shows in most.
+        shown = [(each.misfit, max(DISAGREES * level, MATTERS**2 * typical)) for each, level in zip(visits, levels, strict=True)]
+        telling = sum(each.level > 4 * limit for each, (_, limit) in zip(visits, shown, strict=True))
+        changed = sum(misfit > limit for misfit, limit in shown) > max(telling, 1) / 2
         return "changed" if changed or (lost and self.disagreement > 0.25) else None, visits
 
     def _gains(self, groups: list[list[Comparison]]) -> None:

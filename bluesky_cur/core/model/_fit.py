@@ -10,11 +10,11 @@ from ._model import Model, exact_at_images
 from ._smoothing import curves, noise_levels
 from ._survey import Survey
 
-#: Prior variance of a coefficient. A few images share a total weight near one, so each is about a third.
-_COEFFICIENT_VARIANCE = 0.1
+#: Prior variance of a coefficient. A few images share a total weight near one, and some are negative.
+_COEFFICIENT_VARIANCE = 0.3
 #: The constant regressor, which carries a common background, as a share of a typical reading.
 _CONSTANT = 0.1
-_FOLDS = 6
+_FOLDS = 8
 _MOST_DIRECTIONS = 40
 _CHUNK = 65536
 
@@ -55,28 +55,31 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
     shape, size = (int(fold.max(initial=0)) + 1, rank.size), len(basis)
     cell = fold * rank.size + position
 
-    def sums(terms: Floats) -> Floats:
-        """The sum at each energy, over all folds and then over all but each one."""
-        table = np.bincount(cell, terms, shape[0] * shape[1]).reshape(shape)
-        table[0], table[1:] = table.sum(axis=0), table.sum(axis=0) - table[1:]
-        return table
+    scattered = readings.role == Role.SCATTERED
 
-    grams, moments = np.empty((*shape, size, size)), np.empty((*shape, size))
+    def sums(terms: Floats) -> Floats:
+        """At each energy, over all folds and then all but each one: of every reading, and of the scattered."""
+        table = np.bincount(cell + scattered * np.prod(shape), terms, 2 * shape[0] * shape[1]).reshape(2, *shape)
+        table[0] += table[1]
+        total = table.sum(axis=1, keepdims=True)
+        table[:, 0] = 0
+        return total - table
+
+    grams, moments = np.empty((2, *shape, size, size)), np.empty((2, *shape, size))
     for row in range(size):
         weighted = regressors[row] * weights
         moments[..., row] = sums(weighted * values)
         for column in range(row + 1):
             grams[..., row, column] = grams[..., column, row] = sums(weighted * regressors[column])
-    counts = sums(fitted.astype(float))
-    # An image's own energy is fitted exactly, noise and all, and would pull its neighbours after it.
-    trust = np.ones(rank.size)
-    trust[rank[maps.energies]] = 0.05
-    noise = noise_levels(grams[0], moments[0], sums(weights * values**2)[0], counts[0] * (trust == 1), prior)
-    trust /= noise
+    counts, unimaged = sums(fitted.astype(float))[0], ~np.isin(settings.ascending, maps.energies)
+    noise = noise_levels(grams[0, 0], moments[0, 0], sums(weights * values**2)[0, 0], counts[0] * unimaged, prior)
+    visits = max(np.count_nonzero(counts[0]), 1)
+    typical = grams[0, 0].sum(axis=0) / visits + np.diag(np.median(noise) / prior) + 1e-12 * np.eye(size)
+    grams /= noise[:, None, None]
+    moments /= noise[:, None]
     axis = settings.energies[settings.ascending]
     solutions = np.array([
-        curves(gram * trust[:, None, None], moment * trust[:, None], prior, count > 0.5, axis)
-        for gram, moment, count in zip(grams, moments, counts, strict=True)
+        curves(grams[:, each], moments[:, each], prior, counts[each] > 0.5, axis) for each in range(shape[0])
     ])  # fmt: skip
 
     def residuals(folds: Ints | int) -> Floats:
@@ -89,8 +92,6 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
         return left * readings.good[signal]
 
     coefficients = basis.T @ solutions[0, rank].T
-    visits = max(np.count_nonzero(counts[0]), 1)
-    typical = grams[0].sum(axis=0) / visits + np.diag(np.median(noise) / prior) + 1e-12 * np.eye(size)
     return Fit(
         exact_at_images(coefficients[:-1], coefficients[-1], maps, signal),
         residuals(0),

@@ -7,7 +7,7 @@ regressions show them to be nearby. So an edge stays sharp on any grid, and a fl
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import solveh_banded
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from .._arrays import Bools, Floats
 from .._tuning import TUNING
@@ -29,34 +29,47 @@ def noise_levels(grams: Floats, moments: Floats, squares: Floats, counts: Floats
 
 
 def curves(grams: Floats, moments: Floats, prior: Floats, present: Bools, axis: Floats) -> Floats:
-    """Solve for (energy, coefficient), given normal equations that are divided by the noise's variance.
+    """Solve for (energy, coefficient), from normal equations that are divided by the noise's variance.
 
-    `prior` is each coefficient's variance. Energies ascend; those not `present` are interpolated.
+    The first axis of those holds the equations of all readings, then of the scattered ones. `prior` is each
+    coefficient's variance. Energies ascend; those not `present` are interpolated.
     """
     if not present.any():
-        return np.zeros(moments.shape)
-    grams, moments = grams[present] + np.diag(1 / prior), moments[present]
+        return np.zeros(moments.shape[1:])
+    grams, moments = grams[:, present], moments[:, present]
+    own = grams[0] + np.diag(1 / prior)
+    solution = _chain(own, moments[0])
+    # The whole spectra are the same pixels at every energy, so their peculiarities bias a whole stretch of
+    # energies alike. The scattered readings of that stretch are many and fresh, and take the bias out.
+    left = moments[1] - np.einsum("eij,ej->ei", grams[1], solution)
+    solution = solution + np.linalg.solve(_pooled(grams[1]) + own, _pooled(left)[..., None])[..., 0]
+    if len(solution) in (1, present.size):
+        return np.broadcast_to(solution, (present.size, prior.size))
+    knots = axis[present]
+    return PchipInterpolator(knots, solution)(np.clip(axis, knots[0], knots[-1]))
+
+
+def _pooled(values: Floats) -> Floats:
+    return gaussian_filter1d(values, TUNING.stretch, axis=0, mode="constant", truncate=2.5) * TUNING.stretch * 2.5
+
+
+def _chain(grams: Floats, moments: Floats) -> Floats:
     count, size = moments.shape
     covariance = np.linalg.inv(grams)
     solution = np.einsum("eij,ej->ei", covariance, moments)
-    if count > 1:
-        variances = np.einsum("eii->ei", covariance)
-        shown = np.diff(solution, axis=0) ** 2 - variances[1:] - variances[:-1]
-        steps = np.maximum(uniform_filter1d(shown, _WINDOW, axis=0, mode="reflect"), 0)
-        # One large step is a feature, such as a narrow peak, and must not be shared out.
-        steps = np.maximum(steps, shown - 8 * (variances[1:] + variances[:-1]))
-        least = TUNING.least_change * np.minimum(variances[1:], variances[:-1])
-        ties = 1 / (steps + least * np.diff(np.flatnonzero(present))[:, None])
-        bands = np.zeros((size + 1, count, size))
-        for band in range(size):
-            bands[band, :, : size - band] = np.diagonal(grams, -band, 1, 2)
-        bands[0, 1:] += ties
-        bands[0, :-1] += ties
-        bands[size, :-1] = -ties
-        bands[0] *= 1 + 1e-13
-        solution = solveh_banded(bands.reshape(size + 1, -1), moments.ravel(), lower=True, check_finite=False)
-        solution = solution.reshape(count, size)
-    if count in (1, present.size):
-        return np.broadcast_to(solution, (present.size, size))
-    knots = axis[present]
-    return PchipInterpolator(knots, solution)(np.clip(axis, knots[0], knots[-1]))
+    if count == 1:
+        return solution
+    variances = np.einsum("eii->ei", covariance)
+    shown = np.diff(solution, axis=0) ** 2 - variances[1:] - variances[:-1]
+    steps = np.maximum(uniform_filter1d(shown, _WINDOW, axis=0, mode="reflect"), 0)
+    # One large step is a feature, such as a narrow peak, and must not be shared out.
+    steps = np.maximum(steps, shown / 2)
+    ties = 1 / (steps + TUNING.least_change * np.minimum(variances[1:], variances[:-1]))
+    bands = np.zeros((size + 1, count, size))
+    for band in range(size):
+        bands[band, :, : size - band] = np.diagonal(grams, -band, 1, 2)
+    bands[0, 1:] += ties
+    bands[0, :-1] += ties
+    bands[size, :-1] = -ties
+    bands[0] *= 1 + 1e-13
+    return solveh_banded(bands.reshape(size + 1, -1), moments.ravel(), lower=True).reshape(count, size)

@@ -21,7 +21,7 @@ _FEWEST_MAPS = 3
 _USUAL_IMAGES = 5
 #: With no threshold, a step must gain so much that doubling the cost would take this share off the square.
 _PAYS = 0.3
-_MOST_CHOSEN = {"pixel": 24, "line": 3}
+_MOST_CHOSEN = {"pixel": 24, "line": 2}
 
 
 def choose(now: Situation) -> Choice:
@@ -188,8 +188,10 @@ def _unlike_units(now: Situation, unmet: list[Goal], *, all_of_them: bool) -> In
     for goal in unmet:
         cube = goal.cube
         error = goal.part.threshold or goal.part.relative("upper")
-        allowances = cube.allowances * (all_of_them or cube.unlike(error)) / cube.norm
-        totals += np.bincount(cube.survey.maps.pixels // settings.unit_width, allowances, totals.size)
+        allowances = cube.allowances * cube.unlike(error)
+        if all_of_them:
+            allowances = cube.allowances + cube.hot_spots[0] * ~cube.survey.sampled
+        totals += np.bincount(cube.survey.maps.pixels // settings.unit_width, allowances / cube.norm, totals.size)
     ranked = np.argsort(-totals, kind="stable")[: _MOST_CHOSEN[settings.unit]]
     return np.sort(ranked[totals[ranked] > 0.03 * totals.max()])
 
@@ -256,7 +258,7 @@ def _sweep_options(now: Situation, unmet: list[Goal], surveys: list[Survey]) -> 
     uppers = np.array([goal.upper for goal in unmet])
     units, options = _unlike_units(now, unmet, all_of_them=True), []
     if units.size:
-        allowed = [0.8 * goal.cube.allowances.sum() * (goal.map is None) for goal in unmet]
+        allowed = [(0.8 * goal.cube.allowances.sum() + goal.cube.hot_spots[1] / 4) * (goal.map is None) for goal in unmet]
         options.append((_sweep_of(now, surveys, units), np.array(allowed)))
     first = usual_counts(surveys[0])
     # Each sweep doubles the readings.

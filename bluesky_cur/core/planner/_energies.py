@@ -4,6 +4,8 @@ The skeleton's residuals say how each energy's would predict the others'. Scatte
 at which they fare much worse than the skeleton, since it then lacks something that the sample has.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
@@ -26,7 +28,7 @@ class Covariance:
         self.factors = factors
         self.own = own + 1e-12 * (np.mean(factors**2) * factors.shape[1] + own.mean()) + np.finfo(float).tiny
         #: Error that the skeleton does not show. An image is taken to remove it from the nearby energies.
-        self._lacking = np.zeros(own.size) if lacking is None else lacking
+        self.lacking = np.zeros(own.size) if lacking is None else lacking
 
     def gains(self, slopes: Floats | None = None) -> Floats:
         """What an image at each energy would take off the squared error: the cube's, or that of a map."""
@@ -34,15 +36,21 @@ class Covariance:
         variances = shared + self.own
         if slopes is None:
             others = np.einsum("ij,ij->i", self.factors @ (self.factors.T @ self.factors), self.factors)
-            return variances + (others - shared**2) / variances + self._nearby(self._lacking)
+            return variances + (others - shared**2) / variances + self._nearby(self.lacking)
         covariances = (slopes @ self.factors) @ self.factors.T + slopes * self.own
-        lacking = np.mean(slopes**2, axis=0) * self._lacking
+        lacking = np.mean(slopes**2, axis=0) * self.lacking
         return np.mean(covariances**2, axis=0) / variances + 3 * self._nearby(lacking)
+
+    def after(self, energies: Iterable[int]) -> "Covariance":
+        twin = Covariance(self.factors.copy(), self.own, self.lacking)
+        for energy in energies:
+            twin.image(energy)
+        return twin
 
     def total(self, slopes: Floats | None = None) -> float:
         if slopes is None:
-            return float(np.sum(self.factors**2) + self.own.sum() + self._lacking.sum())
-        own = np.mean(slopes**2, axis=0) @ (self.own + 3 * self._lacking)
+            return float(np.sum(self.factors**2) + self.own.sum() + self.lacking.sum())
+        own = np.mean(slopes**2, axis=0) @ (self.own + 3 * self.lacking)
         return float(np.sum((slopes @ self.factors) ** 2) / len(slopes) + own)
 
     def image(self, energy: int) -> None:
@@ -51,7 +59,7 @@ class Covariance:
         variance = row @ row + self.own[energy]
         self.factors = self.factors - np.outer(self.factors @ row, row / (variance + np.sqrt(variance * self.own[energy])))
         self.factors[energy], self.own[energy] = 0, 1e-12 * self.own[energy] + np.finfo(float).tiny
-        self._lacking = self._lacking * (1 - np.exp(-((np.arange(self.own.size) - energy) ** 2) / 8))
+        self.lacking = self.lacking * (1 - np.exp(-((np.arange(self.own.size) - energy) ** 2) / 8))
 
     @staticmethod
     def _nearby(values: Floats) -> Floats:
@@ -90,7 +98,9 @@ def residual_covariance(cube: CubeError, prior: Prior | None) -> Covariance:
     species = Covariance(np.array(unseen).T * np.sqrt(TUNING.unseen), own)
     for position in np.flatnonzero(imaged):
         species.image(position)
-    left = ~imaged
+    # Beside an image, what is still lacking is readings of the right places, which no image gives.
+    left, beside = ~imaged, np.minimum(gaussian_filter1d(imaged * 1.0, 4.0, mode="constant") * 20, 1)
+    lacking *= 1 - beside
     return Covariance(np.hstack([factors, species.factors]) * left[:, None], own * left, lacking * left)
 
 

@@ -6,13 +6,13 @@ from math import inf, isnan, nan, sqrt
 import numpy as np
 
 from .._analysis import Analysis, Part
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from ..certificate import ROUNDING, CubeError, MapError
-from ._energies import residual_covariance
+from ._energies import Covariance, residual_covariance
 
 #: Within this factor of the noise floor, more beam mostly buys noise.
 _NEAR_FLOOR = 1.2
-_AHEAD = 24
+_AHEAD, _TEAM = 16, 3
 #: The weight of the cube's own error in the choice of energies for a map. A better cube steadies any map.
 _CUBE_SHARE = 0.15
 
@@ -58,7 +58,7 @@ def goals(analysis: Analysis) -> list[Goal]:
         if part.threshold is not None or not any_limit:
             limit = None if part.threshold is None else part.threshold**2 * cube.norm
             margin = cube.squared * (cube.factor - cube.factor ** sqrt(0.5))
-            gain = margin + cube.from_few_readings * cube.factor / 2 + cube.allowances.sum()
+            gain = margin + (cube.from_few_readings + cube.hot_spots[1] / 2) * cube.factor / 2 + cube.allowances.sum()
             found.append(Goal(part, cube, None, squares["estimate"], squares["upper"], limit, squares["noise"], gain))
         for each in part.maps:
             if (tolerance := each.measure.spec.get("tolerance")) is not None and each.present.any():
@@ -81,31 +81,52 @@ class Outlook:
 
 
 def outlook(analysis: Analysis, unmet: list[Goal]) -> Outlook:
-    settings = analysis.settings
-    order, cubes = settings.ascending, {id(goal.cube): goal.cube for goal in unmet}
-    covariances = {name: residual_covariance(cube, analysis.ledger.prior) for name, cube in cubes.items()}
-    views = [(covariances[id(goal.cube)], goal.map and goal.map.slopes[:, order]) for goal in unmet]
-    totals = np.array([covariance.total(slopes) for covariance, slopes in views])
-    # An energy that was drawn by chance stands for others, and could not once it was imaged.
-    free = np.all([cube.survey.readings.energy_probabilities == 1 for cube in cubes.values()], axis=0)
-    free &= np.any([~np.isin(np.arange(order.size), cube.survey.maps.energies) for cube in cubes.values()], axis=0)
-    swept = np.all([cube.survey.readings.swept for cube in cubes.values()], axis=0)
-    free = (free & swept if (free & swept).any() else free)[order]
-    weights = np.array([goal.upper / (goal.limit if goal.fixed and goal.limit else goal.upper or 1.0) for goal in unmet])
-    energies, left = [], [np.ones(len(unmet))]
-    while free.any() and len(energies) < _AHEAD:
-        gains = np.array([covariance.gains(slopes) for covariance, slopes in views]) / totals[:, None]
+    """Rank the energies greedily. The first few are then exchanged, so that they suit each other."""
+    order, cubes = analysis.settings.ascending, list(dict.fromkeys(goal.cube for goal in unmet))
+    start = [residual_covariance(cube, analysis.ledger.prior) for cube in cubes]
+    views = [(cubes.index(goal.cube), goal.map and goal.map.slopes[:, order]) for goal in unmet]
+    totals = np.array([start[index].total(slopes) for index, slopes in views])
+    uppers = np.array([goal.upper for goal in unmet])
+    limits = np.array([goal.limit if goal.fixed and goal.limit else 0.0 for goal in unmet])
+    weights = uppers / np.where(limits > 0, limits, uppers + np.finfo(float).tiny)
+    free = _candidates(cubes)[order]
+
+    def best(covariances: list[Covariance], taken: list[int]) -> tuple[int, Floats, Floats]:
+        gains = np.array([covariances[index].gains(slopes) for index, slopes in views]) / totals[:, None]
         merit = weights @ gains
-        for (covariance, slopes), weight, share in zip(views, weights, left[-1], strict=True):
+        for (index, slopes), weight, total in zip(views, weights, totals, strict=True):
             if slopes is not None:
-                merit += _CUBE_SHARE * weight * share * covariance.gains() / covariance.total()
-        position = int(np.where(free, merit, -1).argmax())
-        free[position] = False
-        energies.append(int(order[position]))
-        left.append(np.maximum(left[-1] - gains[:, position], 0))
-        for covariance in covariances.values():
-            covariance.image(position)
-    uppers = np.array(left) * [goal.upper for goal in unmet]
+                each = covariances[index]
+                merit += _CUBE_SHARE * weight * each.total(slopes) / total * each.gains() / each.total()
+        merit[~free], merit[taken] = -1, -1
+        return int(merit.argmax()), gains, merit
+
+    def ranked(first: list[int], count: int) -> tuple[list[int], Floats]:
+        covariances, taken, left = [each.after([]) for each in start], [], [np.ones(len(unmet))]
+        while len(taken) < min(count, free.sum()):
+            position, gains, _ = best(covariances, taken)
+            taken.append(first[len(taken)] if len(taken) < len(first) else position)
+            left.append(np.maximum(left[-1] - gains[:, taken[-1]], 0))
+            for covariance in covariances:
+                covariance.image(taken[-1])
+        return taken, np.array(left) * uppers
+
+    team, left = ranked([], _TEAM)
+    team = team[: max(np.count_nonzero((left > limits).any(axis=1)), 1)]
+    for turn in range(2 * len(team) if len(team) > 1 else 0):
+        others = [each for index, each in enumerate(team) if index != turn % len(team)]
+        team[turn % len(team)] = best([each.after(others) for each in start], others)[0]
+    merit = best(start, [])[2]
+    positions, left = ranked(sorted(team, key=lambda position: -merit[position]), _AHEAD)
     # No image takes away the noise at other energies.
     floors = np.nan_to_num([min(goal.floor, goal.upper) if goal.map is None else 0.0 for goal in unmet])
-    return Outlook(energies, np.maximum(uppers, np.outer(1 - np.arange(len(left)) / order.size, floors)))
+    return Outlook(order[positions].tolist(), np.maximum(left, np.outer(1 - np.arange(len(left)) / order.size, floors)))
+
+
+def _candidates(cubes: list[CubeError]) -> Bools:
+    """The energies that may be imaged. One that was drawn by chance stands for others, and must go on to."""
+    surveys = [cube.survey for cube in cubes]
+    free = np.all([survey.readings.energy_probabilities == 1 for survey in surveys], axis=0)
+    free &= np.any([~np.isin(np.arange(free.size), survey.maps.energies) for survey in surveys], axis=0)
+    swept = free & np.all([survey.readings.swept for survey in surveys], axis=0)
+    return swept if swept.any() else free

@@ -11,7 +11,7 @@ from .._tuning import TUNING
 from ..measurements import Request, draw, inclusion_probabilities
 from ..model import Survey
 
-_FEWEST_PIXELS, _MOST_LINES = 28, 8
+_FEWEST_PIXELS, _MOST_LINES = 26, 8
 _CHECK_PIXELS = 20
 #: The share of a draw that ignores the user's weights: a pixel that cannot be drawn biases the estimate.
 _UNWEIGHTED = 0.1
@@ -84,6 +84,9 @@ def sweep(
         units = survey.maps.pixels // settings.unit_width
         free = survey.maps.valid & ~survey.sampled, survey.predicted | (reused is not None) & survey.maps.valid
         by_unit.append([np.bincount(units, each * use, n_units) for each, use in zip((whole, scattered), free, strict=True)])
+        if settings.unit == "line" and not settings.tolerances and settings.probe_weights is None:
+            # There are few whole lines, and one with little of the sample in it would tell nothing.
+            by_unit[-1][0] = (by_unit[-1][0] / (by_unit[-1][0].max() or 1.0)) ** 3
 
     def chances(kind: int, count: Callable[[Counts], float], taken: Ints) -> Floats:
         total = np.zeros(n_units)
