@@ -79,3 +79,11 @@ def describe(summary: Mapping[str, Any]) -> str:
         f"This is a {PROGRAM} export{run}, not a full scan: {summary['fraction']:.1%} was measured "
         "and the rest is reconstructed, so errors found on it are too optimistic."
     )
+
+
+def sample_of(metadata: Mapping[str, Any]) -> str:
+    """The sample's name, under the keys that profiles commonly use."""
+    sample = metadata.get("sample_name", metadata.get("sample"))
+    if isinstance(sample, Mapping):
+        sample = sample.get("name")
+    return "" if sample is None else str(sample)

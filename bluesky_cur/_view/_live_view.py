@@ -17,7 +17,7 @@ logger = logging.getLogger("bluesky_cur")
 
 
 class LiveView:
-    """Show an `adaptive_cur_scan` as it runs: map, mean spectrum, probes, and error against dose.
+    """Show an `adaptive_cur_scan` as it runs: maps, spectra, errors against dose, and drift.
 
     Subscribe it to a RunEngine or a ``RemoteDispatcher``. The picture appears in a window if matplotlib's
     backend has windows, and in the cell's output in Jupyter; choose the backend first. Other plans' runs are

@@ -3,40 +3,45 @@
 from math import isfinite, nan
 from statistics import median
 
+from ..core._glimpse import planned
 from ..core._report import Report
-from ..core._request import Request
 from ..core._settings import Settings
+from ..core.measurements import Request, image
 
 
 class Pace:
-    """Counts exposures. Images and spectra are timed apart, since one may be flown and the other stepped."""
+    """Times work: the seconds that `costs` model, or else dose.
+
+    Images and spectra are timed apart, since one may be flown and the other stepped.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._report: Report | None = None
-        #: Seconds per exposure in each finished step, for images (True) and for spectra (False).
+        #: Seconds for each unit of work in each finished step, for images (True) and for spectra (False).
         self._paces: dict[bool, list[float]] = {True: [], False: []}
         self._is_image = True
-        self._size = self._made = 0
+        #: The present step's dose, as planned and as made so far, and the work in a unit of it.
+        self._size = self._made = 0.0
+        self._rate = 1.0
         self._began = self._now = 0.0
+        self._image_work = planned(settings, image(0))[settings.costs is not None]
 
     def begin(self, request: Request, time: float) -> None:
-        settings = self._settings
-        self._is_image = request.kind == "image"
-        pixels = settings.pixels if self._is_image else settings.pixels_of(request.units)
-        known = self._report.n_images if self._report and request.kind == "sweep" else 0
-        self._size, self._made = pixels.size * (request.energies.size - known), 0
+        self._size, seconds = planned(self._settings, request)
+        self._rate = seconds / self._size if self._settings.costs and self._size and seconds else 1.0
+        self._is_image, self._made = request.kind == "image", 0.0
         self._began = self._now = time
 
-    def expose(self, count: int, time: float) -> None:
-        self._made += count
+    def expose(self, energy: int, count: int, time: float) -> None:
+        self._made += self._settings.dose(energy, count)
         self._now = time
 
     def end(self, report: Report, time: float) -> None:
         if self._made:
-            self._paces[self._is_image].append((time - self._began) / self._made)
+            self._paces[self._is_image].append((time - self._began) / (self._made * self._rate))
         self._report = report
-        self._size = self._made = 0
+        self._size = self._made = 0.0
 
     @property
     def has_forecast(self) -> bool:
@@ -49,25 +54,28 @@ class Pace:
 
     @property
     def final_fraction(self) -> float:
-        return self.fraction + sum(self._left().values()) / self._settings.full_scan
+        step_end = self.fraction + max(self._size - self._made, 0) / self._settings.full_scan
+        return max(self._report.forecast_fraction, step_end) if self._report and self.has_forecast else step_end
 
     @property
     def seconds_left(self) -> float:
-        """NaN before the first exposure."""
-        return sum(count * self._pace(is_image) for is_image, count in self._left().items() if count)
+        """NaN before the first exposure, unless there are costs."""
+        return sum(work * self._pace(is_image) for is_image, work in self._left().items() if work)
 
     def _left(self) -> dict[bool, float]:
         left = {True: 0.0, False: 0.0}
         if (report := self._report) and self.has_forecast:
-            exposures = (report.forecast_fraction - report.fraction) * self._settings.full_scan
-            left[True] = min(exposures, report.forecast_images * self._settings.pixels.size)
-            left[False] = exposures - left[True]
-        left[self._is_image] = max(left[self._is_image], self._size, self._made) - self._made
+            work = (report.forecast_fraction - report.fraction) * self._settings.full_scan
+            work = report.forecast_seconds if self._settings.costs else work
+            left[True] = min(work, report.forecast_images * self._image_work)
+            left[False] = work - left[True]
+        step, made = self._size * self._rate, self._made * self._rate
+        left[self._is_image] = max(left[self._is_image], step, made) - made
         return left
 
     def _pace(self, is_image: bool) -> float:
         paces = {kind: list(finished) for kind, finished in self._paces.items()}
         if self._made:
-            paces[self._is_image].append((self._now - self._began) / self._made)
+            paces[self._is_image].append((self._now - self._began) / (self._made * self._rate))
         # The median forgets a step that a pause or a beam dump drew out.
-        return median(paces[is_image] or paces[not is_image] or [nan])
+        return median(paces[is_image] or paces[not is_image] or [1.0 if self._settings.costs else nan])

@@ -5,6 +5,7 @@ import logging
 import shutil
 import sys
 from collections.abc import Mapping
+from functools import partial
 from math import isfinite
 from time import monotonic
 from typing import Any, TextIO
@@ -14,20 +15,24 @@ from .._documents import (
     COLUMNS,
     ERROR_INTERVAL,
     LOG,
+    TARGET_ERROR,
     VALUES,
     Header,
+    detail_from_row,
     events,
     is_cur_run,
     report_from_row,
 )
 from .._files._paths import printable
-from ..core._request import Request
+from ..core._report import Reason, Report
+from ..core._settings import Settings
+from ..core.measurements import Request
 from ._pace import Pace
-from ._wording import counted, duration, ending, percent, round_percent, run_name
+from ._wording import amount, counted, duration, ending, listed, map_unit, percent, round_percent, run_name
 
 logger = logging.getLogger("bluesky_cur")
 
-_ROW = "{:>4}  {:<24}{:>7}{:>10}{:>8}{:>8}{:>13}"
+_ROW = "{:>4}  {:<24}{:>7}{:>10}{:>10}{:>8}{:>13}"
 _BAR_INTERVAL = 0.2
 
 Doc = Mapping[str, Any]
@@ -36,8 +41,8 @@ Doc = Mapping[str, Any]
 class LiveProgress:
     """Print a line for each step of an `adaptive_cur_scan`, and in a terminal a bar with the time left.
 
-    The time left is the scan's forecast at the pace so far. Other plans' runs are ignored, and a failure to
-    print is logged, not raised.
+    The time left is the scan's forecast at the pace so far. It needs only the documents, so it can follow a
+    ``RemoteDispatcher``. Other plans' runs are ignored, and a failure to print is logged, not raised.
 
     Parameters
     ----------
@@ -99,6 +104,21 @@ class _Console:
         self._next = monotonic() + _BAR_INTERVAL
 
 
+def _goal(settings: Settings, units: Mapping[str, str]) -> str:
+    goals = []
+    for signal, name in enumerate(settings.signals):
+        if (threshold := settings.threshold_of(signal)) is not None:
+            whose = f" of {printable(name)}" * (len(settings.signals) > 1)
+            where = " in each region" * (settings.labels is not None)
+            goals.append(f"the {settings.metric} error{whose} is at most {round_percent(threshold)}{where}")
+    for spec in settings.tolerances:
+        tolerance = amount(spec["tolerance"], units[spec["name"]])
+        goals.append(f"the map of {printable(spec['name'])} is good to {tolerance}")
+    if settings.max_time is None:
+        return listed(goals) or "more beam no longer pays"
+    return ", or ".join(filter(None, [listed(goals), f"{duration(settings.max_time)} have passed"]))
+
+
 class _Run:
     """Counts one run's events. It keeps no readings."""
 
@@ -111,12 +131,14 @@ class _Run:
         self._console = console
         self._pace = Pace(settings)
         self._streams: dict[str, str] = {}
-        self._doing = self._reason = ""
+        self._doing = ""
+        #: What each step measured, and the rows of its targets, signals and regions.
+        self._steps: dict[int, str] = {}
+        self._details: list[Doc] = []
         self._errors: Doc = {}
-        goal = "more beam no longer pays"
-        if settings.threshold is not None:
-            goal = f"the {settings.metric} error is at most {round_percent(settings.threshold)}"
-        console.line(f"{run_name(start)}: until {goal}")
+        self._end: Doc = {}
+        self._units = {spec["name"]: map_unit(spec, self._energy_unit) for spec in settings.targets or ()}
+        console.line(f"{run_name(start)}: until {_goal(settings, self._units)}")
         console.line(_ROW.format("step", "measured", "dose", "estimate", "bound", "noise", "time left"))
 
     def take(self, name: str, doc: Doc) -> None:
@@ -132,35 +154,57 @@ class _Run:
                 self._bar()
 
     def stop(self, doc: Doc) -> None:
-        reason = "failed" if doc.get("exit_status") == "fail" else "interrupted"
-        if doc.get("exit_status") == "success" and self._reason:
-            reason = self._reason
+        reason: str = Reason.FAILED if doc.get("exit_status") == "fail" else Reason.INTERRUPTED
+        if doc.get("exit_status") == "success" and self._end:
+            reason = self._end["reason"]
+        if reason == Reason.INCONSISTENT:  # The cause is logged too, but only where the plan runs.
+            for warning in self._end["warnings"][:1]:
+                self._console.line(printable(warning, limit=400))
         self._console.line(f"Ended after {duration(doc['time'] - self._began)}: {ending(reason)}")
 
     def _event(self, stream: str, data: Doc, time: float) -> None:
         if stream == LOG and data["cur_kind"] == "request":
             request = Request.from_json(data["cur_detail"])
             self._pace.begin(request, time)
-            self._doing = self._describe(request)
+            self._doing = self._steps[int(data["cur_step"])] = self._describe(request)
         elif stream == LOG and data["cur_kind"] == "end":
-            self._reason = json.loads(data["cur_detail"])["reason"]
+            self._end = json.loads(data["cur_detail"])
+        elif stream == TARGET_ERROR:
+            self._details.append(detail_from_row(data))
         elif stream == BLIND_ERROR:
             self._errors = data
         elif stream == ERROR_INTERVAL:
             report = report_from_row({**self._errors, **data})
             self._pace.end(report, time)
-            figures = map(percent, (report.fraction, report.estimate, report.upper, report.noise_floor))
-            left = self._time_left() if self._pace.has_forecast else ""
-            self._console.line(_ROW.format(report.step, self._doing, *figures, left or "-"))
-        elif (stream == VALUES or data.get("cur_inline")) and not data["cur_retake"]:
-            self._pace.expose(int(data.get("cur_count", 1)), time)
+            self._print(report)
+        elif stream == VALUES or data.get("cur_inline"):
+            count = data.get("cur_planned", 0 if data["cur_retake"] else data.get("cur_count", 1))
+            self._pace.expose(int(data["cur_energy_index"]), int(count), time)
+
+    def _print(self, report: Report) -> None:
+        bound = percent(report.upper, unknown="withheld" if isfinite(report.estimate) else "-")
+        figures = percent(report.fraction), percent(report.estimate), bound, percent(report.noise_floor)
+        left = self._time_left() if self._pace.has_forecast else ""
+        self._console.line(_ROW.format(report.step, self._steps.get(report.step, ""), *figures, left or "-"))
+        for row in self._details:
+            if row["step"] == report.step and isfinite(row["estimate"]):
+                unit = self._units.get(row["target"])
+                written = percent if unit is None else partial(amount, unit=unit)
+                name = row["target"].replace("_", " ", 1) if unit is None else f"map of {row['target']}"
+                bound = written(row["upper"]) if isfinite(row["upper"]) else "withheld"
+                label = "  " + printable(name, limit=22)
+                self._console.line(_ROW.format("", label, "", written(row["estimate"]), bound, "", ""))
+        self._details = [row for row in self._details if row["step"] > report.step]
 
     def _describe(self, request: Request) -> str:
+        if request.kind == "repeat":
+            return "health check"
         if request.kind == "image":
-            return f"image at {self._settings.energies[request.energies[0]]:.5g} {self._energy_unit}".rstrip()
-        if request.kind == "sweep":
-            return f"sweep of {counted(request.units.size, self._settings.unit)}"
-        return "health check"
+            energy = f"{self._settings.energies[request.energies[0]]:.5g} {self._energy_unit}".rstrip()
+            return f"{'test' if request.test else 'image'} at {energy}"
+        if request.energies.size < self._settings.energies.size or not request.whole.size:
+            return f"sweep of {counted(request.energies.size, 'energy', 'energies')}"
+        return f"sweep of {counted(request.whole.size, self._settings.unit)}"
 
     def _time_left(self) -> str:
         seconds = self._pace.seconds_left

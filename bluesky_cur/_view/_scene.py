@@ -1,113 +1,101 @@
-"""The arrays that the picture shows. None is larger than the measured values."""
+"""What the panels and the words are made from: a result, its chemical maps, and its errors step by step."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import nan
+from typing import Any
 
 import numpy as np
 
+from .._files._paths import printable
 from .._result import CURResult
-from ..core._arrays import Floats, Ints
-from ..core._policy import Policy
+from ..core._arrays import Floats
+from ..core._chemistry import ChemicalMap
+from ..core._glimpse import Glimpse
+from ._wording import map_unit
+
+_KEYS = ("estimate", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
-    """One pixel of a probe."""
+class Course:
+    """An error and its bounds at each step that has an estimate. `dose` is a share of a full scan."""
 
-    name: str
-    pixel: int
-    measured: Floats
-    #: From a fit that saw nothing of this probe. None while its sweep is under way.
-    predicted: Floats | None = None
+    dose: Floats
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A chemical target, as far as it is known."""
+
+    spec: Mapping[str, Any]
+    unit: str
+    course: Course
+    #: None before there is a model, and for a function that was not stored.
+    map: ChemicalMap | None
+    #: (component, y, x)
+    half_widths: Floats | None
+
+    @property
+    def name(self) -> str:
+        return printable(self.spec["name"], limit=16)
+
+    @property
+    def figures(self) -> tuple[float, float]:
+        """The present estimate and bound."""
+        if self.map is not None:
+            return self.map.estimate, self.map.bound
+        return (self.course.estimate[-1], self.course.upper[-1]) if self.course.dose.size else (nan, nan)
 
 
 class Scene:
-    """What there is to see of a result. Spectra run over the energies in the order given."""
+    """`targets` replaces the scan's own. Only a target that the scan did not have needs a new assessment."""
 
-    def __init__(self, result: CURResult) -> None:
+    def __init__(self, result: CURResult, targets: Any = None) -> None:
         self.result = result
-        self.settings = result._ledger.settings
-        self._pending = result._ledger.pending
-        self._closed = result._ledger.copy()
-        self._closed.pending = None
-        state = Policy(self._closed).state
-        self._survey, self._fit = state.survey, state.fit
-        #: Indices of the energies whose images are finished.
-        self.imaged: Ints = self._survey.energies
-
-    @property
-    def modelled(self) -> bool:
-        """Whether there are both images and spectra to reconstruct from."""
-        return self._fit is not None
+        self.glimpse = Glimpse(result._record, result._signal)
+        self.settings = settings = self.glimpse.settings
+        self.signal = settings.signals[result._signal]
+        self._own = {spec["name"]: spec for spec in settings.targets or ()}
+        if targets is None:
+            targets = [*self._own]
+        self.targets = [self._target(each) for each in (targets if isinstance(targets, list | tuple) else [targets])]
 
     @cached_property
-    def mean_spectrum(self) -> Floats:
-        """The reconstruction's mean over pixels. Before there is a model, NaN between the images."""
-        survey, model = self._survey, self.result._model
-        total = np.full(self.settings.energies.size, np.nan)
-        if not survey.valid.any():
-            return total
-        if self.modelled:
-            images = dict(zip(self.imaged.tolist(), survey.images, strict=True))
-            sums = np.array([images[energy].sum(where=survey.predicted) for energy in model.energies])
-            total = sums @ model.coefficients + survey.predicted.sum() * model.offset
-            total += survey.spectra.values.sum(axis=1)
-        total[self.imaged] = [image.sum(where=survey.valid) for image in survey.images]
-        return total / survey.valid.sum()
+    def course(self) -> Course:
+        """The cube's error."""
+        return self._course(f"signal_{self.signal}_" if self.result._signal else "")
 
     @cached_property
-    def map_energy(self) -> int | None:
-        """Of the energies not imaged, the one that differs most from the pre-edge; else the latest image."""
-        if self.modelled and self.imaged.size < self.settings.energies.size:
-            rise = np.abs(self.mean_spectrum - self.mean_spectrum[self.settings.ascending[0]])
-            rise[self.imaged] = -1
-            return int(rise.argmax())
-        if self._pending is not None and self._pending.request.kind == "image":
-            return int(self._pending.request.energies[0])
-        return int(self.imaged[-1]) if self.imaged.size else None
+    def others(self) -> dict[str, Course]:
+        """The errors of this signal's regions and of the other signals, by a label for each."""
+        settings, ours = self.settings, f"{self.signal}_" * (len(self.settings.signals) > 1)
+        regions = settings.regions if settings.labels is not None else ()
+        prefixes = {f"region {label}": f"region_{ours}{label}_" for label in regions}
+        prefixes |= {printable(name, limit=10): f"signal_{name}_" for name in settings.signals if name != self.signal}
+        return {label: self._course(prefix) for label, prefix in prefixes.items()}
 
-    @property
-    def map_is_measured(self) -> bool:
-        return not self.modelled or self.map_energy in self.imaged
+    def _course(self, prefix: str) -> Course:
+        rows = [[row["fraction"], *(row.get(prefix + key, nan) for key in _KEYS)] for row in self.result.history]
+        table = np.array(rows, float).reshape(-1, 4)
+        return Course(*table[np.isfinite(table[:, 1])].T)
 
-    def map(self) -> Floats:
-        """The image at `map_energy`, (y, x)."""
-        if self.map_energy is None:
-            return np.full(self.settings.shape, np.nan)
-        if self.map_is_measured:
-            return self.result._ledger.known(self.map_energy).reshape(self.settings.shape)
-        return self.result.image(self.map_energy)
-
-    def marks(self) -> dict[str, Ints]:
-        """The pixels whose spectra are measured, and those of a sweep that is not finished."""
-        spectra = self._survey.spectra
-        pixels = self.settings.pixels[spectra.places]
-        sweep = self._pending if self._pending and self._pending.request.kind == "sweep" else None
-        return {
-            "skeleton": pixels[~spectra.is_probe],
-            "probes": pixels[spectra.is_probe],
-            "unfinished": sweep.pixels if sweep else pixels[:0],
-        }
-
-    @cached_property
-    def probes(self) -> list[Probe]:
-        """The latest probes' worst and median pixel, or else two pixels of the sweep under way."""
-        spectra = self._survey.spectra
-        if self._fit is not None and spectra.n_probes:
-            ranked = self.settings.pixels[spectra.places[spectra.is_probe]][np.argsort(self._fit.residuals)]
-            names = {int(ranked[(ranked.size - 1) // 2]): "median", int(ranked[-1]): "worst"}
-            return [self._tested(name, pixel) for pixel, name in reversed(names.items())]
-        if self._pending is None or not self._pending.request.probes.size:
-            return []
-        pixels = self.settings.pixels_of(self._pending.request.probes)
-        chosen = np.unique(pixels[[pixels.size // 3, 2 * pixels.size // 3]]).tolist()
-        return [Probe("probe", pixel, self.result._ledger.known_spectrum(pixel)) for pixel in chosen]
-
-    def _tested(self, name: str, pixel: int) -> Probe:
-        # The scan's own model is fitted to the probes too, so it would flatter them.
-        without = self._closed.copy()
-        without.excluded = without.excluded.copy()
-        without.excluded[self.settings.pixels_of(np.array([pixel // self.settings.unit_width]))] = True
-        model = Policy(without).model()
-        measured = self._closed.known_spectrum(pixel)
-        return Probe(name, pixel, measured, measured[model.energies] @ model.coefficients + model.offset)
+    def _target(self, given: Any) -> Target:
+        result, energy_unit = self.result, self.result.units["energy"]
+        if isinstance(given, str) and (spec := self._own.get(given)):
+            widths = self.glimpse.half_widths(given)
+            can_map = spec["kind"] != "function" or callable(spec["function"])
+            # A target with no signal of its own is the first signal's.
+            owner = result.signals[spec.get("signal", self.settings.signals[0])]
+            found = owner.map(given) if can_map and (widths is not None or owner.upper == 0) else None
+            spec = found.target if found else spec
+            return Target(spec, map_unit(spec, energy_unit), self._course(f"{given}_"), found, widths)
+        found = result.map(given)
+        point = np.array([[result.fraction, found.estimate, nan, found.bound]])
+        widths = np.fmax(found.upper - found.value, found.value - found.lower).reshape(-1, *result.shape[1:])
+        course = Course(*point[np.isfinite(point[:, 1])].T)
+        return Target(found.target, map_unit(found.target, energy_unit), course, found, widths)

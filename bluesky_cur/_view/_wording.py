@@ -1,20 +1,24 @@
 """How runs and their figures are put into words, in pictures and in the terminal alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import isfinite
 from typing import Any
 
 from .._files._paths import printable
+from .._files._summary import sample_of
+from ..core._report import Reason
 
-_REASONS = {
-    "threshold": "the bound met the threshold",
-    "converged": "more beam no longer pays",
-    "noise_floor": "the threshold lies below the noise",
-    "budget": "max_fraction was reached first",
-    "complete": "everything was measured",
-    "inconsistent": "repeated measurements disagree, so the bound cannot be trusted",
-    "interrupted": "the scan did not reach its end",
-    "failed": "the scan ended with an error",
+_REASONS: dict[str, str] = {
+    Reason.THRESHOLD: "the bound met the threshold",
+    Reason.CONVERGED: "more beam no longer pays",
+    Reason.NOISE_FLOOR: "the threshold lies below the noise",
+    Reason.BUDGET: "max_fraction was reached first",
+    Reason.MAX_TIME: "the time allowed ran out",
+    Reason.COMPLETE: "everything was measured",
+    Reason.INCONSISTENT: "repeated measurements disagree, so the bound cannot be trusted",
+    Reason.NO_SIGNAL: "the readings show no sample",
+    Reason.INTERRUPTED: "the scan did not reach its end",
+    Reason.FAILED: "the scan ended with an error",
 }
 
 
@@ -49,14 +53,24 @@ def ending(reason: str) -> str:
 
 
 def sample_name(start: Mapping[str, Any]) -> str:
-    """The sample, under the keys that profiles commonly use."""
-    sample = start.get("sample_name", start.get("sample"))
-    if isinstance(sample, Mapping):
-        sample = sample.get("name")
-    return "" if sample is None else printable(str(sample))
+    return printable(sample_of(start))
 
 
 def run_name(start: Mapping[str, Any]) -> str:
+    """A scan with no uid was simulated."""
     number = f" {printable(str(start['scan_id']))}" if "scan_id" in start else ""
-    sample = sample_name(start)
-    return f"Scan{number} [{printable(start['uid'][:8])}]" + (f" of {sample}" if sample else "")
+    name = f"Scan{number} [{printable(start['uid'][:8])}]" if start.get("uid") else "Simulated scan"
+    return name + (f" of {sample}" if (sample := sample_name(start)) else "")
+
+
+def amount(value: float, unit: str = "") -> str:
+    """A map's error, in its own unit."""
+    return f"{value:.3g} {unit}".rstrip()
+
+
+def map_unit(target: Mapping[str, Any], energy_unit: str) -> str:
+    return printable(energy_unit, limit=6) if target["kind"] == "edge" else ""
+
+
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
