@@ -131,13 +131,17 @@ def microscope(axes: "Axes", scene: Scene) -> None:
         legend_on_top(axes, columns=2)
     else:
         placeholder(axes, "Not looked for" if scene.settings.drift == "ignore" else "No shift found")
-    axes.set_title("registered" if result.registered else "not resampled", loc="right", fontsize=8, color=GREY)
+    axes.set_title(
+        "registered" if result.registered else "not resampled", loc="right", fontsize=8, color=GREY
+    )
 
     gains = 100 * (column["gain"] - 1)
     below.axhline(0, color=GREY, lw=0.5)
     below.plot(number[is_image], gains[is_image], "o", color=GREEN, ms=3.5, label="gain")
     looked = number[column["second_looks"] > 0]
-    below.vlines(looked, 0, 0.25, VERMILION, transform=below.get_xaxis_transform(), lw=1, label="second looks")
+    below.vlines(
+        looked, 0, 0.25, VERMILION, transform=below.get_xaxis_transform(), lw=1, label="second looks"
+    )
     reach = max(1.3 * np.abs(gains).max(), 1.3)
     below.set_ylim(-reach, reach)
     plain_ticks(below.yaxis, 3)

@@ -62,7 +62,9 @@ def chemical_map(axes: "Axes", scene: Scene) -> None:
     _dress(axes, scene.result, f"Map of {target.name}")
     if target.map is None:
         assessed = target.half_widths is not None
-        placeholder(axes, "A function is not in the documents.\nGive it to result.map" if assessed else _NEEDS)
+        placeholder(
+            axes, "A function is not in the documents.\nGive it to result.map" if assessed else _NEEDS
+        )
         return
     layer, label = _layer(target), _QUANTITIES[target.spec["kind"]]
     values = target.map.value.reshape(-1, *scene.settings.shape)[layer]
@@ -175,7 +177,9 @@ def _outline_regions(axes: "Axes", scene: Scene) -> None:
         xs, ys = _places(result, pixels)
         at = np.argmin(np.hypot(xs - xs.mean(), ys - ys.mean()))
         box = {"boxstyle": "square,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
-        axes.text(xs[at], ys[at], str(label), ha="center", va="center", fontsize=8, color=INK, bbox=box, zorder=4)
+        axes.text(
+            xs[at], ys[at], str(label), ha="center", va="center", fontsize=8, color=INK, bbox=box, zorder=4
+        )
 
 
 def _places(result: CURResult, pixels: Ints) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """A methods paragraph, from a run's own figures. It claims nothing that the run does not show."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 from math import isfinite
 from typing import Any
@@ -42,7 +42,7 @@ def paragraph(scene: Scene) -> str:
 
 def _acquisition(scene: Scene) -> Iterator[str]:
     result, settings, marks = scene.result, scene.settings, scene.glimpse.marks()
-    span = _span(result.energies.min(), result.energies.max(), result)
+    span = _span(result.energies, result)
     inside = f" ({settings.pixels.size:,} inside a mask)" * (settings.mask is not None)
     yield (
         f"A grid of {result.shape[1]} x {result.shape[2]} pixels{inside} and {result.shape[0]} energies "
@@ -54,11 +54,16 @@ def _acquisition(scene: Scene) -> Iterator[str]:
     if result.sweeps:
         places = f"{counted(whole, settings.unit)}" + " and scattered probes" * bool(marks["scattered"].size)
         taken.append(f"{counted(result.sweeps, 'sweep')} of the energy over {places}")
-    time = f", in {duration(result.seconds)}{'' if result.uid else ' (modelled)'}" if isfinite(result.seconds) else ""
+    time = (
+        f", in {duration(result.seconds)}{'' if result.uid else ' (modelled)'}"
+        if isfinite(result.seconds)
+        else ""
+    )
     retakes = f", and {counted(result.retakes, 'retake')}" * bool(result.retakes)
-    yield f"The scan took {listed(taken)}: {percent(result.fraction)} of the dose of a full scan{retakes}{time}."
+    dose = f"{percent(result.fraction)} of the dose of a full scan"
+    yield f"The scan took {listed(taken)}: {dose}{retakes}{time}."
     if scene.glimpse.modelled and result.upper != 0:
-        yield "The other values are reconstructed, by a CUR (low-rank) model built on the measured images [1]."
+        yield "The cube was reconstructed by a CUR (low-rank) model built on the measured images [1]."
 
 
 def _corrections(scene: Scene) -> Iterator[str]:
@@ -84,12 +89,14 @@ def _error(scene: Scene) -> Iterator[str]:
         return
     cube = f"the {printable(scene.signal)} cube" if len(scene.settings.signals) > 1 else "the cube"
     norm = "Frobenius norm" + ", over that of the spectra less their means" * (result.metric == "contrast")
+    truth = "a full scan" + " of a still sample" * result.registered
     estimate = (
-        f"The relative error of {cube} ({norm}) against a full scan{' of a still sample' * result.registered} "
+        f"The relative error of {cube} ({norm}) against {truth} "
         f"was estimated from random probes that were held out of the fit [2] as {percent(result.estimate)}"
     )
     if isfinite(result.upper):
-        yield f"{estimate}, and is at most {percent(result.upper)} with {round_percent(result.confidence)} confidence."
+        confidence = round_percent(result.confidence)
+        yield f"{estimate}, and is at most {percent(result.upper)} with {confidence} confidence."
     else:
         yield f"{estimate}, but the bound was withheld, and that estimate should not be relied on."
     if 0 < result.noise_floor < np.inf:
@@ -113,13 +120,13 @@ def _chemistry(scene: Scene) -> Iterator[str]:
 
 
 def _described(target: Target, result: CURResult) -> str:
-    windows = [f"{name} {_span(*target.spec[name], result)}" for name in _WINDOWS if name in target.spec]
+    windows = [f"{name} {_span(target.spec[name], result)}" for name in _WINDOWS if name in target.spec]
     signal = f" in {printable(target.spec['signal'])}" if "signal" in target.spec else ""
     return _MAPS[target.spec["kind"]].format("windows: " + ", ".join(windows)) + signal
 
 
-def _span(low: float, high: float, result: CURResult) -> str:
-    return f"{low:.6g} to {high:.6g} {printable(result.units['energy'], limit=6)}".rstrip()
+def _span(energies: Iterable[float], result: CURResult) -> str:
+    return f"{min(energies):.6g} to {max(energies):.6g} {printable(result.units['energy'], limit=6)}".rstrip()
 
 
 def _tests(scene: Scene) -> Iterator[str]:

@@ -55,7 +55,9 @@ class Pace:
     @property
     def final_fraction(self) -> float:
         step_end = self.fraction + max(self._size - self._made, 0) / self._settings.full_scan
-        return max(self._report.forecast_fraction, step_end) if self._report and self.has_forecast else step_end
+        return (
+            max(self._report.forecast_fraction, step_end) if self._report and self.has_forecast else step_end
+        )
 
     @property
     def seconds_left(self) -> float:

@@ -41,7 +41,9 @@ class Page:
         self._margin = self._bottom = margin
         self._top = self._height - margin
 
-    def text(self, paragraphs: Iterable[str], size: float, *, lines: int, below: bool = False, **style: Any) -> None:
+    def text(
+        self, paragraphs: Iterable[str], size: float, *, lines: int, below: bool = False, **style: Any
+    ) -> None:
         """Write at most this many lines, as they are: none is mathtext."""
         wrapped = [line for text in paragraphs for line in self._wrap(text, size, style.get("weight"))]
         if not wrapped:
@@ -51,17 +53,25 @@ class Page:
         height = len(wrapped) * size * 1.32 / 72 + 0.06
         y = self._bottom + height if below else self._top
         style = {"color": INK, "va": "top", "linespacing": 1.3, "parse_math": False, **style}
-        self._figure.text(self._margin / self._width, y / self._height, "\n".join(wrapped), size=size, **style)
+        self._figure.text(
+            self._margin / self._width, y / self._height, "\n".join(wrapped), size=size, **style
+        )
         self._bottom, self._top = (y, self._top) if below else (self._bottom, y - height)
 
     def panels(self, rows: Sequence[Sequence[Panel]], scene: Scene) -> None:
         left, right, above, below = _AROUND
-        width, height = (self._width - 2 * self._margin) / len(rows[0]), (self._top - self._bottom) / len(rows)
+        width, height = (
+            (self._width - 2 * self._margin) / len(rows[0]),
+            (self._top - self._bottom) / len(rows),
+        )
         size = max(width - left - right, 0.3) / self._width, max(height - above - below, 0.3) / self._height
         for row, panels in enumerate(rows):
             for column, paint in enumerate(panels):
                 x, y = self._margin + column * width + left, self._top - (row + 1) * height + below
-                paint(self._figure.add_axes((x / self._width, y / self._height, *size), facecolor="white"), scene)
+                paint(
+                    self._figure.add_axes((x / self._width, y / self._height, *size), facecolor="white"),
+                    scene,
+                )
 
     def _wrap(self, text: str, size: float, weight: str | None) -> list[str]:
         from matplotlib.font_manager import FontProperties

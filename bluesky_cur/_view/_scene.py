@@ -63,7 +63,9 @@ class Scene:
         self._own = {spec["name"]: spec for spec in settings.targets or ()}
         if targets is None:
             targets = [*self._own]
-        self.targets = [self._target(each) for each in (targets if isinstance(targets, list | tuple) else [targets])]
+        self.targets = [
+            self._target(each) for each in (targets if isinstance(targets, list | tuple) else [targets])
+        ]
 
     @cached_property
     def course(self) -> Course:
@@ -76,11 +78,15 @@ class Scene:
         settings, ours = self.settings, f"{self.signal}_" * (len(self.settings.signals) > 1)
         regions = settings.regions if settings.labels is not None else ()
         prefixes = {f"region {label}": f"region_{ours}{label}_" for label in regions}
-        prefixes |= {printable(name, limit=10): f"signal_{name}_" for name in settings.signals if name != self.signal}
+        prefixes |= {
+            printable(name, limit=10): f"signal_{name}_" for name in settings.signals if name != self.signal
+        }
         return {label: self._course(prefix) for label, prefix in prefixes.items()}
 
     def _course(self, prefix: str) -> Course:
-        rows = [[row["fraction"], *(row.get(prefix + key, nan) for key in _KEYS)] for row in self.result.history]
+        rows = [
+            [row["fraction"], *(row.get(prefix + key, nan) for key in _KEYS)] for row in self.result.history
+        ]
         table = np.array(rows, float).reshape(-1, 4)
         return Course(*table[np.isfinite(table[:, 1])].T)
 

@@ -69,7 +69,7 @@ def plain_ticks(axis: "Axis", count: int) -> None:
     """A few ticks, each written in full. An offset or a power of ten would run into the labels."""
     from matplotlib.ticker import MaxNLocator
 
-    def written(value: float, _: int) -> str:
+    def written(value: float, _: float) -> str:
         low, high = axis.get_view_interval()
         if abs(value) < 1e-9 * abs(high - low):
             return "0"

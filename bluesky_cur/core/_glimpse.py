@@ -44,7 +44,7 @@ class Glimpse:
         """The model's mean over pixels. Before there is a model, NaN between the images."""
         total, count = np.zeros(self.settings.energies.size), 0
         for label, maps in self._cube.maps.items():
-            model, size = self._outcome.models[label], np.count_nonzero(maps.valid)
+            model, size = self._outcome.models[label], int(maps.valid.sum())
             total += maps.values.sum(axis=1) @ model.coefficients + size * model.offset
             count += size
         known = [energy for maps in self._cube.maps.values() for energy in maps.energies]
@@ -104,7 +104,7 @@ class Glimpse:
     def half_widths(self, target: str) -> Floats | None:
         """Half of each pixel's interval, (component, y, x), if the scan has assessed this target of its."""
         found = self._record.outcome.maps.get(target)
-        return found and found.half_widths.values.reshape(-1, *self.settings.shape)
+        return found.half_widths.values.reshape(-1, *self.settings.shape) if found else None
 
     @cached_property
     def _sweeps(self) -> list[Step]:
