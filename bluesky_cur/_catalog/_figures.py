@@ -8,7 +8,7 @@ from .._documents import BLIND_ERROR, ERROR_INTERVAL, events, is_cur_run
 from ._journal import Document
 
 ERROR_STREAMS = (BLIND_ERROR, ERROR_INTERVAL)
-_STOP_REASONS = ("threshold", "converged", "noise_floor", "budget", "complete", "inconsistent")
+TARGET_ERROR = "target_error"
 FIGURES = (
     "fraction",
     "estimate",
@@ -26,7 +26,7 @@ Row = Mapping[str, Any]
 def stop_reason(stop: Mapping[str, Any] | None) -> str:
     if stop and stop.get("exit_status") == "fail":
         return "failed"
-    if stop and stop.get("exit_status") == "success" and stop.get("reason") in _STOP_REASONS:
+    if stop and stop.get("exit_status") == "success" and stop.get("reason"):  # RE.stop() gives none.
         return stop["reason"]
     return "interrupted"
 

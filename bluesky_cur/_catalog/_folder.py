@@ -21,6 +21,7 @@ from tiled.client import Context, from_context
 from tiled.utils import ensure_uri
 
 from ._store import JOURNALS, Store
+from ._upstream import check_schema, context_in_process, relocate
 
 _CATALOG, _TABLES, _ARRAYS, _JOURNALS = "catalog.db", "tables.db", "arrays", "journals"
 
@@ -57,7 +58,7 @@ class Folder(Store):
             root = _name_for_tiled(self._path)
             arrays, tables = ensure_uri(root / _ARRAYS), ensure_uri(f"sqlite:///{root / _TABLES}")
             context = self._running() or self._serve(root, [arrays, tables])
-            _relocate(self._path / _CATALOG, arrays, tables)
+            relocate(self._path / _CATALOG, arrays, tables)
         return from_context(context)
 
     def writing(self) -> AbstractContextManager[Any]:
@@ -94,6 +95,7 @@ class Folder(Store):
                     database.execute("PRAGMA journal_mode=WAL")  # Readers and the writer do not block.
         except sqlite3.DatabaseError as error:
             raise ValueError(f"Cannot open {self._path / name}: {error}.") from error
+        check_schema(root / _CATALOG)
         tree = from_uri(
             f"sqlite:///{root / _CATALOG}",
             specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
@@ -107,7 +109,7 @@ class Folder(Store):
         # By default all Tiled apps in a process share their settings, and take them from the environment.
         settings = Settings.model_construct(response_bytesize_limit=sys.maxsize)
         app.dependency_overrides[get_settings] = lambda: settings
-        context = Context.from_app(app)
+        context = context_in_process(app)
         _servers[self._path] = (self._path / _CATALOG).stat().st_ino, context
         JOURNALS[context] = self.journals
         return context
@@ -123,28 +125,3 @@ def _name_for_tiled(folder: Path) -> Path:
     if not link.is_symlink():
         link.symlink_to(folder, target_is_directory=True)
     return link
-
-
-def _relocate(catalog: Path, arrays: str, tables: str) -> None:
-    """Point the catalog at this folder's own data. Tiled records absolute paths, which a move makes wrong."""
-    with closing(sqlite3.connect(catalog, timeout=30)) as database, database:
-        assets = database.execute(
-            "SELECT DISTINCT assets.id, data_uri FROM assets "
-            "JOIN data_source_asset_association ON asset_id = assets.id "
-            "JOIN data_sources ON data_source_id = data_sources.id WHERE management != 'external'"
-        ).fetchall()
-        known = {uri: asset for asset, uri in assets}
-        for asset, uri in assets:
-            # An array lies at run/stream/key.
-            here = tables if uri.startswith("sqlite:") else "/".join([arrays, *uri.split("/")[-3:]])
-            if here == uri:
-                continue
-            if here in known:
-                database.execute(
-                    "UPDATE data_source_asset_association SET asset_id = ? WHERE asset_id = ?",
-                    (known[here], asset),
-                )
-            else:
-                database.execute("DELETE FROM assets WHERE data_uri = ?", (here,))
-                database.execute("UPDATE assets SET data_uri = ? WHERE id = ?", (here, asset))
-                known[here] = asset

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 Document = dict[str, Any]
+Named = tuple[str, Document]
 
 _FORMAT = 1
 _HEADER_KEY = "bluesky_cur_journal"
@@ -91,7 +92,7 @@ class JournalReader:
         self.path = path
         self.offset = 0
 
-    def __iter__(self) -> Iterator[tuple[str, Document]]:
+    def __iter__(self) -> Iterator[Named]:
         with self.path.open("rb") as file:
             if self.offset == 0:
                 header = file.readline(200)

@@ -1,22 +1,22 @@
 """Results and estimates of stored runs."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import fields
+from collections.abc import Mapping
 from itertools import chain
+from math import nan
 from typing import TYPE_CHECKING, Any
 
 from .._callback import replay
-from .._documents import PLAN_NAME, is_cur_run
+from .._documents import COLUMNS, PLAN_NAME, is_cur_run
 from .._extras import require
 from .._result import CURResult
-from ..core._report import Report
-from ._figures import ERROR_STREAMS, FIGURES, final_figures, stop_reason
-from ._stored_run import documents, read_rows, tiled_run
+from ._figures import ERROR_STREAMS, FIGURES, TARGET_ERROR, final_figures, stop_reason
+from ._stored_run import StoredRun, documents, is_run, stored_run, stored_scans
 
 if TYPE_CHECKING:
     import pandas
 
 _SETTINGS = ("threshold", "confidence", "metric", "unit")
+_NOT_FIGURES = {"seq_num", "time", "step", "target"}
 
 
 def load_result(run: Any) -> CURResult:
@@ -25,7 +25,7 @@ def load_result(run: Any) -> CURResult:
     Parameters
     ----------
     run : BlueskyRun, Header or path
-        A run of `adaptive_cur_scan` in any Tiled catalog, or the path of its journal.
+        A run of `adaptive_cur_scan` in any Tiled or Databroker catalog, or the path of its journal.
 
     Returns
     -------
@@ -40,30 +40,48 @@ def load_result(run: Any) -> CURResult:
 
 
 def error_history(run: Any) -> "pandas.DataFrame":
-    """Return a scan's estimates and intervals, without reading its measurements.
+    """Return the estimates and intervals of one scan or of many, step by step.
 
     Parameters
     ----------
-    run : BlueskyRun or Header
-        A run of `adaptive_cur_scan`, finished or not.
+    run : BlueskyRun, Header, catalog, search results, or iterable of runs
+        A run of `adaptive_cur_scan`, finished or not. Among many, runs of other plans are left out.
 
     Returns
     -------
     pandas.DataFrame
-        A row per step: `step`, the columns of the streams ``blind_error`` and ``error_interval``, and `time`
-        in UTC.
+        A row per step: `step`, the columns of the streams ``blind_error`` and ``error_interval``, each
+        target's figures as ``<target>_estimate`` and so on, and `time` in UTC. Unless `run` is one run, its
+        `uid` and `scan_id` come first, and the oldest scan's rows are at the top.
     """
     pandas = require("pandas", "catalog")
-    node = tiled_run(run)
-    _check_plan(node.metadata["start"])
+    if is_run(run):
+        stored = stored_run(run)
+        _check_plan(stored.start)
+        names, rows = [], _steps(stored)
+    else:
+        names = ["uid", "scan_id"]
+        scans = sorted(stored_scans(run), key=lambda scan: scan.start["time"])
+        rows = [
+            {name: scan.start.get(name) for name in names} | row for scan in scans for row in _steps(scan)
+        ]
+    known = [name for stream in ERROR_STREAMS for name in COLUMNS[stream]]
+    further = [name for row in rows for name in row if name != "time"]
+    table = pandas.DataFrame(rows, columns=list(dict.fromkeys([*names, "step", *known, *further, "time"])))
+    table["time"] = pandas.to_datetime(table["time"], unit="s", utc=True)
+    return table.astype({"scan_id": "Int64"}) if names else table
+
+
+def _steps(run: StoredRun) -> list[dict[str, Any]]:
+    """A step that a resumed RunEngine emits again replaces the first."""
     steps: dict[int, dict[str, Any]] = {}
     for stream in reversed(ERROR_STREAMS):
-        for row in read_rows(node, stream):  # A step that a resumed RunEngine emits again replaces the first.
-            steps.setdefault(row["step"], {}).update(row)
-    columns = [*(field.name for field in fields(Report)), "time"]
-    table = pandas.DataFrame([steps[step] for step in sorted(steps)], columns=columns)
-    table["time"] = pandas.to_datetime(table["time"], unit="s", utc=True)
-    return table
+        for row in run.rows(stream):
+            steps.setdefault(row["step"], {}).update({key: row[key] for key in row if key != "seq_num"})
+    for row in run.rows(TARGET_ERROR):
+        step = steps.setdefault(row["step"], {"step": row["step"], "time": row["time"]})
+        step.update({f"{row['target']}_{key}": row[key] for key in row if key not in _NOT_FIGURES})
+    return [steps[step] for step in sorted(steps)]
 
 
 def run_table(runs: Any) -> "pandas.DataFrame":
@@ -78,42 +96,30 @@ def run_table(runs: Any) -> "pandas.DataFrame":
     pandas.DataFrame
         A row per scan, oldest first: `uid`, `scan_id`, `time` (the start, in UTC), `threshold`, `confidence`,
         `metric`, `unit`, `stop_reason`, `fraction`, `estimate`, `lower`, `upper`, `noise_floor`,
-        `estimate_contrast`, `n_images` and `n_spectra`. An unfinished scan shows its latest step, and the
-        stop reason ``"interrupted"``.
+        `estimate_contrast`, `n_images`, `n_spectra`, `sample`, `duration` (in seconds) and `parent` (the uid
+        of the run that it carries on). An unfinished scan shows its latest step, no duration, and the stop
+        reason ``"interrupted"``.
     """
     pandas = require("pandas", "catalog")
-    rows = [_summary(node) for node in _nodes(runs) if is_cur_run(node.metadata["start"])]
-    table = pandas.DataFrame(rows, columns=["uid", "scan_id", "time", *_SETTINGS, "stop_reason", *FIGURES])
-    table = table.astype({"scan_id": "Int64", "threshold": float, "confidence": float})
+    columns = ["uid", "scan_id", "time", *_SETTINGS, "stop_reason", *FIGURES, "sample", "duration", "parent"]
+    table = pandas.DataFrame([_summary(run) for run in stored_scans(runs)], columns=columns)
+    table = table.astype({"scan_id": "Int64", "threshold": float, "confidence": float, "duration": float})
     table = table.astype({name: "Int64" if name.startswith("n_") else float for name in FIGURES})
     table["time"] = pandas.to_datetime(table["time"], unit="s", utc=True)
     return table.sort_values("time", kind="stable", ignore_index=True)
 
 
-def _nodes(runs: Any) -> Iterator[Any]:
-    from tiled.client.container import Container
-    from tiled.queries import KeyPresent
-
-    if not isinstance(runs, Container) and isinstance(getattr(runs, "v2", None), Container):
-        runs = runs.v2  # A Broker or a Header.
-    if isinstance(runs, Container) and "start" in runs.metadata:
-        runs = [runs]
-    if isinstance(runs, Container):
-        # One request brings the metadata of hundreds of runs.
-        return (run.base for run in runs.search(KeyPresent("start.cur")).values())
-    if isinstance(runs, str) or not isinstance(runs, Iterable):
-        raise TypeError('Give a catalog or search results, such as open_catalog("runs").')
-    return map(tiled_run, runs)
-
-
-def _summary(node: Any) -> dict[str, Any]:
-    start, stop = node.metadata["start"], node.metadata.get("stop") or {}
-    figures = stop.get("cur") or final_figures(*(read_rows(node, stream) for stream in ERROR_STREAMS))
+def _summary(run: StoredRun) -> dict[str, Any]:
+    start, stop = run.start, run.stop
+    sample = start.get("sample_name", start.get("sample"))
+    sample = sample.get("name") if isinstance(sample, Mapping) else sample
     return {
         **{key: start.get(key) for key in ("uid", "scan_id", "time")},
-        **{key: start["cur"].get(key) for key in _SETTINGS},
-        **figures,
+        **{key: start["cur"].get(key) for key in (*_SETTINGS, "parent")},
+        **(stop.get("cur") or final_figures(*map(run.rows, ERROR_STREAMS))),
         "stop_reason": stop_reason(stop),
+        "sample": None if sample is None else str(sample),
+        "duration": stop.get("time", nan) - start["time"],
     }
 
 

@@ -5,8 +5,9 @@ from pathlib import Path
 from time import monotonic
 from uuid import uuid4
 
-from ._figures import ERROR_STREAMS, FinalFigures
+from ._figures import ERROR_STREAMS, TARGET_ERROR, FinalFigures
 from ._journal import Document, JournalReader
+from ._layout import Layouts, irregular_keys
 from ._store import Store, pending_path
 from ._tiled_run import AlreadyStored, TiledRun
 
@@ -21,11 +22,11 @@ class Transfer:
     def __init__(self, store: Store, journal: Path) -> None:
         self._store = store
         self._journal = journal
-        self._begin(floats=set())
+        self._begin({})
 
-    def _begin(self, floats: set[str]) -> None:
+    def _begin(self, layouts: Layouts) -> None:
         self._reader = JournalReader(self._journal)
-        self._run = TiledRun(self._store, floats)
+        self._run = TiledRun(self._store, layouts)
         self._figures = FinalFigures()
         self._start: Document | None = None
         self._stop: Document | None = None
@@ -52,15 +53,16 @@ class Transfer:
                 self._flush()
         if monotonic() > self._due_at:
             self._flush()
-        self._run.flush(ERROR_STREAMS)
+        self._run.flush((*ERROR_STREAMS, TARGET_ERROR))
 
     def finish(self) -> str | None:
         """Copy the rest of a journal that will not grow. Return a warning if Tiled refused a part of it."""
         with suppress(AlreadyStored):
             self.advance()
             self._flush()
-            if self._run.refused:  # Perhaps a column of integers met its first float.
-                self._begin(_keys_with_floats(self._journal))
+            # Perhaps a column of integers met its first float, or an array a longer reading.
+            if self._run.refused and (layouts := irregular_keys(JournalReader(self._journal))):
+                self._begin(layouts)
                 self.advance()
             if self._start is not None:
                 self._run.finish(self._figures.added_to(self._stop or self._stop_after_crash(self._start)))
@@ -88,14 +90,3 @@ class Transfer:
             "reason": "interrupted",
             "recovered": True,
         }
-
-
-def _keys_with_floats(journal: Path) -> set[str]:
-    """Find the data keys that ever hold a float, so that a column of integers can be made wide enough."""
-    keys = set()
-    for name, doc in JournalReader(journal):
-        if name in {"event", "event_page"}:
-            for key, value in doc["data"].items():
-                if any(isinstance(item, float) for item in ([value] if name == "event" else value)):
-                    keys.add(key)
-    return keys

@@ -1,12 +1,12 @@
 """The callback that stores runs."""
 
 import os
-import threading
 import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
 from ._open import open_store
+from ._upstream import before_tiled_exits
 
 if TYPE_CHECKING:
     from ._live_run import LiveRun
@@ -35,9 +35,7 @@ class CatalogWriter:
         self._store = open_store(path_or_url, api_key, create=True)
         self._runs: list[LiveRun] = []
         self._closed = False
-        # Tiled shuts an embedded server down from this hook, which runs before `atexit`. The last one
-        # registered runs first, so an open run is finished while the server is still there.
-        threading._register_atexit(self.close)  # type: ignore[attr-defined]
+        before_tiled_exits(self.close)
 
     def __repr__(self) -> str:
         return f"CatalogWriter({self._store.name!r})"

@@ -1,6 +1,7 @@
 import socket
 import threading
 import time
+from math import inf
 from types import SimpleNamespace
 
 import pytest
@@ -31,12 +32,17 @@ def folder(tmp_path_factory, private_home):
 
 @pytest.fixture(scope="package")
 def server(tmp_path_factory, private_home):
-    """A Tiled server on loopback with default settings. It answers 503 while `down` is set."""
+    """A Tiled server on loopback, with its `settings`, behind a proxy.
+
+    The proxy answers 503 while `down` is set, 413 to a request of more than `request_cap` bytes, and 401 to
+    a deletion unless `may_delete` is set. It keeps the status of each of those answers in `refusals`.
+    """
     import uvicorn
     from starlette.responses import Response
     from tiled.catalog import from_uri
     from tiled.config import Authentication
     from tiled.server.app import build_app
+    from tiled.server.settings import get_settings
 
     root = tmp_path_factory.mktemp("server")
     tree = from_uri(
@@ -49,10 +55,23 @@ def server(tmp_path_factory, private_home):
     listener = socket.create_server(("127.0.0.1", 0))
     state = SimpleNamespace(url=f"http://127.0.0.1:{listener.getsockname()[1]}", key=API_KEY, down=False)
 
+    state.request_cap, state.may_delete, state.refusals = inf, True, []
+    state.settings = app.dependency_overrides[get_settings]().model_copy()
+    app.dependency_overrides[get_settings] = lambda: state.settings
+
+    def refusal(request):
+        if state.down:
+            return 503
+        if int(dict(request["headers"]).get(b"content-length", 0)) > state.request_cap:
+            return 413
+        return 401 if request["method"] == "DELETE" and not state.may_delete else None
+
     async def switch(scope, receive, send):
-        await (Response(status_code=503) if state.down and scope["type"] == "http" else app)(
-            scope, receive, send
-        )
+        if scope["type"] == "http" and (status := refusal(scope)):
+            state.refusals.append(status)
+            await Response(status_code=status)(scope, receive, send)
+        else:
+            await app(scope, receive, send)
 
     running = uvicorn.Server(uvicorn.Config(switch, log_config=None, log_level="critical"))
     thread = threading.Thread(target=running.run, args=([listener],), daemon=True)

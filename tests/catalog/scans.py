@@ -32,3 +32,9 @@ def assert_same(loaded, result):
     np.testing.assert_equal(loaded.history, result.history)
     for name in "uid", "stop_reason", "fraction", "retakes", "warnings", "units":
         assert getattr(loaded, name) == getattr(result, name)
+
+
+def assert_good(result, sample=SAMPLE):
+    assert result.stop_reason == "threshold"
+    assert not result.measured.all()
+    assert np.linalg.norm(result.cube - sample.cube) < THRESHOLD * np.linalg.norm(sample.cube)

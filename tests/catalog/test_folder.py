@@ -1,4 +1,5 @@
 import shutil
+import subprocess
 
 import pytest
 
@@ -16,7 +17,9 @@ def contents(folder, uid):
 
 def test_a_catalog_may_be_copied_moved_and_begun_again_under_any_name(folder, tmp_path):
     first = feed(CatalogWriter(folder), run_documents(COLUMNS))
-    copy = shutil.copytree(folder, tmp_path / "50% Fe? #2 %20")
+    copy = tmp_path / "50% Fe? #2 %20"
+    # Closing a file in this process would drop the locks that SQLite holds on it.
+    subprocess.run(["cp", "-r", folder, copy], check=True)
     moved = folder.rename(tmp_path / "día 1")
     try:
         second = feed(CatalogWriter(copy), run_documents(COLUMNS))

@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas
 import pytest
 from bluesky.utils import FailedStatus
 from bluesky_tiled_plugins import TiledWriter
@@ -10,8 +11,9 @@ from databroker.queries import Key, TimeRange
 from bluesky_cur import CatalogWriter, CURCallback, Fly, error_history, load_result, open_catalog, run_table
 from bluesky_cur.core._policy import Policy
 from sim_devices import AsyncSimBeamline
+from tests.catalog.frozen import assert_targets, target_documents
 from tests.catalog.helpers import feed, run_documents
-from tests.catalog.scans import SAMPLE, THRESHOLD, assert_same, beamline, scan
+from tests.catalog.scans import SAMPLE, THRESHOLD, assert_same, beamline, flown, scan
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -88,6 +90,27 @@ def test_a_table_of_finished_runs_reads_no_stream(stepped, folder, monkeypatch):
     assert run_table(Broker(catalog))["uid"].tolist() == uids
     with pytest.raises(TypeError, match="open_catalog"):
         run_table(str(folder))
+
+
+def test_a_table_shows_lineage_sample_and_duration_and_a_history_takes_a_search(folder):
+    bl, writer = beamline(), CatalogWriter(folder)
+    first = scan(bl, writer, **flown(bl), md={"sample": {"name": "marcasite"}, "visit": "lineage"})
+    second = scan(bl, writer, **flown(bl), resume_from=first, md={"sample": "pyrite", "visit": "lineage"})
+    found = open_catalog(folder).search(Key("visit") == "lineage")
+    table = run_table(found)
+    assert table["sample"].tolist() == ["marcasite", "pyrite"]
+    assert pandas.isna(table["parent"][0]) and table["parent"][1] == first.uid
+    assert table["duration"].tolist() == [run.stop["time"] - run.start["time"] for run in found.values()]
+
+    history = error_history(found)
+    assert history["uid"].tolist() == [each.uid for each in (first, second) for _ in each.history]
+    later = history[history["uid"] == second.uid].drop(columns=["uid", "scan_id"]).reset_index(drop=True)
+    pandas.testing.assert_frame_equal(later, error_history(found[second.uid]))
+    assert error_history(found.search(Key("sample") == "none")).columns[0] == "uid"
+
+
+def test_a_history_passes_on_further_columns_and_each_targets_figures(folder):
+    assert_targets(open_catalog(folder)[feed(CatalogWriter(folder), target_documents())])
 
 
 def test_a_failed_run_keeps_its_data_and_says_that_it_failed(folder):

@@ -59,10 +59,13 @@ def test_a_run_made_during_an_outage_arrives_at_the_next_opening(outage):
     assert not journals(uid)
 
 
-def test_an_outage_in_mid_run_is_reported_and_made_good(outage):
+@pytest.mark.parametrize("may_delete", [True, False])
+def test_an_outage_in_mid_run_is_reported_and_made_good(outage, may_delete, monkeypatch):
+    monkeypatch.setattr(outage, "may_delete", may_delete)
     writer = CatalogWriter(outage.url, api_key=outage.key)
     catalog = open_catalog(outage.url, api_key=outage.key)
-    docs = run_documents({"n": list(range(1000))}, stream="blind_error")
+    pairs = [[n, -n] for n in range(1000)]
+    docs = run_documents({"n": list(range(1000)), "pair": pairs}, stream="blind_error")
     uid = feed(writer, docs[:3])
     eventually(lambda: has_table(catalog, uid, "blind_error"))
     outage.down, rest = True, iter(docs[3:])
@@ -74,6 +77,7 @@ def test_an_outage_in_mid_run_is_reported_and_made_good(outage):
     outage.down = False
     feed(writer, list(rest))
     assert column(catalog[uid], "n", "blind_error") == list(range(1000))
+    assert column(catalog[uid], "pair", "blind_error") == pairs
 
 
 def test_another_writers_copy_of_the_run_is_left_alone(server):

@@ -41,9 +41,9 @@ def test_an_ordinary_plan_is_stored_and_found_as_databroker_users_expect(folder)
     for read in load_result, error_history:
         with pytest.raises(ValueError, match="'grid_scan', not by adaptive_cur_scan"):
             read(run)
-        with pytest.raises(TypeError, match="one run"):
-            read(catalog)
-    assert run_table([run]).empty
+    with pytest.raises(TypeError, match="one run"):
+        load_result(catalog)
+    assert run_table([run]).empty and error_history([run]).empty
 
 
 def test_awkward_values_reach_tiled(folder):
@@ -56,6 +56,16 @@ def test_awkward_values_reach_tiled(folder):
     assert [run.start[key] for key in metadata] == ["2026-01-02", {"h": 0.5}, ["Fe"]]
 
 
+def test_names_that_are_not_unicode_reach_tiled(folder):
+    name = b"pyrit\xe9 \xc3\xa5".decode(errors="surrogateescape")  # As Python reads such a file's name.
+    docs = run_documents({"file": [name]}, metadata={"sample": name, name: ["\ud83d"]}, dtype="string")
+    docs[-1][1]["reason"] = name
+    run = open_catalog(folder)[feed(CatalogWriter(folder), docs)]
+    assert run.start["sample"] == run.stop["reason"] == column(run, "file")[0] == r"pyrit\xe9 å"
+    assert run.start[r"pyrit\xe9 å"] == [r"\ud83d"]
+    assert next(documents(run))[1]["sample"] == name
+
+
 def test_a_column_of_integers_may_turn_to_floats(folder):
     writer = CatalogWriter(folder)
     docs = run_documents({"n": [1, 2.5]}, dtype="integer", stream="blind_error")
@@ -65,10 +75,13 @@ def test_a_column_of_integers_may_turn_to_floats(folder):
     assert column(open_catalog(folder)[uid], "n", "blind_error") == [1, 2.5]
 
 
-@pytest.mark.parametrize("columns", [{"I0 (counts)": [1.0, 2.0]}, {"level": [1.0, "off"]}])
-def test_what_tiled_refuses_survives_in_the_journal(folder, columns):
+@pytest.mark.parametrize(
+    ("columns", "part"),
+    [({"I0 (counts)": [1.0, 2.0]}, "stream"), ({"level": [1.0, "off"]}, "'level' in stream")],
+)
+def test_what_tiled_refuses_survives_in_the_journal(folder, columns, part):
     docs = run_documents(columns)
-    with pytest.warns(RuntimeWarning, match="Tiled refused stream 'primary'.*Nothing is lost"):
+    with pytest.warns(RuntimeWarning, match=f"Tiled refused {part} 'primary'.*Nothing is lost"):
         uid = feed(CatalogWriter(folder), docs)
     run = open_catalog(folder)[uid]
     assert run.stop["exit_status"] == "success"
