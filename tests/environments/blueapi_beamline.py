@@ -1,0 +1,31 @@
+"""The module that blueapi takes its plans and devices from."""
+
+from tempfile import TemporaryDirectory
+from types import SimpleNamespace
+
+from bluesky import plan_stubs as bps
+from bluesky.utils import MsgGenerator
+
+from bluesky_cur import adaptive_cur_scan
+from sim_devices import AsyncSimBeamline
+from tests.catalog.scans import SAMPLE
+
+__all__ = ["adaptive_cur_scan", "settle"]
+
+settled = []
+_frames = TemporaryDirectory()
+
+
+def settle(energy: float) -> MsgGenerator:
+    settled.append(energy)
+    yield from bps.null()
+
+
+class _Manager:
+    def build_and_connect(self, *, mock=False, timeout=None, fixtures=None):
+        bl = self.beamline = AsyncSimBeamline(SAMPLE.cube, SAMPLE.energies, directory=_frames.name)
+        found = {each.name: each for each in (bl.det, bl.file_det, bl.mono, bl.stage, bl.shutter)}
+        return SimpleNamespace(devices=found, build_errors={}, connection_errors={})
+
+
+devices = _Manager()

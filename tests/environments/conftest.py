@@ -1,0 +1,1 @@
+from tests.catalog.conftest import private_home  # noqa: F401
