@@ -14,6 +14,9 @@ from ._setup import ScanArguments
 
 #: Seconds that a motor which is not at its target gets to settle, before each further try.
 SETTLING = (0.02, 0.2, 1.0, 2.0)
+#: Seconds between two moves of one positioner. ophyd reports a move done before it has tidied up after it,
+#: and a move that starts in between never reports done.
+_BETWEEN_MOVES = 0.02
 
 
 class Mover:
@@ -55,6 +58,7 @@ class Mover:
         while True:
             self._take_stock()
             yield from self._set_energy(energy)
+            yield Msg("sleep", None, _BETWEEN_MOVES)
             if not self._guard.disturbed:
                 return
 
@@ -161,7 +165,10 @@ class Mover:
                 raise axis.failure()
 
     def _send(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
-        for together in [[axis] for axis in moves] if self._coupled or not moves else [list(moves)]:
+        turns = [[axis] for axis in moves] if self._coupled or not moves else [list(moves)]
+        for turn, together in enumerate(turns):
+            if turn:
+                yield Msg("sleep", None, _BETWEEN_MOVES)
             group = short_uid("set")
             for axis in together:
                 yield Msg("set", axis.motor, moves[axis][0], group=group)

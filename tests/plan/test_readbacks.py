@@ -1,5 +1,7 @@
 """Motors that report done, and are somewhere else."""
 
+import asyncio
+
 import numpy as np
 import pytest
 from bluesky import plan_stubs as bps
@@ -11,7 +13,6 @@ from bluesky_cur._callback import replay
 from bluesky_cur._plan import _rig
 from bluesky_cur._plan._shot import Shot
 from sim_devices import soft_ioc
-from sim_devices._ophyd_devices import after
 from tests.plan.scans import TINY, Scan, assert_same, simulated, take_shots
 
 AXES = {"energy": 1, "y": 3, "x": 7}
@@ -130,7 +131,10 @@ class Slow(SoftPositioner):
             self._set_position(position)
             self._done_moving()
 
-        after(0 if self.position is None else 0.001, arrive)
+        if self.position is None:
+            arrive()
+        else:
+            asyncio.get_running_loop().call_later(0.001, arrive)
 
 
 class Rotated(PseudoPositioner):
@@ -159,6 +163,9 @@ def test_x_and_y_as_axes_of_one_pseudo_positioner():
 
     scan.on_message = follow
     assert_right(scan, scan.run(unit="line"))
+    commands = [msg.command for msg in scan.messages if msg.command != "set" or msg.obj.parent is table]
+    assert "set wait sleep set" in " ".join(commands)
+    assert "set wait set" not in " ".join(commands)
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])
