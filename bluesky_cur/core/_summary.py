@@ -162,5 +162,5 @@ def _probes(part: Part) -> tuple[tuple[int, np.ndarray], ...]:
     residuals = readings.spectra(part.fit.unseen)[:, use]
     ranked = np.argsort(np.nansum(residuals**2, axis=0))
     spectra = readings.spectra(readings.values[part.signal])[:, use] - residuals
-    pixels = part.survey.maps.pixels[readings.place[readings.columns[0][use]]]
+    pixels = readings.pixel[readings.columns[0][use]]
     return tuple((int(pixels[at]), spectra[:, at]) for at in dict.fromkeys(ranked[[(use.size - 1) // 2, -1]].tolist()))

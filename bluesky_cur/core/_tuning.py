@@ -8,13 +8,13 @@ class Tuning:
     #: Widens the standard error of the cube's estimate, for residuals with heavier tails than a sample shows.
     cube_margin: float = 1.3
     #: The same for a chemical map.
-    map_margin: float = 1.3
+    map_margin: float = 1.0
     #: How much more a pixel that is unlike all probes may differ at other energies than in the images.
     novelty: float = 5.0
     #: Pixels in each visit of a sweep, over the root of the number of pixels.
     pixels: float = 0.62
     #: Lines in each visit of a sweep, over the root of the number of lines.
-    lines: float = 0.36
+    lines: float = 0.34
     #: The share of a visit that is drawn afresh at each energy.
     scattered: float = 0.38
     #: The least change expected of a coefficient between neighbouring energies, over its variance.

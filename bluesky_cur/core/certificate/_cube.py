@@ -155,6 +155,15 @@ class CubeError:
         terms = self.weights * self.fit.unseen**2 * hot[readings.group]
         return np.bincount(readings.place, terms, self.sizes.size), float(terms.sum())
 
+    @cached_property
+    def white_share(self) -> float:
+        """The share of the whole spectra's squared residual that neighbouring energies do not have in common."""
+        readings = self.survey.readings
+        rows = self.survey.settings.ascending
+        rows = rows[readings.swept[rows] & ~np.isin(rows, self.survey.maps.energies)]
+        residuals = readings.spectra(self.fit.seen / np.sqrt(self.sizes[readings.place]))[rows]
+        return float(min(np.nansum(np.diff(residuals, 2, axis=0) ** 2) / 6 / (np.nansum(residuals**2) or 1.0), 1))
+
     def unlike(self, error: float) -> Bools:
         """The pixels whose allowance makes them four times worse than this relative error allows a pixel."""
         return self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]

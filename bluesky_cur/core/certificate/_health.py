@@ -12,7 +12,7 @@ from ._cube import CubeError
 
 #: The visits of a check that is long enough to measure how the beam's strength wanders.
 LONG_CHECK = 20
-_FALSE_ALARM = 0.003
+_SUSPECT, _FALSE_ALARM = 0.1, 0.003
 
 
 class Health:
@@ -90,14 +90,14 @@ class Health:
                 continue
             # Both readings of a long check wander. In other groups the sweep must answer for all of it.
             share = 0.5 if index and len(group) >= LONG_CHECK / 2 else 1.0
-            variances = variances + np.median(variances)  # few readings know their own spread poorly
+            variances = (variances + np.median(variances)) * 0.75  # few readings know their own spread poorly
             statistic += np.sum((gains - np.average(gains, weights=1 / variances)) ** 2 / variances)
             squares += share * np.sum((gains - gains.mean()) ** 2)
-            errors += share * variances.sum() / 2 * (1 - 1 / gains.size)
+            errors += share * variances.sum() / 1.5 * (1 - 1 / gains.size)
             freedom += gains.size - 1
         #: Whether the beam wanders beyond doubt, and the estimate of its variance with an upper bound.
-        self.wanders = bool(freedom and chdtrc(freedom, statistic) < _FALSE_ALARM)
-        self.gain_variance = self.gain_upper = 0.0
-        if self.wanders:
-            self.gain_variance = max(squares - errors, 0) / freedom
+        chance = chdtrc(freedom, statistic) if freedom else 1.0
+        self.wanders, self.suspect = bool(chance < _FALSE_ALARM), bool(chance < _SUSPECT)
+        self.gain_variance = self.gain_upper = max(squares - errors, 0) / freedom if self.suspect else 0.0
+        if self.wanders or (self.suspect and self.long):
             self.gain_upper = max(squares / chdtri(freedom, 1 - self._cube.risk) - errors / freedom, 0)

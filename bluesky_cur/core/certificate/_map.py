@@ -72,6 +72,11 @@ class MapError:
         amount = np.fmax(self.amount / self.least, 0.5) if self.least > 0 else 1.0
         return cube.sizes * amount ** (2 * self._power) * (1 + cube.distances / 2)
 
+    @property
+    def emphasis(self) -> Floats:
+        """How much each pixel's residual counts for the map, for each unit of its size."""
+        return np.sqrt(self.scales / self.cube.sizes) * self.present
+
     def _score(self) -> None:
         cube, survey, readings = self.cube, self.cube.survey, self.cube.survey.readings
         last, lines = readings.columns[0], survey.settings.unit == "line"

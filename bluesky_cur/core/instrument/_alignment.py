@@ -79,6 +79,24 @@ class Alignment:
         return cls(stored["registered"], drifts, gains, limits, tuple(stored["rejected"]))
 
 
+def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], energy: int, before: int) -> Floats:
+    """The first sweep's drift at an energy, and what had crept in by the latest image before a step."""
+    latest = [block for block in current_images(ledger) if block.step < before or not block.step][-1:]
+    first = next(current_steps(ledger, "sweep"), before)
+    visits = [block for block in ledger.steps[first].blocks.values() if key(block) in drifts] if first < before else []
+    if not latest or key(latest[0]) not in drifts:
+        return np.zeros(2)
+    if not visits:
+        return drifts[key(latest[0])][:2]
+    energies = ledger.settings.energies
+    swept = energies[[block.energy for block in visits]]
+
+    def near(index: int) -> Floats:
+        return np.mean([drifts[key(visits[row])][:2] for row in np.argsort(np.abs(swept - energies[index]))[:7]], axis=0)
+
+    return near(energy) + drifts[key(latest[0])][:2] - near(latest[0].energy)
+
+
 def current_images(ledger: Ledger, label: int | None = None) -> list[Block]:
     """The finished images of a region, or of any. One that was taken again has given way to the new one."""
     found: dict[Any, Block] = {}

@@ -10,6 +10,8 @@ _PAD = 3
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _SLOPES = _BASIS[1:] * np.array([[1], [2], [3]])
 _CHUNK = 16384
+#: How far beyond its outermost pixels an image is trusted, in pixels.
+_SLACK = 0.15
 
 
 def filled(image: Floats) -> Floats:
@@ -34,12 +36,9 @@ class Splines:
             self._knots[:, index] = ndimage.spline_filter(padded, mode="nearest").ravel()
         self._around = (np.arange(-1, 3)[:, None] * self._width + np.arange(-1, 3)).ravel()
 
-    def covers(self, y: Floats, x: Floats, slack: float = 0.25) -> Bools:
+    def covers(self, y: Floats, x: Floats, slack: float = _SLACK) -> Bools:
         """Whether places lie among known pixels, or within `slack` of the outermost."""
-        ny, nx = self.known.shape
-        inside = (y >= -slack) & (y <= ny - 1 + slack) & (x >= -slack) & (x <= nx - 1 + slack)
-        rows, columns = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
-        return inside & self.known[rows.clip(0, ny - 1), columns.clip(0, nx - 1)]
+        return _among(self.known, y, x, slack)
 
     def at(self, y: Floats, x: Floats, *, slopes: bool = False) -> Floats:
         """Return (place, map); with `slopes`, (place, 3, map) for the value and its slopes along y and x."""
@@ -53,6 +52,16 @@ class Splines:
             weights = np.stack([(a[:, :, None] * b[:, None]).reshape(-1, 16) for a, b in pairs], axis=1)
             found[part] = weights @ self._knots.take((row * self._width + column)[:, None] + self._around, axis=0)
         return found if slopes else found[:, 0]
+
+
+def _among(known: Bools, y: Floats, x: Floats, slack: float) -> Bools:
+    ny, nx = known.shape
+    inside = (y >= -slack) & (y <= ny - 1 + slack) & (x >= -slack) & (x <= nx - 1 + slack)
+    if not known.all():
+        for rows in np.floor(y + slack), np.ceil(y - slack):
+            for columns in np.floor(x + slack), np.ceil(x - slack):
+                inside &= known[rows.astype(np.intp).clip(0, ny - 1), columns.astype(np.intp).clip(0, nx - 1)]
+    return inside
 
 
 def _weights(at: Floats, size: int) -> tuple[np.ndarray, Floats, Floats]:
@@ -76,4 +85,4 @@ def resampled(image: Floats, motion: Floats) -> Floats:
     values = ndimage.map_coordinates(filled(image), [y, x], mode="nearest")
     nearest = image[np.rint(y).astype(np.intp).clip(0, ny - 1), np.rint(x).astype(np.intp).clip(0, nx - 1)]
     values = np.where(np.isfinite(nearest), values, nearest)
-    return np.where((y >= -0.5) & (y <= ny - 0.5) & (x >= -0.5) & (x <= nx - 0.5), values, np.nan)
+    return np.where(_among(~np.isnan(image), y, x, _SLACK), values, np.nan)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays import Floats, Ints
 from ..measurements import Block, Ledger, draw, inclusion_probabilities
-from ._alignment import Alignment, current_images, current_visits
+from ._alignment import Alignment, expected_drift
 from ._spline import filled
 from ._track import Visits, linearised
 from ._tracker import LEFT_ALONE, Tracker
@@ -70,19 +70,6 @@ class Steering:
         self.moving |= bool(np.hypot(*(expected + self._correction)) > 3 * LEFT_ALONE)
 
     def _expected(self, energy: int) -> Floats:
-        """The first sweep's drift at this energy, and what has crept in by the latest image."""
         if not self._alignment.registered:
             return np.zeros(2)
-        ledger, drift = self._ledger, self._alignment.drift
-        latest, visits = current_images(ledger)[-1], current_visits(ledger, "sweep")
-        visits = [block for block in visits if block.step == visits[0].step]
-        if not visits:
-            return drift(latest)[:2]
-        energies = ledger.settings.energies
-        swept = energies[[block.energy for block in visits]]
-
-        def near(index: int) -> Floats:
-            rows = np.argsort(np.abs(swept - energies[index]))[:7]
-            return np.mean([drift(visits[row])[:2] for row in rows], axis=0)
-
-        return near(energy) + drift(latest)[:2] - near(latest.energy)
+        return expected_drift(self._ledger, self._alignment.drifts, energy, len(self._ledger.steps))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats
 from ..measurements import Block
 from ._spline import Splines, filled
 
-_MOST_PLACES = 96
+_MOST_PLACES, _ROUNDS = 96, 8
 #: A visit tells of position only if the scout explains about this much of it.
 _LOCKED = 0.5
 #: The most that one visit may say for a shift, as a logarithm: its errors recur at the next energy.
@@ -124,30 +124,28 @@ def linearised(visits: Visits, references: Splines, shifts: Floats) -> tuple[Flo
     return transposed @ slopes, (transposed @ residuals)[..., 0]
 
 
-def refined(visits: Visits, references: Splines, start: Floats, steps: Ints, rounds: int) -> tuple[Floats, Floats]:
-    """Return each visit's shift and its variance along each axis.
-
-    Shifts are a trend along each of `steps`, plus jitter whose size the visits themselves show.
-    """
-    order = np.arange(len(start))
-    shifts = start
-    for _ in range(rounds):
-        information, score = linearised(visits, references, shifts)
+def refined(visits: Visits, references: Splines, start: Floats) -> Floats:
+    """Return each visit's shift: a trend along the visits, plus jitter whose size they themselves show."""
+    shifts = start.copy()
+    information, score = linearised(visits, references, shifts)
+    for _ in range(_ROUNDS):
         own = np.linalg.inv(information + 0.25 * np.eye(2))
         alone = shifts + np.clip((own @ score[..., None])[..., 0], -1, 1)
         variances = np.einsum("vii->vi", own)
         weights = np.maximum(1 / (variances + 0.02) - 0.25, 1e-6)
-        trend = np.empty_like(alone)
-        for step in np.unique(steps):
-            part = order[steps == step]
-            trend[part] = _smoothed(alone[part], weights[part])
+        trend = _smoothed(alone, weights)
         jitter = max(np.average((alone - trend) ** 2 - variances, weights=weights**2), 0.03**2)
         covariance = np.linalg.inv(information + np.eye(2) / jitter)
         move = (covariance @ (score + (trend - shifts) / jitter)[..., None])[..., 0]
-        shifts = shifts + np.where(weights.max(axis=1, keepdims=True) > 1, np.clip(move, -1, 1), move)
-        if np.abs(move).mean() < 0.02:
+        move = np.where(weights.max(axis=1, keepdims=True) > 1, np.clip(move, -0.6, 0.6), move)
+        shifts += move
+        # Only the visits that moved far need a new linearisation.
+        score -= (information @ move[..., None])[..., 0]
+        if not (far := np.abs(move).max(axis=1) > 0.1).any():
             break
-    return shifts, np.einsum("vii->vi", covariance)
+        part = Visits(visits.y[far], visits.x[far], visits.values[far], visits.weights[far])
+        information[far], score[far] = linearised(part, references, shifts[far])
+    return shifts
 
 
 def _smoothed(values: Floats, weights: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Floats
 from ..measurements import Block, Ledger
-from ._alignment import Alignment, Key, current_images, current_visits, key
+from ._alignment import Alignment, Key, current_images, current_visits, expected_drift, key
 from ._register import SMALLEST_FIELD, Registration, detail, register
 from ._spline import Splines, resampled
 from ._track import Search, Visits, refined
@@ -48,8 +48,7 @@ class Tracker:
         errors = {at: each.error**2 for at, each in found.items()}
         visits = [block for kind in ("sweep", "repeat") for block in current_visits(ledger, kind)]
         if visits := [block for block in visits if block.pixels.size]:
-            shifts, variances = self._visits(visits)
-            drifts |= {key(block): np.append(shift, [0, 0]) for block, shift in zip(visits, shifts, strict=True)}
+            self._visits(visits, drifts)
             errors |= {key(block): 0.0 for block in visits}
             self._borrow(drifts, [block for block in images if np.isinf(errors[key(block)])], visits)
         steered = any(any(block.shift) for block in ledger.blocks() if block.step < len(ledger.steps))
@@ -104,6 +103,7 @@ class Tracker:
             if own.error < np.inf and len(details) < _REFERENCE_IMAGES:
                 chain += (key(block),)
                 image, fine = self._remembered(chain, lambda block=block, own=own: self._reference(block, own))
+                self._chain = chain
                 self.references.append(image)
                 details.append(fine)
         return found
@@ -125,15 +125,18 @@ class Tracker:
         image = resampled(self._raw(block, self.signal), found.motion)
         return image, detail(image)
 
-    def _visits(self, blocks: Sequence[Block]) -> tuple[Floats, Floats]:
-        width, limit = self._ledger.settings.shape[1], self._still.limit(self.signal)
-        visits, steps = Visits.of(blocks, self.signal, width, limit), np.array([block.step for block in blocks])
-        start, scout = np.zeros((len(blocks), 2)), key(current_images(self._ledger)[0])
-        for step in np.unique(steps).tolist():
-            rows = np.flatnonzero(steps == step)
-            part = Visits(*(array[rows] for array in (visits.y, visits.x, visits.values, visits.weights)))
-            start[rows] = self._remembered((scout, "path", step), lambda part=part: self.search().path(part))
-        return refined(visits, self.splines(), start, steps, rounds=5)
+    def _visits(self, visits: Sequence[Block], drifts: dict[Key, Floats]) -> None:
+        """Add each visit's drift. A later step is sought where the earlier ones say the sample should be."""
+        ledger, splines = self._ledger, self.splines()
+        for step in sorted({block.step for block in visits}):
+            blocks = [block for block in visits if block.step == step]
+            expected = np.array([expected_drift(ledger, drifts, block.energy, step) for block in blocks]).round(0)
+            seen = Visits.of(blocks, self.signal, ledger.settings.shape[1], self._still.limit(self.signal))
+            seen = replace(seen, y=seen.y + expected[:, :1], x=seen.x + expected[:, 1:])
+            name = key(current_images(ledger)[0]), step, expected.tobytes()
+            start = self._remembered(name, lambda seen=seen: self.search().path(seen))
+            shifts = self._remembered((name, self._chain), lambda seen=seen, start=start: refined(seen, splines, start))
+            drifts |= {key(block): np.append(each, [0, 0]) for block, each in zip(blocks, expected + shifts, strict=True)}
 
     def _borrow(self, drifts: dict[Key, Floats], unlocked: Sequence[Block], visits: Sequence[Block]) -> None:
         """An image with nothing to lock on takes the drift of the sweep at the nearest energy."""

@@ -24,7 +24,8 @@ def decide(now: Situation) -> Choice:
     if all(survey.complete for survey in surveys):
         return Choice(reason=Reason.COMPLETE, images=0, dose=0, time=0)
     parts = [part for part in analysis.parts if part.health]
-    final = _check(now, _SHORT_CHECK) if parts else None
+    count = _SHORT_CHECK if settings.costs or settings.energies.size < 40 else 2 * _SHORT_CHECK
+    final = _check(now, count) if parts else None
     last = now.ledger.steps[-1].request if now.ledger.steps else None
     if final and last and (last.kind == "repeat" or last.test) and not now.steps_since_break:
         # A run that had ended is carried on. First see that this is still its sample.
@@ -37,7 +38,7 @@ def decide(now: Situation) -> Choice:
     room, time_left = now.room, now.time_left
     rest = sum(each.maps.valid.sum() * (settings.energies.size - each.maps.energies.size) for each in surveys)
     if rest > room or settings.costs is not None:  # a scan that measures everything needs no check
-        now.keep_back(final or check(surveys, settings.sweep_order[:_SHORT_CHECK], now.rng(3)))
+        now.keep_back(final or check(surveys, settings.sweep_order[:count], now.rng(3)))
         for _ in range(_tests_left(now)):
             now.keep_back(image(0))
     choice = (_curiss if settings.strategy == "curiss" else _adaptive).choose(now)
@@ -73,10 +74,10 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         again = image(block.energy, regions=now.ledger.steps[block.step].request.regions)
         if (block.step < now.since or len(taken) < 2) and now.affords(again):
             return Choice(again)
-    wandering = [part for part in parts if part.health and part.health.wanders]
+    wandering = [part for part in parts if part.health and part.health.suspect]
     if wandering and not faults and not all(part.health and part.health.long for part in wandering):
         longer = _check(now, LONG_CHECK)
-        asked = any(request.kind == "repeat" and request.energies.size > _SHORT_CHECK for request in done)
+        asked = any(request.kind == "repeat" and request.energies.size > 2 * _SHORT_CHECK for request in done)
         if not asked and now.affords(longer):
             return Choice(longer)
     if not faults and not any(_beam_decides(part) for part in wandering):
@@ -98,6 +99,8 @@ def _beam_decides(part: Part) -> bool:
     """Whether the beam's wander alone puts the threshold out of reach, or outweighs the model's error."""
     assert part.health is not None and part.cube is not None
     wander, squares = part.health.gain_upper * part.squares["total"], part.squares
+    if not part.health.wanders:
+        return False
     if part.threshold is None:
         return bool(part.health.gain_variance * squares["total"] > 4 * part.cube.squared)
     return bool(wander + 1.5 * np.nan_to_num(squares["noise"]) > part.threshold**2 * part.cube.norm)

@@ -14,6 +14,7 @@ from .._settings import Settings
 from .._tuning import TUNING
 from ..certificate import CubeError
 from ..measurements import Prior, Role
+from ..targets import scout_of
 
 _MOST_SCOUTS = 3
 _MOST_SPECTRA = 160
@@ -66,11 +67,13 @@ class Covariance:
         return gaussian_filter1d(values, 2.0, mode="constant") * np.sqrt(8 * np.pi)
 
 
-def residual_covariance(cube: CubeError, prior: Prior | None) -> Covariance:
-    """For each unit of size, with energies in ascending order."""
+def residual_covariance(cube: CubeError, prior: Prior | None, emphasis: Floats | None = None) -> Covariance:
+    """For each unit of size, with energies in ascending order. `emphasis` weighs the pixels."""
     survey, readings, settings = cube.survey, cube.survey.readings, cube.survey.settings
     order, last = settings.ascending, readings.columns[0]
     residuals = readings.spectra(cube.fit.seen / np.sqrt(cube.sizes[readings.place]))[order]
+    if emphasis is not None and (weights := emphasis[readings.place[last]]).any():
+        residuals *= np.sqrt(weights / weights.mean())
     if settings.unit == "pixel" and (skeleton := readings.role[last] == Role.SKELETON).any():
         residuals = residuals[:, skeleton]
     residuals = residuals[:, :: 1 + residuals.shape[1] // _MOST_SPECTRA]
@@ -115,7 +118,8 @@ def scouts(settings: Settings, prior: Prior | None) -> list[int]:
     elif settings.references is not None:
         spectra = _normalised(settings.references)
     else:
-        return [int(settings.ascending[-1])]
+        wishes = [energy for spec in settings.tolerances if (energy := scout_of(spec)) is not None]
+        return [int(np.abs(settings.energies - (wishes or [settings.energies.max()])[0]).argmin())]
     covariance = Covariance(spectra[settings.ascending], np.zeros(len(spectra)))
     enough, chosen = (settings.threshold_of(0) or 0.03) ** 2, []
     free: Bools = np.ones(len(spectra), bool)

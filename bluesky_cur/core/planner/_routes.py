@@ -83,8 +83,8 @@ class Outlook:
 def outlook(analysis: Analysis, unmet: list[Goal]) -> Outlook:
     """Rank the energies greedily. The first few are then exchanged, so that they suit each other."""
     order, cubes = analysis.settings.ascending, list(dict.fromkeys(goal.cube for goal in unmet))
-    start = [residual_covariance(cube, analysis.ledger.prior) for cube in cubes]
-    views = [(cubes.index(goal.cube), goal.map and goal.map.slopes[:, order]) for goal in unmet]
+    start = [residual_covariance(goal.cube, analysis.ledger.prior, goal.map and goal.map.emphasis) for goal in unmet]
+    views = [(index, goal.map and goal.map.slopes[:, order]) for index, goal in enumerate(unmet)]
     totals = np.array([start[index].total(slopes) for index, slopes in views])
     uppers = np.array([goal.upper for goal in unmet])
     limits = np.array([goal.limit if goal.fixed and goal.limit else 0.0 for goal in unmet])
@@ -118,8 +118,8 @@ def outlook(analysis: Analysis, unmet: list[Goal]) -> Outlook:
         team[turn % len(team)] = best([each.after(others) for each in start], others)[0]
     merit = best(start, [])[2]
     positions, left = ranked(sorted(team, key=lambda position: -merit[position]), _AHEAD)
-    # No image takes away the noise at other energies.
-    floors = np.nan_to_num([min(goal.floor, goal.upper) if goal.map is None else 0.0 for goal in unmet])
+    # No image takes away what is independent from one energy to the next.
+    floors = uppers * [0.0 if goal.map else goal.cube.white_share for goal in unmet]
     return Outlook(order[positions].tolist(), np.maximum(left, np.outer(1 - np.arange(len(left)) / order.size, floors)))
 
 

@@ -49,12 +49,12 @@ def usual_counts(survey: Survey) -> Counts:
         total = max(min(TUNING.lines * sqrt(lines), _MOST_LINES), _FEWEST_PIXELS * lines / max(pixels.size, 1), 2)
         whole = max(int(total * (1 - TUNING.scattered)), 1)
         # A map's error is seen in whole spectra alone, and differs from line to line.
-        return Counts(0, max(whole + 1, 3) if settings.tolerances else whole, total - whole)
+        return Counts(0, max(whole + 1, 3), 0.6 * (total - whole)) if settings.tolerances else Counts(0, whole, total - whole)
     total = max(TUNING.pixels * sqrt(pixels.size), _FEWEST_PIXELS)
     whole = round(total * (1 - TUNING.scattered))
     probes = whole // 3
     if settings.tolerances:
-        return Counts(whole - probes, round(0.8 * total), 0.7 * (total - whole))
+        return Counts(whole - probes, round(0.9 * total), 0.7 * (total - whole))
     return Counts(whole - probes, probes, total - whole)
 
 

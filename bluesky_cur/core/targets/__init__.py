@@ -1,6 +1,6 @@
 """What must be small: the cube's error, the contrast's, or a chemical map's."""
 
-from ._kinds import MAX_TARGETS, checked_target, checked_targets, measure_of, stored_target
+from ._kinds import MAX_TARGETS, checked_target, checked_targets, measure_of, scout_of, stored_target
 from ._measure import Measure, Spec, edge_windows
 from ._norms import centred
 
@@ -13,5 +13,6 @@ __all__ = [
     "checked_targets",
     "edge_windows",
     "measure_of",
+    "scout_of",
     "stored_target",
 ]

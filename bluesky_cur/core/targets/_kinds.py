@@ -75,6 +75,10 @@ def measure_of(spec: Spec, energies: Floats, spectrum: Floats) -> Measure:
     return KINDS[spec["kind"]](spec, energies, spectrum)
 
 
+def scout_of(spec: Spec) -> float | None:
+    return KINDS[spec["kind"]].scout(spec)
+
+
 def _window(name: str, given: Any, energies: Floats) -> list[float]:
     ends = _checks.numbers(f"The window {name!r}", given)
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] > ends[1]:

@@ -42,6 +42,11 @@ class Measure:
     def check(cls, spec: dict[str, Any], energies: Floats, references: Floats | None) -> None:
         """Refuse options that cannot work, and put the others in their working form."""
 
+    @classmethod
+    def scout(cls, spec: Spec) -> float | None:
+        """An energy that shows where the element is and also serves the map, if one is known beforehand."""
+        return None
+
     def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
         raise NotImplementedError
 

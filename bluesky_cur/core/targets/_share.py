@@ -5,13 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._arrays import Floats
-from ._measure import Measure, edge_windows
+from ._measure import Measure, Spec, edge_windows
 
 
 class Share(Measure):
     """The mean over `part`, as a share of that and the mean over `rest`, each above the pre-edge."""
 
     windows = ("pre", "part", "rest")
+
+    @classmethod
+    def scout(cls, spec: Spec) -> float | None:
+        return float(np.mean(spec["part"])) if "part" in spec else None
 
     def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
         """`part` is the upper of the two highest peaks, and `rest` the lower."""
