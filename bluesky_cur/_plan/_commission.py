@@ -18,6 +18,7 @@ from .._documents import Signals
 from ..core import _checks
 from ..core._arrays import Floats
 from . import _setup
+from ._buffer import ReadingBuffer
 from ._fly_controller import FlyController
 from ._line_match import match_lines
 from ._placement import LinePlacer
@@ -25,7 +26,6 @@ from ._preflight import check_devices, with_origin
 from ._scan import FlyArgument, ShutterArgument, staged
 from ._shutter import Shutter
 from ._signal import checked_signal
-from ._tap import ReadingBuffer
 
 #: In pixels: the largest displacement that passes.
 _TOLERANCE = 0.25

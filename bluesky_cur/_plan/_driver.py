@@ -12,12 +12,12 @@ from .._result import CURResult
 from ..core._loop import Action, Approach, Close, Open, Publish, Visit, acquire
 from ..core._report import Stop
 from ..core.measurements import Ledger
+from ._buffer import ReadingBuffer
 from ._exposure import Exposer
-from ._guard import InterruptionHandler, drop_bundle
+from ._interruptions import InterruptionHandler, drop_bundle
 from ._lineage import hand_down
 from ._publisher import Publisher
 from ._setup import ScanArguments
-from ._tap import ReadingBuffer
 from ._visit import VisitExposer
 
 logger = logging.getLogger("bluesky_cur")
@@ -31,10 +31,10 @@ class ScanDriver:
     ) -> None:
         self.buffer = ReadingBuffer(callback, handlers)
         self._setup, self._callback = setup, callback
-        self._guard = InterruptionHandler(setup.shutter)
-        self._publisher = Publisher(self._guard)
-        self._exposer = Exposer(setup, signals, self._guard, self.buffer, self._publisher)
-        self._interruptions = 0
+        self._interruptions = InterruptionHandler(setup.shutter)
+        self._publisher = Publisher(self._interruptions)
+        self._exposer = Exposer(setup, signals, self._interruptions, self.buffer, self._publisher)
+        self._breaks = 0
 
     def run(self, md: Mapping[str, Any], start: Ledger, parent: CURResult | None) -> MsgGenerator[CURResult]:
         """`start` holds what the run takes from earlier ones."""
@@ -49,7 +49,7 @@ class ScanDriver:
         ending = {"exit_status": "abort", "reason": ""}
         try:
             try:
-                yield from self._guard.start()
+                yield from self._interruptions.start()
                 stop = yield from self._scan(start, parent)
             except Exception as error:
                 if isinstance(error, RunEngineControlException | FailedPause):
@@ -65,7 +65,7 @@ class ScanDriver:
             self._setup.shutter.close_on_halt()
             raise
         finally:
-            self._guard.end()
+            self._interruptions.end()
             run.finish(ending)
         return run.result()
 
@@ -74,7 +74,7 @@ class ScanDriver:
         yield from self._exposer.close_shutter()
         yield from hand_down(start, parent, self._publisher)
         self._check_heard()
-        loop = acquire(ledger, self._guard.seconds)
+        loop = acquire(ledger, self._interruptions.seconds)
         while True:
             try:
                 action = next(loop)
@@ -85,7 +85,7 @@ class ScanDriver:
             yield from self._carry_out(action)
             self._check_heard()
             if len(ledger.steps) < steps:  # A closed step was found to have had no beam.
-                loop = acquire(ledger, self._guard.seconds)
+                loop = acquire(ledger, self._interruptions.seconds)
         for warning in stop.warnings:
             logger.warning("%s", warning)
         yield from self._restore()
@@ -99,9 +99,9 @@ class ScanDriver:
         ledger, publisher, step = self._ledger, self._publisher, len(self._ledger.steps)
         if not (isinstance(action, Visit) and action.retake):
             yield from self._visits.settle()
-        if self._guard.interruptions != self._interruptions:
-            self._interruptions = self._guard.interruptions
-            yield from publisher.log(step, "break", {"opened": len(ledger.all_steps())})
+        if self._interruptions.count != self._breaks:
+            self._breaks = self._interruptions.count
+            yield from publisher.log(step, "break", {"opened": _before_checks(ledger)})
         match action:
             case Open(request):
                 yield from publisher.log(step, "request", request.to_json())
@@ -147,3 +147,12 @@ class ScanDriver:
                 yield from plan
             except Exception:
                 logger.exception("Could not %s.", task)
+
+
+def _before_checks(ledger: Ledger) -> int:
+    """The steps opened before a pause. A check vouches for earlier readings, so a pause does not undo it."""
+    steps = ledger.all_steps()
+    modelled = (
+        index for index, step in enumerate(steps) if step.request.kind != "repeat" and not step.request.test
+    )
+    return max(modelled, default=-1) + 1

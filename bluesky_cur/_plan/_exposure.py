@@ -10,17 +10,17 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from .._documents import DISCARDED, POINTS, PRIMARY, Signals
 from ..core._arrays import Floats
+from ._buffer import ReadingBuffer
 from ._devices import read_all
-from ._guard import InterruptionHandler
 from ._hook import EnergyHook
+from ._interruptions import InterruptionHandler
 from ._line import LineExposer
+from ._mover import Mover
 from ._publisher import Publisher
 from ._readback import Readback
 from ._readout import Readout
-from ._rig import Mover
 from ._setup import ScanArguments
 from ._shot import Shot
-from ._tap import ReadingBuffer
 
 #: How often one point may find that a motor left its place during the exposure.
 _STRAYS = 4
@@ -33,19 +33,26 @@ class Exposer:
         self,
         setup: ScanArguments,
         quantity: Signals,
-        guard: InterruptionHandler,
-        tap: ReadingBuffer,
+        interruptions: InterruptionHandler,
+        buffer: ReadingBuffer,
         publisher: Publisher,
     ) -> None:
         self._stream = PRIMARY if setup.fly is None else POINTS
-        self._readout = Readout(setup, quantity, guard, tap, publisher)
-        self._mover = Mover(setup, guard, EnergyHook(setup, self._stream, self._readout))
+        self._readout = Readout(setup, quantity, interruptions, buffer, publisher)
+        self._mover = Mover(setup, interruptions, EnergyHook(setup, self._stream, self._readout))
         self._stray: Readback | None = None
         #: Shots whose values were returned, and were later found to have had no beam. They may be of any
         #: energy or step. The caller drops their values, and empties this list in place.
         self.withdrawn: list[Shot] = self._readout.beam.withdrawn
-        self._lines = None if setup.fly is None else LineExposer(setup, guard, self._mover, self._readout)
-        self._setup, self._quantity, self._guard, self._tap = setup, quantity, guard, tap
+        self._lines = (
+            None if setup.fly is None else LineExposer(setup, interruptions, self._mover, self._readout)
+        )
+        self._setup, self._quantity, self._interruptions, self._buffer = (
+            setup,
+            quantity,
+            interruptions,
+            buffer,
+        )
         self._publisher = publisher
         self._readables = setup.readables
         self._triggered = [device for device in self._readables if isinstance(device, Triggerable)]
@@ -101,7 +108,7 @@ class Exposer:
                 "cur_order": self._publisher.order,
             }
             values = yield from (lines.expose if lines else self._point)(shot, labels)
-            if not self._guard.disturbed:
+            if not self._interruptions.disturbed:
                 if self._stray is None:
                     return values
                 if (strays := strays + 1) == _STRAYS:
@@ -110,7 +117,7 @@ class Exposer:
 
     def _point(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
         inputs, values = self._quantity.inputs, np.full((len(self._quantity), 1), np.nan)
-        if not (yield from self._guard.attempt(self._trigger())):
+        if not (yield from self._interruptions.attempt(self._trigger())):
             yield from self._readout.reset(self._setup.detectors)
             return values
         columns = self._publisher.rows[self._stream]
@@ -119,14 +126,14 @@ class Exposer:
             inline = all(key in reading and isinstance(reading[key]["value"], Real) for key in inputs)
             self._stray = self._mover.strayed(reading)
             if not inline:
-                self._tap.listen(inputs)
+                self._buffer.listen(inputs)
             elif self._stray is None:
                 values[:] = self._readout.derive(
                     {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
                 )
             # The callback derives an inline value itself, so it must be told what the readings do not show.
             spoilt = self._stray or (inline and self._quantity.monitored and np.isnan(values).any())
-            role = DISCARDED if spoilt or self._guard.disturbed else labels["cur_role"]
+            role = DISCARDED if spoilt or self._interruptions.disturbed else labels["cur_role"]
             columns.values = {**labels, "cur_inline": inline, "cur_role": role}
 
         def reads() -> MsgGenerator[None]:
@@ -137,7 +144,7 @@ class Exposer:
         if self._writes_files:
             saved = yield from self._filed_event(label)
         else:
-            saved = yield from self._guard.event(self._stream, reads())
+            saved = yield from self._interruptions.event(self._stream, reads())
         if not saved:
             return values
         if columns.values["cur_inline"]:
@@ -146,7 +153,7 @@ class Exposer:
         raw = yield from self._readout.gather(inputs)
         if wrong := [key for key in inputs if len(raw[key]) != 1]:
             self._readout.problem = f" {wrong[0]!r} gave {len(raw[wrong[0]])} readings for 1 pixel."
-        elif not (self._guard.disturbed or self._stray):
+        elif not (self._interruptions.disturbed or self._stray):
             values = self._readout.derive(raw, shot)
         yield from self._readout.emit(shot, labels, values, delivered=len(raw[inputs[0]]))
         return values
@@ -160,7 +167,7 @@ class Exposer:
             if not any(isinstance(device, WritesStreamAssets) for device in self._readables):
                 yield from self._readout.reset_unless_filed(self._setup.detectors)
                 return False
-            if not self._tap.filed:
+            if not self._buffer.filed:
                 yield from self._readout.reset(self._setup.detectors)
                 return False
             yield Msg("create", name=self._stream)

@@ -7,10 +7,10 @@ from bluesky.utils import MsgGenerator
 
 from ..core._arrays import Floats
 from ._fly import Line
-from ._guard import InterruptionHandler, drop_bundle
+from ._interruptions import InterruptionHandler, drop_bundle
+from ._mover import Mover
 from ._placement import LinePlacer
 from ._readout import Readout
-from ._rig import Mover
 from ._setup import ScanArguments
 from ._shot import Shot
 
@@ -19,10 +19,10 @@ class LineExposer:
     """Flies a shot, and emits its values."""
 
     def __init__(
-        self, setup: ScanArguments, guard: InterruptionHandler, mover: Mover, readout: Readout
+        self, setup: ScanArguments, interruptions: InterruptionHandler, mover: Mover, readout: Readout
     ) -> None:
         assert setup.fly is not None
-        self._setup, self._fly, self._guard = setup, setup.fly, guard
+        self._setup, self._fly, self._interruptions = setup, setup.fly, interruptions
         self._mover, self._readout = mover, readout
         self._placer = LinePlacer(setup.fly, readout.quantity)
         self._stepped_dwell = setup.fly.dwell
@@ -46,20 +46,20 @@ class LineExposer:
         line = setup.line(setup.energies[shot.energy], y, start, shot.num, backwards=shot.backwards)
         readout.ready_to_step = False
         self._mover.forget_x()
-        readout.tap.listen(self._placer.needed)
-        landed = yield from self._guard.attempt(fly.fly(line, setup.origins))
+        readout.buffer.listen(self._placer.needed)
+        landed = yield from self._interruptions.attempt(fly.fly(line, setup.origins))
         if not landed:
             yield from drop_bundle()
         values = yield from self._publish(shot, labels, line)
         if not landed:
             yield from readout.reset(fly.flyers)
-        elif self._guard.disturbed:
+        elif self._interruptions.disturbed:
             yield from readout.reset_unless_filed(fly.flyers)
         return values
 
     def _publish(self, shot: Shot, labels: dict[str, Any], line: Line) -> MsgGenerator[Floats]:
         """Derive the values from the raw documents just emitted, and emit them too."""
-        readout, placer, disturbed = self._readout, self._placer, self._guard.disturbed
+        readout, placer, disturbed = self._readout, self._placer, self._interruptions.disturbed
         raw = yield from readout.gather(placer.needed)
         values = np.full((len(readout.quantity), shot.num), np.nan)
         if not disturbed:

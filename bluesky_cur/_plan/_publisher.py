@@ -21,7 +21,7 @@ from .._documents import (
 )
 from ..core._report import Report
 from ..core.measurements import Step
-from ._guard import InterruptionHandler
+from ._interruptions import InterruptionHandler
 
 _DTYPES = {int: "integer", float: "number", str: "string"}
 #: Characters in one event of a long text: well under the size that document stores allow.
@@ -55,8 +55,8 @@ class Row:
 class Publisher:
     """Emits each event exactly once, wherever an interruption falls."""
 
-    def __init__(self, guard: InterruptionHandler) -> None:
-        self._guard = guard
+    def __init__(self, interruptions: InterruptionHandler) -> None:
+        self._interruptions = interruptions
         self.rows = {stream: Row(stream) for stream in COLUMNS}
         #: The `cur_order` of the next event from which the ledger is built.
         self.order = 0
@@ -65,7 +65,7 @@ class Publisher:
     def emit(self, stream: str, values: Mapping[str, Any], also: Sequence[Any] = ()) -> MsgGenerator[None]:
         row = self.rows[stream]
         row.values = {**values, "cur_order": self.order}
-        while not (yield from self._guard.event(stream, single_gen(Msg("read", row, *also)))):
+        while not (yield from self._interruptions.event(stream, single_gen(Msg("read", row, *also)))):
             pass
         self.advance(stream)
 

@@ -12,13 +12,13 @@ from bluesky.utils import MsgGenerator
 from .._documents import DISCARDED, VALUES, Signals, pack_values
 from ..core._arrays import Floats
 from ._beam import BeamWatch
+from ._buffer import ReadingBuffer
 from ._devices import outermost, restage
 from ._external import FileStillOpen
-from ._guard import InterruptionHandler
+from ._interruptions import InterruptionHandler
 from ._publisher import Publisher
 from ._setup import ScanArguments
 from ._shot import Shot
-from ._tap import ReadingBuffer
 
 logger = logging.getLogger("bluesky_cur")
 
@@ -30,16 +30,16 @@ class Readout:
         self,
         setup: ScanArguments,
         quantity: Signals,
-        guard: InterruptionHandler,
-        tap: ReadingBuffer,
+        interruptions: InterruptionHandler,
+        buffer: ReadingBuffer,
         publisher: Publisher,
     ) -> None:
-        self.quantity, self.tap = quantity, tap
+        self.quantity, self.buffer = quantity, buffer
         #: What was wrong with the last shot that gave no values at all.
         self.problem = ""
         #: Whether detectors that also fly are set to take single frames.
         self.ready_to_step = False
-        self._guard, self._publisher = guard, publisher
+        self._interruptions, self._publisher = interruptions, publisher
         self._readbacks = outermost(motor for motor in setup.motors[:2] if isinstance(motor, Readable))
         self.beam = BeamWatch()
         sources = outermost([*setup.detectors, *setup.flyers])
@@ -47,11 +47,11 @@ class Readout:
         self._must_close = False
 
     def gather(self, names: Iterable[str]) -> MsgGenerator[dict[str, Floats]]:
-        """Return what came for these data keys since the tap began to listen, with a row for each event."""
-        disturbed = self._guard.disturbed
+        """Return what came for these data keys since the buffer began to listen, a row for each event."""
+        disturbed = self._interruptions.disturbed
         raw = yield from self._take()
         for name in names:
-            if not disturbed and not self.tap.described(name):
+            if not disturbed and not self.buffer.described(name):
                 raise ValueError(f"signal {name!r} is unknown: no device gave that data key. Choose another.")
             raw.setdefault(name, np.empty(0))
         return raw
@@ -62,7 +62,7 @@ class Readout:
         """Emit a shot's values, which are (signal, pixel) in ascending order of pixel."""
         columns = {
             **labels,
-            "cur_role": DISCARDED if self._guard.disturbed else labels["cur_role"],
+            "cur_role": DISCARDED if self._interruptions.disturbed else labels["cur_role"],
             "cur_count": shot.num,
             "cur_reversed": shot.backwards,
             "cur_delivered": delivered,
@@ -76,36 +76,36 @@ class Readout:
         values, self.problem = self.quantity.derive(readings, shot.energy), ""
         monitored = self.quantity.monitored
         flux = None if monitored is None or monitored.monitor_min is not None else monitored.flux(readings)
-        if flux is not None and not self._guard.disturbed:
+        if flux is not None and not self._interruptions.disturbed:
             values[:, self.beam.dark(shot, flux)] = np.nan
             self.problem = self.beam.problem
         return values
 
     def restaged(self) -> None:
         """The detectors have new files, and have forgotten how they were prepared."""
-        self.ready_to_step = self.tap.filed = False
+        self.ready_to_step = self.buffer.filed = False
 
     def reset_unless_filed(self, devices: list[Any]) -> MsgGenerator[None]:
         """An interrupted first read can lose the resource document, which only a new file makes good."""
-        if not self.tap.filed:
+        if not self.buffer.filed:
             yield from self.reset([device for device in devices if hasattr(device, "collect_asset_docs")])
 
     def reset(self, devices: list[Any]) -> MsgGenerator[None]:
         self.restaged()
-        if not (yield from self._guard.attempt(restage(outermost(devices)))):
+        if not (yield from self._interruptions.attempt(restage(outermost(devices)))):
             raise RuntimeError("The detectors could not be staged again after an interruption.")
 
     def _take(self) -> MsgGenerator[dict[str, Floats]]:
         """A file that cannot be read while it is open is closed after each shot, by unstaging its writer."""
         if self._must_close:
-            yield from self._guard.attempt(unstage_all(*reversed(self._writers)))
-            raw = yield from self.tap.take()
+            yield from self._interruptions.attempt(unstage_all(*reversed(self._writers)))
+            raw = yield from self.buffer.take()
             self.restaged()
-            if not (yield from self._guard.attempt(stage_all(*self._writers))):
+            if not (yield from self._interruptions.attempt(stage_all(*self._writers))):
                 yield from self.reset(self._writers)
             return raw
         try:
-            return (yield from self.tap.take())
+            return (yield from self.buffer.take())
         except FileStillOpen as error:
             logger.warning(
                 "%s So each exposure gets a file of its own, which is slow. Set the detector's total_points "

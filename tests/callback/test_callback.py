@@ -14,6 +14,7 @@ from event_model import pack_event_page
 from bluesky_cur import CURCallback
 from bluesky_cur._callback import replay
 from bluesky_cur._documents import COLUMNS, pack_values
+from bluesky_cur.core._analysis import Analysis
 from sim_devices import phantom
 from tests.plan.scans import Scan, assert_same, simulated
 
@@ -37,9 +38,12 @@ def without(documents, *streams):
 
 
 def test_a_stored_run_is_rebuilt_without_the_policy(stepped, monkeypatch):
-    for method in ("ask", "report", "model"):
-        monkeypatch.delattr(Policy, method)
-    assert_same(replay(stepped.documents), stepped.result, exact=True)
+    monkeypatch.delattr(Analysis, "__init__")
+    loaded, killed = replay(stepped.documents), replay(stepped.documents[:-30])
+    assert_same(loaded, stepped.result, exact=True)
+    np.testing.assert_array_equal(loaded.uncertainty, stepped.result.uncertainty)
+    assert killed.upper == killed.history[-1]["upper"]
+    assert np.isfinite([killed.cube, killed.cube + killed.uncertainty]).all()
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -55,7 +59,7 @@ def test_pages_of_whole_streams_in_any_order_through_json(stepped, order):
     assert_same(replay([*documents, stored[-1]]), stepped.result, exact=True)
 
 
-def test_a_killed_run_is_refitted(stepped):
+def test_a_killed_run_needs_no_final_model(stepped):
     killed = replay(without(stepped.documents[:-1], "cur_model", "error_interval"))
     assert killed.stop_reason == "interrupted"
     np.testing.assert_allclose(killed.cube, stepped.result.cube, atol=1e-10)
@@ -72,7 +76,8 @@ def test_a_run_cut_off_at_any_document_keeps_every_reading(stepped):
             doc["data"] for name, doc in documents[:end] if names.get(doc.get("descriptor")) == "primary"
         ]
         assert result.stop_reason == "interrupted"
-        assert result.measured.sum() == sum(point["cur_role"] != "repeat" for point in points)
+        places = {tuple(point[f"cur_{axis}_index"] for axis in ("energy", "y", "x")) for point in points}
+        assert set(map(tuple, np.argwhere(result.measured))) == places
         np.testing.assert_array_equal(result.cube[result.measured], final.cube[result.measured])
 
 
@@ -105,8 +110,8 @@ def test_unknown_keys_and_streams_are_ignored_and_missing_figures_are_nan(steppe
 
 def test_a_newer_format_is_refused(stepped):
     start = copy.deepcopy(stepped.documents[0][1])
-    start["cur"] = {"format": 2}
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    start["cur"] = {"format": 3}
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         CURCallback()("start", start)
 
 

@@ -29,8 +29,8 @@ def expose(scan, monkeypatch, script):
         passed = []
         for pixel, (energy, beam) in enumerate(script):
             scan.bl.shutter.put("Open" if beam else "Close")
-            values = yield from exposer.take(Shot(energy, pixel, 1, "probe", False), 0, retake=False)
-            passed.append(bool(np.isfinite(values[0])))
+            values = yield from exposer.take(Shot(energy, pixel, 1, "probe", False), retake=False)
+            passed.append(bool(np.isfinite(values[0, 0])))
         return passed, [shot.first for shot in exposer.withdrawn]
 
     return take_shots(scan, monkeypatch, shots, **MONITORED)
@@ -89,15 +89,15 @@ def test_no_counts_under_a_healthy_monitor_are_saturated(mode, monkeypatch):
     shot = Shot(2, 0, 4 if flown else 1, "probe", flown)
 
     def shots(exposer):
-        lit = yield from exposer.take(shot, 0, retake=False)
+        lit = yield from exposer.take(shot, retake=False)
         scan.bl.shutter.put("Close")
-        return lit, (yield from exposer.take(shot, 0, retake=False))
+        return lit, (yield from exposer.take(shot, retake=False))
 
     lit, unlit = take_shots(scan, monkeypatch, shots, **TRANSMISSION)
-    np.testing.assert_allclose(lit, [np.inf, np.inf, *cube[2, 0, 2:]][: shot.num])
+    np.testing.assert_allclose(lit[0], [np.inf, np.inf, *cube[2, 0, 2:]][: shot.num])
     assert np.isnan(unlit).all()
     if flown:
-        np.testing.assert_array_equal(unpack_values(scan.stream("cur_values")[0]["cur_packed"]), lit)
+        np.testing.assert_array_equal(unpack_values(scan.stream("cur_values")[0]["cur_packed"]), lit[0])
     else:
         assert [row["cur_role"] for row in scan.stream("primary")] == ["probe", "discarded"]
 

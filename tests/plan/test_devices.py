@@ -13,7 +13,7 @@ from ophyd_async.core import soft_signal_rw
 from bluesky_cur import Fly
 from bluesky_cur._callback import replay
 from bluesky_cur._files import read_cube
-from bluesky_cur._plan import _tap
+from bluesky_cur._plan import _buffer
 from sim_devices import DATASETS, local_datasets, phantom
 from tests.plan.scans import CLASSIC_FLIGHTS, SAMPLE, TINY, Scan, assert_same, assert_unstaged, simulated
 
@@ -178,7 +178,7 @@ def test_stepped_classic_datums_are_read_by_the_users_handler(tmp_path):
 
 @pytest.mark.parametrize(("spec", "message"), [("OURS", "No handler reads"), ("AD_HDF5", "0 frames, not 1")])
 def test_a_file_that_cannot_be_read_fails_the_run_clearly(spec, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(_tap, "FILE_DELAY", 0.1)
+    monkeypatch.setattr(_buffer, "FILE_DELAY", 0.1)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["entry/data/data"] = np.empty(0)
     scan = Scan()

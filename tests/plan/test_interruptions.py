@@ -8,7 +8,7 @@ from bluesky.utils import FailedStatus, RunEngineInterrupted
 
 from bluesky_cur import Fly
 from bluesky_cur._callback import replay
-from bluesky_cur._plan import _guard
+from bluesky_cur._plan import _interruptions
 from tests.plan.scans import SAMPLE, TINY, Scan, assert_same, assert_unstaged, simulated
 
 
@@ -95,7 +95,7 @@ def test_a_beam_dump_with_a_suspender_changes_nothing(mode, tmp_path):
 
 
 def test_a_flight_that_never_lands_after_a_pause_is_flown_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(_guard, "PATIENCE", 0.3)
+    monkeypatch.setattr(_interruptions, "PATIENCE", 0.3)
     scan = Scan("async fly", tmp_path, dwell=0.001)
     scan.fly = Fly(scan.bl.file_det, scan.bl.stage.x, dwell=0.002, trigger="external_edge")
     scan.run_until_pause(

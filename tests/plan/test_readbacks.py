@@ -10,7 +10,7 @@ from ophyd import Component, PseudoPositioner, PseudoSingle, SoftPositioner
 from ophyd.pseudopos import pseudo_position_argument, real_position_argument
 
 from bluesky_cur._callback import replay
-from bluesky_cur._plan import _rig
+from bluesky_cur._plan import _mover
 from bluesky_cur._plan._shot import Shot
 from sim_devices import soft_ioc
 from tests.plan.scans import TINY, Scan, assert_same, simulated, take_shots
@@ -20,7 +20,7 @@ AXES = {"energy": 1, "y": 3, "x": 7}
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(_rig, "SETTLING", (0.002, 0.005, 0.05, 0.2))
+    monkeypatch.setattr(_mover, "SETTLING", (0.002, 0.005, 0.05, 0.2))
 
 
 def assert_right(scan, result):
@@ -173,8 +173,8 @@ def test_a_shot_is_steered_in_pixels(mode, monkeypatch):
     scan = Scan(mode, sample=TINY, y=np.arange(6) * -2.0, x=np.arange(4) * 0.5)
     flown = mode == "array"
     shot = Shot(3, 8, 1 + flown, "probe", flown, shift=(1.0, 2.0))
-    values = take_shots(scan, monkeypatch, lambda exposer: exposer.take(shot, 0, retake=False), unit="line")
-    np.testing.assert_allclose(values, TINY.cube[3, 3, 2 : 3 + flown])
+    values = take_shots(scan, monkeypatch, lambda exposer: exposer.take(shot, retake=False), unit="line")
+    np.testing.assert_allclose(values[0], TINY.cube[3, 3, 2 : 3 + flown])
     row = scan.stream("cur_values" if flown else "primary")[0]
     assert (row["cur_y_offset"], row["cur_x_offset"]) == (-2.0, 1.0)
 
@@ -183,10 +183,10 @@ def test_tuning_moves_the_energy_alone(monkeypatch):
     scan, hooked = Scan(sample=TINY), []
 
     def script(exposer):
-        yield from exposer.take(Shot(3, 0, 1, "probe", False), 0, retake=False)
+        yield from exposer.take(Shot(3, 0, 1, "probe", False), retake=False)
         yield from exposer.tune(2)
         there = scan.bl.mono.energy.position, scan.bl.shutter.get()
-        return there, (yield from exposer.take(Shot(3, 1, 1, "probe", False), 0, retake=False))
+        return there, (yield from exposer.take(Shot(3, 1, 1, "probe", False), retake=False))
 
     there, values = take_shots(scan, monkeypatch, script, shutter=scan.bl.shutter, per_energy=hooked.append)
     assert there == (TINY.energies[2], "Close")

@@ -5,7 +5,7 @@ import pytest
 
 from bluesky_cur import CatalogWriter, open_catalog
 from bluesky_cur._callback import replay
-from bluesky_cur._plan import _lineage
+from bluesky_cur._documents import _inherited
 from sim_devices import phantom
 from tests.plan.scans import Scan, assert_same, simulated
 from tests.plan.test_bad_input import assert_refused
@@ -20,7 +20,7 @@ def whole():
 
 @pytest.mark.parametrize("share", [0.02, 0.15, 0.4, 0.7, 0.85, 0.99])
 def test_a_run_cut_off_anywhere_is_finished_with_nothing_measured_twice(whole, share, monkeypatch):
-    monkeypatch.setattr(_resume, "_CHUNK", 100)
+    monkeypatch.setattr(_inherited, "_CHUNK", 100)
     parent = replay(whole.documents[: int(share * len(whole.documents))])
     scan = Scan("array")
     result = scan.run(unit="line", seed=None, resume_from=parent)

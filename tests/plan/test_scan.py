@@ -158,7 +158,17 @@ def test_offsets_from_table_and_hook_undo_a_shift(mode):
 def test_the_hook_runs_after_each_energy_move_and_need_not_take_the_energy():
     scan = Scan("array")
     scan.run(unit="line", per_energy=lambda: bps.sleep(0))
-    assert len(scan.objects("sleep")) == scan.objects("set").count(scan.bl.mono.energy) >= 12
+    visits = [(row["cur_step"], row["cur_energy_index"]) for row in scan.stream("cur_values")]
+    assert len(scan.objects("sleep")) == len(set(visits)) >= 12
+
+
+def test_each_energy_is_approached_from_below():
+    scan, moves = Scan("array"), []
+    scan.bl.mono.energy.subscribe(lambda value, **_: moves.append(value), run=False)
+    arrivals = []
+    scan.run(unit="line", per_energy=lambda energy: arrivals.append(moves[-2:]))
+    assert len(moves) > len(arrivals)
+    assert all(before <= energy or energy == SAMPLE.energies[0] for before, energy in arrivals)
 
 
 def test_a_hook_that_returns_nonsense_fails_the_run():

@@ -35,14 +35,14 @@ _STARTS = frozenset({"set", "trigger", "prepare", "kickoff", "complete", "stage"
 class InterruptionHandler:
     """A Pausable that the RunEngine tells of each interruption."""
 
-    name = "cur_guard"
+    name = "cur_interruptions"
     parent = None
 
     def __init__(self, shutter: Shutter) -> None:
         self._shutter = shutter
         self._active = self._paused = self._replay = False
         self._handled = 0
-        self.interruptions = 0
+        self.count = 0
         self._began = self._paused_at = time.monotonic()
 
     def seconds(self) -> float:
@@ -52,10 +52,10 @@ class InterruptionHandler:
     @property
     def disturbed(self) -> bool:
         """Whether there has been an interruption since `acknowledge`."""
-        return self.interruptions != self._handled
+        return self.count != self._handled
 
     def acknowledge(self) -> None:
-        self._handled = self.interruptions
+        self._handled = self.count
 
     def start(self) -> MsgGenerator[None]:
         self._active = True
@@ -67,7 +67,7 @@ class InterruptionHandler:
     async def pause(self) -> None:
         if not self._active:
             return
-        self.interruptions += 1
+        self.count += 1
         if not self._paused:
             self._paused, self._paused_at = True, time.monotonic()
         await self._shutter.close_outside_plan()
@@ -102,12 +102,12 @@ class InterruptionHandler:
 
         def bundle() -> MsgGenerator[None]:
             nonlocal mark
-            mark = self.interruptions
+            mark = self.count
             yield Msg("create", name=stream)
             yield from rewritten(ensure_generator(reads), _in_any_version)
 
         yield from self.replayed(bundle())
-        if self.interruptions != mark:
+        if self.count != mark:
             yield from drop_bundle()
             return False
         yield Msg("save")
@@ -175,17 +175,17 @@ class _Landing:
     A detector whose stage has been stopped times out, and the RunEngine would end a suspension with that.
     """
 
-    def __init__(self, flyer: Any, guard: InterruptionHandler) -> None:
+    def __init__(self, flyer: Any, interruptions: InterruptionHandler) -> None:
         self.name = flyer.name
         self.kickoff = flyer.kickoff
-        self._flyer, self._guard = flyer, guard
+        self._flyer, self._interruptions = flyer, interruptions
 
     def __repr__(self) -> str:
         return f"<flight of {self.name}>"
 
     def complete(self, *args: Any, **kwargs: Any) -> "_Landing":
         self.actual = self._flyer.complete(*args, **kwargs)
-        self._mark = self._guard._handled
+        self._mark = self._interruptions._handled
         return self
 
     @property
@@ -194,7 +194,7 @@ class _Landing:
 
     @property
     def success(self) -> bool:
-        return bool(self.actual.success) or self._guard.interruptions != self._mark
+        return bool(self.actual.success) or self._interruptions.count != self._mark
 
     def exception(self, timeout: float | None = 0.0) -> BaseException | None:
         return None if self.success else self.actual.exception(timeout)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from ._guard import InterruptionHandler
 from ._hook import EnergyHook
+from ._interruptions import InterruptionHandler
 from ._readback import Readback, energy_spacing
 from ._setup import ScanArguments
 
@@ -22,8 +22,13 @@ _BETWEEN_MOVES = 0.02
 class Mover:
     """The motors and the shutter. It moves only what is not known to be in place, and checks each move."""
 
-    def __init__(self, setup: ScanArguments, guard: InterruptionHandler, hook: EnergyHook) -> None:
-        self._setup, self._guard, self._shutter, self._hook = setup, guard, setup.shutter, hook
+    def __init__(self, setup: ScanArguments, interruptions: InterruptionHandler, hook: EnergyHook) -> None:
+        self._setup, self._interruptions, self._shutter, self._hook = (
+            setup,
+            interruptions,
+            setup.shutter,
+            hook,
+        )
         self._energy: int | None = None
         self._readbacks = self._mono, self._y, self._x = list(map(Readback, setup.motors, setup.origin))
         self._at: dict[Readback, float] = {}
@@ -43,7 +48,7 @@ class Mover:
         self, energy: int, row: int, column: int | None, shift: tuple[float, float] = (0.0, 0.0)
     ) -> MsgGenerator[None]:
         """Go to a pixel, or only to its line, and open the shutter, starting over after each interruption."""
-        guard = self._guard
+        interruptions = self._interruptions
         while True:
             self._take_stock()
             if self._energy != energy:
@@ -51,9 +56,9 @@ class Mover:
             self.shift = self._allowed(shift) if any(shift) else shift
             dy, dx = self._energy_offset + self._pitch * self.shift
             self.offset = (float(dy), float(dx))
-            if not guard.disturbed:
-                yield from guard.attempt(self._approach(row, column))
-            if not guard.disturbed:
+            if not interruptions.disturbed:
+                yield from interruptions.attempt(self._approach(row, column))
+            if not interruptions.disturbed:
                 return
 
     def tune(self, energy: int) -> MsgGenerator[None]:
@@ -62,13 +67,13 @@ class Mover:
             self._take_stock()
             yield from self._set_energy(energy)
             yield Msg("sleep", None, _BETWEEN_MOVES)
-            if not self._guard.disturbed:
+            if not self._interruptions.disturbed:
                 return
 
     def close_shutter(self) -> MsgGenerator[None]:
         while True:
             self._take_stock()
-            if (yield from self._guard.attempt(self._shutter.set(False))):
+            if (yield from self._interruptions.attempt(self._shutter.set(False))):
                 return
 
     def forget_x(self) -> None:
@@ -107,34 +112,34 @@ class Mover:
 
     def _take_stock(self) -> None:
         """After an interruption, anything may have been stopped short or moved by hand."""
-        if self._guard.disturbed:
-            self._guard.acknowledge()
+        if self._interruptions.disturbed:
+            self._interruptions.acknowledge()
             self._energy = None
             self._forget(*self._readbacks)
             self._shutter.forget()
 
     def _set_energy(self, energy: int) -> MsgGenerator[None]:
-        guard, energies = self._guard, self._setup.energies
+        interruptions, energies = self._interruptions, self._setup.energies
         self._energy = None
         if self._setup.fly is not None:
             self._setup.fly.time_for(energy)
-        yield from guard.attempt(self._shutter.set(False))
-        if not guard.disturbed:
+        yield from interruptions.attempt(self._shutter.set(False))
+        if not interruptions.disturbed:
             move = {self._mono: (float(energies[energy]), energy_spacing(energies, energy))}
-            yield from guard.attempt(self._move(move))
+            yield from interruptions.attempt(self._move(move))
 
     def _visit(self, energy: int) -> MsgGenerator[None]:
-        setup, guard = self._setup, self._guard
+        setup, interruptions = self._setup, self._interruptions
         yield from self._set_energy(energy)
-        if guard.disturbed:
+        if interruptions.disturbed:
             return
         offset = np.zeros(2) if setup.offsets is None else setup.offsets[energy]
         if setup.per_energy is not None:
             self._forget(self._y, self._x)
             self._shutter.forget()
-            further = yield from guard.replayed(self._hook.run(float(setup.energies[energy])))
+            further = yield from interruptions.replayed(self._hook.run(float(setup.energies[energy])))
             yield from self._mono.read()
-            if guard.disturbed:
+            if interruptions.disturbed:
                 return
             if self._mono.astray:  # The hook has corrected the energy.
                 self._mono.stay()
@@ -148,7 +153,7 @@ class Mover:
         if moves:
             yield from self._move(moves)
             self._at.update({axis: target for axis, (target, _) in moves.items()})
-        if not self._guard.disturbed:
+        if not self._interruptions.disturbed:
             yield from self._shutter.set(True)
 
     def _move(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
@@ -158,21 +163,21 @@ class Mover:
         yield from self._send(moves)
         for tries, seconds in enumerate(SETTLING):
             errors = {axis: axis.error for axis in moves if not axis.arrived}
-            if not errors or self._guard.disturbed:
+            if not errors or self._interruptions.disturbed:
                 return
             if tries:
                 yield from self._shutter.set(False)
             yield Msg("sleep", None, seconds)
             for axis in errors:
                 yield from axis.read()
-            if self._guard.disturbed:
+            if self._interruptions.disturbed:
                 return
             yield from self._send({axis: moves[axis] for axis in errors if not axis.arrived})
             for axis, before in errors.items():
                 if tries and not (axis.arrived or axis.astray) and axis.error > 0.8 * before:
                     axis.put_up_with_error()
         for axis in moves:
-            if axis.astray and not self._guard.disturbed:
+            if axis.astray and not self._interruptions.disturbed:
                 raise axis.failure()
 
     def _send(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
@@ -184,7 +189,7 @@ class Mover:
             for axis in together:
                 yield Msg("set", axis.motor, moves[axis][0], group=group)
             yield Msg("wait", None, group=group)
-            if self._guard.disturbed:
+            if self._interruptions.disturbed:
                 return
         for axis, move in moves.items():
             axis.expect(*move)
