@@ -80,10 +80,10 @@ def test_a_mostly_dead_field_fails_rather_than_being_excluded():
 
 
 @pytest.mark.parametrize(("pixels", "reason"), [(0, "threshold"), (3, "inconsistent")])
-def test_a_drifting_sample_is_not_certified(pixels, reason):
+def test_a_drifting_sample_is_not_certified_when_positions_are_trusted(pixels, reason):
     sample = phantom((24, 24, 24), species=2, counts=None)
     scan = Scan("array", sample=sample, noise=0.01, drift=(pixels / 3500, 0))
-    result = scan.run(unit="line", threshold=0.05)
+    result = scan.run(unit="line", threshold=0.05, drift="ignore")
     assert result.stop_reason == replay(scan.documents).stop_reason == reason
     assert any("disagree" in warning for warning in result.warnings) == bool(pixels)
-    assert (result.history[-1]["disagreement"] > 0.05) == bool(pixels)
+    assert np.isnan(result.upper) == bool(pixels)

@@ -1,3 +1,4 @@
+import json
 from types import SimpleNamespace
 
 import numpy as np
@@ -5,7 +6,7 @@ import pytest
 
 from bluesky_cur import CatalogWriter, open_catalog
 from bluesky_cur._callback import replay
-from bluesky_cur._documents import _inherited
+from bluesky_cur._documents import _inherited, unpack_values
 from sim_devices import phantom
 from tests.plan.scans import Scan, assert_same, simulated
 from tests.plan.test_bad_input import assert_refused
@@ -18,7 +19,7 @@ def whole():
     return scan
 
 
-@pytest.mark.parametrize("share", [0.02, 0.15, 0.4, 0.7, 0.85, 0.99])
+@pytest.mark.parametrize("share", [0.02, 0.15, 0.4, 0.7, 0.85])
 def test_a_run_cut_off_anywhere_is_finished_with_nothing_measured_twice(whole, share, monkeypatch):
     monkeypatch.setattr(_inherited, "_CHUNK", 100)
     parent = replay(whole.documents[: int(share * len(whole.documents))])
@@ -29,6 +30,14 @@ def test_a_run_cut_off_anywhere_is_finished_with_nothing_measured_twice(whole, s
     assert scan.bl.exposures.mean() == pytest.approx(result.fraction - parent.fraction)
     assert scan.document("start")["cur"]["parent"] == parent.uid
     assert_same(replay(scan.documents), result, exact=True)
+
+
+def test_a_run_cut_off_after_its_last_reading_gets_one_more_check(whole):
+    parent, scan = replay(whole.documents[:-2]), Scan("array")
+    result = scan.run(unit="line", resume_from=parent)
+    assert (parent.stop_reason, result.stop_reason) == ("interrupted", "threshold")
+    assert {row["cur_role"] for row in scan.stream("cur_values")} == {"repeat"}
+    np.testing.assert_array_equal(result.cube[parent.measured], parent.cube[parent.measured])
 
 
 def test_a_stepped_run_carries_on_from_the_very_point():
@@ -53,10 +62,10 @@ def test_a_threshold_can_be_tightened_from_a_catalog(tmp_path, monkeypatch):
     tight = second.run(**options, resume_from={"catalog": str(tmp_path / "runs"), "uid": loose.uid})
     assert tight.stop_reason == "threshold"
     assert tight.upper <= 0.7 * loose.upper
-    again = second.bl.exposures[loose.measured].sum()
-    assert again == sum(
-        row["cur_count"] for row in second.stream("cur_values") if row["cur_role"] == "repeat"
-    )
+    assert second.bl.exposures.mean() == pytest.approx(tight.fraction - loose.fraction)
+    images = {row["cur_energy_index"] for row in second.stream("cur_values") if row["cur_role"] == "image"}
+    assert images
+    assert not np.isin(sample.energies[list(images)], loose.imaged).any()
     assert_same(third.run(**options, resume_from=open_catalog(tmp_path / "runs")[-1]), tight, exact=True)
     assert_refused(Scan(), "has no run", resume_from={"catalog": str(tmp_path / "runs"), "uid": "abcdef"})
     assert_refused(Scan(), "resume_from must be", resume_from=7)
@@ -82,3 +91,18 @@ def test_a_different_scan_is_refused(whole, changes, message):
 def test_other_energies_are_refused(whole):
     sample = SimpleNamespace(cube=whole.result.cube, energies=whole.result.energies + 0.1)
     assert_refused(Scan(sample=sample), "its energies", unit="line", resume_from=whole.result)
+
+
+def test_each_reading_is_inherited_with_its_time_and_the_sample_with_its_name():
+    first, second = Scan("array"), Scan("array")
+    parent = first.run(unit="line", md={"sample": "NMC", "cell": 3, "data_session": "pass-1"})
+    second.RE.md["data_session"] = "pass-2"
+    result = second.run(unit="line", resume_from=parent, md={"cell": 4})
+    assert result.metadata == {"sample": "NMC", "cell": 4, "data_session": "pass-2"}
+    entries = [
+        json.loads(row["cur_detail"]) for row in second.stream("cur_log") if row["cur_kind"] == "inherited"
+    ]
+    inherited = np.concatenate([unpack_values(entry["times"]) for entry in entries])
+    events = [doc for name, doc in first.documents if name == "event" and "cur_count" in doc["data"]]
+    times = np.repeat([doc["time"] for doc in events], [doc["data"]["cur_count"] for doc in events])
+    np.testing.assert_array_equal(inherited, times)
