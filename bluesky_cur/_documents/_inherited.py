@@ -11,7 +11,7 @@ from ..core.measurements import Block, Ledger, Request, Role, Step
 from ._streams import pack_values, unpack_values
 
 # Numbers in one event: well under the size that document stores allow.
-_CHUNK = 2**17
+_CHUNK = 2**15
 
 
 def inherited_entries(step: Step, settings: Settings) -> Iterator[dict[str, Any]]:

@@ -17,7 +17,6 @@ import pytest
 
 from bluesky_cur import load_result
 from bluesky_cur._callback import replay
-from bluesky_cur._documents import FORMAT
 from sim_devices import SimBeamline
 from tests.catalog.scans import assert_same, scan
 
@@ -96,17 +95,20 @@ def test_a_killed_run_gives_its_history_and_no_bound_from_another_cube(stored):
     assert_figures(result, stored.figures, but=["estimate", "noise_floor", "warnings", *BOUNDS])
     assert_history(result.history[: len(stored.history)], stored.history)
     assert np.isfinite(result.cube[np.isfinite(stored.cube)]).all()
-    if not np.allclose(result.cube, stored.cube, rtol=1e-10, atol=1e-12, equal_nan=True):
-        assert result.upper != stored.figures["upper"]
+    assert np.isnan([result.lower, result.upper]).all()
 
 
-SALVAGED = pytest.param(
-    "inconsistent",
-    marks=pytest.mark.xfail(FORMAT == 1, reason="the failed check is inherited as final", strict=True),
-)
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_gives_a_chemical_map(stored):
+    result = load_result(stored.journal)
+    edge = {"kind": "edge", "pre": [result.energies[0], 7100], "post": [7200, 7400], "edge": [7100, 7160]}
+    found = result.map(edge)
+    # Before a sweep has ended, only the pixels that it has reached show an edge.
+    assert np.isfinite(found.value).sum() > 0.5 * (result.measured.sum(axis=0) > 2).sum()
+    assert 7050 < np.nanmedian(found.value) < 7200
 
 
-@pytest.mark.parametrize("kind", [*CERTIFIED, *KILLED, SALVAGED])
+@pytest.mark.parametrize("kind", KINDS)
 def test_it_is_carried_on_to_a_tighter_threshold(stored):
     parent = load_result(stored.journal)
     assert error(parent, stored.sample) > 2 * TIGHTER

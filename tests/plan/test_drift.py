@@ -82,13 +82,12 @@ def test_a_killed_scan_finds_the_sample_again(flown, share):
 @pytest.mark.parametrize("offset", [0.0, 0.25])
 def test_steering_stops_at_a_motor_limit(offset):
     scan, places = moving(), []
-    motor, top = scan.bl.stage.y, scan.args[5]
-    motor._limits = (-0.5, top + 0.5)
+    motor, bottom = scan.bl.stage.y, scan.args[4]
+    motor._limits = (bottom - 0.5, 100)
     motor.subscribe(lambda value, **_: places.append(value), run=False)
     result = scan.run(**FOLLOW, unit="line", max_fraction=0.35, per_energy=lambda: (offset, 0.0))
-    assert min(places) >= -0.5
-    assert max(places) == pytest.approx(top + 0.5, abs=0.01)
-    assert max(visit["steered_y"] for visit in result.visits) == pytest.approx(0.5 - offset, abs=0.01)
+    assert bottom - 0.5 <= min(places) <= bottom - 0.49
+    assert min(visit["steered_y"] for visit in result.visits) == pytest.approx(-0.5 - offset, abs=0.01)
     assert max(abs(visit["steered_x"]) for visit in result.visits) > 1
 
 

@@ -133,7 +133,7 @@ def test_flown_lines_take_the_dwell_of_their_energy(tmp_path):
 
 
 def test_max_time_is_kept_by_the_clock_with_slow_devices_and_a_pause(monkeypatch):
-    """Each exposure takes twice what the costs say. The clock is the beamline's, so the test does not wait."""
+    """Each exposure takes twice what the costs say. The clock is the beamline's, so nothing waits."""
     sample, costs = phantom((40, 16, 16), species=8, counts=1e10), {"dwell": 0.05, "energy_move": 0.5}
     options = {"costs": costs, "unit": "line", "threshold": 1e-4, "max_time": 300}
     scan, away = Scan("array", sample=sample, clock=(0.1, 1.0)), []

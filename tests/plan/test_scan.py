@@ -157,9 +157,11 @@ def test_offsets_from_table_and_hook_undo_a_shift(mode):
 
 def test_the_hook_runs_after_each_energy_move_and_need_not_take_the_energy():
     scan = Scan("array")
-    scan.run(unit="line", per_energy=lambda: bps.sleep(0))
+    scan.run(unit="line", per_energy=lambda: bps.sleep(1e-9))
     visits = [(row["cur_step"], row["cur_energy_index"]) for row in scan.stream("cur_values")]
-    assert len(scan.objects("sleep")) == len(set(visits)) >= 12
+    assert (
+        sum(msg.args == (1e-9,) for msg in scan.messages if msg.command == "sleep") == len(set(visits)) >= 12
+    )
 
 
 def test_each_energy_is_approached_from_below():
