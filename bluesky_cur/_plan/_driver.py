@@ -44,6 +44,8 @@ class ScanDriver:
             yield Msg("close_run", exit_status="fail", reason=problem)
             raise RuntimeError(problem)
         self._run, self._ledger = run, run.ledger
+        # The start document has only the name of a target that is the user's own function.
+        run.ledger.settings = self._setup.settings
         self._visits = VisitExposer(run.ledger, self._exposer, self._publisher, snake=self._setup.snake)
         # The callback misses the stop document if the RunEngine is halted or another subscriber raises.
         ending = {"exit_status": "abort", "reason": ""}

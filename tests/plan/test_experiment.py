@@ -83,6 +83,14 @@ def test_each_region_is_flown_for_its_own_bound():
         np.testing.assert_allclose(rebuilt(scan, result, region=label)[use], result.cube[use])
 
 
+def test_a_target_may_be_the_users_own_function():
+    scan = Scan("array", sample=IRON)
+    result = scan.run(unit="line", targets=np.mean)
+    expected = simulated(IRON, unit="line", targets=np.mean).map()
+    np.testing.assert_allclose(result.map().value, expected.value)
+    assert replay(scan.documents).history[-1]["mean_upper"] == pytest.approx(expected.bound)
+
+
 def test_a_prior_is_stored_in_parts_and_handed_on(monkeypatch):
     monkeypatch.setattr(_publisher, "_PART", 1000)
     earlier, scan, later = simulated(IRON), Scan("array", sample=IRON), Scan("array", sample=IRON)

@@ -163,7 +163,8 @@ class Ledger:
         block, where = self._open.blocks[energy], np.atleast_1d(np.asarray(pixels, np.intp))
         readings = np.array(values, float).reshape(len(self.settings.signals), where.size)
         if role == Role.LOCK:
-            block = block.lock = self._widened(block.lock or self._block(energy, where[:0]), where)
+            block.lock = self._widened(block.lock or self._block(energy, where[:0]), where)
+            block = block.lock
         columns, use = block.locate(where)
         use &= (readings > -np.inf).all(axis=0)
         if role == Role.LOOK:
