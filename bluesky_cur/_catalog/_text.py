@@ -9,6 +9,8 @@ def valid_text(value: Any) -> Any:
 
     Python keeps a byte of a file name that it cannot decode as a lone surrogate. That becomes ``\xe9``.
     """
+    if isinstance(value, int | float):
+        return value
     if isinstance(value, str):
         if value.isascii():
             return value

@@ -102,6 +102,8 @@ class TiledStream:
             self._tables[key].append({name: columns[name] for name in names[first : first + _MAX_COLUMNS]})
 
     def _column(self, key: str, readings: list[Any]) -> list[Any]:
+        if set(map(type, readings)) == {float}:
+            return readings
         layout = self._upload.layouts.get((self.name, key))
         # A column takes the type of its first values, and a motor at rest may well read as the integer 0.
         if self._data_keys.get(key, {}).get("dtype") == "number" or (layout and layout.dtype.kind == "f"):

@@ -1,14 +1,21 @@
 import socket
 import warnings
 
+import numpy as np
 import platformdirs
 import pytest
 import stamina
+from bluesky import RunEngine
+from bluesky.plans import count
 from bluesky_tiled_plugins import TiledWriter
 from tiled.client.utils import ClientError
 
 from bluesky_cur import CatalogWriter, open_catalog
+from bluesky_cur._catalog._open import open_store
+from bluesky_cur._catalog._tiled_run import TiledRun
+from sim_devices import AsyncSimBeamline
 from tests.catalog.helpers import column, eventually, feed, has_table, run_documents
+from tests.catalog.scans import SAMPLE
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -78,6 +85,20 @@ def test_an_outage_in_mid_run_is_reported_and_made_good(outage, may_delete, monk
     feed(writer, list(rest))
     assert column(catalog[uid], "n", "blind_error") == list(range(1000))
     assert column(catalog[uid], "pair", "blind_error") == pairs
+
+
+def test_a_detectors_file_is_registered_once_by_a_key_that_may_not_delete(server, tmp_path, monkeypatch):
+    bl, docs = AsyncSimBeamline(SAMPLE.cube, SAMPLE.energies, directory=tmp_path), []
+    RunEngine()(count([bl.file_det], 3), lambda *named: docs.append(named))
+    store = open_store(server.url, server.key, create=True)
+    monkeypatch.setattr(server, "may_delete", False)
+    first = TiledRun(store, {})  # An attempt that gets as far as the first frame.
+    for named in docs[: [name for name, _ in docs].index("event") + 1]:
+        first.add(*named)
+    first.flush()
+    uid = feed(CatalogWriter(server.url, api_key=server.key), docs)
+    assert server.refusals[-1] == 401
+    assert np.ravel(column(store.catalog()[uid], "file_det")).tolist() == [SAMPLE.cube[0, 0, 0]] * 3
 
 
 def test_another_writers_copy_of_the_run_is_left_alone(server):
