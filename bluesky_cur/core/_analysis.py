@@ -6,6 +6,7 @@ from math import nan, sqrt
 
 import numpy as np
 
+from ._tuning import TUNING
 from .certificate import CubeError, Health, MapError, certifiable
 from .instrument import Alignment, Crossing, Tracker, crossings, current_images, with_gains
 from .measurements import Ledger
@@ -88,9 +89,9 @@ class Part:
         health = self.health
         gain, most = (health.gain_variance, health.gain_upper) if health else (0.0, 0.0)
         return (
-            found.squared + found.from_gain(gain),
+            found.squared + found.from_gain(gain) + found.from_registration / 2,
             found.squared / found.factor,
-            found.squared * found.factor + found.from_gain(max(most, gain)),
+            found.squared * found.factor + found.from_gain(max(most, gain)) + TUNING.registration * found.from_registration,
         )
 
 

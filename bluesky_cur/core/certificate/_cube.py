@@ -168,9 +168,24 @@ class CubeError:
         """The pixels whose allowance makes them four times worse than this relative error allows a pixel."""
         return self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]
 
+    def misregistered(self, functionals: Floats | None = None) -> Floats:
+        """The squared error at each pixel, of its spectrum or of functionals of it, from misplaced images."""
+        survey, found = self.survey, np.zeros(self.sizes.size)
+        rows = survey.maps.rows(self.signal)
+        coefficients = self.fit.model.coefficients[rows]
+        weights = np.sum((coefficients if functionals is None else coefficients @ functionals.T) ** 2, axis=1)
+        for image, weight in zip(survey.maps.values[rows], weights if survey.shift_variance else (), strict=False):
+            found += survey.shift_variance * weight * survey.steepness(image)
+        return found
+
+    @cached_property
+    def from_registration(self) -> float:
+        return float(self.misregistered().sum())
+
     @property
     def upper_squared(self) -> float:
-        return self.squared * self.factor + self.allowances.sum() + ROUNDING**2 * self.norms["total"]
+        allowed = self.allowances.sum() + TUNING.registration * self.from_registration
+        return self.squared * self.factor + allowed + ROUNDING**2 * self.norms["total"]
 
     @cached_property
     def uncertainty(self) -> Floats:

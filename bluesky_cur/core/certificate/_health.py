@@ -6,6 +6,7 @@ from math import nan, sqrt
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from .._arrays import Bools, Floats
 from ..instrument import DISAGREES, MATTERS, Comparison, Crossing
 from ..measurements import Block, Ledger, Role
 from ._cube import CubeError
@@ -58,8 +59,9 @@ class Health:
             if np.count_nonzero(use) >= 2:
                 roots = np.sqrt(cube.sizes[readings.place[use]])
                 values = readings.values[cube.signal, use] / roots
-                predicted = values - cube.fit.seen[use] / roots
-                visits.append(Comparison.of(values, predicted))
+                predicted = values - (cube.fit.seen[use] - self._earlier(readings.blocks[index].energy, use)) / roots
+                # Off the grid, the two readings are not of quite the same place, and their misfit is not noise.
+                visits.append(Comparison.of(values, predicted, shared=cube.survey.registered / 4))
                 levels.append(cube.levels[readings.blocks[index].energy])
                 if readings.blocks[index].energy == cube.survey.maps.energies[0]:
                     limit = max(DISAGREES * cube.levels.min(), MATTERS**2 * visits[-1].level)
@@ -77,6 +79,16 @@ class Health:
         telling = sum(each.level > 4 * limit for each, (_, limit) in zip(visits, shown, strict=True))
         changed = sum(misfit > limit for misfit, limit in shown) > max(telling, 1) / 2
         return "changed" if changed or (lost and self.disagreement > 0.25) else None, visits
+
+    def _earlier(self, energy: int, use: Bools) -> Floats:
+        """What the model left of the sweep's readings of these entries. It is not the check's to explain."""
+        cube, readings = self._cube, self._cube.survey.readings
+        found = np.zeros(np.count_nonzero(use))
+        swept = readings.whole[readings.energy[readings.whole] == energy]
+        if energy not in cube.survey.maps.energies:
+            _, ours, theirs = np.intersect1d(readings.pixel[use], readings.pixel[swept], return_indices=True)
+            found[ours] = cube.fit.seen[swept[theirs]]
+        return found
 
     def _gains(self, groups: list[list[Comparison]]) -> None:
         """The variance of the beam's strength between visits. A gain common to a group does no harm."""

@@ -145,6 +145,14 @@ class MapError:
         amounts = self.amount[self.present]
         return float(np.mean(self.cube.sizes[self.present] * (amounts / amounts.mean()) ** (2 * self._power)))
 
+    @cached_property
+    def from_registration(self) -> float:
+        if not (self.cube.survey.shift_variance and self.present.any()):
+            return 0.0
+        amounts = self.amount[self.present]
+        squares = self.cube.misregistered(self.slopes)[self.present] / len(self.slopes)
+        return float(np.mean(squares * (amounts / amounts.mean()) ** (2 * self._power)))
+
     def from_gain(self, variance: float) -> float:
         """The squared error of the map if each energy's gain has this variance."""
         return variance * float(np.mean(np.sum((self.slopes * self.typical) ** 2, axis=1)))

@@ -31,6 +31,8 @@ class Alignment:
     gains: Mapping[Key, Floats] = field(default_factory=dict)
     #: For each signal, the magnitude from which a reading is kept out of the model and the norm.
     limits: tuple[float, ...] = ()
+    #: The variance of an image's shift along one axis. No probe can see that error, since all share it.
+    variance: float = 0.0
     #: Checks that did not see the sample as it had been. Their readings stay out of the cube.
     rejected: tuple[int, ...] = ()
 
@@ -65,6 +67,7 @@ class Alignment:
             "drifts": table(self.drifts),
             "gains": table(self.gains),
             "limits": [limit if limit < np.inf else None for limit in self.limits],
+            "variance": self.variance,
             "rejected": list(self.rejected),
         }
 
@@ -76,7 +79,7 @@ class Alignment:
 
         limits = tuple(np.inf if limit is None else limit for limit in stored["limits"])
         drifts, gains = table(stored["drifts"], 4), table(stored["gains"], len(limits))
-        return cls(stored["registered"], drifts, gains, limits, tuple(stored["rejected"]))
+        return cls(stored["registered"], drifts, gains, limits, stored["variance"], tuple(stored["rejected"]))
 
 
 def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], energy: int, before: int) -> Floats:
@@ -94,7 +97,8 @@ def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], energy: int, be
     def near(index: int) -> Floats:
         return np.mean([drifts[key(visits[row])][:2] for row in np.argsort(np.abs(swept - energies[index]))[:7]], axis=0)
 
-    return near(energy) + drifts[key(latest[0])][:2] - near(latest[0].energy)
+    crept = drifts[key(latest[0])][:2] - near(latest[0].energy)
+    return near(energy) + crept * (latest[0].step > first)
 
 
 def current_images(ledger: Ledger, label: int | None = None) -> list[Block]:

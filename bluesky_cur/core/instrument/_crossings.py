@@ -28,7 +28,8 @@ class Comparison:
     level: float
 
     @classmethod
-    def of(cls, values: Floats, expected: Floats) -> "Comparison":
+    def of(cls, values: Floats, expected: Floats, shared: float = 0.0) -> "Comparison":
+        """`shared` is the part of the misfit that does not average out over the readings."""
         middle, difference = (values + expected) / 2, values - expected
         if not (norm := float(middle @ middle)):
             return cls(0.0, np.inf, 0.0, float(np.mean(difference**2)), 0.0)
@@ -36,7 +37,7 @@ class Comparison:
         left = difference - gain * middle
         # The sandwich estimate, since bright readings are the noisy ones.
         kept = np.maximum(1 - middle**2 / norm, 1e-3)
-        variance = float(np.sum((left * middle / kept) ** 2)) / norm**2
+        variance = float(np.sum((left * middle / kept) ** 2)) / norm**2 + shared * float(left @ left) / norm
         misfit = float(left @ left) / max(values.size - 1, 1)
         return cls(gain, variance, misfit, float(np.mean(difference**2)), norm / values.size)
 
@@ -64,18 +65,18 @@ def crossings(ledger: Ledger, alignment: Alignment) -> list[Crossing]:
         for signal in range(len(settings.signals) if image.energy in by_energy else 0):
             visits = by_energy[image.energy]
             pairs = np.hstack([_pairs(ledger, alignment, image, visit, signal) for visit in visits])
-            values, swept, worn = pairs[:, np.isfinite(pairs).all(axis=0)]
+            values, swept, worn, slack = pairs[:, np.isfinite(pairs).all(axis=0)]
             if values.size < 6:
                 continue
-            whole = Comparison.of(values, swept)
+            whole = Comparison.of(values, swept, shared=alignment.registered / 4)
             noise = _roughness(ledger, visits[0], signal)
-            floor = max(2 * DISAGREES * noise, MATTERS**2 * whole.level)
+            floor = max(2 * DISAGREES * noise, MATTERS**2 * whole.level, np.mean(slack**2))
             damaged = False
             if min(np.count_nonzero(worn), np.count_nonzero(worn == 0)) >= 4:
                 fresh = Comparison.of(values[worn == 0], swept[worn == 0])
                 ratio = (2 + fresh.gain) / max(2 - fresh.gain, 1e-9)
                 wear = np.mean((values - ratio * swept)[worn > 0] ** 2)
-                damaged = bool(wear > max(floor, 2 * DISAGREES * fresh.misfit) and fresh.misfit < floor)
+                damaged = bool(wear > max(floor, np.mean(slack[worn > 0] ** 2), 2 * DISAGREES * fresh.misfit) and fresh.misfit < floor)
             share = whole.misfit / 2 / whole.level if whole.level else 0.0
             found.append(Crossing(image, signal, whole, damaged or whole.misfit > floor, damaged, share))
     return found
@@ -92,17 +93,20 @@ def with_gains(alignment: Alignment, found: list[Crossing], n_signals: int) -> A
 
 
 def _pairs(ledger: Ledger, alignment: Alignment, image: Block, visit: Block, signal: int) -> Floats:
-    """The image's values, the visit's, and whether the place had had a whole spectrum before the image."""
-    settings = ledger.settings
+    """Rows of: the image's values, the visit's, whether the place had had a whole spectrum before the image,
+    and the difference that half a pixel of doubt about the place would make.
+    """
+    settings, slack = ledger.settings, np.zeros(visit.pixels.size)
     if alignment.registered:
         y, x = np.divmod(visit.pixels, settings.shape[1]) + alignment.motion(visit)[:2, None]
         splines = Splines(alignment.image(image, signal, settings.shape)[None])
-        values = np.where(splines.covers(y, x), splines.at(y, x)[:, 0], np.nan)
+        values, *slopes = splines.at(y, x, slopes=True)[:, :, 0].T
+        values, slack = np.where(splines.covers(y, x), values, np.nan), np.hypot(*slopes) / 2
     else:
         columns, present = image.locate(visit.pixels)
         values = np.where(present, image.values[signal, columns], np.nan)
     worn = ledger.steps[visit.step].roles(settings, visit.pixels) != Role.SCATTERED
-    pairs = np.array([values, visit.values[signal], worn & (visit.step < image.step)])
+    pairs = np.array([values, visit.values[signal], worn & (visit.step < image.step), slack])
     pairs[:, (np.abs(pairs[:2]) >= alignment.limit(signal)).any(axis=0)] = np.nan
     return pairs
 

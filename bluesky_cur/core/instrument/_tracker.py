@@ -53,7 +53,9 @@ class Tracker:
             self._borrow(drifts, [block for block in images if np.isinf(errors[key(block)])], visits)
         steered = any(any(block.shift) for block in ledger.blocks() if block.step < len(ledger.steps))
         self.extent = max(self._extent(images, drifts, errors), self._extent(visits, drifts, errors))
-        return replace(alignment, registered=steered or self.extent > LEFT_ALONE, drifts=drifts)
+        registered, known = steered or self.extent > LEFT_ALONE, [errors[key(block)] for block in images[1:]]
+        variance = float(np.median([each for each in known if each < np.inf] or [0.0])) * registered
+        return replace(alignment, registered=registered, drifts=drifts, variance=variance)
 
     def splines(self) -> Splines:
         """The references' leading components, each with unit root mean square."""

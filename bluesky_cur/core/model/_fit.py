@@ -74,9 +74,13 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
     counts, unimaged = sums(fitted.astype(float))[0], ~np.isin(settings.ascending, maps.energies)
     noise = noise_levels(grams[0, 0], moments[0, 0], sums(weights * values**2)[0, 0], counts[0] * unimaged, prior)
     visits = max(np.count_nonzero(counts[0]), 1)
-    typical = grams[0, 0].sum(axis=0) / visits + np.diag(np.median(noise) / prior) + 1e-12 * np.eye(size)
     grams /= noise[:, None, None]
     moments /= noise[:, None]
+    # The coefficients' covariance, summed over the energies. A kind of pixel that is read at only some of
+    # them is as unknown at the others as if it had never been read.
+    use = (counts[0] > 0.5) & (unimaged | ~unimaged[counts[0] > 0.5].any())
+    covariance = np.linalg.inv(grams[0, 0, use] + np.diag(1 / prior)).sum(axis=0) / (noise[use].sum() or 1.0)
+    powers, vectors = np.linalg.eigh(covariance)
     axis = settings.energies[settings.ascending]
     solutions = np.array([
         curves(grams[:, each], moments[:, each], prior, counts[each] > 0.5, axis) for each in range(shape[0])
@@ -96,7 +100,7 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
         exact_at_images(coefficients[:-1], coefficients[-1], maps, signal),
         residuals(0),
         residuals(fold),
-        np.linalg.solve(np.linalg.cholesky(typical), basis),
+        (vectors * np.sqrt(np.maximum(powers, 0))).T @ basis,
         counts[0].sum() / visits / size,
     )
 

@@ -16,6 +16,7 @@ class Survey:
 
     def __init__(self, ledger: Ledger, alignment: Alignment, label: int) -> None:
         self.settings, self.registered = ledger.settings, alignment.registered
+        self.shift_variance = alignment.variance
         self.maps = Maps(ledger, alignment, label)
         self.readings = Readings(ledger, alignment, self.maps)
         #: The pixels at which a whole spectrum has been measured.
@@ -46,12 +47,13 @@ class Survey:
         for signal, size in enumerate(sizes if valid.any() else ()):
             brightness = self.brightness(signal)
             amount = brightness - np.median(brightness[valid])
-            for term in brightness, amount**2, self._steepness(brightness):
+            for term in brightness, amount**2, self.steepness(brightness):
                 mean = term.mean(where=valid)
                 size += term / mean if mean > 0 else 1.0
         return sizes / np.where(valid.any(), 4, 1)
 
-    def _steepness(self, image: Floats) -> Floats:
+    def steepness(self, image: Floats) -> Floats:
+        """The squared gradient at each pixel."""
         grid = np.full(self.settings.n_pixels, np.nan)
         grid[self.maps.pixels] = np.where(self.maps.valid, image, np.nan)
         along_y, along_x = np.gradient(grid.reshape(self.settings.shape))

@@ -38,7 +38,7 @@ def decide(now: Situation) -> Choice:
     room, time_left = now.room, now.time_left
     rest = sum(each.maps.valid.sum() * (settings.energies.size - each.maps.energies.size) for each in surveys)
     if rest > room or settings.costs is not None:  # a scan that measures everything needs no check
-        now.keep_back(final or check(surveys, settings.sweep_order[:count], now.rng(3)))
+        now.keep_back(final or check(surveys, settings.sweep_order[:count]))
         for _ in range(_tests_left(now)):
             now.keep_back(image(0))
     choice = (_curiss if settings.strategy == "curiss" else _adaptive).choose(now)
@@ -120,7 +120,7 @@ def _check(now: Situation, count: int) -> Request:
     if (others := np.setdiff1d(swept, chosen)).size and count > len(chosen):
         strength = cubes[0].mean_spectrum[others] ** 2 + np.finfo(float).tiny
         chosen += others[np.argsort(rng.exponential(size=others.size) / (strength / strength.max() + 1e-9))][: count - len(chosen)].tolist()
-    return check(surveys, order[np.isin(order, chosen)], rng)
+    return check(surveys, order[np.isin(order, chosen)])
 
 
 def _tests_left(now: Situation) -> int:

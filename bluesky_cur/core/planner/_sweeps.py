@@ -116,17 +116,17 @@ def sweep(
     )
 
 
-def check(surveys: Sequence[Survey], energies: Ints, rng: np.random.Generator) -> Request:
-    """A few units of each region at each of `energies`, mostly bright ones and on slopes."""
-    settings = surveys[0].settings
-    chances = np.zeros(settings.n_pixels // settings.unit_width)
+def check(surveys: Sequence[Survey], energies: Ints) -> Request:
+    """Read whole spectra of each region again at `energies`: the brightest, and those on the steepest slopes."""
+    settings, repeats = surveys[0].settings, [NONE]
     for survey in surveys:
-        sizes = survey.sizes.mean(axis=0) * survey.maps.valid
-        totals = np.bincount(survey.maps.pixels // settings.unit_width, sizes, chances.size)
+        last = survey.readings.columns[0]
+        places = survey.readings.place[last] if last.size else np.flatnonzero(survey.maps.valid)
+        pixels = survey.readings.pixel[last] if last.size else survey.maps.pixels[places]
+        units, unit = np.unique(pixels // settings.unit_width, return_inverse=True)
         count = ceil(min(_CHECK_PIXELS, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
-        chances += inclusion_probabilities(totals, count) if totals.any() else 0
-    drawn = _scattered(np.minimum(chances, 1), energies.size, settings.shape[1] // settings.unit_width, rng)
-    return Request("repeat", energies, regions=_labels(surveys), **drawn)
+        repeats.append(units[np.argsort(-np.bincount(unit, survey.sizes[:, places].mean(axis=0)), kind="stable")[:count]])
+    return Request("repeat", energies, repeats=np.unique(np.concatenate(repeats)), regions=_labels(surveys))
 
 
 def _labels(surveys: Sequence[Survey]) -> Ints:
