@@ -222,23 +222,29 @@ class CURResult:
         """Return the mean spectrum of the pixels where a boolean (y, x) array is true, with a band."""
         return region_spectrum(self._record, _checks.pixel_choice("where", where, self.shape[1:]), self._signal)
 
-    def to_xarray(self) -> "xarray.Dataset":
-        """Return the cube and the mask of measured entries, with coordinates, units and the error."""
+    def to_xarray(self, *, targets: Any = None) -> "xarray.Dataset":
+        """Return what `export` writes, as a dataset over (energy, y, x) with coordinates and units."""
         from ._files import to_xarray
 
-        return to_xarray(self)
+        return to_xarray(self, targets)
 
     def export(
-        self, path: str | PathLike[str], *, format: str | None = None, overwrite: bool = False
+        self,
+        path: str | PathLike[str],
+        *,
+        format: str | None = None,
+        targets: Any = None,
+        overwrite: bool = False,
     ) -> Path:
-        """Write the cube, the mask of measured entries and the error to a file, and return its path.
+        """Write the cube, its maps, its error and the evidence for it to a file, and return the path.
 
         The suffix chooses the format: ``.hdf5`` for Data Exchange (MANTiS), ``.nxs`` for NeXus,
-        ``.tif`` or ``.tiff`` for a TIFF stack. An existing file is replaced only with `overwrite`.
+        ``.tif`` or ``.tiff`` for a TIFF stack. `targets` are mapped as well as the scan's own. An existing
+        file is replaced only with `overwrite`.
         """
         from ._files import export
 
-        return export(self, path, format=format, overwrite=overwrite)
+        return export(self, path, format=format, targets=targets, overwrite=overwrite)
 
     def _index(self, index: int, axis: int) -> int:
         size = self.shape[axis]

@@ -1,9 +1,10 @@
 """Cubes and spectra in, results out."""
 
 from ._cube import Cube, read_cube
-from ._export import FORMATS, export, to_xarray
+from ._export import FORMATS, export
 from ._references import read_references, reference_array
 from ._spectra import read_energies
+from ._xarray import to_xarray
 
 __all__ = [
     "FORMATS",

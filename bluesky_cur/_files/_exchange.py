@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from . import _hdf5
+from ._details import Tree
 from ._paths import FileProblem, printable
 from ._stack import ENERGY_FIRST, Order, Stack, check_cube, grid_order
 from ._summary import CAUTION, Result, axes_for_mantis, summarise
@@ -55,7 +56,7 @@ def _stated_order(data: "h5py.Dataset") -> Order | None:
     return tuple(order)
 
 
-def write(result: Result, path: Path) -> None:
+def write(result: Result, details: Tree, path: Path) -> None:
     """Write the result. There is no white spectrum, since MANTiS would take a logarithm if there were."""
     with new_hdf5(path) as (file, check):
         file["implements"] = "information:exchange"
@@ -68,3 +69,4 @@ def write(result: Result, path: Path) -> None:
         exchange["measured"].attrs["axes"] = "x:y:energy"
         _hdf5.write_axes(exchange, axes_for_mantis(result))
         _hdf5.write_summary(file.create_group(_SUMMARY), summarise(result))
+        _hdf5.write_details(file, details, check)

@@ -1,18 +1,13 @@
 """Writing a result for other programs."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-import numpy as np
-
-from .._extras import require
 from . import _exchange, _nexus, _tiff
+from ._details import details
 from ._paths import PathLike
-from ._summary import Result, axes_of, summarise
+from ._summary import Result
 from ._writing import drafting
-
-if TYPE_CHECKING:
-    import xarray
 
 _WRITERS = {"exchange": _exchange.write, "nexus": _nexus.write, "tiff": _tiff.write}
 _BY_SUFFIX = {
@@ -23,8 +18,10 @@ _BY_SUFFIX = {
 FORMATS = tuple(_WRITERS)
 
 
-def export(result: Result, path: PathLike, *, format: str | None = None, overwrite: bool = False) -> Path:
-    """Write a result image by image, with its mask, error, stop reason and uid.
+def export(
+    result: Result, path: PathLike, *, format: str | None = None, targets: Any = None, overwrite: bool = False
+) -> Path:
+    """Write a result image by image, with its mask, its summary and its details.
 
     Parameters
     ----------
@@ -33,6 +30,8 @@ def export(result: Result, path: PathLike, *, format: str | None = None, overwri
         The file to write. It appears only once it is complete.
     format : {"exchange", "nexus", "tiff"}, optional
         By default, chosen by the suffix: .hdf5 or .h5, .nxs, .tif or .tiff.
+    targets : target or list of them, optional
+        Chemical maps to write as well as the scan's own.
     overwrite : bool
         Whether to replace existing files, a TIFF stack's side files included.
 
@@ -47,28 +46,14 @@ def export(result: Result, path: PathLike, *, format: str | None = None, overwri
         raise ValueError(f"{path} is a folder; name the file to write.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
+    tree = details(result, targets)
     # The main file comes last, so that whoever finds it finds its side files too.
-    targets = [*(_tiff.side_files(path) if format == "tiff" else []), path]
-    if len(set(targets)) < len(targets):
+    files = [*(_tiff.side_files(path, tree) if format == "tiff" else []), path]
+    if len(set(files)) < len(files):
         raise ValueError(f"{path} is the name of one of the stack's side files; end it in .tif.")
-    with drafting(targets, overwrite) as drafts:
-        _WRITERS[format](result, drafts / path.name)
+    with drafting(files, overwrite) as drafts:
+        _WRITERS[format](result, tree, drafts / path.name)
     return path
-
-
-def to_xarray(result: Result) -> "xarray.Dataset":
-    """Build a dataset of `cube` and `measured` over (energy, y, x), with the summary as attributes."""
-    xr = require("xarray", "export")
-    cube, measured = np.empty(result.shape), np.empty(result.shape, dtype=bool)
-    for i in range(result.shape[0]):
-        cube[i], measured[i] = result.image(i), result.measured_image(i)
-    axes = axes_of(result)
-    dims = tuple(axes)
-    return xr.Dataset(
-        {"cube": (dims, cube, {"units": result.units["value"]}), "measured": (dims, measured)},
-        coords={name: (name, np.array(at), {"units": unit}) for name, (at, unit) in axes.items()},
-        attrs=summarise(result),
-    )
 
 
 def _choose_format(path: Path, format: str | None) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core._arrays import Floats
+from ._details import CUBE, Field, Images, Tree
 from ._paths import FileProblem, printable
 from ._stack import as_axis, check_cube
 from ._summary import PROGRAM, Result
@@ -69,21 +70,49 @@ def write_axes(group: "h5py.Group", axes: Mapping[str, tuple[Floats, str]]) -> N
 
 def write_images(group: "h5py.Group", result: Result, check: Callable[[], None], *, transposed: bool) -> None:
     """Stream `data` and `measured` into `group`, as (energy, y, x) or, if transposed, (x, y, energy)."""
-    step = -1 if transposed else 1
-    # Chunks one energy deep let each image be written once, whichever axis energy is.
-    chunks = (1, *(_tile(n) for n in result.shape[1:]))
-    layout = {"shape": result.shape[::step], "chunks": chunks[::step]}
-    data = group.create_dataset("data", dtype=float, **layout)
-    measured = group.create_dataset("measured", dtype=np.uint8, compression="gzip", **layout)
+    data = _stream(group, "data", Images(result.image, result.shape, float), check, transposed)
+    measured = _stream(
+        group, "measured", Images(result.measured_image, result.shape, bool), check, transposed
+    )
     data.attrs["units"] = result.units["value"]
     measured.attrs["long_name"] = "1 where measured, 0 where reconstructed"
-    for i in range(result.shape[0]):
+
+
+def write_details(parent: "h5py.Group", tree: Tree, check: Callable[[], None], name: str = "details") -> None:
+    """Write a group for each branch. It is kept apart from the summary, which holds only scalars."""
+    group = parent.create_group(name)
+    group.attrs["NX_class"] = "NXcollection"
+    for key, node in tree.items():
         check()
-        for dataset, image in ((data, result.image(i)), (measured, result.measured_image(i))):
-            if transposed:
-                dataset[:, :, i : i + 1] = np.ascontiguousarray(image.T, dtype=dataset.dtype)[:, :, None]
-            else:
-                dataset[i] = image.astype(dataset.dtype, copy=False)
+        if isinstance(node, dict):
+            write_details(group, node, check, key)
+        elif isinstance(node, Images):
+            _stream(group, key, node, check).attrs.update(dimensions=":".join(CUBE), units=node.units)
+        elif isinstance(node, Field):
+            kind = {"b": np.uint8, "U": bytes}.get(node.values.dtype.kind, node.values.dtype)
+            group[key] = node.values.astype(kind, copy=False)
+            group[key].attrs.update(dimensions=":".join(node.axes), units=node.units)
+        else:
+            group[key] = node
+
+
+def _stream(
+    group: "h5py.Group", name: str, images: Images, check: Callable[[], None], transposed: bool = False
+) -> "h5py.Dataset":
+    step = -1 if transposed else 1
+    # Chunks one energy deep let each image be written once, whichever axis energy is.
+    chunks = (1, *(_tile(n) for n in images.shape[1:]))
+    storage = {"dtype": np.uint8, "compression": "gzip"} if images.dtype is bool else {"dtype": float}
+    dataset = group.create_dataset(name, shape=images.shape[::step], chunks=chunks[::step], **storage)
+    for i in range(images.shape[0]):
+        check()
+        if not (image := images.image(i)).any() and images.dtype is bool:
+            continue
+        if transposed:
+            dataset[:, :, i : i + 1] = np.ascontiguousarray(image.T, dtype=dataset.dtype)[:, :, None]
+        else:
+            dataset[i] = image.astype(dataset.dtype, copy=False)
+    return dataset
 
 
 def _tile(length: int) -> int:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from . import _hdf5
+from ._details import Tree
 from ._paths import FileProblem, printable
 from ._stack import Order, Stack, grid_order
 from ._summary import CAUTION, Result, axes_of, summarise
@@ -89,7 +90,7 @@ def _layout(group: "h5py.Group") -> tuple[dict[str, str], Order | None] | None:
     return names, tuple(role for _, role in places) if is_stated else None
 
 
-def write(result: Result, path: Path) -> None:
+def write(result: Result, details: Tree, path: Path) -> None:
     """Write one NXentry with the cube as its default plot."""
     with new_hdf5(path) as (file, check):
         file.attrs.update(NX_class="NXroot", default="entry")
@@ -107,3 +108,4 @@ def write(result: Result, path: Path) -> None:
         record = entry.create_group(_SUMMARY)
         record.attrs["NX_class"] = "NXcollection"
         _hdf5.write_summary(record, summary)
+        _hdf5.write_details(entry, details, check)

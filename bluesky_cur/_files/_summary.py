@@ -1,39 +1,22 @@
 """What an export needs from a result, and what it records about it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from importlib.metadata import version
-from typing import Any, Protocol
+from typing import Any
 
-from ..core._arrays import Bools, Floats
+from ..core._arrays import Floats
 from ._paths import FileProblem, printable
 from ._units import SURELY_EV_FROM, to_ev
 
 FORMAT = 1
 PROGRAM = "bluesky-cur"
 CAUTION = "Values are reconstructed, not measured, wherever the mask 'measured' is 0."
-_FIGURES = ("estimate", "lower", "upper", "confidence", "threshold", "noise_floor", "fraction")
+_FIGURES = ("estimate", "lower", "upper", "confidence", "threshold", "noise_floor", "fraction", "seconds")
 
 
-class Result(Protocol):
-    """The part of `CURResult` that exports call. `summarise` reads its figures by name."""
-
-    @property
-    def energies(self) -> Floats: ...
-    @property
-    def y(self) -> Floats: ...
-    @property
-    def x(self) -> Floats: ...
-    @property
-    def shape(self) -> tuple[int, int, int]: ...
-    @property
-    def sweeps(self) -> int: ...
-    @property
-    def units(self) -> Mapping[str, str]: ...
-    @property
-    def warnings(self) -> Sequence[str]: ...
-    def image(self, index: int, /) -> Floats: ...
-    def measured_image(self, index: int, /) -> Bools: ...
+#: A `CURResult`, which lies in a layer above this one.
+Result = Any
 
 
 def summarise(result: Result) -> dict[str, Any]:
@@ -46,9 +29,11 @@ def summarise(result: Result) -> dict[str, Any]:
         "description": CAUTION,
         **{name: str(getattr(result, name) or "") for name in ("uid", "stop_reason", "metric")},
         **{name: math.nan if value is None else float(value) for name, value in figures.items()},
-        "sweeps": int(result.sweeps),
+        **{name: int(getattr(result, name)) for name in ("sweeps", "retakes", "registered")},
+        "sample": storable(sample_of(result.metadata)),
+        "signal": storable(result._record.settings.signals[result._signal]),
         "value_units": result.units["value"],
-        "warnings": "\n".join(result.warnings),
+        "warnings": storable("\n".join(result.warnings)),
     }
 
 
@@ -79,6 +64,11 @@ def describe(summary: Mapping[str, Any]) -> str:
         f"This is a {PROGRAM} export{run}, not a full scan: {summary['fraction']:.1%} was measured "
         "and the rest is reconstructed, so errors found on it are too optimistic."
     )
+
+
+def storable(text: str) -> str:
+    """HDF5 takes neither a NUL nor text that is not valid Unicode, as a file's name may be."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\0")
 
 
 def sample_of(metadata: Mapping[str, Any]) -> str:

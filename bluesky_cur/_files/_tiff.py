@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
+from . import _hdf5
+from ._details import Tree
 from ._paths import FileProblem, decoding
 from ._stack import Stack, check_cube
 from ._summary import PROGRAM, Result, axes_for_mantis, summarise
+from ._writing import new_hdf5
 
 SUFFIXES = (".tif", ".tiff")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
@@ -85,15 +88,18 @@ def _opened(path: Path) -> Iterator[Any]:
         logger.removeFilter(intercept)
 
 
-def side_files(path: Path) -> list[Path]:
-    """Name the energy list (where MANTiS looks for it), the mask and the summary."""
-    return [path.with_name(path.stem + end) for end in (".txt", "_measured.tif", ".json")]
+def side_files(path: Path, details: Tree) -> list[Path]:
+    """Name the energy list (where MANTiS looks for it), the mask, the summary, the details and each map."""
+    maps = (f"_map_{name}.tif" for name in details.get("maps", ()))
+    return [
+        path.with_name(path.stem + end) for end in (".txt", "_measured.tif", ".json", "_details.h5", *maps)
+    ]
 
 
-def write(result: Result, path: Path) -> None:
+def write(result: Result, details: Tree, path: Path) -> None:
     """Write the stack as 32-bit floats, since MANTiS opens no wider ones, and its side files."""
     tifffile = require("tifffile", "export")
-    energy_list, mask, summary = side_files(path)
+    energy_list, mask, summary, rest, *maps = side_files(path, details)
     axes = axes_for_mantis(result)
     record = {
         **{name: _for_json(value) for name, value in summarise(result).items()},
@@ -112,6 +118,13 @@ def write(result: Result, path: Path) -> None:
     tifffile.imwrite(mask, masks, dtype=np.uint8, compression="zlib", metadata={"axes": "ZYX"}, **options)
     energy_list.write_text("".join(f"{energy!r}\n" for energy in record["energy"]))
     summary.write_text(json.dumps(record, indent=1) + "\n")
+    with new_hdf5(rest) as (file, check):
+        _hdf5.write_details(file, details, check)
+    for name, found in zip(maps, details.get("maps", {}).values(), strict=True):
+        pages = np.stack(
+            [found[key].values for key in ("value", "lower", "upper")], axis=-3, dtype=np.float32
+        )
+        tifffile.imwrite(name, pages, photometric="minisblack", metadata={"axes": "ZCYX"[-pages.ndim :]})
 
 
 def _for_json(value: Any) -> Any:

@@ -16,7 +16,7 @@ from sim_devices import phantom
 from tests.files.stacks import refusal
 
 every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
-TIFF_FILES = ["out.json", "out.tif", "out.txt", "out_measured.tif"]
+TIFF_FILES = ["out.json", "out.tif", "out.txt", "out_details.h5", "out_measured.tif"]
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def mask_and_summary(path):
         summary = json.loads(path.with_suffix(".json").read_text())
         with tifffile.TiffFile(path) as file:
             assert summary.items() <= file.shaped_metadata[0].items()
-        return tifffile.imread(path.with_name("out_measured.tif")), summary
+        return tifffile.imread(path.with_name(f"{path.stem}_measured.tif")), summary
     with h5py.File(path) as file:
         if path.suffix == ".nxs":
             mask, group = file["entry/data/measured"][()], file["entry/reconstruction"]
@@ -197,20 +197,38 @@ def test_an_interrupted_export_leaves_the_old_file(name, result, simulated, tmp_
     assert names_in(tmp_path) == [name] and (tmp_path / name).read_text() == "old"
 
 
+@pytest.fixture(scope="module")
+def large():
+    sample = phantom((200, 40, 301), lazy=True)  # wider than one chunk
+    return simulate(sample.cube, sample.energies, threshold=0.05, seed=0, drift="ignore")
+
+
 @every_format
-def test_the_dense_cube_is_never_formed(name, result, tmp_path):
-    image = np.random.default_rng(0).random((60, 301))  # wider than one chunk
-    result.shape = (100, *image.shape)
-    result.energies, result.y, result.x = (700.0 + np.arange(n) for n in result.shape)
-    result.image, result.measured_image = lambda i: image + i, lambda i: image < 0.01
+def test_the_dense_cube_is_never_formed(name, large, tmp_path):
     tracemalloc.start()
     try:
-        result.export(tmp_path / name)
+        large.export(tmp_path / name)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert peak < 20 * image.nbytes
-    assert_allclose(read_cube(tmp_path / name).values[99], image + 99, rtol=1e-7)
+    assert peak < np.prod(large.shape) * 8 / 5
+    assert_allclose(read_cube(tmp_path / name).values[99], large.image(99), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["scan.hdf5", "scan.nxs", "scan.tif"])
+def test_an_export_of_the_first_release_opens_and_its_fields_are_still_written(name, result, tmp_path):
+    """That release wrote the files in exports_0_1/, and they are never made anew."""
+    old, new = Path(__file__).parent / "exports_0_1" / name, result.export(tmp_path / name)
+    cube = read_cube(old)
+    assert_allclose(cube.values, np.load(old.with_name("cube.npy")), rtol=1e-7)
+    assert "export" in cube.notes[0]
+    assert mask_and_summary(old)[1].keys() <= mask_and_summary(new)[1].keys()
+    if old.suffix != ".tif":
+        paths = {old: [], new: []}
+        for path, names in paths.items():
+            with h5py.File(path) as file:
+                file.visit(names.append)
+        assert set(paths[old]) <= set(paths[new])
 
 
 def test_the_format_comes_from_the_suffix_or_the_keyword(result, tmp_path):
