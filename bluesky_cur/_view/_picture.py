@@ -49,7 +49,9 @@ class Page:
         if not wrapped:
             return
         if len(wrapped) > lines:
-            wrapped = [*wrapped[: lines - 1], wrapped[lines - 1][:-4] + " ..."]
+            last = wrapped[lines - 1]
+            fits = len(self._wrap(f"{last} ...", size, style.get("weight"))) == 1
+            wrapped = [*wrapped[: lines - 1], f"{last if fits else last[:-4]} ..."]
         height = len(wrapped) * size * 1.32 / 72 + 0.06
         y = self._bottom + height if below else self._top
         style = {"color": INK, "va": "top", "linespacing": 1.3, "parse_math": False, **style}

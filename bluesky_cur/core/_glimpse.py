@@ -41,12 +41,18 @@ class Glimpse:
 
     @cached_property
     def mean_spectrum(self) -> Floats:
-        """The model's mean over pixels. Before there is a model, NaN between the images."""
+        """The cube's mean over pixels. Before there is a model, NaN between the images."""
         total, count = np.zeros(self.settings.energies.size), 0
         for label, maps in self._cube.maps.items():
             model, size = self._outcome.models[label], int(maps.valid.sum())
             total += maps.values.sum(axis=1) @ model.coefficients + size * model.offset
             count += size
+            # Unless it is registered, the cube keeps the readings.
+            for energy in () if self._record.outcome.alignment.registered else range(total.size):
+                read = self._cube.known(energy)[maps.pixels]
+                at = np.flatnonzero(np.isfinite(read) & maps.valid)
+                predicted = model.coefficients[:, energy] @ maps.values[:, at] + model.offset[energy]
+                total[energy] += np.sum(read[at] - predicted)
         known = [energy for maps in self._cube.maps.values() for energy in maps.energies]
         return np.where(self.modelled | np.isin(np.arange(total.size), known), total / (count or nan), nan)
 

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import cache
 
 import h5py
@@ -15,7 +16,7 @@ from bluesky_cur import simulate
 from bluesky_cur._callback import replay
 from bluesky_cur._files import read_cube
 from sim_devices import SimSource, phantom
-from tests.plan.scans import Scan
+from tests.view import runs
 
 every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
 SAMPLE = phantom((30, 20, 24), species=2, seed=1)
@@ -107,7 +108,7 @@ def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
     asked = [[str(result.export(tmp_path / name)), "details/probes"] for name, result in cases.items()]
     asked.append([asked[0][0], "details/signals/Mn/probes"])
     command = [sys.executable, "-I", "-c", RECOMPUTE, json.dumps(asked)]
-    found = json.loads(subprocess.run(command, capture_output=True, check=True, cwd=tmp_path).stdout)
+    found = json.loads(subprocess.check_output(command, cwd=tmp_path))
     expected = [each.estimate for each in (*cases.values(), experiment().signals["Mn"])]
     assert_allclose(found, expected, rtol=1e-9, equal_nan=False)
     assert cases["registered.hdf5"].registered
@@ -196,16 +197,33 @@ def test_xarray_keeps_its_three_dimensions_and_can_be_saved(tmp_path):
     dataset.to_netcdf(tmp_path / "out.nc", engine="scipy")
 
 
-def test_a_stored_run_exports_at_any_point_and_without_its_function(tmp_path):
-    scan = Scan("array", sample=phantom((12, 10, 8), species=2, seed=3))
-    scan.run(unit="line", targets=np.mean)
-    for kept in (1, 12, len(scan.documents) // 2, None):
-        result = replay(scan.documents[:kept])
-        with pytest.warns(UserWarning, match="'function' is left out"):
+def test_a_run_cut_short_exports_what_it_has(tmp_path):
+    documents, estimated = runs.documents(targets="edge"), set()
+    for kept in (1, 12, len(documents) // 2, None):
+        result = replay(documents[:kept])
+        with nullcontext() if result.imaged.size else pytest.warns(UserWarning, match="'edge' is left out"):
             found = details(result.export(tmp_path / "out.hdf5", overwrite=True))
-        assert "maps" not in found
-        assert ("probes" in found) == np.isfinite(result.estimate)
+        assert ("maps" in found, "probes" in found) == (result.imaged.size > 0, np.isfinite(result.estimate))
         assert_array_equal(found["dose"], result.dose)
-    assert found["probes"]["estimate"] == pytest.approx(result.estimate)
-    found = details(result.export(tmp_path / "out.nxs", targets=np.mean))
-    assert_array_equal(found["maps"]["function"]["value"], result.map(np.mean).value)
+        estimated.add("probes" in found)
+    assert estimated == {True, False}
+    assert found["probes"]["estimate"] == pytest.approx(result.estimate, rel=1e-9)
+
+
+def test_a_function_that_was_not_stored_costs_only_its_map(tmp_path):
+    result = replay(runs.of_a_function())
+    with pytest.warns(UserWarning, match="'edge' is left out"):
+        assert "maps" not in details(result.export(tmp_path / "out.hdf5"))
+    again = {"function": np.mean, "name": "edge"}
+    found = details(result.export(tmp_path / "out.nxs", targets=again))
+    assert_array_equal(found["maps"]["edge"]["value"], result.map(again).value)
+
+
+@pytest.mark.parametrize("kind", ["masked", "killed_in_sweep"])
+def test_a_run_in_format_1_exports_with_a_map_and_no_probes(kind, tmp_path):
+    result = replay(runs.in_format_1(kind))
+    found = details(result.export(tmp_path / "out.hdf5", targets="edge"))
+    assert_array_equal(read_cube(tmp_path / "out.hdf5").values, result.cube)
+    assert_array_equal(found["maps"]["edge"]["value"], result.map("edge").value)
+    assert_table(found["history"], result.history)
+    assert "probes" not in found

@@ -199,7 +199,7 @@ def test_an_interrupted_export_leaves_the_old_file(name, result, simulated, tmp_
 
 @pytest.fixture(scope="module")
 def large():
-    sample = phantom((200, 40, 301), lazy=True)  # wider than one chunk
+    sample = phantom((200, 100, 301), lazy=True)  # wider than one chunk
     return simulate(sample.cube, sample.energies, threshold=0.05, seed=0, drift="ignore")
 
 

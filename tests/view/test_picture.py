@@ -1,4 +1,5 @@
 import io
+import json
 import tracemalloc
 
 import numpy as np
@@ -7,9 +8,11 @@ import pytest
 from bluesky_cur import LiveView, simulate
 from bluesky_cur._callback import replay
 from bluesky_cur._view._picture import draw
-from bluesky_cur._view._scene import Scene
 from bluesky_cur._view._style import new_figure
-from sim_devices import phantom
+from bluesky_cur.core import _analysis
+from bluesky_cur.core._glimpse import Glimpse
+from bluesky_cur.core._record import Record
+from sim_devices import SimSource, phantom
 from tests.view import runs
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -22,11 +25,23 @@ def scan(cube=SAMPLE.cube, energies=SAMPLE.energies, **options):
     return simulate(cube, energies, **{"threshold": 0.03, "seed": 0, **options})
 
 
-def drawn(result):
+def drawn(result, targets=None):
     figure = new_figure()
-    draw(figure, result, "A scan")
-    figure.savefig(io.BytesIO(), format="raw", dpi=20)
+    draw(figure, result, "A scan", targets)
+    assert runs.collisions(figure) == []
     return figure
+
+
+def glimpse(result):
+    return Glimpse(result._record, 0)
+
+
+def words(figure):
+    return " ".join(" ".join(runs.texts(figure)).split())
+
+
+def pixels(axes):
+    return axes.images[0].get_array().filled(np.nan)
 
 
 def line(axes, label):
@@ -44,14 +59,14 @@ def line(axes, label):
 )
 def test_the_panels_show_the_result(options):
     result = scan(**options)
-    image, mean, _, error = drawn(result).axes
+    image, mean, error, _, by_energy, _ = drawn(result).axes
     order = np.argsort(result.energies)
     imaged = result.measured.sum(axis=(1, 2)) == np.isfinite(result.cube[0]).sum()
 
-    energy = Scene(result).map_energy
+    energy = glimpse(result).energy
     assert not imaged[energy]
     assert f"Reconstructed map at {result.energies[energy]:.5g}" == image.get_title("left")
-    np.testing.assert_array_equal(image.images[0].get_array().filled(np.nan), result.cube[energy])
+    np.testing.assert_array_equal(pixels(image), result.cube[energy])
     np.testing.assert_allclose(
         line(mean, "reconstructed").get_xydata().T,
         [result.energies[order], np.nanmean(result.cube, axis=(1, 2))[order]],
@@ -60,6 +75,7 @@ def test_the_panels_show_the_result(options):
     assert line(error, "estimate").get_xydata()[-1] == pytest.approx(
         [100 * result.fraction, 100 * result.estimate]
     )
+    assert line(by_energy, "image").get_ydata().max() == 100 * result.error_by_energy.max()
     assert line(error, "threshold").get_ydata()[0] == 100 * result.threshold
     assert line(error, "noise floor").get_ydata()[0] == 100 * result.noise_floor
 
@@ -71,27 +87,118 @@ def test_every_measured_pixel_is_marked_and_bad_ones_are_crossed():
     figure = drawn(result)
     marks = {each.get_label().split()[0]: each.get_offsets().tolist() for each in figure.axes[0].collections}
     assert marks["excluded"] == [[5, 3]]
-    assert sorted(marks["skeleton"] + marks["probes"]) == np.argwhere(result.measured.all(axis=0).T).tolist()
-    assert any(result.warnings[0] in text for text in runs.texts(figure))
+    whole = marks.get("skeleton", []) + marks["probes"]
+    assert sorted(whole) == np.argwhere(result.measured.all(axis=0).T).tolist()
+    swept = result.dose * 40 > result.imaged.size + 0.5
+    assert set(map(tuple, marks["scattered"] + whole)) <= set(map(tuple, np.argwhere(swept.T)))
+    assert len(marks["scattered"] + whole) > 0.9 * swept.sum()  # The check reads a few more.
+    assert result.warnings[0] in words(figure)
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
 def test_a_probes_prediction_has_not_seen_that_probe(unit):
     result = scan(unit=unit)
-    scene = Scene(result)
-    worst, median = scene.probes
-    squares = [np.sum(np.delete(p.measured - p.predicted, scene.imaged) ** 2) for p in (worst, median)]
-    assert squares[0] > squares[1]
+    worst, median = glimpse(result).probes
+    assert np.sum((worst.measured - worst.predicted) ** 2) > np.sum((median.measured - median.predicted) ** 2)
+    np.testing.assert_array_equal(worst.measured, SAMPLE.cube.reshape(40, -1)[:, worst.pixel])
 
-    # Spoil the probe at an energy that was not imaged. The scan's own fit would follow it.
-    energy = scene.map_energy
-    for step in result._ledger.steps:
-        if step.request.kind == "sweep":
-            step.values[step.row(energy), step.pixels == worst.pixel] += 1000
-    spoilt = Scene(result).probes[0]
+    (maps,), model = result._record.cubes[0].maps.values(), result._record.outcome.signals[0].models[1]
+    fitted = maps.values[:, worst.pixel] @ model.coefficients + model.offset
+
+    # Spoil the probe at an energy that was not imaged, and fit again. Only the noise levels see it.
+    energy, ledger = glimpse(result).energy, result._record.ledger
+    for block in ledger.blocks():
+        if block.energy == energy:
+            block.values[0, block.pixels == worst.pixel] += 1
+    spoilt = Glimpse(Record(ledger, None), 0).probes[0]
     assert spoilt.pixel == worst.pixel
-    assert spoilt.measured[energy] == worst.measured[energy] + 1000
-    np.testing.assert_array_equal(spoilt.predicted, worst.predicted)
+    assert spoilt.measured[energy] == worst.measured[energy] + 1
+    np.testing.assert_allclose(spoilt.predicted, worst.predicted, atol=0.1)
+    assert np.sum((worst.measured - worst.predicted) ** 2) > np.sum((worst.measured - fitted) ** 2)
+
+
+def test_a_target_is_drawn_beside_its_uncertainty_and_its_bound_and_nothing_is_fitted(monkeypatch):
+    sample = phantom((40, 18, 22), seed=1, fill=0.6)
+    result = scan(sample.cube, targets=[{"kind": "edge", "tolerance": 0.5}, "share"], test_images=1)
+    result.units["energy"], found = "eV", result.map()
+    monkeypatch.setattr(_analysis.Analysis, "__init__", None)
+    figure = drawn(result)
+    value, width, error, *_, by_energy, _ = figure.axes
+    np.testing.assert_array_equal(pixels(value), found.value)
+    np.testing.assert_allclose(pixels(width), found.upper - found.value, rtol=1e-6)
+    assert (value.images[0].cmap.name, width.images[0].cmap.name) == ("viridis", "magma")
+    alpha, present = value.images[0].get_alpha(), np.isfinite(found.value)
+    assert alpha[present].min() < 0.6 and alpha.flat[found.amount.argmax()] == 1
+    assert (np.diff(alpha[present][np.argsort(found.amount[present])]) >= 0).all()
+    assert line(error, "estimate").get_xydata()[-1] == pytest.approx([100 * result.fraction, found.estimate])
+    assert line(error, "tolerance, 0.5 eV").get_ydata()[0] == 0.5
+    assert f"at most {found.bound:.3g} eV" in words(figure) and "Map of share: error" in words(figure)
+    assert line(by_energy, "test: found").get_xydata().tolist() == [
+        [result.imaged[-1], 100 * result.history[-1]["test_error"]]
+    ]
+
+
+def test_a_target_that_the_scan_never_had_is_drawn_or_refused():
+    result, target = scan(), {"kind": "fractions", "references": SAMPLE.cube[:, [0, 9, 4], [0, 11, 20]]}
+    figure = drawn(result, target)
+    layer = int(words(figure).split("Fraction of reference ")[1][0]) - 1
+    np.testing.assert_array_equal(pixels(figure.axes[0]), result.map(target).value[layer])
+    with pytest.raises(ValueError, match="kind"):
+        draw(figure, result, "A scan", "egde")
+
+
+def test_a_function_that_documents_do_not_hold_still_shows_its_bound():
+    figure = drawn(replay(runs.of_a_function()))
+    assert "A function is not in the documents" in words(figure)
+    assert figure.axes[1].images and line(figure.axes[2], "estimate")
+
+
+def test_shifts_gains_and_retakes_are_shown():
+    sample = phantom((40, 36, 36), species=2, seed=1)
+    faults = {"runout": (2, 1), "flown_gain": 1.04, "nan_rate": 0.002, "hot_readings": [300]}
+    source = SimSource(sample.clean, sample.energies, counts=1e4, margin=4, **faults)
+    result = scan(source, sample.energies, threshold=0.06, drift="follow")
+    figure, visits = drawn(result), result.visits
+    shifts = figure.axes[-1]
+    for label, key in {"y found": "drift_y", "x steered": "steered_x"}.items():
+        np.testing.assert_array_equal(line(shifts, label).get_ydata(), [row[key] for row in visits])
+    assert line(shifts.child_axes[0], "gain").get_ydata()[0] == pytest.approx(4, abs=1.5)
+    assert f"{result.retakes} retakes" in words(figure) and "0 second looks" not in words(figure)
+    assert shifts.get_title("right") == "registered"
+
+
+def test_a_withheld_bound_is_not_shown_and_its_cause_is():
+    source = SimSource(SAMPLE.clean, SAMPLE.energies, counts=1e4, top_up=0.3, top_up_period=7)
+    result = scan(source, threshold=0.02, targets="edge")
+    figure = drawn(result)
+    assert np.isnan(result.upper)
+    assert "at most" not in words(figure) and "the bound is withheld" in words(figure)
+    assert result.warnings[0] in words(figure)
+    assert not figure.axes[1].images
+    assert line(figure.axes[5], "no bound").get_xdata()[-1] == 100 * result.fraction
+
+
+def test_each_region_and_signal_has_its_bound_and_long_numbers_do_not_collide():
+    labels = np.repeat([[1] * 10 + [7] * 12], 18, axis=0)
+    cubes = {"Fe": 3e7 * SAMPLE.cube, "$Mn_{$": 1e-6 * phantom(SAMPLE.cube.shape, seed=2).cube}
+    both = scan(cubes, threshold=0.05, mask=labels, targets="edge")
+    for (name, result), other in zip(both.signals.items(), reversed(cubes), strict=True):
+        result.x, result.y = 12345.6 + 0.005 * result.x, -1234.5 - 0.05 * result.y
+        figure = drawn(result)
+        error = figure.axes[5]
+        assert f"A scan: {name}" in runs.texts(figure)
+        assert line(error, "estimate").get_ydata()[-1] == 100 * result.estimate
+        assert line(error, "region 7").get_ydata()[-1] == 100 * result.regions[7].upper
+        assert line(error, other).get_ydata()[-1] == 100 * both.signals[other].upper
+        assert {"1", "7"} <= {text.get_text() for text in figure.axes[3].texts}
+
+
+@pytest.mark.parametrize("kind", ["masked", "killed_in_sweep"])
+def test_a_run_in_format_1_is_drawn(kind):
+    result = replay(runs.in_format_1(kind))
+    figure = drawn(result)
+    assert f"Ended: {result.stop_reason}" in words(figure)
+    np.testing.assert_array_equal(pixels(figure.axes[0]), result.cube[glimpse(result).energy])
 
 
 @pytest.mark.parametrize(
@@ -104,15 +211,22 @@ def test_a_probes_prediction_has_not_seen_that_probe(unit):
     ids=["blank", "all bad", "tiny"],
 )
 def test_a_degenerate_scan_is_drawn(cube, options):
-    result = scan(cube, SAMPLE.energies[: len(cube)], **options)
+    result = scan(cube, SAMPLE.energies[: len(cube)], targets="edge", **options)
     assert any(text.startswith(f"Ended: {result.stop_reason}") for text in runs.texts(drawn(result)))
 
 
 @pytest.mark.parametrize(
-    ("kept", "expected"), [(1, "No reading"), (20, "Measured image"), (60, "unfinished")]
+    ("kind", "more", "expected"),
+    [("image", 0, "No reading"), ("image", 8, "Measured image"), ("sweep", 12, "unfinished")],
 )
-def test_a_scan_cut_short_claims_no_estimate(kept, expected):
-    texts = " | ".join(runs.texts(drawn(replay(runs.documents()[:kept]))))
+def test_a_scan_cut_short_claims_no_estimate(kind, more, expected):
+    documents = runs.documents(targets="edge")
+    logs = ((index, doc.get("data", {})) for index, (_, doc) in enumerate(documents))
+    requests = (
+        (index, json.loads(row["cur_detail"])) for index, row in logs if row.get("cur_kind") == "request"
+    )
+    kept = next(index for index, request in requests if request["kind"] == kind) + more
+    texts = words(drawn(replay(documents[:kept])))
     assert expected in texts
     assert "Ended: interrupted" in texts
     assert "There is no estimate of the error." in texts

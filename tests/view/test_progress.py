@@ -1,16 +1,23 @@
 import io
 import re
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+from bluesky.callbacks.zmq import Publisher
+from bluesky.plans import count
 
 from bluesky_cur import LiveProgress
 from bluesky_cur._view import _progress
 from bluesky_cur._view._pace import Pace
-from bluesky_cur._view._wording import duration, percent
-from bluesky_cur.core._report import Report
-from bluesky_cur.core._request import Request
+from bluesky_cur._view._wording import duration, ending, percent
+from bluesky_cur.core._report import Reason, Report
 from bluesky_cur.core._settings import Settings
+from bluesky_cur.core.measurements import Request
+from sim_devices import phantom
+from tests.integration.processes import LOOPBACK, free_ports, running, wait_until
+from tests.plan.scans import Scan
 from tests.view import runs
 
 
@@ -36,6 +43,7 @@ def test_a_log_gets_a_plain_line_for_each_step():
         figures = [percent(row[key]) for key in ("fraction", "estimate", "upper")]
         assert re.search(r"\s+".join(map(re.escape, figures)), line)
     assert "image at" in steps[0]
+    assert re.search(r"\d+ s$", steps[0])  # A forecast from the first image on.
     assert "health check" in steps[-1]
     assert end.endswith("threshold (the bound met the threshold)")
 
@@ -75,18 +83,86 @@ def test_time_left_is_the_forecast_at_each_kinds_pace():
     image = Request("image", np.array([0]))
     figures = {"step": 0, "n_images": 1, "n_spectra": 0, "n_probes": 0, "n_excluded": 0, "confidence": 0.95}
     pace.begin(image, 0)
-    pace.expose(25, 2.5)
+    pace.expose(0, 25, 2.5)
     assert (pace.has_forecast, pace.seconds_left) == (False, pytest.approx(7.5))
-    pace.expose(75, 10)
+    pace.expose(0, 75, 10)
     pace.end(Report(fraction=0.1, **figures), 10)
-    pace.begin(Request("sweep", np.arange(10), probes=np.arange(5)), 10)
-    pace.expose(45, 100)
+    pace.begin(Request("sweep", np.arange(10), probes=np.arange(5)), 0)
+    pace.expose(1, 50, 100)
     # Two images at 0.1 s an exposure, and 30 exposures of spectra at 2 s.
-    pace.end(Report(fraction=0.145, forecast_images=2, forecast_fraction=0.375, **figures), 100)
+    pace.end(Report(fraction=0.15, forecast_images=2, forecast_fraction=0.38, **figures), 100)
     assert pace.seconds_left == pytest.approx(80)
     pace.begin(image, 100)
-    pace.expose(50, 105)
-    assert (pace.seconds_left, pace.final_fraction) == pytest.approx((75, 0.375))
+    pace.expose(0, 50, 105)
+    assert (pace.seconds_left, pace.final_fraction) == pytest.approx((75, 0.38))
+
+
+def test_with_costs_the_first_image_prices_the_energy_moves_to_come():
+    pace = Pace(Settings.checked(np.arange(10), (10, 10), costs={"dwell": 0.1, "energy_move": 10}))
+    figures = {"step": 0, "n_images": 1, "n_spectra": 0, "n_probes": 0, "n_excluded": 0, "confidence": 0.95}
+    pace.begin(Request("image", np.array([0])), 0)
+    assert pace.seconds_left == pytest.approx(20)
+    pace.expose(0, 100, 30)  # Half as long again as the costs say.
+    forecast = {"forecast_images": 2, "forecast_fraction": 0.35, "forecast_seconds": 145}
+    pace.end(Report(fraction=0.1, **forecast, **figures), 30)
+    assert pace.seconds_left == pytest.approx(1.5 * 145)
+
+
+def test_targets_and_regions_have_lines_of_their_own():
+    scan = Scan("array", sample=phantom((16, 24, 8), species=2, seed=3))
+    labels = np.repeat([[1] * 4 + [2] * 4], 24, axis=0)
+    target = {"kind": "edge", "tolerance": 2}
+    result = scan.run(unit="line", threshold=0.1, mask=labels, targets=target, test_images=1)
+    title, *_, step, edge, _, second, _ = printed(scan.documents).splitlines()
+    assert title.endswith("at most 10% in each region and the map of edge is good to 2 eV")
+    assert "test at" in step
+    assert " ".join(edge.split()) == f"map of edge {result.map().estimate:.3g} eV {result.map().bound:.3g} eV"
+    assert second.split() == [
+        "region",
+        "2",
+        *map(percent, (result.regions[2].estimate, result.regions[2].upper)),
+    ]
+
+
+def test_a_withheld_bound_is_called_so_with_its_cause():
+    scan = Scan("array", sample=runs.SAMPLE, dips=[(150, 60, 0.3)])
+    result = scan.run(unit="line")
+    *_, step, cause, end = printed(scan.documents).splitlines()
+    assert "withheld" in step and cause == result.warnings[0] and "inconsistent" in end
+
+
+def test_a_run_that_is_carried_on_lists_its_parents_steps():
+    scan = Scan("array", sample=runs.SAMPLE)
+    result = scan.run(unit="line", threshold=0.02, resume_from=runs.result())
+    steps = printed(scan.documents).splitlines()[2:-1]
+    assert [int(line.split()[0]) for line in steps] == [row["step"] for row in result.history]
+    assert steps[0].split()[:6] == printed(runs.documents()).splitlines()[2].split()[:6]
+
+
+def test_a_run_in_format_1_is_followed(caplog):
+    assert printed(runs.in_format_1("flown")).endswith("(the bound met the threshold)\n")
+    assert not caplog.records
+
+
+def test_a_remote_client_sees_the_same_lines(tmp_path):
+    inward, outward = (f"{LOOPBACK}:{port}" for port in free_ports(2))
+    scan, seen = Scan("array", sample=runs.SAMPLE), tmp_path / "progress.txt"
+    with running(
+        sys.executable, Path(__file__).with_name("remote.py"), inward, outward, cwd=tmp_path
+    ) as client:
+        publisher = Publisher(inward)
+        scan.RE.subscribe(publisher)
+        # 0MQ drops what is sent before the sockets have joined.
+        wait_until(lambda: scan.RE(count([])) and (tmp_path / "heard").exists(), client)
+        result = scan.run(unit="line")
+        wait_until(lambda: "Ended" in seen.read_text(), client)
+        publisher.close()
+    assert seen.read_text() == printed(scan.documents)
+    assert percent(result.upper) in seen.read_text()
+
+
+def test_every_stop_reason_is_explained():
+    assert all(ending(reason.value).startswith(f"{reason.value} (") for reason in Reason)
 
 
 def test_figures_read_well():

@@ -1,0 +1,88 @@
+import re
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from bluesky_cur import simulate
+from bluesky_cur._callback import replay
+from bluesky_cur._view import write_report
+from bluesky_cur._view._methods import methods
+from bluesky_cur._view._report import report
+from bluesky_cur._view._wording import percent
+from sim_devices import SimSource, phantom
+from tests.view import runs
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SAMPLE = phantom((40, 36, 36), species=2, seed=1)
+
+
+def scan(*, options=None, **faults):
+    source = SimSource(SAMPLE.clean, SAMPLE.energies, counts=1e4, margin=4, **faults)
+    return simulate(source, SAMPLE.energies, **{"threshold": 0.04, "seed": 0, **(options or {})})
+
+
+def test_the_suffix_gives_one_a4_page_and_nothing_is_overwritten_unasked(tmp_path):
+    result = runs.result()
+    pdf = write_report(result, tmp_path / "a.PDF").read_bytes()
+    assert len(re.findall(rb"/Type /Page\b", pdf)) == 1 and b"/MediaBox [ 0 0 595" in pdf
+    (tmp_path / "a.png").write_text("mine")
+    with pytest.raises(FileExistsError):
+        write_report(result, tmp_path / "a.png")
+    with pytest.raises(ValueError, match="kind"):
+        write_report(result, tmp_path / "a.png", targets="egde", overwrite=True)
+    assert (tmp_path / "a.png").read_text() == "mine"
+    assert imread(write_report(result, tmp_path / "a.png", overwrite=True)).shape[:2] == (2338, 1654)
+    with pytest.raises(ValueError, match=r"\.pdf or \.png"):
+        write_report(result, tmp_path / "a.docx")
+    with pytest.raises(FileNotFoundError, match="no such folder"):
+        write_report(result, tmp_path / "absent" / "a.pdf")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.PDF", "a.png"]
+
+
+def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
+    result = scan(options={"targets": "edge", "test_images": 1, "costs": {"dwell": 0.1}}, flown_gain=1.04)
+    text, found = methods(result), result.map()
+    for fact in (
+        "28 x 28 pixels and 40 energies",
+        "in a simulation",
+        f"{result.imaged.size} images",
+        f"{percent(result.fraction)} of the dose",
+        "(modelled)",
+        "Images were scaled",
+        f"as {percent(result.estimate)}, and is at most {percent(result.upper)} with 95% confidence",
+        f"pre {found.target['pre'][0]:.6g} to",
+        f"error of {found.estimate:.3g}, at most {found.bound:.3g}",
+        f"by {percent(result.history[-1]['test_error'])}",
+        "[2] L. Lazzarino, K. J. Pearce and N. Pritchard",
+    ):
+        assert fact in text
+    assert "Drift" not in text
+    figure = report(result)
+    assert runs.collisions(figure) == []
+    page = "".join("".join(runs.texts(figure)).split())
+    assert all("".join(part.split()) in page for part in text.splitlines())
+
+
+def test_the_methods_claim_no_more_than_the_run_shows():
+    withheld = methods(scan(top_up=0.3, top_up_period=7), "edge")
+    assert "at most" not in withheld and "withheld" in withheld and "inconsistent" in withheld
+    early = methods(replay(runs.documents()[:1]))
+    assert "error of the reconstruction is unknown" in early and "interrupted" in early
+    assert "CUR (low-rank)" not in early
+    moved = re.search(r"range of ([\d.]+) pixels.*of a still sample", methods(scan(runout=(2, 1))))
+    assert float(moved[1]) == pytest.approx(2, abs=0.7)
+    complete = methods(simulate(np.ones((2, 2, 2)), [1, 2], threshold=0.1, max_fraction=1))
+    assert "Every value was measured" in complete and "probes" not in complete
+
+
+def test_a_users_text_stays_text_and_on_the_page():
+    units = dict.fromkeys(["energy", "y", "x", "value"], r"$\bad{$")
+    (_, start), *rest = runs.with_header(runs.documents(targets="edge"), units=units)
+    result = replay([("start", {**start, "sample": "$x_{$ \udcff" + "W" * 500}), *rest])
+    result.warnings = ["$^$ and more " * 200] * 3
+    figure = report(result)
+    assert runs.collisions(figure) == []
+    assert any(text.startswith(f"Scan [{result.uid[:8]}] of $x_{{$") for text in runs.texts(figure))
+    assert any(result.uid in text for text in runs.texts(figure))
