@@ -31,7 +31,7 @@ def _flatten(tree: Tree, prefix: str, variables: dict[str, Any], attributes: dic
     for key, node in tree.items():
         name = prefix + key
         if isinstance(node, Images):
-            values = np.empty(node.shape, node.dtype)
+            values: np.ndarray = np.empty(node.shape, node.dtype)
             for index in range(len(values)):
                 values[index] = node.image(index)
             variables[name] = CUBE, values, {"units": node.units}

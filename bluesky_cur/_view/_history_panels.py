@@ -117,13 +117,16 @@ def microscope(axes: "Axes", scene: Scene) -> None:
     below = axes.inset_axes((box.x0, box.y0, box.width, 0.32 * box.height), transform=axes.figure.transFigure)
     dress(below, "", f"Visit ({title})", "Gain (%)")
 
-    for axis, colour in zip("yx", (BLUE, ORANGE), strict=True):
-        drift, steered = column[f"drift_{axis}"], column[f"steered_{axis}"]
+    # The drift of a step is published when it ends, but its steering can be watched.
+    for axis, colour, latest in zip("yx", (BLUE, ORANGE), scene.glimpse.steering().T, strict=True):
+        drift, steered = column[f"drift_{axis}"], np.append(column[f"steered_{axis}"], latest)
         if np.isfinite(drift).any():
             axes.plot(number, drift, color=colour, lw=1, label=f"{axis} found")
             axes.plot(number[is_image], drift[is_image], "o", color=colour, ms=3.5)
         if steered.any():
-            axes.plot(number, steered, color=colour, lw=0.8, ls=":", label=f"{axis} steered")
+            axes.plot(
+                1 + np.arange(steered.size), steered, color=colour, lw=0.8, ls=":", label=f"{axis} steered"
+            )
     if axes.lines:
         # A still sample's shifts are noise, and should look small.
         axes.set_ylim(min(axes.get_ylim()[0], -0.5), max(axes.get_ylim()[1], 0.5))
@@ -146,6 +149,6 @@ def microscope(axes: "Axes", scene: Scene) -> None:
     below.set_ylim(-reach, reach)
     plain_ticks(below.yaxis, 3)
     for each in axes, below:
-        each.set_xlim(0, number[-1] + max(0.02 * number[-1], 1))
+        each.set_xlim(0, 1.02 * steered.size + 1)
     axes.set_xticks([])
     below.locator_params(axis="x", nbins=6, integer=True)

@@ -221,8 +221,10 @@ def _mark_pixels(axes: "Axes", scene: Scene) -> None:
 
 
 def _mark_probes(axes: "Axes", scene: Scene) -> None:
-    result = scene.result
-    for probe, (letter, colour, _), shift in zip(scene.glimpse.probes, PROBES, (11, -11), strict=False):
+    result, probes = scene.result, scene.glimpse.probes
+    columns = [probe.pixel % result.x.size for probe in probes]
+    shifts = (11, -11) if columns[:1] > columns[1:] else (-11, 11)
+    for probe, (letter, colour, _), shift in zip(probes, PROBES, shifts, strict=False):
         x, y = _places(result, np.array([probe.pixel]))
         # The letters lean apart, and stay inside the map.
         up, across = np.divide(divmod(probe.pixel, result.x.size), result.shape[1:])

@@ -107,6 +107,12 @@ class Glimpse:
         chosen = np.unique(pixels[[pixels.size // 3, 2 * pixels.size // 3]]).tolist()
         return [Probe("probe", pixel, self._readings(pixel, latest)) for pixel in chosen]
 
+    def steering(self) -> Floats:
+        """The stage's (dy, dx) at each visit that has begun since the last outcome, (visit, 2)."""
+        later = self._ledger.all_steps()[self._record.outcome.steps :]
+        shifts = [block.shift for step in later for block in step.blocks.values() if block.exposures]
+        return np.array(shifts, float).reshape(-1, 2)
+
     def half_widths(self, target: str) -> Floats | None:
         """Half of each pixel's interval, (component, y, x), if the scan has assessed this target of its."""
         found = self._record.outcome.maps.get(target)

@@ -88,6 +88,7 @@ def assert_table(columns, rows):
 
 
 def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
+    long = phantom((80, 24, 24), species=2, seed=1)
     cases = {
         "regions.hdf5": experiment(),
         "registered.hdf5": microscope(runout=(2, 1)),
@@ -102,7 +103,7 @@ def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
             seed=0,
         ),
         "skipping.hdf5": simulate(
-            SAMPLE.cube, SAMPLE.energies, threshold=0.1, costs={"dwell": 0.001, "energy_move": 10}, seed=0
+            long.cube, long.energies, threshold=0.05, costs={"dwell": 0.01, "energy_move": 2}, seed=0
         ),
     }
     asked = [[str(result.export(tmp_path / name)), "details/probes"] for name, result in cases.items()]
@@ -112,6 +113,7 @@ def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
     expected = [each.estimate for each in (*cases.values(), experiment().signals["Mn"])]
     assert_allclose(found, expected, rtol=1e-9, equal_nan=False)
     assert cases["registered.hdf5"].registered
+    assert not cases["skipping.hdf5"].measured.any(axis=(1, 2)).all()
     assert details(tmp_path / "top-ups.hdf5")["probes"]["gain_term"] > 0
 
 

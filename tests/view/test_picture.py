@@ -13,6 +13,7 @@ from bluesky_cur.core import _analysis
 from bluesky_cur.core._glimpse import Glimpse
 from bluesky_cur.core._record import Record
 from sim_devices import SimSource, phantom
+from tests.plan.scans import Scan
 from tests.view import runs
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -165,6 +166,17 @@ def test_shifts_gains_and_retakes_are_shown():
     assert line(shifts.child_axes[0], "gain").get_ydata()[0] == pytest.approx(4, abs=1.5)
     assert f"{result.retakes} retakes" in words(figure) and "0 second looks" not in words(figure)
     assert shifts.get_title("right") == "registered"
+    for probe in glimpse(result).probes:  # A steered probe's readings belong to its prediction.
+        assert np.nanmedian(np.abs(probe.measured / probe.predicted - 1)) < 0.05
+
+
+def test_steering_is_shown_while_its_sweep_is_under_way():
+    running = Scan("array", sample=phantom((20, 30, 24), species=2, seed=3), runout=(2, 1), margin=4)
+    running.run_until_pause(lambda _: running.bl.exposure_count > 1200, unit="line", drift="follow")
+    result, latest = running.callback.result, running.stream("cur_values")[-1]
+    running.RE.abort()
+    assert not result.sweeps
+    assert line(drawn(result).axes[-1], "y steered").get_ydata()[-1] == latest["cur_y_shift"] != 0
 
 
 def test_a_withheld_bound_is_not_shown_and_its_cause_is():
