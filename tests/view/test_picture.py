@@ -172,7 +172,11 @@ def test_shifts_gains_and_retakes_are_shown():
 
 def test_steering_is_shown_while_its_sweep_is_under_way():
     running = Scan("array", sample=phantom((20, 30, 24), species=2, seed=3), runout=(2, 1), margin=4)
-    running.run_until_pause(lambda _: running.bl.exposure_count > 1200, unit="line", drift="follow")
+
+    def steered(_):
+        return running.documents and running.documents[-1][1].get("data", {}).get("cur_y_shift")
+
+    running.run_until_pause(steered, unit="line", drift="follow")
     result, latest = running.callback.result, running.stream("cur_values")[-1]
     running.RE.abort()
     assert not result.sweeps
