@@ -55,7 +55,7 @@ def details(result: Result, targets: Any) -> Tree:
         "settings": to_json(result.settings),
         "metadata": to_json(result.metadata),
         "history": _table("step", result.history),
-        "test_images": _table("test", _tests(result)),
+        "test_images": _table("test", scored_tests(result)),
     }
     others = {name: each for name, each in result.signals.items() if name != settings.signals[result._signal]}
     tree["signals"] = {storable(name): _further_signal(each) for name, each in others.items()}
@@ -109,7 +109,8 @@ def _labels(result: Result) -> np.ndarray:
     )
 
 
-def _tests(result: Result) -> list[dict[str, Any]]:
+def scored_tests(result: Result) -> list[dict[str, float]]:
+    """Each test image's energy, the error that was expected of it, and the one found."""
     energies = {row["step"]: row["energy"] for row in result.visits}
     return [
         {"energy": energies[row["step"]], "expected": row["test_expected"], "error": row["test_error"]}

@@ -63,6 +63,8 @@ def _acquisition(scene: Scene) -> Iterator[str]:
     dose = f"{percent(result.fraction)} of the dose of a full scan"
     yield f"The scan took {listed(taken)}: {dose}{retakes}{time}."
     if scene.glimpse.modelled and result.upper != 0:
+        if skipped := result.shape[0] - len({row["energy"] for row in result.visits}):
+            yield f"At {counted(skipped, 'energy', 'energies')} nothing was measured."
         yield "The cube was reconstructed by a CUR (low-rank) model built on the measured images [1]."
 
 
@@ -130,11 +132,9 @@ def _span(energies: Iterable[float], result: CURResult) -> str:
 
 
 def _tests(scene: Scene) -> Iterator[str]:
-    rows = [row for row in scene.result.history if isfinite(row["test_error"])]
-    if rows and scene.signal == scene.settings.signals[0]:
+    if rows := scene.tests:
         found, expected = (
-            percent(float(np.sqrt(np.mean([row[key] ** 2 for row in rows]))))
-            for key in ("test_error", "test_expected")
+            percent(float(np.sqrt(np.mean([row[key] ** 2 for row in rows])))) for key in ("error", "expected")
         )
         yield (
             f"As a test, {counted(len(rows), 'image')} drawn at random differed from the earlier prediction "

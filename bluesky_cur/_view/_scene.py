@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from math import nan
+from math import isnan, nan
 from typing import Any
 
 import numpy as np
 
+from .._files._details import scored_tests
 from .._files._paths import printable
 from .._result import CURResult
 from ..core._arrays import Floats
@@ -70,7 +71,15 @@ class Scene:
     @cached_property
     def course(self) -> Course:
         """The cube's error."""
-        return self._course(f"signal_{self.signal}_" if self.result._signal else "")
+        course = self._course(f"signal_{self.signal}_" if self.result._signal else "")
+        if isnan(self.result.upper):  # The history of a run in format 1 keeps a bound that was withheld.
+            course.upper[-1:] = nan
+        return course
+
+    @cached_property
+    def tests(self) -> list[dict[str, float]]:
+        """The test images' scores, which are kept for the first signal only."""
+        return [] if self.result._signal else scored_tests(self.result)
 
     @cached_property
     def others(self) -> dict[str, Course]:

@@ -64,12 +64,9 @@ def error_by_energy(axes: "Axes", scene: Scene) -> None:
         return
     axes.plot(result.energies[shown], errors[shown], color=BLUE, linewidth=1.2, label="image")
     axes.axhline(100 * result.estimate, color=GREY, ls="--", lw=1, label="whole cube")
-    visited = {row["step"]: row["energy"] for row in result.visits}
-    if tests := [row for row in result.history if np.isfinite(row["test_error"])]:
-        at = [visited[row["step"]] for row in tests]
-        expected, found = (
-            100 * np.array([row[key] for row in tests]) for key in ("test_expected", "test_error")
-        )
+    if scene.tests:
+        at = [row["energy"] for row in scene.tests]
+        expected, found = ([100 * row[key] for row in scene.tests] for key in ("expected", "error"))
         axes.plot(at, expected, "_", color=INK, ms=8, label="test: expected")
         axes.plot(at, found, "D", color=ORANGE, mec=INK, mew=0.5, ms=4.5, label="test: found")
     if 0 < 12 * axes.dataLim.y0 < axes.dataLim.y1:

@@ -209,11 +209,12 @@ def test_each_region_and_signal_has_its_bound_and_long_numbers_do_not_collide():
         assert {"1", "7"} <= {text.get_text() for text in figure.axes[3].texts}
 
 
-@pytest.mark.parametrize("kind", ["masked", "killed_in_sweep"])
+@pytest.mark.parametrize("kind", ["masked", "killed_in_sweep", "inconsistent"])
 def test_a_run_in_format_1_is_drawn(kind):
     result = replay(runs.in_format_1(kind))
     figure = drawn(result)
     assert f"Ended: {result.stop_reason}" in words(figure)
+    assert kind != "inconsistent" or line(figure.axes[2], "no bound").get_xdata()[-1] == 100 * result.fraction
     np.testing.assert_array_equal(pixels(figure.axes[0]), result.cube[glimpse(result).energy])
 
 

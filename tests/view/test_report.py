@@ -73,6 +73,11 @@ def test_the_methods_claim_no_more_than_the_run_shows():
     assert "CUR (low-rank)" not in early
     moved = re.search(r"range of ([\d.]+) pixels.*of a still sample", methods(scan(runout=(2, 1))))
     assert float(moved[1]) == pytest.approx(2, abs=0.7)
+    long = phantom((80, 24, 24), species=2, seed=1)
+    result = simulate(
+        long.cube, long.energies, threshold=0.05, costs={"dwell": 0.01, "energy_move": 2}, seed=0
+    )
+    assert f"At {np.sum(~result.measured.any(axis=(1, 2)))} energies nothing was measured" in methods(result)
     complete = methods(simulate(np.ones((2, 2, 2)), [1, 2], threshold=0.1, max_fraction=1))
     assert "Every value was measured" in complete and "probes" not in complete
 
