@@ -4,6 +4,7 @@ from bluesky import RunEngine
 from bluesky import plan_stubs as bps
 
 from bluesky_cur import CatalogWriter, adaptive_cur_scan  # noqa: F401
+from bluesky_cur._plan import rel_adaptive_cur_scan  # noqa: F401
 from sim_devices import SimBeamline, phantom
 
 _sample = phantom((12, 8, 6), species=2, seed=3)

@@ -36,8 +36,8 @@ class Queue:
     def wait_for(self, **wanted):
         wait_until(lambda: wanted.items() <= self.send("status").items(), self._process)
 
-    def add(self, **kwargs):
-        item = {"item_type": "plan", "name": "adaptive_cur_scan", "args": ARGS, "kwargs": kwargs}
+    def add(self, name="adaptive_cur_scan", **kwargs):
+        item = {"item_type": "plan", "name": name, "args": ARGS, "kwargs": kwargs}
         return self.send("queue_item_add", item=json.loads(json.dumps(item)), user="test", user_group="root")
 
     def scan(self, **kwargs):
@@ -118,7 +118,40 @@ def test_a_flown_scan_is_carried_on_from_the_catalog(queue):
     np.testing.assert_array_equal(second.cube[first.measured], first.cube[first.measured])
 
 
-@pytest.mark.parametrize("wrong", [{"unit": "row"}, {"threshold": "low"}, {"treshold": 0.1}])
+def test_signals_targets_and_a_prior_come_as_json(queue):
+    first = queue.scan(unit="line", fly="flyer")
+    options = {
+        "unit": "line",
+        "threshold": {"od": 0.05, "det": None},
+        "targets": [{"kind": "edge", "signal": "od", "pre": [6900, 7100], "post": [7200, 7400]}],
+        "include": [float(SAMPLE.energies[2])],
+        "costs": {"dwell": [0.01] * 6 + [0.02] * 6},
+        "drift": "follow",
+        "max_shift": 2,
+        "max_time": 600,
+        "spectra_at": (np.arange(48).reshape(8, 6) == 7).tolist(),
+        "test_images": 1,
+    }
+    prior = {"catalog": str(queue.folder), "uid": first.start["uid"]}
+    result = load_result(
+        queue.scan(**options, fly="flyer", signal=[{"name": "od", **SIGNAL}, "det"], prior=prior)
+    )
+    assert list(result.signals) == ["od", "det"]
+    assert SAMPLE.energies[2] in result.imaged
+    assert np.isfinite(result.map().value).any()
+    for name in "threshold", "drift", "max_shift", "max_time", "test_images":
+        assert result.settings[name] == options[name]
+
+
+def test_the_relative_scan_takes_the_same_arguments(queue):
+    run = queue.scan(name="rel_adaptive_cur_scan", unit="line", fly="flyer", per_energy="settle")
+    assert (run.start["plan_name"], run.start["cur"]["per_energy"]) == ("rel_adaptive_cur_scan", "settle")
+    assert "unit" in queue.add(name="rel_adaptive_cur_scan", unit="row")["msg"]
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"drift": "chase"}, {"unit": "row"}, {"threshold": "low"}, {"treshold": 0.1}]
+)
 def test_a_mistyped_argument_is_refused_when_it_is_queued(queue, wrong):
     reply = queue.add(**wrong)
     assert not reply["success"]

@@ -7,11 +7,17 @@ from bluesky.plans import count
 
 from tests.integration.processes import LOOPBACK, free_ports, running, wait_until
 from tests.plan.scans import TINY, Scan, assert_same
+from tests.plan.test_drift import FOLLOW, moving
 
 
 def test_another_process_follows_consecutive_runs(tmp_path):
     inward, outward = (f"{LOOPBACK}:{port}" for port in free_ports(2))
-    scans = stepped, aborted, flown = Scan(sample=TINY), Scan("array"), Scan("file", tmp_path)
+    scans = stepped, aborted, flown, followed = (
+        Scan(sample=TINY),
+        Scan("array"),
+        Scan("file", tmp_path),
+        moving(),
+    )
     follower = Path(__file__).with_name("follower.py")
     with running(sys.executable, follower, inward, outward, cwd=tmp_path) as process:
         publisher = Publisher(inward)
@@ -24,9 +30,10 @@ def test_another_process_follows_consecutive_runs(tmp_path):
         aborted.RE.abort()
         stepped.RE(count([stepped.bl.det]))
         flown.run(unit="line", threshold=0.1, resume_from=aborted.callback.result)
-        wait_until((tmp_path / flown.callback.result.uid).exists, process)
+        assert followed.run(**FOLLOW, unit="line").registered
+        wait_until((tmp_path / followed.callback.result.uid).exists, process)
         publisher.close()
-    for scan, reason in zip(scans, ["threshold", "interrupted", "threshold"], strict=True):
+    for scan, reason in zip(scans, ["threshold", "interrupted", "threshold", "threshold"], strict=True):
         here = scan.callback.result
         there = pickle.loads((tmp_path / here.uid).read_bytes())
         assert (there.uid, there.stop_reason, there.fraction) == (here.uid, reason, here.fraction)

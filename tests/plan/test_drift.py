@@ -4,7 +4,9 @@ import json
 
 import numpy as np
 import pytest
+from scipy import ndimage, optimize
 
+from bluesky_cur import simulate
 from bluesky_cur._callback import replay
 from sim_devices import phantom
 from tests.plan.scans import Scan, assert_same
@@ -101,6 +103,12 @@ def test_it_stops_on_an_edge_map_while_following():
     assert (result.stop_reason, result.registered) == ("threshold", True)
     assert found.bound <= 0.3
     assert scan.stream("target_error")[-1]["upper"] == found.bound
-    still = Scan("array", sample=sample, margin=MARGIN).run(unit="line", threshold=1e-9, max_fraction=1.0)
-    assert np.sqrt(np.nanmean((found.value - still.map(edge).value) ** 2)) <= 0.3
+    still = simulate(sample.clean, sample.energies, threshold=1e-4, seed=0).map(edge).value
+
+    def error(shift):  # No scan can know where the sample "really" is.
+        places = np.indices(found.value.shape) + MARGIN + shift[:, None, None]
+        expected = ndimage.map_coordinates(still, places, order=1, mode="nearest")
+        return np.sqrt(np.nanmean((found.value - expected) ** 2))
+
+    assert optimize.brute(error, [(-3, 3)] * 2, Ns=7, full_output=True)[1] <= 0.3
     np.testing.assert_array_equal(replay(scan.documents).map().upper, found.upper)
