@@ -3,17 +3,29 @@ from types import SimpleNamespace
 import numpy as np
 import pandas
 import pytest
+from bluesky import RunEngine
 from bluesky.utils import FailedStatus
 from bluesky_tiled_plugins import TiledWriter
 from databroker import Broker
 from databroker.queries import Key, TimeRange
 
-from bluesky_cur import CatalogWriter, CURCallback, Fly, error_history, load_result, open_catalog, run_table
-from bluesky_cur.core._policy import Policy
-from sim_devices import AsyncSimBeamline
+from bluesky_cur import (
+    CatalogWriter,
+    CURCallback,
+    Fly,
+    adaptive_cur_scan,
+    error_history,
+    load_result,
+    open_catalog,
+    run_table,
+)
+from bluesky_cur.core._analysis import Analysis
+from sim_devices import AsyncSimBeamline, SimBeamline
 from tests.catalog.frozen import assert_targets, target_documents
 from tests.catalog.helpers import feed, run_documents
 from tests.catalog.scans import SAMPLE, THRESHOLD, assert_same, beamline, flown, scan
+from tests.plan.test_drift import MOVES
+from tests.plan.test_drift import SAMPLE as MOVING
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -34,9 +46,29 @@ def stepped(folder, server):
 @pytest.mark.parametrize("where", ["embedded", "facility"])
 def test_the_certified_cube_is_loaded_without_the_policy(stepped, where, monkeypatch):
     catalog, result = stepped.catalogs[where], stepped.result
-    monkeypatch.delattr(Policy, "__init__")
+    monkeypatch.delattr(Analysis, "__init__")
     assert_same(load_result(catalog[result.uid]), result)
     assert_same(load_result(Broker(catalog)[result.uid]), result)
+
+
+@pytest.mark.parametrize("mode", ["flown", "stepped"])
+def test_a_whole_experiment_is_loaded_from_a_facilitys_tables(server, mode):
+    """Two signals and a target: flown on a moving sample, and stepped, where the loader derives each value."""
+    sample, conditions = (MOVING, MOVES) if mode == "flown" else (SAMPLE, {})
+    catalog = open_catalog(server.url, api_key=server.key)
+    cubes = {"Fe": sample.cube, "Ca": np.broadcast_to(sample.cube[-1], sample.cube.shape)}
+    bl = SimBeamline(cubes, sample.energies, **conditions)
+    options = {"signal": list(cubes), "targets": "edge", "threshold": THRESHOLD, "seed": 0, "max_fraction": 1}
+    if mode == "flown":
+        options |= {"fly": bl.flyer("array", fields=list(cubes)), "unit": "line", "drift": "follow"}
+    plan = adaptive_cur_scan([bl.xrf], *bl.scan_args[1:], **options)
+    result = RunEngine(call_returns_result=True, context_managers=[])(plan, TiledWriter(catalog)).plan_result
+    loaded = load_result(catalog[result.uid])
+    assert loaded.registered == (mode == "flown")
+    for name in cubes:
+        assert_same(loaded.signals[name], result.signals[name])
+    np.testing.assert_array_equal(loaded.map().upper, result.map().upper)
+    assert error_history(catalog[result.uid])["edge_upper"].iloc[-1] == result.map().bound
 
 
 def test_a_journal_alone_gives_the_result(stepped, folder):

@@ -119,7 +119,7 @@ def test_a_flown_scan_is_carried_on_from_the_catalog(queue):
 
 
 def test_signals_targets_and_a_prior_come_as_json(queue):
-    first = queue.scan(unit="line", fly="flyer")
+    first = queue.scan(unit="line", fly="flyer", shutter="shutter")
     options = {
         "unit": "line",
         "threshold": {"od": 0.05, "det": None},
@@ -128,6 +128,7 @@ def test_signals_targets_and_a_prior_come_as_json(queue):
         "costs": {"dwell": [0.01] * 6 + [0.02] * 6},
         "drift": "follow",
         "max_shift": 2,
+        "shutter": "shutter",
         "max_time": 600,
         "spectra_at": (np.arange(48).reshape(8, 6) == 7).tolist(),
         "test_images": 1,
@@ -144,7 +145,9 @@ def test_signals_targets_and_a_prior_come_as_json(queue):
 
 
 def test_the_relative_scan_takes_the_same_arguments(queue):
-    run = queue.scan(name="rel_adaptive_cur_scan", unit="line", fly="flyer", per_energy="settle")
+    run = queue.scan(
+        name="rel_adaptive_cur_scan", unit="line", fly="flyer", shutter="shutter", per_energy="settle"
+    )
     assert (run.start["plan_name"], run.start["cur"]["per_energy"]) == ("rel_adaptive_cur_scan", "settle")
     assert "unit" in queue.add(name="rel_adaptive_cur_scan", unit="row")["msg"]
 

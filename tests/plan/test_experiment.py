@@ -88,7 +88,7 @@ def test_a_target_may_be_the_users_own_function():
     result = scan.run(unit="line", targets=np.mean)
     expected = simulated(IRON, unit="line", targets=np.mean).map()
     np.testing.assert_allclose(result.map().value, expected.value)
-    assert replay(scan.documents).map().bound == pytest.approx(expected.bound)
+    assert replay(scan.documents).history[-1]["function_upper"] == pytest.approx(expected.bound)
 
 
 def test_a_prior_is_stored_in_parts_and_handed_on(monkeypatch):
