@@ -91,7 +91,7 @@ class Part:
         return (
             found.squared + found.from_gain(gain) + found.from_registration / 2,
             found.squared / found.factor,
-            found.squared * found.factor + found.from_gain(max(most, gain)) + TUNING.registration * found.from_registration,
+            found.squared * found.factor + found.allowance + found.from_gain(max(most, gain)) + TUNING.registration * found.from_registration,
         )
 
 

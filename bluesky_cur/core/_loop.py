@@ -71,8 +71,11 @@ def acquire(ledger: Ledger, clock: Callable[[], float] | None = None) -> Generat
     """
     timer, tracker = _Timer(ledger, clock), Tracker()
     analysis, before = Analysis(ledger, tracker), None
+    progress: list[tuple[float, float]] = []
     while True:
-        choice = Choice(ledger.pending.request) if ledger.pending else decide(Situation(analysis, timer.left()))
+        now = Situation(analysis, timer.left(), progress)
+        choice = Choice(ledger.pending.request) if ledger.pending else decide(now)
+        progress += [(now.spent, choice.shortfall)] * (choice.shortfall > 0)
         if ledger.steps:
             published = _summary.outcome(analysis, withheld=choice.fault is not None)
             report = _summary.report(analysis, published, choice)

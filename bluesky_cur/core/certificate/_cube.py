@@ -4,7 +4,7 @@ from functools import cached_property
 from math import inf, nan, sqrt
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from .._arrays import Bools, Floats
 from .._tuning import TUNING
@@ -18,6 +18,8 @@ from ._paper_intervals import bootstrap_interval, gaussian_interval
 
 #: A pixel is unlike the probes from this distance on, in units of its size.
 _UNLIKE = 8.0
+#: Neighbours along a line share their errors over about this many pixels.
+STRETCH = 8
 #: Errors this small are rounding.
 ROUNDING = 1e-6
 
@@ -140,9 +142,17 @@ class CubeError:
         Random probes seldom meet a rare species at the energies where it differs. But every pixel is in
         every image, so one that no visit has the like of is found without beam.
         """
+        return self.rate * self.sizes * self.excess
+
+    @cached_property
+    def excess(self) -> Floats:
+        """Each pixel's allowance over an ordinary pixel's squared error."""
         survey = self.survey
-        excess = np.maximum(self.distances - max(_UNLIKE, self.fit.redundancy), 0)
-        return TUNING.novelty * self.rate * self.sizes * excess * (survey.maps.valid & ~survey.sampled)
+        excess = self.distances - _UNLIKE
+        if survey.settings.unit == "line":  # Lines meet a layer seldom, and its pixels are unlike together.
+            along = uniform_filter1d(np.minimum(self.distances, 2 * _UNLIKE), STRETCH, mode="nearest")
+            excess = np.maximum(excess, np.minimum(along, self.distances) - _UNLIKE / 2)
+        return TUNING.novelty * np.maximum(excess, 0) * (survey.maps.valid & ~survey.sampled)
 
     @cached_property
     def hot_spots(self) -> tuple[Floats, float]:
@@ -225,7 +235,7 @@ class CubeError:
         `repeated` is the squared noise of a reading over its square, where entries were read twice.
         """
         survey, readings = self.survey, self.survey.readings
-        if repeated > 0:
+        if repeated > 0 and not survey.registered:  # Off the grid, interpolation would pass for noise.
             return min(repeated * self.norms["total"], self.squared)
         values = np.where(readings.good[self.signal], readings.values[self.signal], nan)
         spectra = readings.spectra(values / np.sqrt(self.sizes[readings.place]))[survey.settings.ascending]

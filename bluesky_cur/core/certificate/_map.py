@@ -11,13 +11,11 @@ from .._tuning import TUNING
 from ..measurements import Role
 from ..targets import Measure, Spec, measure_of
 from ._bound import bound_factor
-from ._cube import CubeError
+from ._cube import STRETCH, CubeError
 
 #: A map is left out where the element's amount is below this share of its 99th percentile.
 MIN_AMOUNT = 0.2
 _FEWEST = 4
-#: Neighbours along a line share their errors over about this many pixels.
-_STRETCH = 8
 _CHUNK = 2**22
 
 
@@ -92,6 +90,8 @@ class MapError:
         #: (component, probe): errors over the root of their scale.
         self.scores = errors[:, use] / np.sqrt(scales)
         self.squared, self.factor, self._others = nan, nan, 1.0
+        #: The mean squared error allowed for at pixels that are unlike the probes.
+        self.allowance = 0.0
         if last.size < _FEWEST or not self.present.any():
             return
         squares = np.mean(self.scores**2, axis=0)
@@ -99,13 +99,14 @@ class MapError:
         weights = np.sqrt(scales / readings.probability[last].clip(None, np.median(readings.probability[last]) * 4))
         weights /= weights.sum()
         rate = float(weights @ squares)
-        _, group = np.unique(readings.pixel[last] // (_STRETCH if lines else 1), return_inverse=True)
+        _, group = np.unique(readings.pixel[last] // (STRETCH if lines else 1), return_inverse=True)
         variance = np.sum(np.bincount(group, weights * (squares - rate)) ** 2) / (rate**2 or 1.0)
         normal = 2 * np.sum(weights**2)  # what Gaussian errors would give; a sample may show less by luck
         spread = TUNING.map_margin * sqrt(max(variance, normal))
         self._others = self._elsewhere(last, residuals)
         self.freedom = group.max() + 1
         self.squared = rate * float(np.mean(self.scales * survey.predicted, where=self.present))
+        self.allowance = rate * float(np.mean(self.scales * cube.excess / (1 + cube.distances / 2), where=self.present))
         self.squared *= sqrt(self._others)
         self.factor = bound_factor(spread, self.freedom + 4, self.risk) * max(sqrt(self._others), 1.0)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from ._spline import Splines
 
 #: A smaller field holds too little to tell a shift from a change of contrast.
@@ -13,6 +13,7 @@ SMALLEST_FIELD = 12
 #: The least share of an image's detail that the references must explain for a shift to be believed.
 _LOCKED = 0.3
 _MOST_PLACES = 6000
+_SCALES, _CLEAR = (1, 2, 4, 8), 10.0
 #: Neighbouring pixels of a filtered image share their noise, over about this many.
 _CORRELATED = 8.0
 
@@ -25,34 +26,45 @@ class Registration:
     error: float
 
 
-def detail(image: Floats) -> Floats:
+def detail(image: Floats, scale: int = 1) -> Floats:
     """Keep the scales that show position. Finer ones are mostly noise, and coarser ones chemistry."""
     known = np.isfinite(image)
-    if known.all():
-        return ndimage.gaussian_filter(image, 0.7) - ndimage.gaussian_filter(image, 2.0, truncate=2.5)
-    values, weights = np.where(known, image, 0), known.astype(float)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        fine, coarse = (
-            ndimage.gaussian_filter(values, *width) / ndimage.gaussian_filter(weights, *width)
-            for width in ((0.7,), (2.0,))
-        )
-    return np.where(known, fine - coarse, np.nan)
+
+    def blurred(width: float) -> Floats:
+        values = ndimage.gaussian_filter(np.where(known, image, 0), width * scale, truncate=3)
+        if known.all():
+            return values
+        return values / np.maximum(ndimage.gaussian_filter(known * 1.0, width * scale, truncate=3), 1e-9)
+
+    return np.where(known, blurred(0.7) - blurred(2.0), np.nan)
 
 
-def register(image: Floats, references: Floats, reach: float, guess: Floats | None = None) -> Registration:
+def finest_scale(image: Floats) -> tuple[int, float]:
+    """The first scale at which an image's detail stands clear of its noise, and how far, in variance."""
+    rough = np.diff(np.diff(image, 2, axis=0), 2, axis=1)
+    noise = np.nanmean(rough**2) / 36 if np.isfinite(rough).any() else 0.0
+    scale, clarity = 1, 0.0
+    for scale in _SCALES:
+        # This is the share of white noise that `detail` lets through.
+        clarity = float(np.nanmean(detail(image, scale) ** 2) / (0.11 / scale**2 * noise or np.inf))
+        if clarity > _CLEAR or not noise or min(image.shape) < 6 * scale * SMALLEST_FIELD:
+            break
+    return scale, clarity
+
+
+def register(image: Floats, references: Floats, reach: float, scale: int = 1) -> Registration:
     """Fit `image` as a displaced combination of `references`. Both have been through `detail`.
 
-    The shift is sought within `reach` of `guess` by cross-correlation, then refined by Gauss-Newton.
+    The shift is sought within `reach` by cross-correlation, then refined by Gauss-Newton.
     """
-    guess = np.zeros(2) if guess is None else guess
-    lost = Registration(np.append(guess, [0.0, 0.0]), np.inf)
+    lost = Registration(np.zeros(4), np.inf)
     if min(image.shape) < SMALLEST_FIELD or not np.nan_to_num(image).any():
         return lost
-    motion = np.append(_nearest_pixel(image, references, reach, guess), [0.0, 0.0])
-    splines = Splines(np.where(_inner(references[0]) & _inner(references[-1]), references, np.nan))
-    y, x = np.nonzero(_inner(image))
+    motion = np.append(_nearest_pixel(image, references, reach), [0.0, 0.0])
+    splines = Splines(np.where(_inner(references.sum(axis=0), scale), references, np.nan))
+    y, x = np.multiply(np.nonzero(_inner(image, scale)[::scale, ::scale]), scale)
     if y.size > _MOST_PLACES:  # the most detailed neighbourhoods, chosen so as not to favour noise
-        power = ndimage.uniform_filter(np.nan_to_num(image) ** 2, 9)[y, x]
+        power = ndimage.uniform_filter(np.nan_to_num(image) ** 2, 9 * scale)[y, x]
         keep = np.argpartition(power, -_MOST_PLACES)[-_MOST_PLACES:]
         y, x = y[keep], x[keep]
     values, row = image[y, x], y / (image.shape[0] - 1) - 0.5
@@ -68,26 +80,26 @@ def register(image: Floats, references: Floats, reach: float, guess: Floats | No
         slopes -= found[:, 0] @ np.linalg.lstsq(found[:, 0], slopes, rcond=1e-6)[0]
         unexplained = residuals @ residuals / max(seen @ seen, np.finfo(float).tiny)
         variance = _CORRELATED * max(np.mean(residuals**2), 1e-12 * np.mean(seen**2), np.finfo(float).tiny)
-        # Where the image says nothing, as along stripes, this weak prior leaves the guess in force.
+        # Where the image says nothing, as along stripes, this weak prior keeps the shift at zero.
         prior = np.array([1 / 4, 1 / 4, 4.0, 4.0])
         covariance = np.linalg.inv(slopes.T @ slopes / variance + np.diag(prior))
-        step = covariance @ (slopes.T @ residuals / variance - prior * (motion - lost.motion))
-        motion = motion + np.clip(step, -0.7, 0.7)
+        step = covariance @ (slopes.T @ residuals / variance - prior * motion)
+        motion = motion + np.clip(step, -0.7 * scale, 0.7 * scale)
         if np.abs(step).max() < 0.01:
             break
     error = float(np.sqrt(np.linalg.eigvalsh(covariance[:2, :2])[0]))
-    if unexplained > 1 - _LOCKED or error > 0.3:
+    if unexplained > 1 - _LOCKED or error > 0.3 * scale:
         return lost
     return Registration(motion, error)
 
 
-def _inner(image: Floats) -> np.ndarray:
+def _inner(image: Floats, scale: int) -> Bools:
     """Near a border the filter sees made-up pixels."""
-    return ndimage.minimum_filter(np.isfinite(image), 5, mode="constant")
+    return ndimage.minimum_filter(np.isfinite(image), 4 * scale + 1, mode="constant")
 
 
-def _nearest_pixel(image: Floats, references: Floats, reach: float, guess: Floats) -> Floats:
-    spans = [int(min(reach + abs(at), size // 2)) for at, size in zip(guess, image.shape, strict=True)]
+def _nearest_pixel(image: Floats, references: Floats, reach: float) -> Floats:
+    spans = [int(min(reach, size // 2)) for size in image.shape]
     shape = [fft.next_fast_len(size + span, real=True) for size, span in zip(image.shape, spans, strict=True)]
     dy, dx = (np.arange(-span, span + 1) for span in spans)
 
@@ -99,6 +111,6 @@ def _nearest_pixel(image: Floats, references: Floats, reach: float, guess: Float
     pair = references[[0, -1]] if len(references) > 1 else references
     match = np.max([np.abs(fft.irfft2(unit(one) * ours, shape)[np.ix_(dy, dx)]) for one in pair], axis=0)
     # Of matches that are as good, as in a periodic pattern, take the nearest.
-    match = match / (1 + 0.02 * np.hypot(dy[:, None] - guess[0], dx - guess[1]))
+    match = match / (1 + 0.02 * np.hypot(dy[:, None], dx))
     row, column = np.unravel_index(match.argmax(), match.shape)
     return np.array([dy[row], dx[column]], float)

@@ -124,8 +124,11 @@ def linearised(visits: Visits, references: Splines, shifts: Floats) -> tuple[Flo
     return transposed @ slopes, (transposed @ residuals)[..., 0]
 
 
-def refined(visits: Visits, references: Splines, start: Floats) -> Floats:
-    """Return each visit's shift: a trend along the visits, plus jitter whose size they themselves show."""
+def refined(visits: Visits, references: Splines, start: Floats) -> tuple[Floats, Floats]:
+    """Return each visit's shift, and the variance along an axis that it would have by itself.
+
+    Shifts are a trend along the visits, plus jitter whose size they themselves show.
+    """
     shifts = start.copy()
     information, score = linearised(visits, references, shifts)
     for _ in range(_ROUNDS):
@@ -145,7 +148,7 @@ def refined(visits: Visits, references: Splines, start: Floats) -> Floats:
             break
         part = Visits(visits.y[far], visits.x[far], visits.values[far], visits.weights[far])
         information[far], score[far] = linearised(part, references, shifts[far])
-    return shifts
+    return shifts, variances.mean(axis=1)
 
 
 def _smoothed(values: Floats, weights: Floats) -> Floats:

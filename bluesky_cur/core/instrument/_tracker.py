@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Floats
 from ..measurements import Block, Ledger
 from ._alignment import Alignment, Key, current_images, current_visits, expected_drift, key
-from ._register import SMALLEST_FIELD, Registration, detail, register
+from ._register import SMALLEST_FIELD, Registration, detail, finest_scale, register
 from ._spline import Splines, resampled
 from ._track import Search, Visits, refined
 from ._wild import outsize_limits
@@ -40,7 +40,8 @@ class Tracker:
             return alignment
         self._ledger, self._still = ledger, alignment
         self._kept, self._memory = self._memory, {}
-        self.signal = self._clearest(images[0])
+        self._scout = key(images[0])
+        self.signal, self._scale = self._remembered("clearest", lambda: self._clearest(images[0]))
         found = self._images(images)
         if not self.references:
             return alignment
@@ -48,11 +49,16 @@ class Tracker:
         errors = {at: each.error**2 for at, each in found.items()}
         visits = [block for kind in ("sweep", "repeat") for block in current_visits(ledger, kind)]
         if visits := [block for block in visits if block.pixels.size]:
-            self._visits(visits, drifts)
-            errors |= {key(block): 0.0 for block in visits}
+            self._visits(visits, drifts, errors)
             self._borrow(drifts, [block for block in images if np.isinf(errors[key(block)])], visits)
         steered = any(any(block.shift) for block in ledger.blocks() if block.step < len(ledger.steps))
-        self.extent = max(self._extent(images, drifts, errors), self._extent(visits, drifts, errors))
+        # Later sweeps go to unusual places, which can mislead. A check speaks only for what a break did.
+        first = [block for block in visits if block.step == visits[0].step]
+        since = [block for block in visits if ledger.breaks and block.step == ledger.breaks[-1]]
+        since = [block for block in since if errors[key(block)] < LEFT_ALONE]
+        jump = np.median([drifts[key(block)][:2] for block in since], axis=0) if since else np.zeros(2)
+        extents = self._extent(images, drifts, errors), self._extent(first, drifts, errors)
+        self.extent = max(*extents, float(np.hypot(*jump)) / 2)
         registered, known = steered or self.extent > LEFT_ALONE, [errors[key(block)] for block in images[1:]]
         variance = float(np.median([each for each in known if each < np.inf] or [0.0])) * registered
         return replace(alignment, registered=registered, drifts=drifts, variance=variance)
@@ -72,7 +78,7 @@ class Tracker:
         return Search(self.references[0], self._ledger.settings.max_shift)
 
     def _remembered(self, name: Any, work: Any) -> Any:
-        name = (name, self.signal, self._still.limits)
+        name = (name, self._scout, self._still.limits)
         if name not in self._memory:
             self._memory[name] = self._kept[name] if name in self._kept else work()
         return self._memory[name]
@@ -81,17 +87,11 @@ class Tracker:
         image = self._still.image(block, signal, self._ledger.settings.shape)
         return np.where(np.isinf(image), np.nan, image)
 
-    def _clearest(self, scout: Block) -> int:
-        """The signal whose scout has the most detail for its noise."""
-        if len(scout.values) == 1:
-            return 0
-
-        def clarity(signal: int) -> float:
-            image = self._raw(scout, signal)
-            rough = np.nansum(np.diff(image, 2) ** 2)
-            return float(np.nansum(detail(image) ** 2) / rough) if rough else 0.0
-
-        return max(range(len(scout.values)), key=clarity)
+    def _clearest(self, scout: Block) -> tuple[int, int]:
+        """The signal whose scout has the finest and clearest detail, and the scale of that."""
+        found = [finest_scale(self._raw(scout, signal)) for signal in range(len(scout.values))]
+        signal = min(range(len(found)), key=lambda each: (found[each][0], -found[each][1]))
+        return signal, found[signal][0]
 
     def _images(self, images: Sequence[Block]) -> dict[Key, Registration]:
         """Register each image against the earlier ones. The first sets the frame, unless a prior does."""
@@ -113,21 +113,21 @@ class Tracker:
     def _register(self, block: Block, details: list[Floats]) -> Registration:
         settings, prior, image = self._ledger.settings, self._ledger.prior, self._raw(block, self.signal)
         if details:
-            return register(detail(image), np.array(details), settings.max_shift)
+            return register(detail(image, self._scale), np.array(details), settings.max_shift, self._scale)
         if not np.nan_to_num(image).any():
             return Registration(np.zeros(4), np.inf)
         if prior is not None and prior.maps is not None:
-            earlier = np.array([detail(one.reshape(settings.shape)) for one in prior.maps[::-1]])
-            found = register(detail(image), earlier, settings.max_shift)
+            earlier = np.array([detail(one.reshape(settings.shape), self._scale) for one in prior.maps[::-1]])
+            found = register(detail(image, self._scale), earlier, settings.max_shift, self._scale)
             if found.error < np.inf and np.hypot(*found.motion[:2]) > LEFT_ALONE:
                 return found
         return Registration(np.zeros(4), 0.0)
 
     def _reference(self, block: Block, found: Registration) -> tuple[Floats, Floats]:
         image = resampled(self._raw(block, self.signal), found.motion)
-        return image, detail(image)
+        return image, detail(image, self._scale)
 
-    def _visits(self, visits: Sequence[Block], drifts: dict[Key, Floats]) -> None:
+    def _visits(self, visits: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]) -> None:
         """Add each visit's drift. A later step is sought where the earlier ones say the sample should be."""
         ledger, splines = self._ledger, self.splines()
         for step in sorted({block.step for block in visits}):
@@ -135,10 +135,11 @@ class Tracker:
             expected = np.array([expected_drift(ledger, drifts, block.energy, step) for block in blocks]).round(0)
             seen = Visits.of(blocks, self.signal, ledger.settings.shape[1], self._still.limit(self.signal))
             seen = replace(seen, y=seen.y + expected[:, :1], x=seen.x + expected[:, 1:])
-            name = key(current_images(ledger)[0]), step, expected.tobytes()
+            name = step, expected.tobytes()
             start = self._remembered(name, lambda seen=seen: self.search().path(seen))
-            shifts = self._remembered((name, self._chain), lambda seen=seen, start=start: refined(seen, splines, start))
+            shifts, variances = self._remembered((name, self._chain), lambda seen=seen, start=start: refined(seen, splines, start))
             drifts |= {key(block): np.append(each, [0, 0]) for block, each in zip(blocks, expected + shifts, strict=True)}
+            errors |= dict(zip(map(key, blocks), variances.tolist(), strict=True))
 
     def _borrow(self, drifts: dict[Key, Floats], unlocked: Sequence[Block], visits: Sequence[Block]) -> None:
         """An image with nothing to lock on takes the drift of the sweep at the nearest energy."""
@@ -149,7 +150,7 @@ class Tracker:
 
     def _extent(self, blocks: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]) -> float:
         """Images and visits are judged apart, and each by its own signal."""
-        blocks = [block for block in blocks if errors[key(block)] < np.inf]
+        blocks = [block for block in blocks if errors[key(block)] < self._scale**2]
         if not blocks:
             return 0.0
         limit = self._still.limit(self.signal)
@@ -160,5 +161,6 @@ class Tracker:
         shifts = np.array([drifts[key(block)][:2] for block in blocks])
         first = current_images(self._ledger)[0]
         centre = np.zeros(2) if drifts[key(first)].any() else np.average(shifts, axis=0, weights=weights)
-        squares = np.sum((shifts - centre) ** 2, axis=1) - 2 * np.array([errors[key(block)] for block in blocks])
+        # A change of chemistry can pass for a shift of a few standard errors, along each axis.
+        squares = np.sum((shifts - centre) ** 2, axis=1) - 4 * np.array([errors[key(block)] for block in blocks])
         return float(np.sqrt(max(np.average(squares, weights=weights), 0)))

@@ -19,6 +19,7 @@ from ._sweeps import NONE, Counts, sweep, usual_counts
 #: While each map is needed for the species already seen, a new one can pass for a mixture of them.
 _FEWEST_MAPS = 3
 _USUAL_IMAGES = 5
+_PATIENCE = 4
 #: With no threshold, a step must gain so much that doubling the cost would take this share off the square.
 _PAYS = 0.3
 _MOST_CHOSEN = {"pixel": 24, "line": 2}
@@ -189,7 +190,8 @@ def _unlike_units(now: Situation, unmet: list[Goal], *, all_of_them: bool) -> In
         cube = goal.cube
         error = goal.part.threshold or goal.part.relative("upper")
         allowances = cube.allowances * cube.unlike(error)
-        if all_of_them:
+        # A map's own probes are few. Where the scattered ones found most of the error, it needs spectra.
+        if all_of_them or (goal.map and cube.hot_spots[1] > cube.squared / 2):
             allowances = cube.allowances + cube.hot_spots[0] * ~cube.survey.sampled
         totals += np.bincount(cube.survey.maps.pixels // settings.unit_width, allowances / cube.norm, totals.size)
     ranked = np.argsort(-totals, kind="stable")[: _MOST_CHOSEN[settings.unit]]
@@ -247,10 +249,19 @@ def _toward_goals(now: Situation, found: list[Goal]) -> Choice:
     if not fixed.any() and enough and (settings.max_time is None or reason == Reason.NOISE_FLOOR):
         if merit * now.spent < _PAYS * len(unmet) * (2 if reason == Reason.NOISE_FLOOR else 1):
             return Choice(reason=reason, images=0, dose=0, time=0)
-    registered, maps = now.analysis.alignment.registered, min(survey.maps.energies.size for survey in surveys)
-    if registered and fixed.any() and not reaches and maps > _USUAL_IMAGES and merit * now.spent < start:
+    if now.analysis.alignment.registered and fixed.any() and _stalled(now, start):
         return Choice(reason=Reason.INCONSISTENT, fault="lock")
-    return Choice(request, Reason.BUDGET, None, *(forecast if reaches or not fixed.any() else ()))
+    choice = Choice(request, Reason.BUDGET, None, *(forecast if reaches or not fixed.any() else ()))
+    return replace(choice, shortfall=float(start))
+
+
+def _stalled(now: Situation, shortfall: float) -> bool:
+    """Whether, at the pace of the last few steps, twice the cost so far would not reach the goals."""
+    if len(now.progress) < _PATIENCE:
+        return False
+    spent, earlier = now.progress[-_PATIENCE]
+    best = min(shortfall, *(each for _, each in now.progress[1 - _PATIENCE :]))
+    return (earlier - best) / (now.spent - spent) * 2 * now.spent < best
 
 
 def _sweep_options(now: Situation, unmet: list[Goal], surveys: list[Survey]) -> list[tuple[Request, Floats]]:
@@ -258,7 +269,7 @@ def _sweep_options(now: Situation, unmet: list[Goal], surveys: list[Survey]) -> 
     uppers = np.array([goal.upper for goal in unmet])
     units, options = _unlike_units(now, unmet, all_of_them=True), []
     if units.size:
-        allowed = [(0.8 * goal.cube.allowances.sum() + goal.cube.hot_spots[1] / 4) * (goal.map is None) for goal in unmet]
+        allowed = [0.8 * goal.allowance for goal in unmet]
         options.append((_sweep_of(now, surveys, units), np.array(allowed)))
     first = usual_counts(surveys[0])
     # Each sweep doubles the readings.

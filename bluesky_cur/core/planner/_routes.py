@@ -33,6 +33,11 @@ class Goal:
     from_sweep: float
 
     @property
+    def allowance(self) -> float:
+        """The part of `upper` that whole spectra at the right places would take away."""
+        return self.map.allowance if self.map else self.cube.allowances.sum() + self.cube.hot_spots[1] / 3
+
+    @property
     def hopeless(self) -> bool:
         return self.limit is not None and self.limit < min(self.floor, self.upper)
 
@@ -64,7 +69,7 @@ def goals(analysis: Analysis) -> list[Goal]:
             if (tolerance := each.measure.spec.get("tolerance")) is not None and each.present.any():
                 estimate, _, upper = part.map_squares(each)
                 gain = each.squared * (each.factor - each.factor ** sqrt(0.5))
-                gain += upper * cube.from_few_readings / (cube.squared or 1.0) / 2
+                gain += each.allowance + upper * cube.from_few_readings / (cube.squared or 1.0) / 2
                 floor = each.from_noise(squares["noise"])
                 if isnan(upper):  # too few whole probes lie where the element is
                     estimate, upper, gain, floor = 4 * tolerance**2, 4 * tolerance**2, inf, nan
@@ -118,8 +123,9 @@ def outlook(analysis: Analysis, unmet: list[Goal]) -> Outlook:
         team[turn % len(team)] = best([each.after(others) for each in start], others)[0]
     merit = best(start, [])[2]
     positions, left = ranked(sorted(team, key=lambda position: -merit[position]), _AHEAD)
-    # No image takes away what is independent from one energy to the next.
+    # No image takes away what is independent from one energy to the next, or what is allowed for.
     floors = uppers * [0.0 if goal.map else goal.cube.white_share for goal in unmet]
+    floors = np.maximum(floors, [goal.map.allowance if goal.map else goal.cube.allowances.sum() for goal in unmet])
     return Outlook(order[positions].tolist(), np.maximum(left, np.outer(1 - np.arange(len(left)) / order.size, floors)))
 
 

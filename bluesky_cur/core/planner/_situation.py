@@ -1,5 +1,6 @@
 """What a planner is told, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, nan
@@ -22,12 +23,16 @@ class Choice:
     images: float = nan
     dose: float = nan
     time: float = nan
+    #: How far the goals are from being met.
+    shortfall: float = nan
 
 
 class Situation:
     """An analysis, with the dose and the time that are left. `time_left` is what `max_time` leaves."""
 
-    def __init__(self, analysis: Analysis, time_left: float = inf) -> None:
+    def __init__(self, analysis: Analysis, time_left: float = inf, progress: Sequence[tuple[float, float]] = ()) -> None:
+        #: The cost and the shortfall at this run's earlier decisions.
+        self.progress = progress
         self.analysis, self.ledger, self.settings = analysis, analysis.ledger, analysis.settings
         settings = self.settings
         self.spent = sum(visit_durations(self.ledger))

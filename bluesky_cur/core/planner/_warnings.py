@@ -46,6 +46,7 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
             yield (
                 f"{_where(goal.part)}The {name} of {limit:g} is below the noise floor of {noise:.3g}. "
                 f"A {name} of {reachable(upper, noise, goal.map is None):g} can be reached; for less, count longer."
+                + " Part of that floor may come from interpolation, which finer pixels lessen." * analysis.alignment.registered
             )
     elif choice.reason in (Reason.BUDGET, Reason.MAX_TIME):
         timed = choice.reason == Reason.MAX_TIME
