@@ -109,6 +109,8 @@ class MapError:
         self.allowance = rate * float(np.mean(self.scales * cube.excess / (1 + cube.distances / 2), where=self.present))
         self.squared *= sqrt(self._others)
         self.factor = bound_factor(spread, self.freedom + 4, self.risk) * max(sqrt(self._others), 1.0)
+        if lines:  # A few lines cannot show how lines differ. The scattered ones do.
+            self.factor *= cube.factor
 
     def _filled(self, residuals: Floats) -> Floats:
         """A residual that was not measured is taken from the neighbouring energies."""

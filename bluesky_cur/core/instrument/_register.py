@@ -13,6 +13,8 @@ SMALLEST_FIELD = 12
 #: The least share of an image's detail that the references must explain for a shift to be believed.
 _LOCKED = 0.3
 _MOST_PLACES = 6000
+#: The field is cut into this many parts along each axis, which are taken to be independent.
+_PARTS = 5
 _SCALES, _CLEAR = (1, 2, 4, 8), 10.0
 #: Neighbouring pixels of a filtered image share their noise, over about this many.
 _CORRELATED = 8.0
@@ -63,9 +65,9 @@ def register(image: Floats, references: Floats, reach: float, scale: int = 1) ->
     motion = np.append(_nearest_pixel(image, references, reach), [0.0, 0.0])
     splines = Splines(np.where(_inner(references.sum(axis=0), scale), references, np.nan))
     y, x = np.multiply(np.nonzero(_inner(image, scale)[::scale, ::scale]), scale)
-    if y.size > _MOST_PLACES:  # the most detailed neighbourhoods, chosen so as not to favour noise
-        power = ndimage.uniform_filter(np.nan_to_num(image) ** 2, 9 * scale)[y, x]
-        keep = np.argpartition(power, -_MOST_PLACES)[-_MOST_PLACES:]
+    if y.size > _MOST_PLACES:  # by the detail around them, so as not to favour noise
+        power = np.cumsum(ndimage.uniform_filter(np.nan_to_num(image) ** 2, 9 * scale)[y, x].clip(0))
+        keep = np.unique(np.searchsorted(power, power[-1] * np.arange(_MOST_PLACES) / _MOST_PLACES))
         y, x = y[keep], x[keep]
     values, row = image[y, x], y / (image.shape[0] - 1) - 0.5
     for _ in range(8):
@@ -87,10 +89,14 @@ def register(image: Floats, references: Floats, reach: float, scale: int = 1) ->
         motion = motion + np.clip(step, -0.7 * scale, 0.7 * scale)
         if np.abs(step).max() < 0.01:
             break
-    error = float(np.sqrt(np.linalg.eigvalsh(covariance[:2, :2])[0]))
-    if unexplained > 1 - _LOCKED or error > 0.3 * scale:
+    # Chemistry is smooth, and can pass for a shift. Parts of the field then disagree about it.
+    parts = _PARTS * (_PARTS * y[use] // image.shape[0]) + _PARTS * x[use] // image.shape[1]
+    pulls = np.array([np.bincount(parts, each * residuals / variance) for each in slopes.T])
+    between = (covariance @ pulls @ pulls.T @ covariance)[:2, :2]
+    best = np.linalg.eigvalsh(covariance[:2, :2])[0]
+    if unexplained > 1 - _LOCKED or best > (0.3 * scale) ** 2:
         return lost
-    return Registration(motion, error)
+    return Registration(motion, float(np.sqrt(max(best, np.trace(between) / 2))))
 
 
 def _inner(image: Floats, scale: int) -> Bools:

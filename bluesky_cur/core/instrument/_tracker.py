@@ -57,11 +57,13 @@ class Tracker:
         since = [block for block in visits if ledger.breaks and block.step == ledger.breaks[-1]]
         since = [block for block in since if errors[key(block)] < LEFT_ALONE]
         jump = np.median([drifts[key(block)][:2] for block in since], axis=0) if since else np.zeros(2)
+        variance = float(np.median([errors[key(block)] for block in images[1:] if errors[key(block)] < np.inf] or [0.0]))
+        errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = self._extent(images, drifts, errors), self._extent(first, drifts, errors)
         self.extent = max(*extents, float(np.hypot(*jump)) / 2)
-        registered, known = steered or self.extent > LEFT_ALONE, [errors[key(block)] for block in images[1:]]
-        variance = float(np.median([each for each in known if each < np.inf] or [0.0])) * registered
-        return replace(alignment, registered=registered, drifts=drifts, variance=variance)
+        # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
+        registered = steered or self.extent > LEFT_ALONE * self._scale
+        return replace(alignment, registered=registered, drifts=drifts, variance=variance * registered)
 
     def splines(self) -> Splines:
         """The references' leading components, each with unit root mean square."""
@@ -150,7 +152,7 @@ class Tracker:
 
     def _extent(self, blocks: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]) -> float:
         """Images and visits are judged apart, and each by its own signal."""
-        blocks = [block for block in blocks if errors[key(block)] < self._scale**2]
+        blocks = [block for block in blocks if errors[key(block)] < 4 * self._scale**2]
         if not blocks:
             return 0.0
         limit = self._still.limit(self.signal)
@@ -162,5 +164,5 @@ class Tracker:
         first = current_images(self._ledger)[0]
         centre = np.zeros(2) if drifts[key(first)].any() else np.average(shifts, axis=0, weights=weights)
         # A change of chemistry can pass for a shift of a few standard errors, along each axis.
-        squares = np.sum((shifts - centre) ** 2, axis=1) - 4 * np.array([errors[key(block)] for block in blocks])
+        squares = np.sum((shifts - centre) ** 2, axis=1) - 6 * np.array([errors[key(block)] for block in blocks])
         return float(np.sqrt(max(np.average(squares, weights=weights), 0)))

@@ -70,7 +70,7 @@ def _first_sweeps(now: Situation, surveys: list[Survey], scale: float, **more: o
     visit, energies = per_visit * prices.dwell + moves, settings.sweep_order
     if _skipping.pays(settings, visit) and not more:
         images = 3 * price(now.ledger, image(int(energies[0])))[1]
-        spare = max(now.time_left - images, now.time_left / 2) / (visit + prices.energy_move) - _skipping.DRAWN
+        spare = max(now.time_left - images, now.time_left / 2) / (visit + prices.energy_move) - _skipping.drawn(settings)
         stride = max(_skipping.STRIDE, ceil(energies.size / max(spare - 2, 4)))
         energies = _skipping.coarse(settings, stride, surveys[0].maps.energies)
     rest = sum(survey.maps.valid.sum() * (settings.energies.size - survey.maps.energies.size) for survey in surveys)

@@ -7,7 +7,7 @@ import numpy as np
 from .._analysis import Part
 from .._report import Reason
 from ..certificate import LONG_CHECK
-from ..measurements import Request, image
+from ..measurements import Request, image, price
 from . import _adaptive, _curiss
 from ._energies import furthest
 from ._situation import Choice, Situation
@@ -43,6 +43,9 @@ def decide(now: Situation) -> Choice:
             now.keep_back(image(0))
     choice = (_curiss if settings.strategy == "curiss" else _adaptive).choose(now)
     now.room, now.time_left = room, time_left
+    if tests := _tests_left(now):
+        dose, time = price(now.ledger, image(0))
+        choice = replace(choice, images=choice.images + tests, dose=choice.dose + tests * dose, time=choice.time + tests * time)
     if choice.request is not None or final is None or choice.reason in (Reason.NO_SIGNAL, Reason.INCONSISTENT):
         return choice
     if not _checked(now):

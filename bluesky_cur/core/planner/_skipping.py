@@ -14,11 +14,9 @@ from ..measurements import draw, inclusion_probabilities
 from ..targets import edge_windows
 
 STRIDE = 4
-#: Skipped energies that a pass draws by chance.
-DRAWN = 12
-_FEWEST_ENERGIES = 40
+_FEWEST_ENERGIES = 16
 #: The widest gap near the edge, as a share of the energy. The core hole makes no K-edge peak much narrower.
-_WIDEST_GAP = 3e-4
+_WIDEST_GAP = 1.6e-4
 
 
 def pays(settings: Settings, seconds_of_exposures: float) -> bool:
@@ -26,6 +24,11 @@ def pays(settings: Settings, seconds_of_exposures: float) -> bool:
     costs = settings.costs
     dear = costs is not None and costs.energy_move > seconds_of_exposures
     return dear and settings.energies.size >= _FEWEST_ENERGIES
+
+
+def drawn(settings: Settings) -> int:
+    """How many skipped energies a pass draws by chance."""
+    return int(np.clip(settings.energies.size // 8, 4, 12))
 
 
 def coarse(settings: Settings, stride: int, imaged: Ints) -> Ints:
@@ -49,12 +52,12 @@ def fill(cubes: list[CubeError], goal: float, most: int, needed: Bools, rng: np.
     urgency = np.where(needed[order] | _near_edge(cubes[0], left), np.inf, bends / goal**2) * 1.0
     candidates = np.flatnonzero(left)
     ranked = candidates[np.argsort(-urgency[candidates], kind="stable")]
-    certain = ranked[: min(np.count_nonzero(urgency[candidates] > 1), max(most - DRAWN, 0))]
+    certain = ranked[: min(np.count_nonzero(urgency[candidates] > 1), max(most - drawn(settings), 0))]
     probabilities, rest = np.zeros(order.size), np.setdiff1d(candidates, certain)
     probabilities[certain] = 1
     if rest.size:
         weights = sizes[rest] + bends[rest] + sizes[rest].mean() / 2
-        probabilities[rest] = inclusion_probabilities(weights, max(min(DRAWN, most - certain.size), 3))
+        probabilities[rest] = inclusion_probabilities(weights, max(min(drawn(settings), most - certain.size), 3))
     energies = _in_order(settings, order[draw(probabilities, rng, np.arange(order.size))])
     return energies, probabilities[np.argsort(order)][energies]
 
@@ -90,7 +93,7 @@ def _near_edge(cube: CubeError, left: Bools) -> Bools:
     widest, close = _WIDEST_GAP * abs(top), np.zeros(axis.size, bool)
     last = axis[0]
     for position in range(1, axis.size - 1):
-        inside = foot - (top - foot) / 2 <= axis[position] <= top
+        inside = foot - max((top - foot) / 2, 8 * widest) <= axis[position] <= (foot + top) / 2
         close[position] = left[position] and inside and axis[position + 1] - last > widest
         last = axis[position] if close[position] or not left[position] else last
     return close
