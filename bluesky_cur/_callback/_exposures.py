@@ -15,8 +15,8 @@ def exposed(data: Mapping[str, Any], header: Header) -> tuple[int, Ints, Floats]
     first = int(data["cur_y_index"]) * header.settings.shape[1] + int(data["cur_x_index"])
     if "cur_packed" in data:
         parts = [unpack_values(data[key]) for key in ("cur_packed", "cur_packed_others") if key in data]
-        values = np.concatenate(parts).reshape(len(header.quantity), -1)
+        values = np.concatenate(parts).reshape(len(header.signals), -1)
     else:
-        readings = {key: np.array([data[key]], float) for key in header.quantity.inputs}
-        values = header.quantity.derive(readings, energy)
+        readings = {key: np.array([data[key]], float) for key in header.signals.inputs}
+        values = header.signals.derive(readings, energy)
     return energy, np.arange(first, first + values.shape[1]), values

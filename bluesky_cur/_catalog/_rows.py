@@ -11,7 +11,7 @@ def result_keys(start: Document, descriptor: Document) -> list[str]:
     columns, keys = COLUMNS.get(descriptor["name"], {}), descriptor["data_keys"]
     if columns.keys().isdisjoint(keys):
         return []
-    inputs = Header.from_start(start).quantity.inputs
+    inputs = Header.from_start(start).signals.inputs
     return [
         key
         for key, about in keys.items()

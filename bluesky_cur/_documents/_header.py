@@ -36,7 +36,7 @@ class Header:
 
     settings: Settings
     #: How the values follow from raw readings.
-    quantity: Signals
+    signals: Signals
     y: Floats
     x: Floats
     units: Mapping[str, str]
@@ -49,7 +49,7 @@ class Header:
 
     @property
     def derivations(self) -> list[dict[str, Any]]:
-        return [quantity.to_json() for quantity in self.quantity.quantities]
+        return [quantity.to_json() for quantity in self.signals.quantities]
 
     def to_json(self) -> dict[str, Any]:
         first, *others = self.derivations

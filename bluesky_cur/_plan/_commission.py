@@ -131,14 +131,14 @@ def commission_fly_scan(
         steps_points=True,
         origin=(0.0, 0.0, 0.0),
     )
-    quantity, handlers = checked_signal(signal, setup.candidates, 1)
+    signals, handlers = checked_signal(signal, setup.candidates, 1)
     md = {"plan_name": "commission_fly_scan", **_setup.checked_md(md)}
     if (yield Msg("RE_class")) is None:
         print(f"commission_fly_scan steps and flies {y.size} lines of {x_num} pixels, in both directions.")
         return None
-    yield from check_devices(setup, quantity, signal)
+    yield from check_devices(setup, signals, signal)
     setup = yield from with_origin(setup)
-    scanner = _LineScanner(setup, quantity, ReadingBuffer(lambda name, doc: None, handlers))
+    scanner = _LineScanner(setup, signals, ReadingBuffer(lambda name, doc: None, handlers))
     yield from staged(subs_wrapper(run_wrapper(scanner.run(), md=md), scanner.hear), setup)
     print(report := compare(scanner.lines))
     return report
@@ -165,10 +165,10 @@ def compare(lines: dict[str, Floats]) -> FlightReport:
 class _LineScanner:
     """Takes each line stepped and flown, forwards and backwards."""
 
-    def __init__(self, setup: _setup.ScanDevices, quantity: Signals, buffer: ReadingBuffer) -> None:
+    def __init__(self, setup: _setup.ScanDevices, signals: Signals, buffer: ReadingBuffer) -> None:
         assert setup.fly is not None
-        self._setup, self._fly, self._quantity, self._buffer = setup, setup.fly, quantity, buffer
-        self._placer = LinePlacer(setup.fly, quantity)
+        self._setup, self._fly, self._signals, self._buffer = setup, setup.fly, signals, buffer
+        self._placer = LinePlacer(setup.fly, signals)
         self.lines: dict[str, Floats] = {}
 
     def hear(self, name: str, doc: Any) -> None:
@@ -201,9 +201,9 @@ class _LineScanner:
         setup, values = self._setup, []
         for x in setup.x[:: -1 if backwards else 1].tolist():
             yield from bps.mv(setup.motors[2], x)
-            self._buffer.listen(self._quantity.inputs)
+            self._buffer.listen(self._signals.inputs)
             yield from bps.trigger_and_read(setup.readables, name="stepped")
-            values.append(self._quantity.derive((yield from self._gather(self._quantity.inputs)), 0)[0, 0])
+            values.append(self._signals.derive((yield from self._gather(self._signals.inputs)), 0)[0, 0])
         return np.array(values)
 
     def _flight(self, y: float, backwards: bool) -> MsgGenerator[Floats]:
@@ -214,7 +214,7 @@ class _LineScanner:
         self._buffer.listen(self._placer.needed)
         yield from self._fly.fly(line, setup.origins)
         raw = yield from self._gather(self._placer.needed)
-        values = self._placer.place(raw, line, lambda readings: self._quantity.derive(readings, 0))[0]
+        values = self._placer.place(raw, line, lambda readings: self._signals.derive(readings, 0))[0]
         if np.isnan(values).all():
             raise RuntimeError(f"A flown line gave no values.{self._placer.problem}")
         return values

@@ -10,6 +10,7 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from .._documents import DISCARDED, POINTS, PRIMARY, Signals
 from ..core._arrays import Floats
+from ..core.measurements import approach
 from ._buffer import ReadingBuffer
 from ._devices import read_all
 from ._hook import EnergyHook
@@ -32,13 +33,13 @@ class Exposer:
     def __init__(
         self,
         setup: ScanArguments,
-        quantity: Signals,
+        signals: Signals,
         interruptions: InterruptionHandler,
         buffer: ReadingBuffer,
         publisher: Publisher,
     ) -> None:
         self._stream = PRIMARY if setup.fly is None else POINTS
-        self._readout = Readout(setup, quantity, interruptions, buffer, publisher)
+        self._readout = Readout(setup, signals, interruptions, buffer, publisher)
         self._mover = Mover(setup, interruptions, EnergyHook(setup, self._stream, self._readout))
         self._stray: Readback | None = None
         #: Shots whose values were returned, and were later found to have had no beam. They may be of any
@@ -47,9 +48,9 @@ class Exposer:
         self._lines = (
             None if setup.fly is None else LineExposer(setup, interruptions, self._mover, self._readout)
         )
-        self._setup, self._quantity, self._interruptions, self._buffer = (
+        self._setup, self._signals, self._interruptions, self._buffer = (
             setup,
-            quantity,
+            signals,
             interruptions,
             buffer,
         )
@@ -70,6 +71,11 @@ class Exposer:
         """Move the energy alone, with the shutter closed and no hook run."""
         yield from self._mover.tune(energy)
 
+    def come_back(self, last: int, energy: int) -> MsgGenerator[None]:
+        """After a detour to the energy `last`, get ready to arrive at `energy` as a full scan does."""
+        if (first := approach(self._setup.settings, last, energy)) is not None:
+            yield from self.tune(first)
+
     def take(self, shot: Shot, *, retake: bool) -> MsgGenerator[Floats]:
         """Return (signal, pixel) in ascending order of pixel: NaN where bad, +inf where saturated."""
         values = yield from self._take(shot, retake)
@@ -77,6 +83,7 @@ class Exposer:
         if (witness := beam.witness) is not None:
             beam.witness = None
             yield from self._take(witness._replace(role=DISCARDED, step=shot.step), True)
+            yield from self.come_back(witness.energy, shot.energy)
             if beam.settle(shot.energy):
                 values = yield from self._take(shot, True)
         return values
@@ -116,7 +123,7 @@ class Exposer:
             retake = True
 
     def _point(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
-        inputs, values = self._quantity.inputs, np.full((len(self._quantity), 1), np.nan)
+        inputs, values = self._signals.inputs, np.full((len(self._signals), 1), np.nan)
         if not (yield from self._interruptions.attempt(self._trigger())):
             yield from self._readout.reset(self._setup.detectors)
             return values
@@ -132,7 +139,7 @@ class Exposer:
                     {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
                 )
             # The callback derives an inline value itself, so it must be told what the readings do not show.
-            spoilt = self._stray or (inline and self._quantity.monitored and np.isnan(values).any())
+            spoilt = self._stray or (inline and self._signals.monitored and np.isnan(values).any())
             role = DISCARDED if spoilt or self._interruptions.disturbed else labels["cur_role"]
             columns.values = {**labels, "cur_inline": inline, "cur_role": role}
 

@@ -24,7 +24,7 @@ class LineExposer:
         assert setup.fly is not None
         self._setup, self._fly, self._interruptions = setup, setup.fly, interruptions
         self._mover, self._readout = mover, readout
-        self._placer = LinePlacer(setup.fly, readout.quantity)
+        self._placer = LinePlacer(setup.fly, readout.signals)
         self._stepped_dwell = setup.fly.dwell
 
     @property
@@ -61,7 +61,7 @@ class LineExposer:
         """Derive the values from the raw documents just emitted, and emit them too."""
         readout, placer, disturbed = self._readout, self._placer, self._interruptions.disturbed
         raw = yield from readout.gather(placer.needed)
-        values = np.full((len(readout.quantity), shot.num), np.nan)
+        values = np.full((len(readout.signals), shot.num), np.nan)
         if not disturbed:
             values = placer.place(raw, line, lambda readings: readout.derive(readings, shot))
             values = values[:, :: -1 if shot.backwards else 1]

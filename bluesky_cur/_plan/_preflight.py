@@ -22,7 +22,7 @@ logger = logging.getLogger("bluesky_cur")
 _Devices = TypeVar("_Devices", bound=ScanDevices)
 
 
-def check_devices(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def check_devices(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     """Refuse what the devices say that they cannot do, and return their data keys."""
     if setup.fly is not None:
         longest = setup.line(setup.energies[0], setup.y[0], setup.x[0], setup.x.size)
@@ -33,9 +33,9 @@ def check_devices(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGene
             here = nan if axis == "energy" else (yield from position_of(motor))
             if not isfinite(here) or (yield from _limits_refusal(setup, axis, np.add(ends, here))):
                 raise refusal
-    keys = yield from _stepped_keys(setup, quantity, signal)
+    keys = yield from _stepped_keys(setup, signals, signal)
     if setup.fly is not None:
-        keys = (yield from _flown_keys(setup, quantity, signal)) | keys
+        keys = (yield from _flown_keys(setup, signals, signal)) | keys
         setup.fly.warn_of_timing()
     yield from setup.shutter.learn_values()
     return keys
@@ -138,7 +138,7 @@ def _limits_refusal(setup: ScanDevices, axis: str, ends: Any) -> MsgGenerator[Va
     return None
 
 
-def _stepped_keys(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def _stepped_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     keys: dict[str, Any] = {}
     undescribed = []
     for device in setup.readables:
@@ -149,23 +149,23 @@ def _stepped_keys(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGene
                 clash = "another device has too" if key in keys else "begins with the reserved 'cur_'"
                 raise ValueError(f"{device.name} has the data key {key!r}, which {clash}. Rename it.")
         keys.update(described or {})
-    for key in quantity.inputs if setup.steps_points else ():
+    for key in signals.inputs if setup.steps_points else ():
         if key in keys:
-            check_reading(quantity, signal, key, keys[key])
+            check_reading(signals, signal, key, keys[key])
         elif (choices := (yield from _ruled_out(key, keys, undescribed))) is not None:
             raise ValueError(f"signal {key!r} is unknown. Choose from the detectors' data keys: {choices}.")
     return keys
 
 
-def _flown_keys(setup: ScanDevices, quantity: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def _flown_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     fly = setup.fly
     assert fly is not None
     flown, undescribed = yield from fly.described()
-    if signal is None and len(setup.hinted_in_flight) == 1 and quantity.inputs[0] not in flown:
-        fly.keys.setdefault(quantity.inputs[0], setup.hinted_in_flight[0])
+    if signal is None and len(setup.hinted_in_flight) == 1 and signals.inputs[0] not in flown:
+        fly.keys.setdefault(signals.inputs[0], setup.hinted_in_flight[0])
     if not fly.automatic:
         return flown
-    for key in quantity.inputs:
+    for key in signals.inputs:
         name = fly.keys.get(key, key)
         if (choices := (yield from _ruled_out(name, flown, undescribed))) is not None:
             raise ValueError(

@@ -29,12 +29,12 @@ class Readout:
     def __init__(
         self,
         setup: ScanArguments,
-        quantity: Signals,
+        signals: Signals,
         interruptions: InterruptionHandler,
         buffer: ReadingBuffer,
         publisher: Publisher,
     ) -> None:
-        self.quantity, self.buffer = quantity, buffer
+        self.signals, self.buffer = signals, buffer
         #: What was wrong with the last shot that gave no values at all.
         self.problem = ""
         #: Whether detectors that also fly are set to take single frames.
@@ -73,8 +73,8 @@ class Readout:
 
     def derive(self, readings: Mapping[str, Floats], shot: Shot) -> Floats:
         """Return the readings' values as (signal, point): NaN where bad, +inf where saturated."""
-        values, self.problem = self.quantity.derive(readings, shot.energy), ""
-        monitored = self.quantity.monitored
+        values, self.problem = self.signals.derive(readings, shot.energy), ""
+        monitored = self.signals.monitored
         flux = None if monitored is None or monitored.monitor_min is not None else monitored.flux(readings)
         if flux is not None and not self._interruptions.disturbed:
             values[:, self.beam.dark(shot, flux)] = np.nan

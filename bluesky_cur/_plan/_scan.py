@@ -199,19 +199,19 @@ def adaptive_cur_scan(
         origin=(0.0, 0.0, 0.0),
     )
     setup = fitted_to_flyers(setup)
-    quantity, handlers = checked_signal(signal, setup.candidates, settings.energies.size)
+    signals, handlers = checked_signal(signal, setup.candidates, settings.energies.size)
     md = inherited_metadata(parent) | _setup.checked_md(md)
     start = starting_ledger(settings, parent, prior)
     if (yield Msg("RE_class")) is None:
         return (yield from _outline(setup))
-    keys = yield from check_devices(setup, quantity, signal)
+    keys = yield from check_devices(setup, signals, signal)
     header = Header(
-        settings, quantity, setup.y, setup.x, units(setup, quantity, keys), setup.offsets, *lineage(parent)
+        settings, signals, setup.y, setup.x, units(setup, signals, keys), setup.offsets, *lineage(parent)
     )
     if parent is not None:
         check_parent(parent, header)
     setup = yield from with_leeway((yield from with_origin(setup)))
-    driver = ScanDriver(setup, quantity, callback or CURCallback(), handlers)
+    driver = ScanDriver(setup, signals, callback or CURCallback(), handlers)
     run = subs_wrapper(driver.run(metadata(setup, header, keys, md), start, parent), driver.buffer)
     return (yield from staged(run, setup))
 

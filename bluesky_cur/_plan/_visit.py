@@ -8,7 +8,7 @@ from bluesky.utils import MsgGenerator
 from .._documents import DISCARDED
 from ..core._arrays import Bools, Floats
 from ..core._loop import Visit
-from ..core.measurements import Ledger, Role, approach
+from ..core.measurements import Ledger, Role
 from ._exposure import Exposer
 from ._publisher import Publisher
 from ._raster import shots, stretches
@@ -79,13 +79,16 @@ class VisitExposer:
         dark, self._exposer.withdrawn[:] = list(self._exposer.withdrawn), []
         at = (self._last_good or dark[-1]).energy
         for shot in (yield from self._withdraw(dark)):
-            yield from self._approach(at, at := shot.energy)
+            yield from self._exposer.come_back(at, shot.energy)
+            at = shot.energy
             yield from self._take(shot)
 
     def _withdraw(self, spoilt: Sequence[Shot]) -> MsgGenerator[list[Shot]]:
         """Go back to the first step that has some of these shots, and drop and return that step's."""
         step = min(len(self._ledger.steps), *(shot.step for shot in spoilt))
-        ours = [shot for shot in spoilt if shot.step == step and shot.role not in _EXTRAS]
+        blocks = self._ledger.all_steps()[step].blocks
+        ours = [shot for shot in spoilt if shot.step == step and shot.energy in blocks]
+        ours = [shot for shot in ours if shot.role not in _EXTRAS]
         for start in range(0, len(ours) or 1, _LISTED):
             listed = [[shot.energy, shot.first, shot.num] for shot in ours[start : start + _LISTED]]
             yield from self._publisher.log(step, "withdrawn", {"stretches": listed})
@@ -108,14 +111,10 @@ class VisitExposer:
             for shot in self._witnesses(opaque, energy):
                 yield from self._take(shot)
                 if self._last_good is shot:
-                    yield from self._approach(energy, opaque.energy)
+                    yield from self._exposer.come_back(energy, opaque.energy)
                     return
         yield from self._withdraw(self._opaque or [opaque])
         raise self._failure("The monitor sees beam, but every place gives saturated", opaque.energy)
-
-    def _approach(self, last: int, energy: int) -> MsgGenerator[None]:
-        if (first := approach(self._settings, last, energy)) is not None:
-            yield from self._exposer.tune(first)
 
     def _witnesses(self, like: Shot, energy: int) -> Iterator[Shot]:
         settings = self._settings

@@ -88,6 +88,17 @@ def test_a_lost_reading_is_reported_and_not_taken_for_a_bad_pixel(stepped):
     assert not result.excluded.any()
 
 
+def test_a_lost_outcome_leaves_the_one_before_it(stepped):
+    names = stream_names(stepped.documents)
+    last = max(
+        i for i, (_, doc) in enumerate(stepped.documents) if names.get(doc.get("descriptor")) == "cur_state"
+    )
+    result = replay(stepped.documents[:last] + stepped.documents[last + 1 :])
+    assert result.stop_reason == "interrupted"
+    assert "documents are missing" in result.warnings[0]
+    assert result.upper == stepped.result.history[-2]["upper"]
+
+
 def test_of_a_rewound_event_the_later_wins(stepped):
     spoilt = copy.deepcopy(stepped.documents[20][1])
     spoilt["uid"], spoilt["data"]["det"] = "earlier", 0.0

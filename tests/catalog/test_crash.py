@@ -41,6 +41,7 @@ def crash(folder, tmp_path_factory):
             catalog = open_catalog(folder)
             eventually(lambda: len(catalog.search(Key("point") == "busy")))
             eventually(lambda: len(error_history(find(folder, late))) == saved[late]["steps"])
+            eventually(lambda: error_history(find(folder, late))["confidence"].count() == 2)
             live = {point: dict(find(folder, point).metadata) for point in POINTS}
             live_table = run_table(catalog.search(Key("point") == late))
             live_result = load_result(find(folder, late))
@@ -116,5 +117,7 @@ def test_a_killed_scan_loses_nothing_and_is_carried_on(crash, folder, point):
     child = open_catalog(folder)[result.uid]
     assert child.start["cur"]["parent"] == run.start["uid"]
     rows = [doc["data"] for name, doc in documents(child) if name == "event"]
-    checks = sum(row.get("cur_count", 1) for row in rows if row.get("cur_role") == "repeat")
-    assert (before + bl.exposures).sum() == result.measured.sum() + checks
+    assert bl.exposure_count == sum(row.get("cur_planned", 0) for row in rows)
+    whole = beamline()
+    scan(whole, **(flown(whole) if fly else {}))
+    np.testing.assert_array_equal(before + bl.exposures, whole.exposures)

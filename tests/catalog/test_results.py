@@ -53,7 +53,7 @@ def test_the_certified_cube_is_loaded_without_the_policy(stepped, where, monkeyp
 
 @pytest.mark.parametrize("mode", ["flown", "stepped"])
 def test_a_whole_experiment_is_loaded_from_a_facilitys_tables(server, mode):
-    """Two signals and a target: flown on a moving sample, and stepped, where the loader derives each value."""
+    """Two signals and a target: flown on a moving sample, and stepped, where loading derives the values."""
     sample, conditions = (MOVING, MOVES) if mode == "flown" else (SAMPLE, {})
     catalog = open_catalog(server.url, api_key=server.key)
     cubes = {"Fe": sample.cube, "Ca": np.broadcast_to(sample.cube[-1], sample.cube.shape)}

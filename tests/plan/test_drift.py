@@ -10,6 +10,7 @@ from bluesky_cur import simulate
 from bluesky_cur._callback import replay
 from sim_devices import phantom
 from tests.plan.scans import Scan, assert_same
+from tests.plan.test_experiment import rebuilt
 from tests.sim_devices.scoring import registered_error
 
 MARGIN = 4
@@ -44,6 +45,11 @@ def test_flown_lines_follow_the_sample(flown):
     steered = {(visit["steered_y"], visit["steered_x"]) for visit in flown.result.visits}
     assert steered <= {(row["cur_y_shift"], row["cur_x_shift"]) for row in rows}
     assert all(row["cur_y_offset"] == pytest.approx(row["cur_y_shift"]) for row in rows)  # A pixel is 1 um.
+
+
+def test_the_registered_cube_is_a_sum_of_its_own_images(flown):
+    known = np.isfinite(flown.result.cube)
+    np.testing.assert_allclose(rebuilt(flown, flown.result)[known], flown.result.cube[known], atol=1e-12)
 
 
 def test_stepped_points_follow_the_sample_through_a_pause():

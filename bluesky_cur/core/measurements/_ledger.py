@@ -38,7 +38,7 @@ class Block:
 
     @property
     def read(self) -> Bools:
-        return ~np.isnan(self.values).any(axis=0)
+        return ~np.asarray(np.isnan(self.values).any(axis=0))
 
     def locate(self, pixels: Ints) -> tuple[Ints, Bools]:
         """Return each pixel's column, and whether the block has that pixel at all."""
