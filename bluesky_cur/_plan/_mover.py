@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
+from ..core.measurements import approach
 from ._hook import EnergyHook
 from ._interruptions import InterruptionHandler
+from ._origin import position_of
 from ._readback import Readback, energy_spacing
 from ._setup import ScanArguments
 
@@ -30,6 +32,7 @@ class Mover:
             hook,
         )
         self._energy: int | None = None
+        self._interrupted = False
         self._readbacks = self._mono, self._y, self._x = list(map(Readback, setup.motors, setup.origin))
         self._at: dict[Readback, float] = {}
         self._coupled = _coupled(*setup.motors[1:])
@@ -114,7 +117,7 @@ class Mover:
         """After an interruption, anything may have been stopped short or moved by hand."""
         if self._interruptions.disturbed:
             self._interruptions.acknowledge()
-            self._energy = None
+            self._energy, self._interrupted = None, True
             self._forget(*self._readbacks)
             self._shutter.forget()
 
@@ -130,6 +133,8 @@ class Mover:
 
     def _visit(self, energy: int) -> MsgGenerator[None]:
         setup, interruptions = self._setup, self._interruptions
+        if self._interrupted:
+            yield from self._undo_overshoot(energy)
         yield from self._set_energy(energy)
         if interruptions.disturbed:
             return
@@ -145,6 +150,16 @@ class Mover:
                 self._mono.stay()
             offset = offset + further
         self._energy, self._energy_offset = energy, offset
+
+    def _undo_overshoot(self, energy: int) -> MsgGenerator[None]:
+        """A monochromator that was left beyond an energy must not come back to it against its backlash."""
+        setup, energies = self._setup, self._setup.settings.energies
+        if (first := approach(setup.settings, None, energy)) is not None:
+            here = (yield from position_of(setup.motors[0])) - setup.origin[0]
+            if (here - energies[energy]) / (energies[energy] - energies[first]) > 0.1:
+                yield from self._set_energy(first)
+                yield Msg("sleep", None, _BETWEEN_MOVES)
+        self._interrupted = False
 
     def _approach(self, row: int, column: int | None) -> MsgGenerator[None]:
         axes = [self._y] if column is None else [self._y, self._x]

@@ -71,6 +71,15 @@ def test_motors_moved_by_hand_during_a_pause_are_put_back():
     assert_same(scan.RE.resume().plan_result, simulated(TINY, unit="line"))
 
 
+def test_an_energy_raised_by_hand_comes_back_from_below():
+    scan = Scan(sample=TINY, backlash=5.0)
+    scan.run_until_pause(after(scan, 10), unit="line")
+    scan.bl.mono.energy.set(scan.bl.mono.energy.limits[1])
+    result = scan.RE.resume().plan_result
+    read = result.measured[1:]  # The lowest energy has none below it.
+    np.testing.assert_allclose(result.cube[1:][read], TINY.cube[1:][read], rtol=1e-10)
+
+
 def test_a_pause_inside_the_energy_hook_runs_it_again():
     scan, finished = Scan(sample=TINY), []
 
@@ -78,7 +87,9 @@ def test_a_pause_inside_the_energy_hook_runs_it_again():
         yield from bps.sleep(0)
         finished.append(energy)
 
-    scan.run_until_pause(lambda msg: msg.command == "sleep", unit="line", per_energy=refocus)
+    scan.run_until_pause(
+        lambda msg: msg.command == "sleep" and msg.args == (0,), unit="line", per_energy=refocus
+    )
     assert_same(scan.RE.resume().plan_result, simulated(TINY, unit="line"))
     assert finished[0] == finished[1]
 
@@ -199,4 +210,4 @@ def test_later_plans_rewind_as_usual():
     with pytest.raises(RunEngineInterrupted):
         scan.RE(both())
     scan.RE.resume()
-    assert len(scan.objects("sleep")) == 2
+    assert [msg.args for msg in scan.messages if msg.command == "sleep"].count((0,)) == 2
