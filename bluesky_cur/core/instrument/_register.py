@@ -94,7 +94,8 @@ def register(image: Floats, references: Floats, reach: float, scale: int = 1) ->
     pulls = np.array([np.bincount(parts, each * residuals / variance) for each in slopes.T])
     between = (covariance @ pulls @ pulls.T @ covariance)[:2, :2]
     best = np.linalg.eigvalsh(covariance[:2, :2])[0]
-    if unexplained > 1 - _LOCKED or best > (0.3 * scale) ** 2:
+    # Among the many far shifts, one can match a little by chance.
+    if unexplained > 1 - _LOCKED * (1 + (np.hypot(*motion[:2]) > 2 * scale)) or best > (0.3 * scale) ** 2:
         return lost
     return Registration(motion, float(np.sqrt(max(best, np.trace(between) / 2))))
 

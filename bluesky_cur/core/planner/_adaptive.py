@@ -190,6 +190,10 @@ def _unlike_units(now: Situation, unmet: list[Goal], *, all_of_them: bool) -> In
         cube = goal.cube
         error = goal.part.threshold or goal.part.relative("upper")
         allowances = cube.allowances * cube.unlike(error)
+        if goal.map and settings.unit == "line":  # A layer can spoil a map, though it is little of the cube.
+            lines = cube.survey.maps.pixels // settings.unit_width
+            layers = np.bincount(lines, np.minimum(cube.excess, 8) * goal.map.present) > 4 * np.bincount(lines)
+            allowances = np.maximum(allowances, cube.allowances * layers[lines])
         # A map's own probes are few. Where the scattered ones found most of the error, it needs spectra.
         if all_of_them or (goal.map and cube.hot_spots[1] > cube.squared / 2):
             allowances = cube.allowances + cube.hot_spots[0] * ~cube.survey.sampled
