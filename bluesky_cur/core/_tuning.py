@@ -9,6 +9,8 @@ class Tuning:
     cube_margin: float = 1.3
     #: The same for a chemical map.
     map_margin: float = 1.0
+    #: The probes' worth of evidence that choosing one energy uses up, where they have a say in it.
+    selection: float = 4.0
     #: How much more a pixel that is unlike all probes may differ at other energies than in the images.
     novelty: float = 5.0
     #: The bound on the squared error from misplaced images, over what their standard errors imply.

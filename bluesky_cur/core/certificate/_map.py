@@ -79,8 +79,8 @@ class MapError:
         cube, survey, readings = self.cube, self.cube.survey, self.cube.survey.readings
         last, lines = readings.columns[0], survey.settings.unit == "line"
         residuals = self._filled(readings.spectra(np.where(readings.good[cube.signal], cube.fit.unseen, nan)))
-        # Skeleton pixels have chosen the energies. Lines are few and long, so they all serve both ends.
-        use = (lines | (readings.role[last] == Role.PROBE)) & (self.amount[readings.place[last]] >= 0.7 * self.least)
+        # A skeleton is fitted, and was not drawn by chance.
+        use = (readings.role[last] == Role.PROBE) & (self.amount[readings.place[last]] >= 0.7 * self.least)
         last, residuals = last[use], residuals[:, use]
         predicted = self._linear(readings.place[last])
         measured = predicted + self.measure.functionals @ residuals
@@ -99,6 +99,9 @@ class MapError:
         weights = np.sqrt(scales / readings.probability[last].clip(None, np.median(readings.probability[last]) * 4))
         weights /= weights.sum()
         rate = float(weights @ squares)
+        if readings.probes_choose:  # Each energy was the best of many for these very probes.
+            rate *= np.exp(min(TUNING.selection * (survey.maps.energies.size - 1) / last.size, 1))
+            squares = squares * rate / (weights @ squares or 1.0)
         _, group = np.unique(readings.pixel[last] // (STRETCH if lines else 1), return_inverse=True)
         variance = np.sum(np.bincount(group, weights * (squares - rate)) ** 2) / (rate**2 or 1.0)
         normal = 2 * np.sum(weights**2)  # what Gaussian errors would give; a sample may show less by luck

@@ -87,6 +87,12 @@ class Readings:
             probabilities[request.energies] = request.energy_probabilities
         return np.ones_like(probabilities) if self.swept.all() else probabilities
 
+    @property
+    def probes_choose(self) -> bool:
+        """Whether the skeleton is so small that the whole probes help to choose the energies."""
+        first = self.sweeps[0]
+        return self._settings.unit == "line" or first.skeleton.size <= first.probes.size
+
     @cached_property
     def whole(self) -> Ints:
         """The readings that belong to whole spectra."""

@@ -1,7 +1,8 @@
 """Which energies to image.
 
 The skeleton's residuals say how each energy's would predict the others'. Scattered probes add the energies
-at which they fare much worse than the skeleton, since it then lacks something that the sample has.
+at which they fare much worse than the skeleton, since it then lacks something that the sample has. Whole
+probes have a say only where there is little or no skeleton: with lines, and toward a chemical map.
 """
 
 from collections.abc import Iterable
@@ -74,8 +75,8 @@ def residual_covariance(cube: CubeError, prior: Prior | None, emphasis: Floats |
     residuals = readings.spectra(cube.fit.seen / np.sqrt(cube.sizes[readings.place]))[order]
     if emphasis is not None and (weights := emphasis[readings.place[last]]).any():
         residuals *= np.sqrt(weights / weights.mean())
-    if settings.unit == "pixel" and (skeleton := readings.role[last] == Role.SKELETON).any():
-        residuals = residuals[:, skeleton]
+    if not readings.probes_choose:
+        residuals = residuals[:, readings.role[last] == Role.SKELETON]
     residuals = residuals[:, :: 1 + residuals.shape[1] // _MOST_SPECTRA]
     imaged, swept = np.isin(order, survey.maps.energies), readings.swept[order]
     rows = np.flatnonzero(swept & ~imaged)

@@ -14,7 +14,7 @@ from ._energies import Covariance, residual_covariance
 _NEAR_FLOOR = 1.2
 _AHEAD, _TEAM = 16, 3
 #: The weight of the cube's own error in the choice of energies for a map. A better cube steadies any map.
-_CUBE_SHARE = 0.15
+_CUBE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,10 +51,10 @@ def usual_counts(survey: Survey) -> Counts:
         # A map's error is seen in whole spectra alone, and differs from line to line.
         return Counts(0, max(whole + 1, 3), 0.6 * (total - whole)) if settings.tolerances else Counts(0, whole, total - whole)
     total = max(TUNING.pixels * sqrt(pixels.size), _FEWEST_PIXELS)
+    if settings.tolerances:  # Each whole probe is only one observation of a map's error.
+        return Counts(0, round(1.48 * total), 0.25 * total)
     whole = round(total * (1 - TUNING.scattered))
     probes = whole // 3
-    if settings.tolerances:
-        return Counts(whole - probes, round(0.9 * total), 0.7 * (total - whole))
     return Counts(whole - probes, probes, total - whole)
 
 
