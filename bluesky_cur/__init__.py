@@ -17,32 +17,42 @@ if TYPE_CHECKING:
     from ._plan import Fly as Fly
     from ._plan import adaptive_cur_scan as adaptive_cur_scan
     from ._plan import commission_fly_scan as commission_fly_scan
+    from ._plan import rel_adaptive_cur_scan as rel_adaptive_cur_scan
     from ._result import CURResult as CURResult
+    from ._series import CURSeries as CURSeries
+    from ._series import adaptive_cur_series as adaptive_cur_series
+    from ._series import load_series as load_series
     from ._simulate import simulate as simulate
     from ._view import LiveProgress as LiveProgress
     from ._view import LiveView as LiveView
+    from ._view import write_report as write_report
     from .core.certificate._paper import blind_error as blind_error
 
 # Names load on first use, so that `bluesky-cur --help` and `simulate` do not wait for Bluesky or Tiled.
 _HOMES = {
     "CURCallback": "_callback",
     "CURResult": "_result",
+    "CURSeries": "_series",
     "CatalogWriter": "_catalog",
     "Fly": "_plan",
     "LiveProgress": "_view",
     "LiveView": "_view",
     "adaptive_cur_scan": "_plan",
+    "adaptive_cur_series": "_series",
     "blind_error": "core.certificate._paper",
     "commission_fly_scan": "_plan",
     "edge_grid": "_files._edge_grid",
     "error_history": "_catalog",
     "load_result": "_catalog",
+    "load_series": "_series",
     "open_catalog": "_catalog",
     "read_cube": "_files",
     "read_energies": "_files",
     "read_references": "_files",
+    "rel_adaptive_cur_scan": "_plan",
     "run_table": "_catalog",
     "simulate": "_simulate",
+    "write_report": "_view",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,198 @@
+"""Whether a scan's measured spectra hold a species that those of earlier scans lack.
+
+Mixtures of known species lie in the span of the earlier spectra, whatever their proportions. What the new
+spectra leave outside it is then noise, whose largest singular value has a known distribution (Johnstone,
+Ann. Statist. 29, 295). Only measured spectra are used: a model cannot show what it has not learnt.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import nan, sqrt
+
+import numpy as np
+from scipy.special import gammaincc
+
+from ._analysis import Part
+from ._arrays import Floats, Ints
+from ._record import Record
+
+_FEWEST_ENERGIES, _FEWEST_SPECTRA = 16, 8
+#: Bounds on the work: the spectra that are kept of one scan, and of all the earlier ones.
+_MOST_SPECTRA, _MOST_EARLIER = 256, 1024
+#: A residual counts for at most this many standard deviations, so that one wild reading is no species.
+_CLIP = 4.0
+#: Noise is taken to be at least this share of the signal, for rounding is not random.
+_LEAST_NOISE = 1e-4
+#: A component of the earlier spectra is taken as known unless noise would give it this often.
+_KNOWN = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """One signal's whole spectra in one scan."""
+
+    #: (energy, spectrum), in the scan's order of energies. NaN where there is no reading.
+    values: Floats
+    pixels: Ints
+    #: (spectrum, 3): what one standard deviation of the beam's strength, and a pixel's step in y and in x,
+    #: do to each spectrum, as a share of it. All spectra of a visit share these faults.
+    faults: Floats
+
+
+@dataclass(frozen=True)
+class Novelty:
+    """The strongest component that the earlier spectra lack. All is unknown if there were too few spectra."""
+
+    #: How often noise and known species alone would give one as strong.
+    p_value: float = nan
+    #: Its share of the spectrum in which it is strongest, that spectrum's pixel, and the energy of its peak.
+    size: float = nan
+    pixel: int = -1
+    energy: int = -1
+
+
+def whole_spectra(record: Record, signal: int) -> Spectra:
+    found = [_of_region(part) for part in record.analysis.of(signal) if part.fit is not None]
+    values = np.hstack([np.empty((record.settings.energies.size, 0)), *(each.values for each in found)])
+    pixels = np.concatenate([np.empty(0, np.intp), *(each.pixels for each in found)])
+    faults = np.vstack([np.empty((0, 3)), *(each.faults for each in found)])
+    keep = _evenly(pixels.size, _MOST_SPECTRA)
+    return Spectra(values[:, keep], pixels[keep], faults[keep])
+
+
+def _of_region(part: Part) -> Spectra:
+    readings, maps, model = part.survey.readings, part.survey.maps, part.model
+    last, column = readings.columns
+    values = np.where(readings.good[part.signal], readings.values[part.signal], nan)
+    # A moving sample is read at another place at each energy. The model brings the readings to one.
+    whole, places = readings.whole, readings.place[last]
+    moved = maps.values[:, places[column]] - readings.maps[:, whole]
+    values[whole] += np.sum(model.coefficients[:, readings.energy[whole]] * moved, axis=0)
+
+    shape, pixels = part.survey.settings.shape, maps.pixels[places]
+    mean = np.full(shape[0] * shape[1], nan)
+    mean[maps.pixels[maps.valid]] = (model.coefficients.mean(axis=1) @ maps.values)[maps.valid]
+    mean += model.offset.mean()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = [each.ravel()[pixels] / mean[pixels] for each in np.gradient(mean.reshape(shape))]
+    gain = sqrt(max(part.health.gain_upper, part.health.gain_variance)) if part.health else 0.0
+    faults = np.column_stack([np.full(pixels.size, gain), *slopes])
+    return Spectra(readings.spectra(values), pixels, np.where(np.isfinite(faults), faults, 0))
+
+
+def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
+    """Test the spectra of a scan against those of the scans before it, which are in order."""
+    energies, ours, theirs = _comparable(new, earlier)
+    if energies.size < _FEWEST_ENERGIES or min(ours.size, theirs.shape[1]) < _FEWEST_SPECTRA:
+        return Novelty()
+    both = np.hstack([theirs, new.values[np.ix_(energies, ours)]])
+    by_energy, by_spectrum = _noise(both)
+    old, now = np.hsplit(both / by_energy[:, None] / by_spectrum, [theirs.shape[1]])
+
+    left, strengths, right = np.linalg.svd(old, full_matrices=False)
+    rank = _rank(strengths, old.shape, _KNOWN)
+    span, amounts = left[:, :rank], left[:, :rank].T @ now
+    residuals = now - span @ amounts
+    # The span has noise of its own, and a visit's faults are common to its spectra. Both correlate them.
+    weights = amounts.T / strengths[:rank]
+    faults = new.faults[ours] * np.sqrt(np.mean(now**2, axis=0))[:, None]
+    shared = np.hstack([weights, faults])
+    variances, vectors = np.linalg.eigh(np.eye(ours.size) + shared @ shared.T)
+    white = residuals @ (vectors / np.sqrt(variances)) @ vectors.T
+    white = np.clip(white, -_CLIP, _CLIP)
+
+    directions, found, _ = np.linalg.svd(white, full_matrices=False)
+    direction, shape = directions[:, 0], (energies.size - rank, ours.size)
+    # What the earlier spectra show in this direction, too faintly to be in the span, is not new either.
+    before = np.sum((direction @ (old - span * strengths[:rank] @ right[:rank])) ** 2) / (old.shape[1] - rank)
+    rest = np.sum(found[1:] ** 2) / ((shape[0] - 1) * (shape[1] - 1))
+    shares = np.abs(direction @ residuals)
+    strongest = int(np.argmax(shares))
+    peak = direction * by_energy
+    size = shares[strongest] * np.linalg.norm(peak) / np.linalg.norm(now[:, strongest] * by_energy)
+    return Novelty(
+        _chance(found[0] ** 2 / max(before, rest, 1.0), *shape),
+        float(size),
+        int(new.pixels[ours[strongest]]),
+        int(energies[np.argmax(np.abs(peak))]),
+    )
+
+
+def _comparable(new: Spectra, earlier: Sequence[Spectra]) -> tuple[Ints, Ints, Floats]:
+    """The energies to compare at, the new spectra that have them all, and the earlier ones' values.
+
+    Scans that skip energies skip different ones, so the oldest are left out where too few would remain.
+    """
+
+    def usual(values: Floats) -> np.ndarray:
+        counts = np.isfinite(values).sum(axis=1)
+        return np.asarray(counts > 0.8 * counts.max())
+
+    common, kept = usual(new.values), list[Floats]()
+    for each in reversed(earlier):
+        shared = common & usual(each.values)
+        if shared.sum() >= (max(_FEWEST_ENERGIES, 0.8 * common.sum()) if kept else _FEWEST_ENERGIES):
+            common = shared
+            kept.append(each.values)
+    theirs = np.hstack([np.empty((common.size, 0)), *kept])[common]
+    theirs = theirs[:, _usable(theirs)]
+    return (
+        np.flatnonzero(common),
+        _usable(new.values[common]),
+        theirs[:, _evenly(theirs.shape[1], _MOST_EARLIER)],
+    )
+
+
+def _usable(values: Floats) -> Ints:
+    return np.flatnonzero(np.isfinite(values).all(axis=0) & values.any(axis=0))
+
+
+def _evenly(count: int, most: int) -> Ints:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
+def _noise(spectra: Floats) -> tuple[Floats, Floats]:
+    """The standard deviation of each entry, as a factor for its energy times one for its spectrum.
+
+    With these divided out, the singular values of noise are as if it were the same everywhere.
+    """
+    least = _LEAST_NOISE * sqrt(np.mean(spectra**2))
+    by_energy, by_spectrum = np.ones(len(spectra)), np.full(spectra.shape[1], least)
+    for _ in range(4):
+        left, strengths, right = np.linalg.svd(
+            spectra / by_energy[:, None] / by_spectrum, full_matrices=False
+        )
+        rank = _rank(strengths, spectra.shape, 0.001)
+        squares = ((left[:, rank:] * strengths[rank:]) @ right[rank:] * by_energy[:, None] * by_spectrum) ** 2
+        # The fit takes up more of an entry's noise, the greater its leverage.
+        free = np.outer(1 - np.sum(left[:, :rank] ** 2, axis=1), 1 - np.sum(right[:rank] ** 2, axis=0)).clip(
+            0.01
+        )
+        squares = squares + least**2 * free
+        by_spectrum = np.sqrt((squares / by_energy[:, None] ** 2).sum(axis=0) / free.sum(axis=0))
+        by_energy = np.sqrt((squares / by_spectrum**2).sum(axis=1) / free.sum(axis=1))
+    return by_energy, by_spectrum
+
+
+def _rank(strengths: Floats, shape: tuple[int, ...], risk: float) -> int:
+    """How many singular values stand out of the smaller ones. Half are always left to show the noise."""
+    most = strengths.size // 2
+    for rank in range(most):
+        rows, columns = shape[0] - rank, shape[1] - rank
+        noise = np.sum(strengths[rank + 1 :] ** 2) / ((rows - 1) * (columns - 1))
+        if (
+            strengths[rank] <= 1e-9 * strengths[0]
+            or _chance(strengths[rank] ** 2 / (noise or 1e-300), rows, columns) > risk
+        ):
+            return max(rank, 1)
+    return most
+
+
+def _chance(square: float, rows: int, columns: int) -> float:
+    """How often the largest singular value of a standard normal matrix has a square above this.
+
+    The Tracy-Widom law is taken as a shifted gamma law (Chiani, J. Multivariate Anal. 129, 69).
+    """
+    a, b = sqrt(rows - 0.5), sqrt(columns - 0.5)
+    scaled = (square - (a + b) ** 2) / ((a + b) * (1 / a + 1 / b) ** (1 / 3))
+    return float(gammaincc(46.446, max(scaled + 9.84801, 0) / 0.186054))
