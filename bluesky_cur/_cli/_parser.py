@@ -16,7 +16,9 @@ COSTS = {
     "line_turnaround": "a turn between lines",
     "energy_move": "a move of the monochromator",
 }
-_REASONS = "threshold converged noise_floor budget complete inconsistent interrupted failed"
+_REASONS = (
+    "threshold converged noise_floor budget max_time complete inconsistent no_signal interrupted failed"
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -74,9 +74,9 @@ def _open(where: str) -> Any:
 
 def _starts(catalog: Any) -> list[Start]:
     """The start documents of the catalog's adaptive scans, oldest first."""
-    from tiled.queries import KeyPresent
+    from tiled.queries import Key
 
-    starts = (run.metadata["start"] for run in catalog.search(KeyPresent("start.cur")).values())
+    starts = (run.metadata["start"] for run in catalog.search(Key("start.cur.format") >= 1).values())
     return sorted(filter(is_cur_run, starts), key=lambda start: start["time"])
 
 

@@ -1,5 +1,6 @@
 """The true error, which only a replay can know."""
 
+from collections.abc import Iterable
 from math import nan, sqrt
 
 import numpy as np
@@ -21,14 +22,19 @@ def squared_norms(cube: Floats, kept: np.ndarray | bool = True) -> dict[str, flo
     }
 
 
-def true_error(result: CURResult, cube: Floats) -> float:
-    """Compare a result with the full scan, image by image. NaN if it has no value for some pixel."""
-    kept = ~result.excluded
+def relative_error(
+    images: Iterable[Floats], truth: Floats, metric: str, kept: np.ndarray | bool = True
+) -> float:
+    """Compare a cube with the full scan, image by image. NaN if it has no value for some kept pixel."""
     squared = sum(
-        float(np.sum((result.image(index) - image) ** 2, where=np.isfinite(image) & kept))
-        for index, image in enumerate(cube)
+        float(np.sum((image - true) ** 2, where=np.isfinite(true) & kept))
+        for image, true in zip(images, truth, strict=True)
     )
-    norm = squared_norms(cube, kept)[result.metric]
+    norm = squared_norms(truth, kept)[metric]
     if norm > 0:
         return sqrt(squared / norm)
-    return 0.0 if squared == 0 and kept.any() else nan
+    return 0.0 if squared == 0 and np.any(kept) else nan
+
+
+def true_error(result: CURResult, cube: Floats) -> float:
+    return relative_error(map(result.image, range(len(cube))), cube, result.metric, ~result.excluded)
