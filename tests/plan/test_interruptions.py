@@ -73,8 +73,9 @@ def test_motors_moved_by_hand_during_a_pause_are_put_back():
 
 def test_an_energy_raised_by_hand_comes_back_from_below():
     scan = Scan(sample=TINY, backlash=5.0)
-    scan.run_until_pause(after(scan, 10), unit="line")
-    scan.bl.mono.energy.set(scan.bl.mono.energy.limits[1])
+    mono = scan.bl.mono.energy
+    scan.run_until_pause(lambda msg: msg.command == "save" and mono.position == TINY.energies[3], unit="line")
+    mono.set(mono.limits[1])
     result = scan.RE.resume().plan_result
     read = result.measured[1:]  # The lowest energy has none below it.
     np.testing.assert_allclose(result.cube[1:][read], TINY.cube[1:][read], rtol=1e-10)
