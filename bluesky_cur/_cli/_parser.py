@@ -1,21 +1,27 @@
 """The command line's grammar. This module imports nothing heavy, so that help is instant."""
 
 import argparse
+import json
+import re
 from collections.abc import Callable
 from datetime import date, datetime, timedelta
 from functools import partial
 from math import inf, nan
+from pathlib import Path
 from typing import Any, NoReturn
 
 from ._terminal import visible
 
 DEFAULT_CATALOG = "runs"
+DEMO_THRESHOLD = 0.03
 COSTS = {
     "dwell": "one exposure",
     "point_move": "a move to a pixel",
     "line_turnaround": "a turn between lines",
     "energy_move": "a move of the monochromator",
 }
+FAULTS = ("runout", "creep", "jitter", "flicker", "top_up")
+_LONGEST_TARGET = 2**24  # characters
 _REASONS = (
     "threshold converged noise_floor budget max_time complete inconsistent no_signal interrupted failed"
 )
@@ -76,6 +82,48 @@ def _seconds(text: str) -> float:
     return float(text)
 
 
+def _duration(text: str) -> float:
+    number, unit = re.fullmatch(r"(?s)(.*?)(s|min|h|)", text).groups()  # type: ignore[union-attr]
+    if not 0 < _number(number) < inf:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a time such as 900 (seconds), 15min or 2h")
+    return float(number) * {"min": 60, "h": 3600}.get(unit, 1)
+
+
+def _positives(text: str) -> list[float]:
+    values = [_number(part) for part in text.split(",")]
+    if not all(0 < value < inf for value in values):
+        raise argparse.ArgumentTypeError(f"'{text}' is not numbers above zero, with commas between them")
+    return values
+
+
+def _pixels(low: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        if not low <= _number(text) <= 1000:
+            raise argparse.ArgumentTypeError(f"'{text}' is not a number of pixels from {low} to 1000")
+        return float(text)
+
+    return parse
+
+
+def _targets(text: str) -> list[Any]:
+    """KIND, KIND:TOLERANCE, JSON, or a file of JSON. What they hold is for the scan to check."""
+    try:
+        if text.lower().endswith(".json"):
+            with Path(text).open(encoding="utf-8-sig") as file:
+                given = json.loads(file.read(_LONGEST_TARGET))
+        elif text.lstrip().startswith(("{", "[")):
+            given = json.loads(text)
+        else:
+            kind, colon, tolerance = text.partition(":")
+            given = {"kind": kind, "tolerance": float(tolerance)} if colon else kind
+    except OSError as error:
+        raise argparse.ArgumentTypeError(f"{text}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        message = f"'{text:.80}' is neither a target such as edge:0.2 nor JSON: {error}"
+        raise argparse.ArgumentTypeError(message) from None
+    return given if isinstance(given, list) else [given]
+
+
 def _shift(text: str) -> float | str:
     if text != "fit" and not abs(_number(text)) < inf:
         raise argparse.ArgumentTypeError(f"'{text}' is neither a number of eV nor 'fit'")
@@ -129,11 +177,11 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     demo = command("demo", "._scan", "scan a simulated sample, with no data or network needed")
-    _scan(demo, threshold=0.03, fly=True)
+    _scan(demo, threshold=f"{DEMO_THRESHOLD}, without a tolerance or --max-time", fly=True)
     replay = command("replay", "._scan", "scan an earlier full scan again, on simulated devices")
     _source(replay)
-    _scan(replay, threshold=None, fly=False)
-    _preview(command("preview", "._preview", "choose a threshold from an earlier full scan"))
+    _scan(replay, threshold="when more beam no longer pays", fly=False)
+    _preview(command("preview", "._preview", "choose a threshold, and compare with other methods"))
     _runs(command("runs", "._runs", "list stored scans"))
     show = command("show", "._runs", "save the picture of a stored scan")
     _one_run(show)
@@ -142,32 +190,35 @@ def build_parser() -> argparse.ArgumentParser:
     _one_run(export)
     _output(export, ".hdf5 for MANTiS, .nxs for NeXus or .tif for a TIFF stack (default: scan-UID.hdf5)")
     export.add_argument("--format", choices=["exchange", "nexus", "tiff"], help="(default: by the suffix)")
+    report = command("report", "._runs", "write a stored scan on one page, with a methods paragraph")
+    _one_run(report)
+    _output(report, "the page: .pdf or .png (default: scan-UID.pdf)")
     fetch = command("fetch", "._source", "download published datasets")
     fetch.add_argument("names", nargs="*", metavar="NAME", help="DS1 to DS8; with none, list those on disk")
     return parser
 
 
-def _source(parser: argparse.ArgumentParser) -> None:
+def _source(parser: argparse.ArgumentParser, nargs: str | None = None) -> None:
     add = parser.add_argument
     add(
         "source",
+        nargs=nargs,
         metavar="NAME_OR_FILE",
         help="DS1 to DS8, or a Data Exchange, NeXus, MISTRAL, aXis2000 (.hdr, .ncb), TIFF or .npz stack",
     )
     add("--energies", metavar="FILE", help="an energy list, for a stack that has none")
     add("--i0", metavar="FILE", help="the incident beam's spectrum, to model optical density")
     add("--axes", metavar="A,B,C", help="the order in which the stack is stored, such as y,x,energy")
+    add("--no-align", dest="align", action="store_false", help="do not register a stack that wanders")
 
 
-def _scan(parser: argparse.ArgumentParser, *, threshold: float | None, fly: bool) -> None:
+def _scan(parser: argparse.ArgumentParser, *, threshold: str, fly: bool) -> None:
     add = parser.add_argument
     add(
         "--threshold",
         type=_share,
-        default=threshold,
         metavar="T",
-        help="stop when the error's bound is at most this, such as 0.03 or 3%% "
-        f"(default: {threshold or 'when more beam no longer pays'})",
+        help=f"stop when the error's bound is at most this, such as 0.03 or 3%% (default: {threshold})",
     )
     add("--seed", type=_whole(0, 2**53 - 1), default=0, metavar="S", help="of the random draws (default: 0)")
     add(
@@ -196,12 +247,46 @@ def _policy(parser: argparse.ArgumentParser) -> None:
     add("--confidence", type=_share, default=0.95, metavar="C", help="of the bound (default: 0.95)")
     add("--max-fraction", type=_share, default=0.5, metavar="F", help="the most to measure (default: 0.5)")
     add("--strategy", choices=["adaptive", "curiss"], default="adaptive", help="(default: adaptive)")
+    add("--drift", choices=["register", "follow", "ignore"], default="register", help="(default: register)")
+    _target(add, "a chemical map to work toward: edge, share or fractions, with a tolerance as in edge:0.2")
+    add(
+        "--include", type=_positives, action="extend", metavar="E,E,...", help="energies to image in any case"
+    )
+    add(
+        "--test-images",
+        type=_whole(0, 1000),
+        default=0,
+        metavar="N",
+        help="images to take at random at the end, and score against their prediction",
+    )
     _references(parser)
     costs = parser.add_argument_group("beam time", "Give any of these to weigh time as well as dose.")
     for name, what in COSTS.items():
         costs.add_argument(
             f"--{name.replace('_', '-')}", type=_seconds, metavar="S", help=f"seconds for {what}"
         )
+    costs.add_argument("--max-time", type=_duration, metavar="T", help="end within this: 900, 15min or 2h")
+    _faults(parser)
+
+
+def _target(add: Callable[..., Any], text: str) -> None:
+    text += "; or JSON, or a .json file; may be repeated"
+    add("--target", dest="targets", type=_targets, action="extend", metavar="TARGET", help=text)
+
+
+def _faults(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("faults of the simulated microscope").add_argument
+    pair = partial(add, type=_pixels(-1000), nargs=2, metavar=("DY", "DX"))
+    pair("--runout", help="pixels that the sample moves from the lowest energy to the highest")
+    pair("--creep", help="pixels that it moves in a minute of beam time")
+    add("--jitter", type=_pixels(0), metavar="P", help="pixels that it jumps at each energy move (rms)")
+    add("--flicker", type=_share, metavar="F", help="the beam's scatter between exposures, such as 1%%")
+    add(
+        "--top-up",
+        type=_share,
+        metavar="F",
+        help="the share of the beam that is lost and restored every 30 s",
+    )
 
 
 def _references(parser: argparse.ArgumentParser) -> None:
@@ -217,9 +302,18 @@ def _references(parser: argparse.ArgumentParser) -> None:
 
 
 def _preview(parser: argparse.ArgumentParser) -> None:
-    _source(parser)
+    _source(parser, nargs="?")
     add = parser.add_argument
-    add("--thresholds", type=_shares, metavar="T,T,...", help="those to try (default: chosen from the data)")
+    add(
+        "--grid",
+        type=_whole(2, 2000),
+        nargs=2,
+        metavar=("NY", "NX"),
+        help="with no full scan, plan roughly from this, --energies and the costs",
+    )
+    vary = parser.add_mutually_exclusive_group().add_argument
+    vary("--thresholds", type=_shares, metavar="T,T,...", help="those to try (default: chosen from the data)")
+    vary("--tolerances", type=_positives, metavar="T,T,...", help="the same, for the first --target")
     add("--seeds", type=_whole(1, 1000), default=5, metavar="N", help="scans per threshold (default: 5)")
     _output(parser, "the plot: .png, .pdf or .svg (default: NAME-preview.png)")
     _policy(parser)
@@ -264,6 +358,7 @@ def _one_run(parser: argparse.ArgumentParser) -> None:
     text = "a scan id, the start of a uid, or 'latest' (default)"
     parser.add_argument("run", nargs="?", default="latest", metavar="RUN", help=text)
     _catalog(parser)
+    _target(parser.add_argument, "a map: edge, share, fractions, or the name of one of the scan's own")
 
 
 def _output(parser: argparse.ArgumentParser, text: str) -> None:

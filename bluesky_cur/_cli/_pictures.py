@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,18 +13,18 @@ from .._files._writing import drafting
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SUFFIXES = (".png", ".pdf", ".svg")
 
-
-def picture_path(asked: str | None, stem: str, overwrite: bool) -> Path:
-    """Check the path that was asked for, or else choose a free one."""
+def picture_path(
+    asked: str | None, stem: str, overwrite: bool, suffixes: Sequence[str] = (".png", ".pdf", ".svg")
+) -> Path:
+    """Check the path that was asked for, or else choose a free one with the first suffix."""
     require("matplotlib", "view")
     if asked is None:
-        names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.png") for number in count(1))
+        names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}{suffixes[0]}") for number in count(1))
         return next(path for path in names if overwrite or not os.path.lexists(path))
     path = Path(asked).expanduser()
-    if path.suffix.lower() not in _SUFFIXES or path.is_dir():
-        raise ValueError(f"{path}: name a file that ends in .png, .pdf or .svg.")
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise ValueError(f"{path}: name a file that ends in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
     if os.path.lexists(path) and not overwrite:

@@ -1,98 +1,118 @@
-"""preview: what each threshold would cost on an earlier full scan."""
+"""preview: what each threshold or tolerance would cost on an earlier full scan."""
 
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
-from math import sqrt
+from math import isfinite, sqrt
+from pathlib import Path
 
 from tqdm import tqdm
 
-from .._files import Cube
-from .._view._wording import counted, duration, percent, round_percent
-from ..core._costs import Costs
+from .._view._wording import counted, duration, percent
+from ._comparison import matches, say_comparison, time_range
+from ._goals import Goal, Threshold, Tolerance
+from ._options import conditions, describe_conditions, scan_options
 from ._pictures import picture_path, save
 from ._preview_plot import plot
-from ._source import read_source, scan_options
+from ._rivals import Rivals
+from ._rough import beam_time, rough_preview
+from ._source import read_source
 from ._terminal import say, say_table
-from ._trials import AFFORDABLE, HIGHEST, Trial, choose_thresholds, suggest, typical
+from ._trials import AFFORDABLE, EXAMPLE_COSTS, Rehearsal, Trial, choose_limits, suggest, typical
 from ._truth import squared_norms
 
-_EXAMPLE_COSTS = Costs(dwell=0.01, point_move=0.05, line_turnaround=0.2, energy_move=1.0)
 #: If less of the norm than this varies with energy, the total error says little about the chemistry.
 _LITTLE_CONTRAST = 1 / 3
 
 
 def preview(args: Namespace) -> None:
+    if (args.source is None) == (args.grid is None):
+        raise ValueError("give either a full scan, or --grid with --energies and your beamline's costs.")
+    if args.tolerances and not args.targets:
+        raise ValueError("--tolerances are those of a map; name it with --target.")
+    if args.grid is not None:
+        return rough_preview(args)
     cube, name = read_source(args)
-    options = scan_options(args, cube)
-    try:
-        path = picture_path(args.output, f"{name}-preview", args.overwrite)
-    except ModuleNotFoundError as error:
-        if args.output is not None:
-            raise
-        say(f"Note: There will be no plot, because {error}")
-        path = None
-    costs = Costs(**options["costs"]) if options["costs"] else _EXAMPLE_COSTS
+    options, settings = scan_options(args, cube.energies, cube.values.shape[1:], cube)
+    path, costs = _plot_path(args, name), settings.costs or EXAMPLE_COSTS
+    describe_conditions(args)
 
-    run = partial(Trial.run, cube, seeds=args.seeds, options=options, costs=costs)
-    converged = run(None)
-    thresholds = sorted(set(args.thresholds or choose_thresholds(run(HIGHEST), converged)), reverse=True)
-    trials = [
-        run(each) for each in tqdm(thresholds, "Simulating", unit=" thresholds", leave=False, disable=None)
-    ]
-
-    title = (
-        f"{name}: {args.metric} error, {args.unit} spectra, {counted(args.seeds, 'scan')} at each threshold"
+    goal: Goal = Threshold(args.metric)
+    given = args.thresholds or args.tolerances
+    if settings.targets and not args.thresholds:
+        goal = Tolerance(settings.targets)
+    run = partial(
+        Rehearsal(cube.values, cube.energies, options, conditions(args)).trial, goal, seeds=args.seeds
     )
+    converged = run(None)
+    limits = set(given or choose_limits(goal, run(goal.highest), converged))
+    if settings.targets and not given and (own := settings.targets[0].get("tolerance")):
+        limits.add(own)
+    progress = tqdm(
+        sorted(limits, reverse=True), "Simulating", unit=f" {goal.name}s", leave=False, disable=None
+    )
+    trials = [run(limit) for limit in progress]
+
+    title = f"{name}: {goal.subject}, {args.unit} spectra, {counted(args.seeds, 'scan')} at each {goal.name}"
     say()
     say(title)
-    _say_trials([*trials, converged])
+    _say_trials([*trials, converged], goal)
     say()
     suggested, noise_floor = suggest(trials), typical(converged.noise_floor)
+    rivals = Rivals(cube.values, cube.energies, costs, score=goal.score(cube.values, cube.energies))
+    compared = suggested or converged
+    others = matches(compared, rivals) if isfinite(typical(compared.error)) else None
     rows = [
-        ("Noise floor", percent(noise_floor, unknown="unknown")),
-        ("Suggested", _suggestion(suggested)),
-        *_beam_time(cube, costs),
+        ("Noise floor", goal.error(noise_floor) if isfinite(noise_floor) else "unknown"),
+        ("Suggested", _suggestion(suggested, goal)),
+        *beam_time(cube.values.shape, costs),
     ]
     if path is not None:
-        save(plot(trials, suggested, noise_floor, title), path, args.overwrite)
+        save(plot(trials, goal, suggested, noise_floor, rivals, title), path, args.overwrite)
         rows.append(("Plot", str(path)))
     say_table(rows, "<<")
+    if others:
+        say()
+        say_comparison(compared, goal, *others)
+        if conditions(args):
+            say("They were also given a still sample and a steady beam.")
     norms = squared_norms(cube.values)
-    if args.metric == "total" and norms["contrast"] < _LITTLE_CONTRAST**2 * norms["total"]:
+    flat = norms["contrast"] < _LITTLE_CONTRAST**2 * norms["total"]
+    if flat and isinstance(goal, Threshold) and args.metric == "total":
         share = sqrt(norms["contrast"] / norms["total"])
         say(f"Note: Only {share:.0%} of this cube's norm varies with energy. Consider --metric contrast.")
 
 
-def _say_trials(trials: Sequence[Trial]) -> None:
-    rows = [["threshold", "dose", "highest", "beam time", "true error", "highest", "stop reason"]]
+def _plot_path(args: Namespace, name: str) -> Path | None:
+    try:
+        return picture_path(args.output, f"{name}-preview", args.overwrite)
+    except ModuleNotFoundError as error:
+        if args.output is not None:
+            raise
+        say(f"Note: There will be no plot, because {error}")
+        return None
+
+
+def _say_trials(trials: Sequence[Trial], goal: Goal) -> None:
+    rows = [[goal.name, "dose", "highest", "beam time", "range", "true error", "highest", "stop reason"]]
     for trial in trials:
         rows.append(
             [
-                "none" if trial.threshold is None else round_percent(trial.threshold),
+                "none" if trial.limit is None else goal.limit(trial.limit),
                 percent(typical(trial.dose)),
                 percent(trial.dose.max()),
                 duration(typical(trial.seconds)),
-                percent(typical(trial.error)),
-                percent(trial.error.max()),
+                time_range(trial.seconds),
+                goal.error(typical(trial.error)),
+                goal.error(trial.error.max()),
                 trial.outcome,
             ]
         )
-    say_table(rows, ">>>>>><")
+    say_table(rows, ">>>>>>><")
 
 
-def _suggestion(trial: Trial | None) -> str:
-    if trial is None:
-        return "none: no threshold was met in every scan. Raise --max-fraction, or try higher --thresholds"
+def _suggestion(trial: Trial | None, goal: Goal) -> str:
+    if trial is None or trial.limit is None:
+        return f"none: no {goal.name} was met in every scan. Allow more beam, or try higher --{goal.name}s"
     rule = f"the lowest that every scan met, at up to {AFFORDABLE} times the least dose"
-    return f"--threshold {trial.threshold:g}: {rule}"
-
-
-def _beam_time(cube: Cube, costs: Costs) -> list[tuple[str, str]]:
-    n_energies, ny, _ = cube.values.shape
-    given = " ".join(f"--{name.replace('_', '-')} {seconds:g}" for name, seconds in asdict(costs).items())
-    return [
-        ("Full scan", duration(costs.raster(cube.values.size, n_energies * ny, n_energies))),
-        ("Example costs" if costs is _EXAMPLE_COSTS else "Costs", given),
-    ]
+    return f"{goal.flag(trial.limit)}: {rule}"

@@ -32,6 +32,12 @@ class Rival:
     error: float
 
 
+def raster_time(shape: Sequence[int], costs: Costs, dwell: float = 1.0) -> float:
+    """Seconds for whole images (energy, y, x), at this share of the dwell."""
+    images, ny, nx = shape
+    return costs.raster(dwell * images * ny * nx, images * ny, images)
+
+
 class Rivals:
     """`score` gives the error of a cube (energy, y, x); by default its relative error in `metric`."""
 
@@ -58,7 +64,7 @@ class Rivals:
             for chosen in (self._closest_polygon(images), self._spread_by_curvature(images))
             for interpolant in (partial(make_interp_spline, k=1), PchipInterpolator)
         ]
-        seconds = self._costs.raster(images * ny * nx, images * ny, images)
+        seconds = raster_time((images, ny, nx), self._costs)
         return Rival("energy list", counted(images, "image"), images / n_energies, seconds, min(errors))
 
     def short_dwell(self, dose: float, seed: int = 0) -> Rival:
@@ -68,11 +74,11 @@ class Rivals:
         """
         if not 0 < dose <= 1:
             raise ValueError(f"dose must be above 0 and at most 1, not {dose!r}.")
-        (n_energies, ny, nx), (by_energy, by_pixel) = self._shape, self._noise
+        by_energy, by_pixel = self._noise
         extra = np.random.default_rng(seed).standard_normal(self._spectra.shape)
         noisy = self._spectra + np.sqrt(1 / dose - 1) * by_energy[:, None] * extra * by_pixel
         error = self._scored(_denoised(noisy, by_energy / np.sqrt(dose), self._spectra))
-        seconds = self._costs.raster(dose * n_energies * ny * nx, n_energies * ny, n_energies)
+        seconds = raster_time(self._shape, self._costs, dose)
         return Rival("short dwell", f"{percent(dose)} of the dwell", dose, seconds, error)
 
     def at_dose(self, dose: float) -> list[Rival]:

@@ -1,4 +1,4 @@
-"""runs, show and export: stored scans."""
+"""runs, show, export and report: stored scans."""
 
 import json
 from argparse import Namespace
@@ -9,12 +9,15 @@ from typing import Any
 
 from .._catalog import load_result, open_catalog, run_table
 from .._documents import is_cur_run
+from .._result import CURResult
+from .._view import write_report
+from .._view._methods import methods
 from .._view._picture import draw
 from .._view._style import new_figure
 from .._view._wording import percent, round_percent, run_name, sample_name
 from ._pictures import picture_path, save
-from ._summary import say_result, say_warnings
-from ._terminal import say, say_table
+from ._summary import say_result
+from ._terminal import say, say_table, warn
 
 Start = Mapping[str, Any]
 
@@ -38,11 +41,20 @@ def show(args: Namespace) -> None:
     run, start = _find(args)
     path = picture_path(args.output, _stem(start), args.overwrite)
     result, figure = load_result(run), new_figure()
-    draw(figure, result, run_name(start))
+    draw(figure, result, run_name(start), args.targets)
     save(figure, path, args.overwrite)
-    say(run_name(start))
-    say_result(result, ("Picture", str(path)))
-    say_warnings(result)
+    _say_scan(result, start, args, ("Picture", str(path)))
+
+
+def report(args: Namespace) -> None:
+    run, start = _find(args)
+    path = picture_path(args.output, _stem(start), args.overwrite, (".pdf", ".png"))
+    result = load_result(run)
+    write_report(result, path, targets=args.targets, overwrite=args.overwrite)
+    _say_scan(result, start, args, ("Report", str(path)))
+    say()
+    for line in methods(result, args.targets).splitlines():
+        say(line)
 
 
 def export(args: Namespace) -> None:
@@ -51,15 +63,23 @@ def export(args: Namespace) -> None:
     result = load_result(run)
     try:
         path = result.export(
-            args.output or _stem(start) + suffix, format=args.format, overwrite=args.overwrite
+            args.output or _stem(start) + suffix,
+            format=args.format,
+            targets=args.targets,
+            overwrite=args.overwrite,
         )
     except FileExistsError as error:
         raise FileExistsError(str(error).replace("ask to overwrite it", "add --overwrite")) from error
-    say(run_name(start))
-    say_result(result, ("Exported", str(path)))
-    say_warnings(result)
+    _say_scan(result, start, args, ("Exported", str(path)))
     if path.suffix.lower() == ".h5":
         say("Note: MANTiS recognises the suffix .hdf5, but not .h5.")
+
+
+def _say_scan(result: CURResult, start: Start, args: Namespace, written: tuple[str, str]) -> None:
+    say(run_name(start))
+    say_result(result, written, targets=args.targets)
+    for text in result.warnings:
+        warn(text)
 
 
 def _open(where: str) -> Any:

@@ -20,12 +20,12 @@ from .._files import Cube
 from .._plan import adaptive_cur_scan
 from .._result import CURResult
 from .._view import LiveProgress
-from .._view._wording import percent
-from ._parser import DEFAULT_CATALOG
-from ._source import describe, read_source, scan_options
-from ._summary import say_result
+from ._options import conditions, describe_conditions, scan_options
+from ._parser import DEFAULT_CATALOG, DEMO_THRESHOLD
+from ._source import describe, read_source
+from ._summary import say_result, true_errors
 from ._terminal import INTERRUPTED, say, say_table
-from ._truth import true_error
+from ._truth import Truth
 
 _DEMO_SHAPE = (80, 40, 40)
 
@@ -44,6 +44,9 @@ def demo(args: Namespace) -> int:
         notes=["This is a simulated film of three iron-like species, with shot noise."],
     )
     describe(cube, "phantom")
+    has_tolerance = any(isinstance(each, dict) and each.get("tolerance") for each in args.targets or ())
+    if args.threshold is None and not (has_tolerance or args.max_time):
+        args.threshold = DEMO_THRESHOLD
     return _scan(args, cube, "phantom")
 
 
@@ -52,8 +55,22 @@ def replay(args: Namespace) -> int:
 
 
 def _scan(args: Namespace, cube: Cube, name: str) -> int:
-    options = scan_options(args, cube, threshold=args.threshold, seed=args.seed)
-    beamline = sim_devices.SimBeamline(cube.values, cube.energies, y=cube.y, x=cube.x, i0=cube.i0)
+    options, settings = scan_options(
+        args, cube.energies, cube.values.shape[1:], cube, threshold=args.threshold, seed=args.seed
+    )
+    describe_conditions(args)
+    microscope = conditions(args)
+    if settings.max_time and settings.costs:
+        say("Note: --max-time goes by the wall clock, so the devices take as long as the costs say.")
+        costs = settings.costs
+        microscope |= {
+            "dwell": costs.dwell,
+            "move_time": costs.point_move,
+            "energy_move_time": costs.energy_move,
+        }
+    beamline = sim_devices.SimBeamline(
+        cube.values, cube.energies, y=cube.y, x=cube.x, i0=cube.i0, seed=args.seed, **microscope
+    )
     for motor in beamline.stage.y, beamline.stage.x:
         motor._egu = cube.position_unit  # ophyd has no setter for a soft positioner's unit.
     if cube.i0 is not None:
@@ -71,7 +88,7 @@ def _scan(args: Namespace, cube: Cube, name: str) -> int:
         engine(plan)
     if (result := callback.result) is None:
         raise KeyboardInterrupt
-    _report(result, cube, catalog)
+    _report(result, Truth(result, cube.values, steady=not conditions(args)), catalog)
     return {"interrupted": INTERRUPTED, "failed": 1}.get(result.stop_reason or "", 0)
 
 
@@ -116,13 +133,12 @@ def _abort_on_ctrl_c(engine: RunEngine) -> Iterator[None]:
         signal.signal(signal.SIGINT, before)
 
 
-def _report(result: CURResult, cube: Cube, catalog: str | None) -> None:
-    truth = percent(true_error(result, cube.values), unknown="unknown")
+def _report(result: CURResult, truth: Truth, catalog: str | None) -> None:
     uid = str(result.uid)[:8]
     say()
     say_result(
         result,
-        ("True error", f"{truth} against the full scan, which the plan never saw"),
+        *true_errors(result, truth),
         ("Stored", f"as {uid} in {catalog}" if catalog else 'no: pip install ".[catalog]" to keep runs'),
     )
     if catalog:
@@ -132,6 +148,7 @@ def _report(result: CURResult, cube: Cube, catalog: str | None) -> None:
         steps = {
             f"show {uid}": "save its picture",
             f"export {uid}": "write its cube",
+            f"report {uid}": "put it on one page",
             "runs": "list all scans",
         }
         say_table([(f"  bluesky-cur {step}{where}", f"# {what}") for step, what in steps.items()], "<<")

@@ -1,18 +1,20 @@
-"""Full scans, by name or from a file, and the options that they are scanned with."""
+"""Full scans, by name or from a file."""
 
 import re
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 import sim_devices
 
-from .._files import Cube, read_cube, read_references
-from ..core._settings import Settings
-from ._parser import COSTS
-from ._terminal import say, say_table, warn
+from .._files import Cube, read_cube
+from ..core._arrays import Floats
+from ._align import align_stack
+from ._terminal import say, say_notes, say_table
 
 
 def fetch(args: Namespace) -> None:
@@ -36,50 +38,38 @@ def read_source(args: Namespace) -> tuple[Cube, str]:
         path = sim_devices.fetch_dataset(args.source)
     with warnings.catch_warnings(record=True) as caught:
         cube = read_cube(path, energies=args.energies, i0=args.i0, axes=args.axes)
+    cube = _aligned(cube) if args.align else cube
     name = path.absolute().stem
     describe(cube, name, [str(warning.message) for warning in caught])
     return cube, name
 
 
+def extent(energies: Floats, grid: Sequence[int]) -> str:
+    span = f"from {energies[0]:g} to {energies[-1]:g} eV"
+    return f"{energies.size} energies {span}, {grid[0]} lines of {grid[1]} pixels"
+
+
 def describe(cube: Cube, name: str, cautions: Sequence[str] = ()) -> None:
-    n_energies, ny, nx = cube.values.shape
-    span = f"from {cube.energies[0]:g} to {cube.energies[-1]:g} eV"
-    say(f"{name}: {n_energies} energies {span}, {ny} lines of {nx} pixels.")
+    say(f"{name}: {extent(cube.energies, cube.values.shape[1:])}.")
     if cube.axes != ("energy", "y", "x"):
         say(f"Note: It is stored as ({', '.join(cube.axes)}).")
-    _say_notes(cube.notes, cautions)
+    say_notes(cube.notes, cautions)
 
 
-def _say_notes(notes: Sequence[str], cautions: Sequence[str]) -> None:
-    for note in notes:
-        if note not in cautions:
-            say(f"Note: {note}")
-    for caution in cautions:
-        warn(caution)
-
-
-def _references(args: Namespace, cube: Cube) -> Any:
-    if not args.references:
-        if args.shift is not None:
-            raise ValueError("--shift moves the references; name them with --references.")
-        return None
-    sample = cube if args.shift == "fit" else None
-    with warnings.catch_warnings(record=True) as caught:
-        spectra = read_references(args.references, cube.energies, shift=args.shift or 0.0, sample=sample)
-    _say_notes(spectra.notes, [str(warning.message) for warning in caught])
-    return spectra
-
-
-def scan_options(args: Namespace, cube: Cube, **more: Any) -> dict[str, Any]:
-    """Return the keywords that the plan and `simulate` share, checked before anything is written."""
-    costs = {name: getattr(args, name) for name in COSTS if getattr(args, name) is not None}
-    options = {
-        **{
-            name: getattr(args, name) for name in ("unit", "metric", "confidence", "max_fraction", "strategy")
-        },
-        "references": _references(args, cube),
-        "costs": costs or None,
-        **more,
-    }
-    Settings.checked(cube.energies, cube.values.shape[1:], **options)
-    return options
+def _aligned(cube: Cube) -> Cube:
+    """The stack as a still sample would have given it, with a note if that is not as it came."""
+    try:
+        found = align_stack(cube.values)
+    except ValueError as error:
+        return replace(cube, notes=[*cube.notes, f"The stack is taken as aligned, because {error}."])
+    if not found.shifts.any():
+        return cube
+    (rows, columns), (dy, dx), (_, ny, nx) = found.field, np.ptp(found.shifts, axis=0), cube.values.shape
+    note = (
+        f"The stack was not aligned: it wanders over {dy:.1f} pixels in y and {dx:.1f} in x. It has been "
+        f"registered, and cut from {ny} by {nx} pixels to what every image saw. --no-align leaves it alone."
+    )
+    raw = found.cube if cube.i0 is None else cube.i0[:, None, None] * np.exp(-found.cube)
+    return replace(
+        cube, values=found.cube, raw=raw, y=cube.y[rows], x=cube.x[columns], notes=[*cube.notes, note]
+    )

@@ -1,32 +1,77 @@
 """A result in a few lines."""
 
 from math import isfinite
+from typing import Any
 
+import numpy as np
+
+from .._files._details import scored_tests
 from .._result import CURResult
-from .._view._wording import counted, ending, percent, round_percent
-from ._terminal import say_table, warn
+from .._view._scene import Scene, Target
+from .._view._wording import amount, counted, ending, percent, round_percent
+from ._terminal import say_table
+from ._truth import Truth
+
+Row = tuple[str, str]
 
 
-def say_result(result: CURResult, *more: tuple[str, str]) -> None:
-    dose = f"{percent(result.fraction)} of a full scan"
-    if result.history:
-        last = result.history[-1]
-        dose += (
-            f": {counted(last['n_images'], 'image')} and {counted(last['n_spectra'], 'spectrum', 'spectra')}"
+def say_result(result: CURResult, *more: Row, targets: Any = None) -> None:
+    """`targets` replaces the scan's own."""
+    rows = [("Stop reason", ending(result.stop_reason or "interrupted")), ("Dose", _dose(result))]
+    rows += _errors(result)
+    if result.registered:
+        shifts = np.array([(visit["drift_y"], visit["drift_x"]) for visit in result.visits])
+        dy, dx = np.fmax.reduce(shifts) - np.fmin.reduce(shifts)
+        rows.append(("Drift", f"over {dy:.1f} pixels in y and {dx:.1f} in x; the cube is registered"))
+    rows += [(f"Map {each.name}", _map(each)) for each in Scene(result, targets).targets]
+    rows += [
+        (
+            "Test image",
+            f"{percent(test['error'])} error at {test['energy']:g}, {percent(test['expected'])} expected",
         )
-    rows = [("Stop reason", ending(result.stop_reason or "interrupted")), ("Dose", dose)]
-    if isfinite(result.upper):
-        interval = f"{percent(result.lower)} to {percent(result.upper)}"
-        rows += [
-            ("Estimate", f"{percent(result.estimate)} {result.metric} error"),
-            ("Interval", f"{interval}, each end at {round_percent(result.confidence)} confidence"),
-            ("Noise floor", percent(result.noise_floor, unknown="unknown")),
-        ]
-    else:
-        rows.append(("Estimate", "none: it needs a finished sweep with two probes"))
+        for test in scored_tests(result)
+    ]
     say_table([*rows, *more], "<<")
 
 
-def say_warnings(result: CURResult) -> None:
-    for text in result.warnings:
-        warn(text)
+def true_errors(result: CURResult, truth: Truth) -> list[Row]:
+    against = "the full scan, which the plan never saw"
+    if truth.matched:
+        against = (
+            f"the still sample, over {truth.kept.mean():.0%} of the field, but for one shift, shear and gain"
+        )
+    rows = [("True error", f"{percent(truth.error, unknown='unknown')} against {against}")]
+    for each in Scene(result).targets:
+        if isfinite(error := truth.map_error(each.spec["name"])):
+            rows.append((f"True {each.name} error", amount(error, each.unit)))
+    return rows
+
+
+def _dose(result: CURResult) -> str:
+    dose = f"{percent(result.fraction)} of a full scan"
+    if not result.history:
+        return dose
+    images, spectra = (int(result.history[-1][key]) for key in ("n_images", "n_spectra"))
+    return f"{dose}: {counted(images, 'image')} and {counted(spectra, 'spectrum', 'spectra')}"
+
+
+def _errors(result: CURResult) -> list[Row]:
+    if not isfinite(result.estimate):
+        return [("Estimate", "none: it needs a finished sweep with two probes")]
+    interval = "withheld; the warnings say why"
+    if isfinite(result.upper):
+        confidence = round_percent(result.confidence)
+        interval = f"{percent(result.lower)} to {percent(result.upper)}, each end at {confidence} confidence"
+    return [
+        ("Estimate", f"{percent(result.estimate)} {result.metric} error"),
+        ("Interval", interval),
+        ("Noise floor", percent(result.noise_floor, unknown="unknown")),
+    ]
+
+
+def _map(target: Target) -> str:
+    estimate, bound = target.figures
+    if not isfinite(estimate):
+        return "no estimate of its error"
+    limit = f"at most {amount(bound, target.unit)}" if isfinite(bound) else "with no bound"
+    return f"{amount(estimate, target.unit)} error (root mean square), {limit}"

@@ -27,6 +27,15 @@ def warn(text: str) -> None:
     print(f"Warning: {visible(text)}", file=sys.stderr)
 
 
+def say_notes(notes: Sequence[str], cautions: Sequence[str]) -> None:
+    """Print the choices made in reading a file. Those that are also cautions are warnings."""
+    for note in notes:
+        if note not in cautions:
+            say(f"Note: {note}")
+    for caution in cautions:
+        warn(caution)
+
+
 def say_table(rows: Sequence[Sequence[str]], align: str) -> None:
     """Print columns; `align` has a < or a > for each."""
     cells = [[visible(cell) for cell in row] for row in rows]

@@ -1,31 +1,34 @@
-"""Simulated scans of one cube at several thresholds."""
+"""Simulated scans of one cube, at several thresholds or tolerances."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
 import numpy as np
 
-from .._files import Cube
+from sim_devices import SimSource
+
+from .._result import CURResult
 from .._simulate import simulate
 from ..core._arrays import Floats
 from ..core._costs import Costs
-from ._truth import true_error
+from ._goals import Goal
+from ._truth import Truth
 
-_STEPS = 7
-#: No threshold is tried outside these, however clean or noisy the cube.
-_LOWEST, HIGHEST = 1e-4, 0.9
-#: The suggested threshold costs at most this many times the dose of the cheapest one.
+#: What the times are for when the user gives no costs.
+EXAMPLE_COSTS = Costs(dwell=0.01, point_move=0.05, line_turnaround=0.2, energy_move=1.0)
+#: The suggested limit costs at most this many times the dose of the cheapest one.
 AFFORDABLE = 2
+_STEPS = 7
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Scans at one threshold. The arrays have an entry for each seed."""
+    """Scans at one `limit`, which is a threshold or a tolerance. The arrays have an entry for each seed."""
 
-    threshold: float | None
+    limit: float | None
     reasons: list[str]
     dose: Floats
     seconds: Floats
@@ -33,36 +36,68 @@ class Trial:
     bound: Floats
     noise_floor: Floats
 
-    @classmethod
-    def run(
-        cls, cube: Cube, threshold: float | None, seeds: int, options: Mapping[str, Any], costs: Costs
-    ) -> "Trial":
-        reasons, figures = [], []
-        for seed in range(seeds):
-            result = simulate(cube.values, cube.energies, threshold=threshold, seed=seed, **options)
-            seconds = sum(step.seconds(result._ledger.settings, costs) for step in result._ledger.steps)
-            reasons.append(str(result.stop_reason))
-            figures.append(
-                (result.fraction, seconds, true_error(result, cube.values), result.upper, result.noise_floor)
-            )
-        return cls(threshold, reasons, *np.array(figures).T)
-
     @property
     def false_stops(self) -> int:
-        """Scans that stopped at the threshold with their true error above it."""
-        stopped = np.array(self.reasons) == "threshold"
-        return int(np.count_nonzero(stopped & ~(self.error <= (self.threshold or 0))))
+        """Scans that stopped at the limit with their true error above it."""
+        stopped = (np.array(self.reasons) == "threshold") & (self.limit is not None)
+        return int(np.count_nonzero(stopped & ~(self.error <= (self.limit or 0))))
 
     @property
     def met(self) -> bool:
-        """Whether every scan stopped at the threshold, and rightly."""
+        """Whether every scan stopped at the limit, and rightly."""
         return set(self.reasons) == {"threshold"} and not self.false_stops
 
     @property
     def outcome(self) -> str:
-        counts = Counter(self.reasons).most_common()
-        text = counts[0][0] if len(counts) == 1 else ", ".join(f"{n} {reason}" for reason, n in counts)
+        text = tally(self.reasons)
         return f"{text} ({self.false_stops} too early)" if self.false_stops else text
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsal:
+    """A cube in a simulated microscope. `options` are `simulate`'s, and `conditions` the microscope's."""
+
+    cube: Any
+    energies: Floats
+    options: Mapping[str, Any]
+    conditions: Mapping[str, Any]
+
+    def scan(self, seed: int, **options: Any) -> tuple[CURResult, float]:
+        """Return one scan and its beam time."""
+        source = SimSource(self.cube, self.energies, seed=seed, **self.conditions)
+        stopwatch = _Stopwatch(source, flies_spectra=self.options["unit"] == "line")
+        result = simulate(stopwatch, self.energies, seed=seed, **{**self.options, **options})
+        return result, result.seconds if isfinite(result.seconds) else stopwatch.seconds
+
+    def trial(self, goal: Goal, limit: float | None, seeds: int) -> Trial:
+        reasons, figures = [], []
+        for seed in range(seeds):
+            result, seconds = self.scan(seed, **goal.options(limit))
+            truth = Truth(result, self.cube, steady=not self.conditions)
+            reasons.append(str(result.stop_reason))
+            figures.append((result.fraction, seconds, *goal.figures(result, truth)))
+        return Trial(limit, reasons, *np.array(figures).T)
+
+
+class _Stopwatch:
+    """A source that times a scan at the example costs. Given to the scan itself, they would steer it."""
+
+    def __init__(self, source: SimSource, flies_spectra: bool) -> None:
+        self.shape, self.seconds = source.shape, 0.0
+        self._source, self._flies_spectra, self._energy = source, flies_spectra, -1
+
+    def read(self, energy: int, y: Floats, x: Floats) -> Floats:
+        moves, self._energy = energy != self._energy, energy
+        if self._flies_spectra or 2 * y.size > self.shape[1] * self.shape[2]:
+            self.seconds += EXAMPLE_COSTS.raster(y.size, np.unique(y).size, moves)
+        else:
+            self.seconds += EXAMPLE_COSTS.points(y.size, moves)
+        return self._source.read(energy, y, x)
+
+
+def tally(reasons: Sequence[str]) -> str:
+    counts = Counter(reasons).most_common()
+    return counts[0][0] if len(counts) == 1 else ", ".join(f"{n} {reason}" for reason, n in counts)
 
 
 def typical(values: Floats) -> float:
@@ -71,23 +106,25 @@ def typical(values: Floats) -> float:
     return float(np.median(known)) if known.size else nan
 
 
-def choose_thresholds(cheapest: Trial, converged: Trial) -> list[float]:
-    """Span the useful range, highest first: from what the cheapest scan meets down to near the noise."""
-    bound = typical(converged.bound)
+def choose_limits(goal: Goal, cheapest: Trial, converged: Trial) -> list[float]:
+    """Span the useful range: from what the cheapest scan meets down to near the noise."""
+    bound, loosest = typical(converged.bound), np.fmax.reduce(cheapest.bound)
+    bound = bound if bound > 0 else loosest
     if not bound > 0:
         raise ValueError(
-            "no threshold can be chosen: this cube is too small to estimate its error within --max-fraction, "
-            "or it is blank. Raise --max-fraction, or give --thresholds."
+            f"no {goal.name} can be chosen, because no scan gave a bound (they ended "
+            f"{tally(converged.reasons)}). The cube may be blank, or too small for --max-fraction. "
+            f"Raise that, or give --{goal.name}s."
         )
     low = np.fmax(1.1 * typical(converged.noise_floor), 0.5 * bound)
-    low = np.clip(low, _LOWEST, HIGHEST / 2)
-    high = np.clip(np.fmax(1.05 * cheapest.bound.max(), bound), 1.5 * low, HIGHEST)
-    return sorted({float(f"{value:.2g}") for value in np.geomspace(low, high, _STEPS)}, reverse=True)
+    low = np.clip(low, goal.lowest, goal.highest / 2)
+    high = np.clip(np.fmax(1.05 * loosest, bound), 1.5 * low, goal.highest)
+    return [float(f"{value:.2g}") for value in np.geomspace(low, high, _STEPS)]
 
 
 def suggest(trials: Sequence[Trial]) -> Trial | None:
-    """The lowest threshold that every scan met, before the dose climbs."""
+    """The lowest limit that every scan met, before the dose climbs."""
     met = [trial for trial in trials if trial.met]
     cheapest = min((typical(trial.dose) for trial in met), default=nan)
     affordable = [trial for trial in met if typical(trial.dose) <= AFFORDABLE * cheapest]
-    return min(affordable, key=lambda trial: trial.threshold or 0, default=None)
+    return min(affordable, key=lambda trial: trial.limit or 0, default=None)

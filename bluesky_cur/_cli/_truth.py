@@ -1,12 +1,18 @@
 """The true error, which only a replay can know."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from math import nan, sqrt
 
 import numpy as np
+from scipy import ndimage, optimize
 
 from .._result import CURResult
-from ..core._arrays import Floats
+from ..core._arrays import Bools, Floats
+from ..core.certificate import presence
+from ..core.targets import Spec, measure_of
+
+_FITTED_IMAGES = 8
 
 
 def squared_norms(cube: Floats, kept: np.ndarray | bool = True) -> dict[str, float]:
@@ -36,5 +42,108 @@ def relative_error(
     return 0.0 if squared == 0 and np.any(kept) else nan
 
 
-def true_error(result: CURResult, cube: Floats) -> float:
-    return relative_error(map(result.image, range(len(cube))), cube, result.metric, ~result.excluded)
+class TrueMap:
+    """A full scan's own map, where it holds enough of the element. Windows are filled in from it."""
+
+    def __init__(self, cube: Floats, energies: Floats, target: Spec) -> None:
+        known = np.isfinite(cube)
+        mean = np.sum(cube, axis=(1, 2), where=known) / known.sum(axis=(1, 2)).clip(1)
+        self._measure = measure_of(target, energies, mean)
+        linear = self._linear(cube)
+        present = presence(self._measure.amount(linear), target)[0]
+        self._values = np.where(present, self._measure.combine(linear), nan)
+
+    def error(self, values: Floats) -> float:
+        """The root-mean-square error of another map, where both have a value."""
+        errors = values.reshape(self._values.shape) - self._values
+        errors = errors[np.isfinite(errors)]
+        return sqrt(np.mean(errors**2)) if errors.size else nan
+
+    def error_of_cube(self, cube: Floats) -> float:
+        return self.error(self._measure.combine(self._linear(cube)))
+
+    def _linear(self, cube: Floats) -> Floats:
+        used = self._measure.functionals.any(axis=0)
+        return self._measure.functionals[:, used] @ cube[used].reshape(used.sum(), -1)
+
+
+class Truth:
+    """A result beside the full scan of the still sample.
+
+    No scan can know where a moving sample really is, nor how bright an unsteady beam. So if the microscope
+    was not `steady`, or the result is registered, the full scan is given the one shift, shear and gain,
+    common to all energies, that suit the result best. A full scan that is aligned afterwards has those too.
+    """
+
+    def __init__(self, result: CURResult, cube: Floats, steady: bool = True) -> None:
+        self._result = result
+        #: The pixels that are scored: not excluded, and in a registered cube those that stayed in the field.
+        self.kept = ~result.excluded
+        if result.registered:
+            self.kept &= np.isfinite(result.cube).any(axis=0)
+        self.matched = (result.registered or not steady) and bool(result.imaged.size and self.kept.any())
+        self._cube = _matched(cube, result.cube, self.kept) if self.matched else cube
+
+    @cached_property
+    def error(self) -> float:
+        images = map(self._result.image, range(len(self._cube)))
+        return relative_error(images, self._cube, self._result.metric, self.kept)
+
+    def map_error(self, name: str) -> float:
+        if not self._result.imaged.size:
+            return nan
+        found = self._result.map(name)
+        return TrueMap(self._cube, self._result.energies, found.target).error(found.value)
+
+
+def _matched(still: Floats, cube: Floats, kept: Bools) -> Floats:
+    (n_energies, ny, nx), gaps = still.shape, ~np.isfinite(still)
+    y, x = np.indices((ny, nx))
+    slow = y / max(ny - 1, 1) - 0.5
+
+    def spline(energy: int) -> Floats:
+        image = np.where(gaps[energy], 0.0, still[energy])
+        image[gaps[energy]] = image.mean()
+        return ndimage.spline_filter(image, mode="mirror")
+
+    def places(motion: Floats) -> list[Floats]:
+        """Beyond its edge the sample goes on as its edge, as the simulators have it."""
+        dy, dx, stretch, shear = motion
+        return [(y + dy + stretch * slow).clip(0, ny - 1), (x + dx + shear * slow).clip(0, nx - 1)]
+
+    def warped(splines: Iterable[Floats], motion: Floats) -> Floats:
+        at = places(motion)
+        return np.array(
+            [ndimage.map_coordinates(each, at, mode="mirror", prefilter=False) for each in splines]
+        )
+
+    few = np.unique(np.linspace(0, n_energies - 1, _FITTED_IMAGES).astype(int))
+    splines, use = [spline(energy) for energy in few], kept & np.isfinite(cube[few])
+    found = cube[few][use]
+
+    def gain(expected: Floats) -> float:
+        return float(found @ expected / (expected @ expected or 1.0))
+
+    def misfit(motion: Floats) -> Floats:
+        expected = warped(splines, motion)[use]
+        return (found - gain(expected) * expected) / (np.linalg.norm(found) or 1.0)
+
+    guesses = np.zeros(4), np.append(_whole_shift(still[few], cube[few]), [0, 0])
+    start = min(guesses, key=lambda motion: np.sum(misfit(motion) ** 2))
+    motion = optimize.least_squares(misfit, start + 0.01, diff_step=1e-3, max_nfev=20).x
+    matched = gain(warped(splines, motion)[use]) * warped(map(spline, range(n_energies)), motion)
+    rows, columns = np.rint(places(motion)).astype(np.intp)
+    matched[gaps[:, rows, columns]] = nan
+    return matched
+
+
+def _whole_shift(still: Floats, cube: Floats) -> Floats:
+    """Where the cube's pixels are in the still sample, to a pixel, by cross-correlation."""
+    size = 2 * np.array(still.shape[1:])
+
+    def transform(images: Floats) -> np.ndarray:
+        masked = np.ma.masked_invalid(images)
+        return np.fft.rfft2((masked - masked.mean(axis=(1, 2), keepdims=True)).filled(0), size)
+
+    match = np.fft.irfft2(np.sum(transform(still) * transform(cube).conj(), axis=0), size)
+    return (np.unravel_index(match.argmax(), match.shape) + size // 2) % size - size // 2.0

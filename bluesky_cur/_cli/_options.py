@@ -1,0 +1,65 @@
+"""From flags to the settings of a scan, and to the faults of the simulated microscope."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from .._files import Cube, read_references
+from .._simulate import with_references
+from .._view._wording import listed, round_percent
+from ..core._arrays import Floats
+from ..core._settings import Settings
+from ._parser import COSTS, FAULTS
+from ._terminal import say, say_notes
+
+_AS_GIVEN = ("unit", "metric", "confidence", "max_fraction", "strategy", "drift", "include", "max_time")
+
+
+def scan_options(
+    args: Namespace, energies: Floats, grid: Sequence[int], cube: Cube | None, **more: Any
+) -> tuple[dict[str, Any], Settings]:
+    """Return the keywords that the plan and `simulate` share, checked before anything is written."""
+    costs = {name: getattr(args, name) for name in COSTS if getattr(args, name) is not None}
+    if args.max_time and not costs:
+        raise ValueError("--max-time needs the costs to plan with. Give at least --dwell and --energy-move.")
+    options = {
+        **{name: getattr(args, name) for name in (*_AS_GIVEN, "test_images")},
+        "references": _references(args, energies, cube),
+        "targets": with_references(args.targets or None, energies),
+        "costs": costs or None,
+        **more,
+    }
+    return options, Settings.checked(energies, grid, **options)
+
+
+def _references(args: Namespace, energies: Floats, cube: Cube | None) -> Any:
+    if not args.references:
+        if args.shift is not None:
+            raise ValueError("--shift moves the references; name them with --references.")
+        return None
+    sample = cube if args.shift == "fit" else None
+    with warnings.catch_warnings(record=True) as caught:
+        spectra = read_references(args.references, energies, shift=args.shift or 0.0, sample=sample)
+    say_notes(spectra.notes, [str(warning.message) for warning in caught])
+    return spectra
+
+
+def conditions(args: Namespace) -> dict[str, Any]:
+    """The keywords for a simulator. There are none for a microscope with no fault."""
+    faults = {name: getattr(args, name) for name in FAULTS if getattr(args, name)}
+    if faults and (args.dwell or args.energy_move):
+        faults["clock"] = (args.dwell or 0.0, args.energy_move or 0.0)
+    return faults
+
+
+def describe_conditions(args: Namespace) -> None:
+    words = {
+        "runout": lambda pair: "a runout of ({:g}, {:g}) pixels".format(*pair),
+        "creep": lambda pair: "a creep of ({:g}, {:g}) pixels a minute".format(*pair),
+        "jitter": lambda pixels: f"a jitter of {pixels:g} pixels",
+        "flicker": lambda share: f"a beam that flickers by {round_percent(share)}",
+        "top_up": lambda share: f"top-ups of {round_percent(share)}",
+    }
+    if faults := [words[name](getattr(args, name)) for name in FAULTS if getattr(args, name)]:
+        say(f"Note: The microscope has {listed(faults)}. The scan is not told.")
