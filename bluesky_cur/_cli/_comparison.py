@@ -47,14 +47,20 @@ def matches(trial: Trial, rivals: Rivals) -> tuple[list[Rival], list[Rival]]:
 
 
 def verdict(trial: Trial, same_error: Sequence[Rival]) -> list[str]:
-    dose, seconds, lines = typical(trial.dose), typical(trial.seconds), []
+    """Another method is better if it takes less than every scan of this plan, and even if less than some."""
+    lines = []
     for rival in same_error:
-        savings = {
-            "time": (rival.seconds < seconds, f"{duration(rival.seconds)} against {duration(seconds)}"),
-            "dose": (rival.dose < dose, f"{percent(rival.dose)} against {percent(dose)}"),
-        }
-        if wins := [f"{what} ({figures})" for what, (less, figures) in savings.items() if less]:
-            lines.append(f"The {rival.method} is the better choice for {listed(wins)}.")
+        found: dict[str, list[str]] = {"the better choice": [], "about as good": []}
+        for what, theirs, ours, written in (
+            ("time", rival.seconds, trial.seconds, duration),
+            ("dose", rival.dose, trial.dose, percent),
+        ):
+            if theirs <= ours.max():
+                standing = "the better choice" if theirs < ours.min() else "about as good"
+                found[standing].append(f"{what} ({written(theirs)} against {written(typical(ours))})")
+        lines += [
+            f"The {rival.method} is {how} for {listed(whats)}." for how, whats in found.items() if whats
+        ]
     lines = lines or ["This plan is the better choice for both dose and time."]
     return [*lines, "The other two were tuned with hindsight here, and neither tells you its error."]
 

@@ -1,15 +1,16 @@
 """What a preview varies: the cube's threshold, or a target's tolerance."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from math import isfinite, nan
 from typing import Any
 
 from .._result import CURResult
 from .._view._wording import amount, map_unit, percent, round_percent
 from ..core._arrays import Floats
+from ..core._costs import Costs
 from ..core.targets import Spec
-from ._truth import TrueMap, Truth, relative_error
+from ._rivals import Rivals
+from ._truth import TrueMap, Truth
 
 
 class Threshold:
@@ -30,9 +31,9 @@ class Threshold:
         """The true error, the bound and the noise floor."""
         return truth.error, result.upper, result.noise_floor
 
-    def score(self, cube: Floats, energies: Floats) -> Callable[[Floats], float]:
-        """What gives the true error of another method's cube."""
-        return partial(relative_error, truth=cube, metric=self._metric)
+    def rivals(self, cube: Floats, energies: Floats, costs: Costs) -> Rivals:
+        """The other methods, scored by this error."""
+        return Rivals(cube, energies, costs, self._metric)
 
     def error(self, value: float) -> str:
         return percent(value)
@@ -64,8 +65,9 @@ class Tolerance:
         found = result.map(self._target["name"])
         return truth.map_error(self._target["name"]), found.bound, found.noise_floor
 
-    def score(self, cube: Floats, energies: Floats) -> Callable[[Floats], float]:
-        return TrueMap(cube, energies, self._target).error_of_cube
+    def rivals(self, cube: Floats, energies: Floats, costs: Costs) -> Rivals:
+        truth = TrueMap(cube, energies, self._target)
+        return Rivals(cube, energies, costs, score=truth.error_of_cube, emphasis=truth.emphasis)
 
     def error(self, value: float) -> str:
         return amount(value, self.unit) if isfinite(value) else "-"

@@ -178,6 +178,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "._scan", "scan a simulated sample, with no data or network needed")
     _scan(demo, threshold=f"{DEMO_THRESHOLD}, without a tolerance or --max-time", fly=True)
+    add = demo.add_argument
+    add("--series", action="store_true", help="follow a reaction, with a cube at each of several potentials")
+    _output(demo, "the plot of --series: .png, .pdf or .svg (default: series.png)")
     replay = command("replay", "._scan", "scan an earlier full scan again, on simulated devices")
     _source(replay)
     _scan(replay, threshold="when more beam no longer pays", fly=False)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from .._extras import require
 from .._files._writing import drafting
+from ._terminal import say
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +31,17 @@ def picture_path(
     if os.path.lexists(path) and not overwrite:
         raise FileExistsError(f"{path} already exists; choose another name, or add --overwrite.")
     return path
+
+
+def plot_path(asked: str | None, stem: str, overwrite: bool) -> Path | None:
+    """The same for a plot that a command can do without, unless it was asked for."""
+    try:
+        return picture_path(asked, stem, overwrite)
+    except ModuleNotFoundError as error:
+        if asked is not None:
+            raise
+        say(f"Note: There will be no plot, because {error}")
+        return None
 
 
 def save(figure: "Figure", path: Path, overwrite: bool) -> None:

@@ -4,7 +4,6 @@ from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
 from math import isfinite, sqrt
-from pathlib import Path
 
 from tqdm import tqdm
 
@@ -12,9 +11,8 @@ from .._view._wording import counted, duration, percent
 from ._comparison import matches, say_comparison, time_range
 from ._goals import Goal, Threshold, Tolerance
 from ._options import conditions, describe_conditions, scan_options
-from ._pictures import picture_path, save
+from ._pictures import plot_path, save
 from ._preview_plot import plot
-from ._rivals import Rivals
 from ._rough import beam_time, rough_preview
 from ._source import read_source
 from ._terminal import say, say_table
@@ -34,7 +32,7 @@ def preview(args: Namespace) -> None:
         return rough_preview(args)
     cube, name = read_source(args)
     options, settings = scan_options(args, cube.energies, cube.values.shape[1:], cube)
-    path, costs = _plot_path(args, name), settings.costs or EXAMPLE_COSTS
+    path, costs = plot_path(args.output, f"{name}-preview", args.overwrite), settings.costs or EXAMPLE_COSTS
     describe_conditions(args)
 
     goal: Goal = Threshold(args.metric)
@@ -59,7 +57,7 @@ def preview(args: Namespace) -> None:
     _say_trials([*trials, converged], goal)
     say()
     suggested, noise_floor = suggest(trials), typical(converged.noise_floor)
-    rivals = Rivals(cube.values, cube.energies, costs, score=goal.score(cube.values, cube.energies))
+    rivals = goal.rivals(cube.values, cube.energies, costs)
     compared = suggested or converged
     others = matches(compared, rivals) if isfinite(typical(compared.error)) else None
     rows = [
@@ -81,16 +79,6 @@ def preview(args: Namespace) -> None:
     if flat and isinstance(goal, Threshold) and args.metric == "total":
         share = sqrt(norms["contrast"] / norms["total"])
         say(f"Note: Only {share:.0%} of this cube's norm varies with energy. Consider --metric contrast.")
-
-
-def _plot_path(args: Namespace, name: str) -> Path | None:
-    try:
-        return picture_path(args.output, f"{name}-preview", args.overwrite)
-    except ModuleNotFoundError as error:
-        if args.output is not None:
-            raise
-        say(f"Note: There will be no plot, because {error}")
-        return None
 
 
 def _say_trials(trials: Sequence[Trial], goal: Goal) -> None:

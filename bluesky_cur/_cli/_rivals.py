@@ -39,7 +39,10 @@ def raster_time(shape: Sequence[int], costs: Costs, dwell: float = 1.0) -> float
 
 
 class Rivals:
-    """`score` gives the error of a cube (energy, y, x); by default its relative error in `metric`."""
+    """`score` gives the error of a cube (energy, y, x); by default its relative error in `metric`.
+
+    `emphasis` is how much each energy counts toward that score. The energy list then also tries to follow it.
+    """
 
     def __init__(
         self,
@@ -48,11 +51,13 @@ class Rivals:
         costs: Costs,
         metric: str = "total",
         score: Callable[[Floats], float] | None = None,
+        emphasis: Floats | None = None,
     ) -> None:
         self._shape, self._costs = cube.shape, costs
         self._score = score or partial(relative_error, truth=cube, metric=metric)
         self._order = np.argsort(energies)
         self._energies = np.asarray(energies, float)[self._order]
+        self._emphasis = None if emphasis is None else emphasis[self._order]
         self._spectra = _without_gaps(cube.reshape(len(cube), -1)[self._order], self._energies)
 
     def energy_list(self, images: int) -> Rival:
@@ -61,7 +66,7 @@ class Rivals:
         images = min(max(images, 2), n_energies)
         errors = [
             self._scored(interpolant(energies[chosen], self._spectra[chosen])(energies))
-            for chosen in (self._closest_polygon(images), self._spread_by_curvature(images))
+            for chosen in (self._closest_polygon(images), *(_spread(each, images) for each in self._shares))
             for interpolant in (partial(make_interp_spline, k=1), PchipInterpolator)
         ]
         seconds = raster_time((images, ny, nx), self._costs)
@@ -123,14 +128,14 @@ class Rivals:
             errors[start, start + 1 :] = squares
         return errors
 
-    def _spread_by_curvature(self, count: int) -> Ints:
-        """Energies as dense as the root of the curvature. This also serves pixels whose edge is shifted."""
+    @cached_property
+    def _shares(self) -> list[Floats]:
+        """Ways to share out the images among the energies. Curvature also serves a shifted edge."""
         slope = np.gradient(self._spectra.mean(axis=1), self._energies)
-        density = np.sqrt(np.abs(np.gradient(slope, self._energies))) + np.finfo(float).tiny
-        passed = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(self._energies)))
-        places = np.interp(np.linspace(0, passed[-1], count), passed, np.arange(passed.size))
-        rank = np.arange(count)  # Where two fall on one energy, the later moves up.
-        return np.maximum.accumulate(np.rint(places).astype(int) - rank).clip(0, passed.size - count) + rank
+        bends = np.sqrt(np.abs(np.gradient(slope, self._energies))) * np.gradient(self._energies)
+        return (
+            [bends] if self._emphasis is None else [bends, bends * self._emphasis**0.5, self._emphasis**0.5]
+        )
 
     @cached_property
     def _noise(self) -> tuple[Floats, Floats]:
@@ -149,6 +154,14 @@ class Rivals:
         variances = np.maximum(variances, 1e-6 * variances.mean() + 1e-30)
         by_pixel = np.mean(squares / variances[:, None], axis=0)
         return np.sqrt(variances), np.sqrt(by_pixel / (by_pixel.mean() or 1.0))
+
+
+def _spread(shares: Floats, count: int) -> Ints:
+    """Energies with equal shares between them, from the first to the last."""
+    passed = np.append(0, np.cumsum(shares[1:] + shares[:-1] + 1e-3 * (shares.mean() or 1.0)))
+    places = np.interp(np.linspace(0, passed[-1], count), passed, np.arange(passed.size))
+    rank = np.arange(count)  # Where two fall on one energy, the later moves up.
+    return np.maximum.accumulate(np.rint(places).astype(int) - rank).clip(0, passed.size - count) + rank
 
 
 def _components(spectra: Floats) -> tuple[Floats, Floats]:

@@ -1,37 +1,33 @@
 """demo and replay: the real plan on simulated devices."""
 
-import shlex
-import signal
-import threading
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from typing import Any
-
-from bluesky import RunEngine
-from bluesky.run_engine import TransitionError
-from bluesky.utils import DuringTask, RunEngineInterrupted
 
 import sim_devices
 
 from .._callback import CURCallback
-from .._catalog import CatalogWriter, open_catalog
 from .._files import Cube
 from .._plan import adaptive_cur_scan
 from .._result import CURResult
 from .._view import LiveProgress
-from ._options import conditions, describe_conditions, scan_options
-from ._parser import DEFAULT_CATALOG, DEMO_THRESHOLD
+from ._engine import exit_status, run, say_next_steps, simulated_beamline, stored, storing_engine
+from ._options import conditions
+from ._parser import DEMO_THRESHOLD
+from ._series import series
 from ._source import describe, read_source
 from ._summary import say_result, true_errors
-from ._terminal import INTERRUPTED, say, say_table
+from ._terminal import say
 from ._truth import Truth
 
 _DEMO_SHAPE = (80, 40, 40)
 
 
+def _sample(progress: float | None) -> Any:
+    return sim_devices.phantom(_DEMO_SHAPE, species=3, progress=progress)
+
+
 def demo(args: Namespace) -> int:
-    sample: Any = sim_devices.phantom(_DEMO_SHAPE, species=3)
+    sample = _sample(0.0 if args.series else None)
     cube = Cube(
         values=sample.cube,
         raw=sample.cube,
@@ -47,6 +43,12 @@ def demo(args: Namespace) -> int:
     has_tolerance = any(isinstance(each, dict) and each.get("tolerance") for each in args.targets or ())
     if args.threshold is None and not (has_tolerance or args.max_time):
         args.threshold = DEMO_THRESHOLD
+    if args.series:
+        return series(args, cube, lambda progress: _sample(progress).cube)
+    if args.output or args.overwrite:
+        raise ValueError(
+            "-o and --overwrite are for the plot of --series. 'bluesky-cur show' draws one scan."
+        )
     return _scan(args, cube, "phantom")
 
 
@@ -55,100 +57,21 @@ def replay(args: Namespace) -> int:
 
 
 def _scan(args: Namespace, cube: Cube, name: str) -> int:
-    options, settings = scan_options(
-        args, cube.energies, cube.values.shape[1:], cube, threshold=args.threshold, seed=args.seed
-    )
-    describe_conditions(args)
-    microscope = conditions(args)
-    if settings.max_time and settings.costs:
-        say("Note: --max-time goes by the wall clock, so the devices take as long as the costs say.")
-        costs = settings.costs
-        microscope |= {
-            "dwell": costs.dwell,
-            "move_time": costs.point_move,
-            "energy_move_time": costs.energy_move,
-        }
-    beamline = sim_devices.SimBeamline(
-        cube.values, cube.energies, y=cube.y, x=cube.x, i0=cube.i0, seed=args.seed, **microscope
-    )
-    for motor in beamline.stage.y, beamline.stage.x:
-        motor._egu = cube.position_unit  # ophyd has no setter for a soft positioner's unit.
-    if cube.i0 is not None:
-        options["signal"] = {"i0": cube.i0, "optical_density": True}
-    if args.fly:
-        options["fly"] = beamline.flyer("array", fields=["det"])
-
-    engine = RunEngine(context_managers=[], during_task=DuringTask())
-    catalog = _store_in(engine, args.catalog)
+    beamline, options = simulated_beamline(args, cube)
+    engine, catalog = storing_engine(args.catalog)
     engine.subscribe(LiveProgress())
     callback = CURCallback()
     plan = adaptive_cur_scan(*beamline.scan_args, **options, callback=callback, md={"sample": name})
     say()
-    with _abort_on_ctrl_c(engine), suppress(RunEngineInterrupted):
-        engine(plan)
+    run(engine, plan)
     if (result := callback.result) is None:
         raise KeyboardInterrupt
     _report(result, Truth(result, cube.values, steady=not conditions(args)), catalog)
-    return {"interrupted": INTERRUPTED, "failed": 1}.get(result.stop_reason or "", 0)
-
-
-def _store_in(engine: RunEngine, asked: str | None) -> str | None:
-    """Subscribe a writer, and return its catalog; or None if none was asked for and none can be had."""
-    catalog = DEFAULT_CATALOG if asked is None else asked
-    say(f"Opening the catalog {catalog} ...")  # Tiled takes seconds to load.
-    try:
-        engine.subscribe(CatalogWriter(catalog))
-    except ModuleNotFoundError as error:
-        if asked is not None:
-            raise
-        say(f"Note: This run will not be stored, because {error}")
-        return None
-    latest = [run.metadata["start"].get("scan_id") for run in open_catalog(catalog).values().tail(1)]
-    if latest and isinstance(latest[0], int):
-        engine.md["scan_id"] = latest[0]
-    return catalog
-
-
-@contextmanager
-def _abort_on_ctrl_c(engine: RunEngine) -> Iterator[None]:
-    """Abort the run, where the RunEngine would pause for a prompt that a command does not have."""
-
-    def abort() -> None:
-        with suppress(TransitionError):  # It has just ended by itself.
-            engine.abort("Ctrl-C")
-
-    def at_next_message(_: Any) -> None:
-        engine.msg_hook = None
-        threading.Thread(target=abort, daemon=True).start()
-
-    def on_signal(*_: Any) -> None:
-        engine.msg_hook = at_next_message  # type: ignore[assignment]
-        # A second Ctrl-C kills the process. The catalog's journal has the data even so.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    before = signal.signal(signal.SIGINT, on_signal)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)
+    return exit_status(result)
 
 
 def _report(result: CURResult, truth: Truth, catalog: str | None) -> None:
     uid = str(result.uid)[:8]
     say()
-    say_result(
-        result,
-        *true_errors(result, truth),
-        ("Stored", f"as {uid} in {catalog}" if catalog else 'no: pip install ".[catalog]" to keep runs'),
-    )
-    if catalog:
-        where = "" if catalog == DEFAULT_CATALOG else f" --catalog {shlex.quote(catalog)}"
-        say()
-        say("Next:")
-        steps = {
-            f"show {uid}": "save its picture",
-            f"export {uid}": "write its cube",
-            f"report {uid}": "put it on one page",
-            "runs": "list all scans",
-        }
-        say_table([(f"  bluesky-cur {step}{where}", f"# {what}") for step, what in steps.items()], "<<")
+    say_result(result, *true_errors(result, truth), stored(f"as {uid}", catalog))
+    say_next_steps(uid, catalog)

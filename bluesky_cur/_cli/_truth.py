@@ -49,6 +49,8 @@ class TrueMap:
         known = np.isfinite(cube)
         mean = np.sum(cube, axis=(1, 2), where=known) / known.sum(axis=(1, 2)).clip(1)
         self._measure = measure_of(target, energies, mean)
+        #: How much the map depends on each energy.
+        self.emphasis = np.linalg.norm(self._measure.slopes(mean), axis=0)
         linear = self._linear(cube)
         present = presence(self._measure.amount(linear), target)[0]
         self._values = np.where(present, self._measure.combine(linear), nan)

@@ -5,6 +5,7 @@ import io
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.integrate import trapezoid
 
 from bluesky_cur._cli import main
 from sim_devices import phantom
@@ -35,6 +36,15 @@ def command(*argv):
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = main([str(word) for word in argv])
     return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def edge_map(cube, energies, target):
+    """The edge's position by the integral method."""
+    pre, post, edge = (
+        (energies >= target[key][0]) & (energies <= target[key][1]) for key in ("pre", "post", "edge")
+    )
+    low, high = cube[pre].mean(axis=0), cube[post].mean(axis=0)
+    return energies[edge][-1] - trapezoid((cube[edge] - low) / (high - low), energies[edge], axis=0)
 
 
 def write_stack(path, cube=SAMPLE.cube, energies=SAMPLE.energies, **more):

@@ -4,10 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bluesky_cur import simulate
-from bluesky_cur._cli._trials import Trial, suggest
-from sim_devices import phantom
-from tests.cli.commands import command, write_stack
+from bluesky_cur import read_cube, simulate
+from bluesky_cur._cli._comparison import verdict
+from bluesky_cur._cli._rivals import Rival, Rivals
+from bluesky_cur._cli._trials import EXAMPLE_COSTS, Trial, _Stopwatch, suggest
+from sim_devices import SimSource, phantom
+from tests.cli.commands import command, edge_map, write_stack
 
 SAMPLE = phantom((40, 20, 20), species=2)
 
@@ -47,7 +49,7 @@ def test_the_figures_are_those_of_simulate_and_need_no_matplotlib(film, without)
     error = np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube)
     met, too_low, _ = table(outcome)
     dose, seconds = f"{result.fraction:.1%}", f"{result.fraction * 160:.0f} s"
-    assert met == ["4%", dose, dose, seconds, f"{error:.2%}", f"{error:.2%}", "threshold"]
+    assert met == ["4%", dose, dose, seconds, seconds, f"{error:.2%}", f"{error:.2%}", "threshold"]
     assert too_low[-1] == "noise_floor"
     assert outcome.field("Full scan") == "3 min"
     assert "There will be no plot" in outcome.out
@@ -77,3 +79,60 @@ def test_the_suggestion_is_never_a_threshold_that_was_missed_or_dear():
     assert suggest(trials).threshold == 0.04
     assert trials[2].outcome == "threshold (1 too early)"
     assert suggest([trial(0.005, 0.1, 0.004, "noise_floor")]) is None
+
+
+@pytest.mark.parametrize("unit", ["pixel", "line"])
+def test_the_example_times_are_those_that_a_scan_would_model(unit):
+    stopwatch = _Stopwatch(SimSource(SAMPLE.cube, SAMPLE.energies), flies_spectra=unit == "line")
+    result = simulate(stopwatch, SAMPLE.energies, threshold=0.04, unit=unit, costs=EXAMPLE_COSTS.to_json())
+    assert stopwatch.seconds == pytest.approx(result.seconds, rel=0.03)
+
+
+def test_the_other_methods_are_set_beside_the_plan(film, without):
+    without("matplotlib")
+    outcome = command("preview", film, "--seeds", "2", "--thresholds", "3%")
+    rows = [re.split(r"\s{2,}", line) for line in outcome.out.splitlines()]
+    (ours,), (_, listed) = ([row for row in rows if row[0] == name] for name in ("this plan", "energy list"))
+    expected = Rivals(SAMPLE.cube, SAMPLE.energies, EXAMPLE_COSTS).energy_list(int(listed[1].split()[0]))
+    assert listed[4] == f"{expected.error:.2%}"
+    assert float(listed[4][:-1]) <= float(ours[4][:-1])
+    assert sum(row[0] == "short dwell" for row in rows) == 2
+    assert "better choice" in outcome.out or "about as good" in outcome.out
+
+
+def test_the_verdict_goes_to_whoever_wins_beyond_the_spread():
+    trial = Trial(0.03, ["threshold"] * 2, *np.array([[0.04, 0.06], [600, 840], *[[0.02, 0.02]] * 3]))
+
+    def said(dose, seconds):
+        return verdict(trial, [Rival("energy list", "", dose, seconds, 0.02)])[:-1]
+
+    assert said(0.2, 300) == ["The energy list is the better choice for time (5 min against 12 min)."]
+    assert said(0.055, 900) == ["The energy list is about as good for dose (5.50% against 5.00%)."]
+    assert said(0.2, 900) == ["This plan is the better choice for both dose and time."]
+
+
+def test_a_target_gives_dose_against_tolerance(film):
+    outcome = command("preview", film, "--seeds", "1", "--target", "edge:0.333")
+    rows = {row[0]: row for row in table(outcome)}
+    target = {"kind": "edge", "tolerance": 0.333}
+    result = simulate(SAMPLE.cube, SAMPLE.energies, targets=target, seed=0)
+    found = result.map()
+    error = np.sqrt(np.nanmean((found.value - edge_map(SAMPLE.cube, SAMPLE.energies, found.target)) ** 2))
+    assert len(rows) >= 6
+    assert float(rows["0.333 eV"][1][:-1]) == pytest.approx(100 * result.fraction, rel=0.006)
+    assert float(rows["0.333 eV"][5].split()[0]) == pytest.approx(error, rel=0.02)
+    assert outcome.field("Suggested").startswith("--target edge:")
+    assert Path(outcome.field("Plot")).stat().st_size
+
+
+def test_a_grid_and_costs_give_a_rough_plan_that_a_real_cube_bears_out(tmp_path, real_file):
+    cube, costs = read_cube(real_file("DS4.hdf5")), {"dwell": 0.01, "point_move": 0.05, "energy_move": 10}
+    np.savetxt(tmp_path / "energies.txt", cube.energies)
+    flags = "--grid 40 40 --seeds 1 --dwell 0.01 --point-move 0.05 --energy-move 10"
+    outcome = command("preview", "--energies", tmp_path / "energies.txt", *flags.split())
+    low, high = map(int, re.search(r"in (\d+) to (\d+) min", outcome.field("This plan")).groups())
+    real = simulate(cube.values, cube.energies, threshold=0.03, costs=costs, seed=0)
+    assert low / 2 < real.seconds / 60 < 2 * high
+    assert outcome.field("Energy list of 25") == "16.4% of the dose, in 11 min"
+    assert outcome.field("Full scan") == "66 min"
+    assert "This is rough." in outcome.out

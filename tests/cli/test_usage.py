@@ -18,7 +18,7 @@ def test_help_and_version_import_nothing_heavy():
         assert not imported & {"numpy", "bluesky", "tiled", "matplotlib", "sim_devices"}
 
 
-@pytest.mark.parametrize("name", ["demo", "replay", "preview", "runs", "show", "export", "fetch"])
+@pytest.mark.parametrize("name", ["demo", "replay", "preview", "runs", "show", "export", "report", "fetch"])
 def test_each_command_has_help(name):
     outcome = command(name, "--help")
     assert (outcome.status, outcome.out.split()[:3]) == (0, ["usage:", "bluesky-cur", name])
@@ -40,6 +40,29 @@ def test_each_command_has_help(name):
         ("demo --references gone.csv", "gone.csv: no such file"),
         ("demo --unit \x1b[2J", r"\x1b[2J"),
         ("replay gone\x1b[2J\n.hdf5", r"gone\x1b[2J\n.hdf5: no such file"),
+        ("demo --target edge:wide", "neither a target such as edge:0.2 nor JSON"),
+        ("demo --target {kind}", "neither a target such as edge:0.2 nor JSON"),
+        ("demo --target gone.json", "gone.json: No such file"),
+        ("demo --target colour", "kind must be"),
+        ("demo --target edge:-1", "tolerance must be"),
+        ("demo --target fractions", "needs 'references'"),
+        ("demo --include 500", "include"),
+        ("demo --include 7112,", "not numbers above zero"),
+        ("demo --max-time soon", "not a time such as"),
+        ("demo --max-time 5min", "needs the costs"),
+        ("demo --max-time 1 --dwell 1", "one image takes"),
+        ("demo --test-images 500", "test_images"),
+        ("demo --runout 4 nan", "not a number of pixels"),
+        ("demo --jitter -1", "not a number of pixels"),
+        ("demo -o plot.png", "for the plot of --series"),
+        ("demo --series --jitter 1", "cannot move"),
+        ("demo --series -o plot.doc", ".png, .pdf or .svg"),
+        ("preview", "either a full scan, or --grid"),
+        ("preview DS4 --grid 9 9", "either a full scan, or --grid"),
+        ("preview DS4 --tolerances 0.2", "name it with --target"),
+        ("preview --grid 9 9 --dwell 1", "needs --energies"),
+        ("preview --grid 9 9 --dwell 1 --energies e.txt --target edge", "--target needs a full scan"),
+        ("preview --grid 9 99999", "not a whole number"),
         ("replay DS9", "unknown dataset"),
         ("preview gone.hdf5 --seeds 0", "not a whole number"),
         ("runs --since yesterday", "not a date"),

@@ -1,0 +1,73 @@
+"""A microscope that moves, and stacks that came from one."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from bluesky_cur import simulate
+from bluesky_cur._cli._truth import Truth
+from sim_devices import SimSource, phantom
+from tests.cli.commands import QUICK, command, write_stack
+from tests.sim_devices.scoring import registered_error
+
+SAMPLE = phantom((30, 28, 28), species=2, seed=1)
+
+
+@pytest.fixture(autouse=True)
+def _nothing_stored_or_drawn(without):
+    without("tiled.client")
+    without("matplotlib")
+
+
+def true_error(outcome):
+    """From the first row of a preview."""
+    return float(re.split(r"\s{2,}", outcome.field("       5%"))[4][:-1]) / 100
+
+
+@pytest.mark.parametrize("drift", ["register", "follow", "ignore"])
+def test_a_moving_scan_is_scored_as_an_independent_scorer_does(drift):
+    source = SimSource(SAMPLE.cube, SAMPLE.energies, runout=(3, -2), flown_gain=1.05)
+    result = simulate(source, SAMPLE.energies, threshold=0.05, drift=drift, seed=0)
+    truth, (expected, share) = (
+        Truth(result, SAMPLE.cube, steady=False),
+        registered_error(result.cube, SAMPLE.cube),
+    )
+    assert (truth.error, truth.kept.mean()) == pytest.approx((expected, share), rel=0.05)
+    assert (truth.error > 0.05) == (drift == "ignore")
+
+
+def test_replay_registers_a_runout(tmp_path):
+    stack = write_stack(tmp_path / "film.npz", SAMPLE.cube, SAMPLE.energies)
+    outcome = command("replay", stack, *QUICK, "--threshold", "5%", "--runout", 3, -2, "--flicker", "0.5%")
+    assert "a runout of (3, -2) pixels and a beam that flickers by 0.5%" in outcome.out
+    found = re.match(r"over (\S+) pixels in y and (\S+) in x", outcome.field("Drift")).groups()
+    assert np.array(found, float) == pytest.approx([3, 2], abs=0.5)
+    assert outcome.share("True error") < 0.05
+    assert "against the still sample" in outcome.field("True error")
+
+
+def test_preview_shows_what_ignoring_the_drift_costs(tmp_path):
+    stack = write_stack(tmp_path / "film.npz", SAMPLE.cube, SAMPLE.energies)
+    start = ("preview", stack, "--seeds", 1, "--thresholds", "5%", "--runout", 3, -2)
+    assert true_error(command(*start)) < 0.05 < true_error(command(*start, "--drift", "ignore"))
+
+
+def test_a_raw_stack_is_registered_first_and_an_aligned_one_is_left_alone(tmp_path):
+    shifts = np.random.default_rng(0).normal(0, 0.7, (30, 2)).cumsum(axis=0).clip(-2, 2)
+    images = [
+        ndimage.shift(image, shift, mode="nearest") for image, shift in zip(SAMPLE.cube, shifts, strict=True)
+    ]
+    raw = write_stack(tmp_path / "raw.npz", np.array(images), SAMPLE.energies)
+    outcome = command("replay", raw, *QUICK, "--threshold", "3%")
+    found = re.search(r"not aligned: it wanders over (\S+) pixels in y and (\S+) in x", outcome.out).groups()
+    assert np.array(found, float) == pytest.approx(np.ptp(shifts, axis=0), abs=0.3)
+    assert outcome.field("Stop reason").startswith("threshold")
+    assert outcome.share("True error") < 0.03
+
+    quick = ("--seeds", 1, "--thresholds", "5%", "--max-fraction", 0.2)
+    still = write_stack(tmp_path / "still.npz", SAMPLE.cube, SAMPLE.energies)
+    for arguments, aligned in ([raw], True), ([raw, "--no-align"], False), ([still], False):
+        outcome = command("preview", *arguments, *quick)
+        assert (outcome.status, "was not aligned" in outcome.out) == (0, aligned)
