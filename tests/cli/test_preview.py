@@ -76,7 +76,7 @@ def test_the_suggestion_is_never_a_threshold_that_was_missed_or_dear():
         trial(0.03, 0.06, 0.031),
         trial(0.02, 0.2, 0.015),
     ]
-    assert suggest(trials).threshold == 0.04
+    assert suggest(trials).limit == 0.04
     assert trials[2].outcome == "threshold (1 too early)"
     assert suggest([trial(0.005, 0.1, 0.004, "noise_floor")]) is None
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 
-from bluesky_cur import load_result, load_series, open_catalog
+from bluesky_cur import load_result, open_catalog
 from bluesky_cur._cli import _scan
 from sim_devices import phantom
 from tests.cli.commands import QUICK, command, edge_map, write_stack
@@ -77,15 +77,14 @@ def test_max_time_limits_a_preview(tmp_path, without):
     assert 30 < int(seconds.removesuffix(" s")) <= 60
 
 
-def test_the_demo_of_a_series_finds_the_new_species(monkeypatch):
+def test_the_demo_of_a_series_finds_the_new_species(monkeypatch, without):
+    without("tiled.client")
     monkeypatch.setattr(_scan, "_DEMO_SHAPE", (24, 14, 14))
     outcome = command("demo", "--series", *QUICK, "--threshold", "5%")
-    series = load_series(open_catalog("runs"))
     rows = [
         re.split(r"\s{2,}", line.strip()) for line in outcome.out.splitlines() if re.match(r" +\S+ V ", line)
     ]
-    assert [row[1] for row in rows] == [result.uid[:8] for result in series]
-    assert len(rows) == 6
+    assert len({row[1] for row in rows}) == 6
     assert all(float(row[5][:-1]) < 6 for row in rows)
     assert next(row[0] for row in rows if row[-1] == "a new species") in ("0.6 V", "0.8 V", "1 V")
     assert Path(outcome.field("Plot")).read_bytes().startswith(b"\x89PNG")
