@@ -1,35 +1,45 @@
-"""Drive the policy directly, on samples that may change while they are measured."""
+"""Scans to look inside, and microscopes to scan."""
 
 import numpy as np
+from scipy.stats import binom
 
-from bluesky_cur.core._ledger import Ledger
-from bluesky_cur.core._policy import Policy
-from bluesky_cur.core._request import Stop
-from bluesky_cur.core._settings import Settings
+from bluesky_cur import simulate
+from bluesky_cur.core._analysis import Analysis
+from sim_devices import SimSource, phantom
+from tests.sim_devices.scoring import registered_error
 
-
-def true_error(result, cube):
-    inside = np.isfinite(result.cube[0])
-    truth = cube[:, inside]
-    scale = truth - truth.mean(axis=0) if result.metric == "contrast" else truth
-    return np.linalg.norm(result.cube[:, inside] - truth) / np.linalg.norm(scale)
+MARGIN = 6
 
 
-def drive(read, energies, shape, **options):
-    """Scan with `read(energy, pixels)`; return the ledger and the policy's last word."""
-    ledger = Ledger(Settings.checked(energies, shape, **options))
-    policy = Policy(ledger)
-    while not isinstance(answer := policy.ask(), Stop):
-        ledger.open(answer)
-        for energy in answer.energies.tolist():
-            pixels = ledger.missing(energy)
-            ledger.record(energy, pixels, read(energy, pixels))
-        ledger.close()
-    return ledger, answer
+def analysed(result):
+    return Analysis(result._record.ledger)
 
 
-def scan(sample, **options):
-    flat = sample.cube.reshape(len(sample.cube), -1)
-    return drive(
-        lambda energy, pixels: flat[energy, pixels], sample.energies, sample.cube.shape[1:], **options
-    )
+def requests(result, kind=None):
+    return [step.request for step in result._record.ledger.steps if kind in (None, step.request.kind)]
+
+
+def rare(failures, trials, rate=0.05):
+    """Whether so many failures are plausible at this rate. A correct product fails it once in 1000."""
+    return binom.sf(failures - 1, trials, rate) >= 0.001
+
+
+class Microscope:
+    """A new phantom in a simulated microscope with shot noise."""
+
+    def __init__(self, seed, shape=(50, 30, 30), sample=None, counts=1e4, **conditions):
+        wider = (shape[0], *(size + 2 * MARGIN for size in shape[1:]))
+        self.sample, self.seed = phantom(wider, seed=seed, counts=None, **sample or {}), seed
+        self.still = self.sample.cube[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
+        self.source = SimSource(
+            self.sample.cube, self.sample.energies, counts=counts, margin=MARGIN, seed=seed, **conditions
+        )
+        self._noise = np.sqrt(self.still.sum() / counts) / np.linalg.norm(self.still)
+
+    def scan(self, **options):
+        return simulate(self.source, self.sample.energies, **{"threshold": 0.03, "seed": self.seed} | options)
+
+    def error(self, result):
+        """Against a noisy full scan of the still sample, in which the measured entries are the scan's own."""
+        noise = self._noise * np.sqrt(max(1 - 2 * result.fraction, 0))
+        return np.hypot(registered_error(result.cube, self.sample.cube, MARGIN)[0], noise)

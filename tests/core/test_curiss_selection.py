@@ -6,7 +6,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from bluesky_cur.core._curiss_selection import budget_split, energy_order, pivot_units
+from bluesky_cur.core.planner._curiss_selection import budget_split, energy_order, pivot_units
 
 
 @pytest.mark.parametrize(

@@ -1,54 +1,112 @@
+"""The beam and the detector: what can be corrected is, and otherwise the bound is withheld."""
+
 import numpy as np
 import pytest
-from scipy.ndimage import map_coordinates
 
+from bluesky_cur import simulate
 from sim_devices import phantom
-from tests.core.scans import drive
+from tests.core.scans import Microscope, rare
 
-SHAPE = (50, 32, 32)
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 
 
-def ending(seed, unit, *, drift=0.0, damage=0.0, counts=10_000, threshold=0.03):
-    """Scan with fresh shot noise at each reading. `drift` is in pixels over a typical scan."""
-    sample, rng = phantom(SHAPE, seed=seed, counts=None), np.random.default_rng(seed)
-    dose = np.zeros(32 * 32)
-    direction = np.array([[np.cos(seed)], [np.sin(seed)]])
-
-    def read(energy, pixels):
-        shift = drift * direction * dose.sum() / (0.12 * sample.cube.size)
-        values = map_coordinates(sample.cube[energy], np.divmod(pixels, 32) + shift, order=1, mode="nearest")
-        values = values * (1 - damage * dose[pixels] / 50)
-        dose[pixels] += 1
-        return rng.poisson(values * counts) / counts
-
-    return drive(read, sample.energies, SHAPE[1:], threshold=threshold, unit=unit, seed=seed)[1]
+@UNITS
+def test_steady_scans_are_neither_flagged_nor_registered(unit):
+    cases = [(1e4, 0.03), (200, 0.1), (30, None)]
+    results = [
+        Microscope(seed, counts=cases[seed % 3][0]).scan(unit=unit, threshold=cases[seed % 3][1]) for seed in range(30)
+    ]
+    assert rare(sum(each.stop_reason == "inconsistent" or each.registered for each in results), 30, 0.01)
 
 
 @UNITS
-@pytest.mark.parametrize("change", [{"drift": 3}, {"damage": 0.15}])
-def test_drift_and_damage_are_flagged(unit, change):
-    for seed in range(8):
-        stop = ending(seed, unit, **change)
-        assert stop.reason == "inconsistent"
-        assert "disagree" in stop.warnings[0]
+@pytest.mark.parametrize(
+    "fault",
+    [{"flown_gain": 1.03}, {"backlash": 0.5}, {"hot_readings": [400, 1500]}, {"dips": [(500, 100, 0)]}],
+    ids=lambda fault: next(iter(fault)),
+)
+def test_what_can_be_corrected_is(unit, fault):
+    misses = 0
+    for seed in range(4):
+        microscope = Microscope(seed, **fault)
+        result = microscope.scan(unit=unit)
+        misses += not (result.stop_reason == "threshold" and microscope.error(result) <= 0.03)
+    assert rare(misses, 4)
+
+
+def test_the_gain_of_images_is_reported():
+    result = Microscope(0, flown_gain=1.05).scan()
+    gains = [visit["gain"] for visit in result.visits if visit["kind"] == "image"]
+    assert np.median(gains) == pytest.approx(1.05, abs=0.01)
+    assert any("scaled" in warning for warning in result.warnings)
 
 
 @UNITS
-def test_steady_scans_are_not_flagged(unit):
-    cases = [{}, {"counts": 200, "threshold": 0.1}, {"counts": 30, "threshold": None}]
-    reasons = [ending(seed, unit, **cases[seed % 3]).reason for seed in range(102)]
-    assert reasons.count("inconsistent") <= 1
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"top_up": 0.15, "top_up_period": 17},
+        {"dips": [(1500, 400, 0.5)]},
+        {"dips": [(1800, 100, 0)]},
+        {"reduction": 4.0, "reduction_dose": 30},
+        {"damage": 0.003},
+    ],
+    ids=["top-ups", "half the beam", "no beam", "photoreduction", "mass loss"],
+)
+def test_what_cannot_be_corrected_is_not_certified(unit, fault):
+    false_stops, doses = 0, []
+    for seed in range(5):
+        microscope = Microscope(seed, **fault)
+        result = microscope.scan(unit=unit)
+        false_stops += result.stop_reason == "threshold" and microscope.error(result) > 0.03
+        doses.append(result.fraction)
+        if result.stop_reason == "inconsistent":
+            assert np.isnan(result.upper)
+            assert "withheld" in result.warnings[0]
+    assert rare(false_stops, 5)
+    assert np.median(doses) < 0.3
+
+
+def test_top_ups_are_named_and_a_monitor_cures_them():
+    fault = {"top_up": 0.15, "top_up_period": 17}
+    assert sum("monitor" in "".join(Microscope(seed, **fault).scan().warnings) for seed in range(4)) >= 3
+    assert Microscope(0, monitor=True, **fault).scan().stop_reason == "threshold"
+
+
+def test_a_real_hot_grain_reads_the_same_again_and_stays():
+    sample = phantom((50, 30, 30), species=2)
+    cube = sample.cube.copy()
+    cube[:, 11, 12] *= 8
+    result = simulate(cube, sample.energies, threshold=0.03, seed=0)
+    assert result.visits[0]["second_looks"] >= 1
+    np.testing.assert_allclose(result.spectrum(11, 12), cube[:, 11, 12], atol=0.05 * cube[:, 11, 12].max())
 
 
 def test_a_check_with_no_valid_reading_does_not_pass():
-    sample, seen = phantom(SHAPE), np.zeros((50, 32 * 32), bool)
+    sample = phantom((50, 32, 32))
+    good = simulate(sample.cube, sample.energies, threshold=0.03, seed=0)
+    result = simulate(sample.cube * np.nan, sample.energies, threshold=0.03, resume_from=good)
+    assert result.stop_reason == "inconsistent"
+    assert "no valid reading" in result.warnings[0]
 
-    def read(energy, pixels):
-        values = np.where(seen[energy, pixels], np.nan, sample.cube[energy].ravel()[pixels])
-        seen[energy, pixels] = True
-        return values
 
-    _, stop = drive(read, sample.energies, SHAPE[1:], threshold=0.03, seed=0)
-    assert stop.reason == "inconsistent"
-    assert "no valid reading" in stop.warnings[0]
+@UNITS
+def test_a_finished_scan_is_not_certified_on_another_sample(unit):
+    for seed in range(5):
+        first = Microscope(seed).scan(unit=unit)
+        again = Microscope(seed + 100).scan(unit=unit, seed=seed, resume_from=first)
+        assert (again.stop_reason, np.isnan(again.upper)) == ("inconsistent", True)
+        assert again.fraction < first.fraction + 0.01
+        np.testing.assert_allclose(again.cube, first.cube)
+
+
+@UNITS
+@pytest.mark.parametrize("dip", [(1500, 400, 0.5), (2600, 10**6, 0)], ids=["in the sweep", "from then on"])
+def test_an_inconsistent_scan_is_salvaged_once_the_beam_is_back(unit, dip):
+    misses = 0
+    for seed in range(4):
+        spoilt = Microscope(seed, dips=[dip]).scan(unit=unit)
+        microscope = Microscope(seed)
+        result = microscope.scan(unit=unit, resume_from=spoilt, max_fraction=0.9)
+        misses += not (result.stop_reason == "threshold" and microscope.error(result) <= 0.03)
+    assert rare(misses, 4)

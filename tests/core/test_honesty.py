@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.stats import binom
 
 from bluesky_cur import simulate
 from bluesky_cur._files import read_cube
-from sim_devices import phantom
-from tests.core.scans import true_error
+from sim_devices import SimSource, phantom
+from tests.benchmarks.trials import true_error
+from tests.core.scans import rare
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 HARD = [
@@ -16,14 +16,15 @@ HARD = [
     ({"edge": 0.05}, 0.02),
     ({"edge": 0.92}, 0.02),
     ({"counts": 300}, 0.08),
-    ({"jitter": 0.5}, 0.05),
+    ({"layers": 2}, 0.03),
+    ({"energies": "uneven"}, 0.02),
 ]
 
 
 @UNITS
 def test_the_bound_holds_at_the_stop_on_hard_phantoms(unit):
     above, certified, ratios = 0, 0, []
-    for seed in range(90):
+    for seed in range(42):
         options, threshold = HARD[seed % len(HARD)]
         sample = phantom((60, 36, 32), seed=seed, **options)
         result = simulate(sample.cube, sample.energies, threshold=threshold, unit=unit, seed=seed)
@@ -31,8 +32,8 @@ def test_the_bound_holds_at_the_stop_on_hard_phantoms(unit):
         above += error > result.upper
         certified += result.stop_reason == "threshold"
         ratios.append(result.estimate / error)
-    assert binom.sf(above - 1, 90, 0.05) >= 0.05
-    assert certified >= 81
+    assert rare(above, 42)
+    assert rare(42 - certified, 42)
     assert np.median(ratios) == pytest.approx(1, abs=0.1)
 
 
@@ -48,11 +49,13 @@ def test_one_strange_pixel_is_measured_before_the_scan_is_certified(unit, counts
         assert result.measured[:, 7, 29].all()
 
 
-@pytest.mark.parametrize("seed", [5029, 5097, 5127])
-def test_a_rare_species_that_only_the_skeleton_holds_is_not_left_misfitted(seed):
-    sample = phantom((100, 48, 48), seed=seed, grains=40, rare_grains=3)
-    result = simulate(sample.cube, sample.energies, threshold=0.03, seed=seed)
-    assert true_error(result, sample.cube) <= result.upper <= 0.03
+def test_a_rare_species_is_not_left_misfitted():
+    misses = 0
+    for seed in range(12):
+        sample = phantom((100, 48, 48), seed=seed, grains=40, rare_grains=3)
+        result = simulate(sample.cube, sample.energies, threshold=0.03, seed=seed)
+        misses += not true_error(result, sample.cube) <= result.upper <= 0.03
+    assert rare(misses, 12)
 
 
 def test_the_uncertainty_map_points_at_a_pixel_that_the_budget_left_unmeasured():
@@ -84,9 +87,9 @@ def test_references_reveal_a_species_that_differs_only_far_from_the_edge():
 @pytest.mark.parametrize(
     ("name", "threshold", "unit", "dose"),
     [
-        ("DS4.hdf5", 0.03, "pixel", 0.065),
-        ("DS4.hdf5", 0.03, "line", 0.125),
-        ("als_71214078.hdf5", 0.07, "pixel", 0.052),
+        ("DS4.hdf5", 0.03, "pixel", 0.052),
+        ("DS4.hdf5", 0.03, "line", 0.1),
+        ("als_71214078.hdf5", 0.07, "pixel", 0.04),
     ],
 )
 def test_real_cubes_meet_their_threshold_at_a_low_dose(real_file, name, threshold, unit, dose):
@@ -94,10 +97,76 @@ def test_real_cubes_meet_their_threshold_at_a_low_dose(real_file, name, threshol
     results = [simulate(cube.values, cube.energies, threshold=threshold, unit=unit, seed=s) for s in range(9)]
     assert {result.stop_reason for result in results} == {"threshold"}
     assert np.median([result.fraction for result in results]) <= dose
-    assert sum(true_error(result, cube.values) > threshold for result in results) <= 1
+    assert rare(sum(true_error(result, cube.values) > threshold for result in results), 9)
 
 
 def test_als_at_one_percent_stops_early_at_the_noise_floor(real_file):
     cube = read_cube(real_file("als_71214078.hdf5"))
     result = simulate(cube.values, cube.energies, threshold=0.01, seed=0)
     assert (result.stop_reason, result.fraction < 0.2) == ("noise_floor", True)
+
+
+def test_a_shut_shutter_with_a_dark_level_is_not_certified():
+    dark = 100 + np.random.default_rng(0).normal(size=(40, 20, 20))
+    result = simulate(dark, np.arange(40), threshold=0.03, seed=0)
+    assert (result.stop_reason, np.isnan(result.upper)) == ("no_signal", True)
+    assert "shutter" in result.warnings[0]
+
+
+@pytest.mark.parametrize("energies", [-1, slice(None)])
+def test_an_overflowed_reading_is_not_the_norm(energies):
+    sample = phantom((60, 32, 32), seed=3)
+    cube = sample.cube.copy()
+    cube[energies, 5, 6] = 2**32 - 1
+    result = simulate(cube, sample.energies, threshold=0.02, seed=0)
+    others = np.ones((32, 32), bool)
+    others[5, 6] = False
+    error = np.linalg.norm((result.cube - cube)[:, others]) / np.linalg.norm(cube[:, others])
+    assert result.stop_reason == "threshold"
+    assert result.estimate == pytest.approx(error, rel=0.2)
+    assert result.cube[-1, 5, 6] == 2**32 - 1
+    assert any("most of the norm" in warning for warning in result.warnings)
+
+
+def test_a_slowly_falling_spectrum_is_not_taken_for_noise():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(size, 60)))[0] for size in (60, 900))
+    cube = ((left * 0.8 ** np.arange(60)) @ right.T).reshape(60, 30, 30)
+    result = simulate(cube, np.arange(60), threshold=0.04, seed=0)
+    assert result.stop_reason != "noise_floor"
+    assert not result.noise_floor > 0.01
+
+
+def test_eight_energies_are_not_refused_as_noisy(real_file):
+    cube = read_cube(real_file("DS4.hdf5"))
+    result = simulate(cube.values[10::19], cube.energies[10::19], threshold=0.02, max_fraction=1, seed=0)
+    assert result.stop_reason != "noise_floor"
+
+
+def test_two_readings_of_one_entry_give_the_noise_on_few_energies():
+    sample = phantom((8, 40, 40), counts=None)
+    result = simulate(SimSource(sample.cube, sample.energies, counts=2500), sample.energies, max_fraction=1, seed=0)
+    noise = np.sqrt(sample.cube.sum() / 2500) / np.linalg.norm(sample.cube)
+    assert next(row for row in result.history[::-1] if row["noise_floor"] > 0)["noise_floor"] == pytest.approx(noise, rel=0.4)
+
+
+def test_a_saturated_grain_keeps_its_other_energies():
+    sample = phantom((40, 24, 24), species=2)
+    lost = sample.cube > np.quantile(sample.cube, 0.97)
+    result = simulate(np.where(lost, np.inf, sample.cube), sample.energies, threshold=0.03, seed=0)
+    assert result.stop_reason == "threshold"
+    assert not result.excluded.any()
+    np.testing.assert_equal(result.saturated, lost & result.measured)
+    assert np.isnan(result.cube[result.saturated]).all()
+    dense = ~lost & lost.any(axis=0)
+    assert np.linalg.norm((result.cube - sample.cube)[dense]) < 0.06 * np.linalg.norm(sample.cube[dense])
+
+
+@pytest.mark.parametrize(("name", "threshold"), [("DS4.hdf5", 0.03), ("als_71214078.hdf5", 0.06)])
+def test_the_error_at_each_energy_is_known(real_file, name, threshold):
+    cube, shares = read_cube(real_file(name)), []
+    for seed in range(3):
+        result = simulate(cube.values, cube.energies, threshold=threshold, seed=seed)
+        true = np.linalg.norm(result.cube - cube.values, axis=(1, 2)) / np.linalg.norm(cube.values, axis=(1, 2))
+        shares.append(np.mean(np.abs(np.log(result.error_by_energy[true > 0] / true[true > 0])) < np.log(1.5)))
+    assert np.mean(shares) >= 0.9

@@ -1,9 +1,10 @@
+import inspect
 import json
 
 import numpy as np
 import pytest
 
-from bluesky_cur import simulate
+from bluesky_cur import adaptive_cur_scan, simulate
 from bluesky_cur.core._settings import Settings
 
 ENERGIES = np.arange(10.0)
@@ -15,6 +16,7 @@ ENERGIES = np.arange(10.0)
         ({"energies": []}, "is empty"),
         ({"energies": [7100]}, "one value"),
         ({"energies": [1, 2, 2]}, "2 repeated"),
+        ({"energies": [7100, 7112.1, np.float32(7112.1)]}, "but for rounding"),
         ({"energies": [1, np.nan]}, r"energies\[1\] is nan"),
         ({"energies": ["a", "b"]}, "real numbers"),
         ({"energies": [[1, 2], [3, 4]]}, "flat list"),
@@ -40,6 +42,21 @@ ENERGIES = np.arange(10.0)
         ({"costs": {"dwel": 1}}, "unknown key 'dwel'"),
         ({"costs": {"dwell": -1}}, "zero or more"),
         ({"costs": {"dwell": 0}}, "all zero"),
+        ({"costs": {"dwell": [1, 2]}}, "each of 10 energies"),
+        ({"max_time": 60}, "needs costs"),
+        ({"max_time": 1, "costs": {"dwell": 1}}, "one image takes 20"),
+        ({"drift": True}, "'register' or 'follow' or 'ignore'"),
+        ({"include": [20]}, "outside the energies"),
+        ({"include": range(8)}, "does not pay for the 8 images"),
+        ({"threshold": {"Mn": 0.1}}, "the signals are"),
+        ({"spectra_at": np.zeros((4, 5))}, "True at some pixel"),
+        ({"test_images": -1}, "whole number from 0"),
+        ({"targets": [{"kind": "peak"}]}, "'edge' or 'share'"),
+        ({"targets": [{"kind": "edge", "pree": [0, 1]}]}, "unknown key 'pree'"),
+        ({"targets": [{"kind": "edge", "pre": [7000, 7100]}]}, "run from 0 to 9"),
+        ({"targets": [{"kind": "edge", "tolerance": 0}]}, "more than zero"),
+        ({"targets": "fractions"}, "needs 'references'"),
+        ({"targets": lambda spectrum: spectrum}, "one number"),
     ],
 )
 def test_bad_settings_name_their_cause(options, message):
@@ -64,7 +81,21 @@ def test_settings_survive_json_exactly():
         probe_weights=rng.random((4, 5)),
         references=rng.random((10, 3)),
         costs={"dwell": 0.01, "energy move": 2},
+        targets=[{"kind": "edge", "tolerance": 0.2}],
+        spectra_at=rng.random((4, 5)) < 0.5,
     )
     restored = Settings.from_json(json.loads(json.dumps(settings.to_json())))
     for name in Settings.__dataclass_fields__:
         np.testing.assert_equal(getattr(restored, name), getattr(settings, name))
+
+
+def test_the_plan_and_simulate_take_every_setting_with_its_default():
+    for function in adaptive_cur_scan, simulate:
+        parameters = inspect.signature(function).parameters
+        for name in Settings.names():
+            assert parameters[name].default == (None if name == "seed" else getattr(Settings, name))
+
+
+def test_an_array_cannot_be_followed():
+    with pytest.raises(ValueError, match="cannot be followed"):
+        simulate(np.ones((10, 4, 5)), ENERGIES, drift="follow")

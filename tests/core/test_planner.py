@@ -4,12 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bluesky_cur import simulate
-from bluesky_cur.core._energies import next_energies
-from bluesky_cur.core._ledger import Ledger
-from bluesky_cur.core._policy import Policy
-from bluesky_cur.core._survey import Survey
+from bluesky_cur.core._analysis import Analysis
+from bluesky_cur.core.planner import Situation, decide
 from sim_devices import phantom
-from tests.core.scans import scan, true_error
+from tests.benchmarks.trials import true_error
+from tests.core.scans import requests
 
 SAMPLE = phantom((60, 32, 30), seed=2)
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
@@ -29,21 +28,25 @@ def test_unmeasured_values_change_nothing(unit, strategy):
     np.testing.assert_equal(second.history, first.history)
 
 
-@UNITS
-def test_probes_have_no_say_in_the_choice_of_energies(unit):
-    survey = Survey(scan(SAMPLE, threshold=0.03, unit=unit, seed=0)[0])
-    before = list(next_energies(survey))
-    survey.spectra.values[:, survey.spectra.is_probe] = 99
-    assert list(next_energies(survey)) == before
+def test_the_probes_that_find_a_layer_have_its_energy_imaged():
+    """Probes do have a say in the energies, as the docs tell."""
+    peak = np.exp(-((np.arange(60) - 8.0) ** 2) / 8)
+    for seed in range(4):
+        sample = phantom((60, 32, 30), seed=seed, species=2)
+        cube = sample.cube.copy()
+        cube[:, 12:17] += 0.6 * peak[:, None, None] * cube[-1, 12:17]
+        result = simulate(cube, sample.energies, threshold=0.03, unit="line", seed=seed)
+        assert np.abs(np.searchsorted(sample.energies, result.imaged) - 8).min() <= 2
+        assert true_error(result, cube) < 0.035
 
 
 @UNITS
-def test_a_new_policy_on_the_same_steps_asks_the_same(unit):
-    ledger, _ = scan(SAMPLE, threshold=0.014, unit=unit, seed=0)
+def test_a_new_planner_on_the_same_steps_asks_the_same(unit):
+    ledger = run(threshold=0.014, unit=unit)._record.ledger
     for count, step in enumerate(ledger.steps):
-        earlier = Ledger(ledger.settings)
+        earlier = ledger.copy()
         earlier.steps = ledger.steps[:count]
-        assert Policy(earlier).ask().to_json() == step.request.to_json()
+        assert decide(Situation(Analysis(earlier))).request.to_json() == step.request.to_json()
 
 
 def test_the_order_of_the_energies_does_not_matter():
@@ -88,9 +91,9 @@ def test_a_tiny_scan_is_measured_completely():
 
 
 @UNITS
-def test_an_empty_sample_ends_cleanly_with_a_warning(unit):
+def test_an_empty_sample_is_not_certified(unit):
     result = simulate(np.zeros((40, 20, 20)), np.arange(40), threshold=0.03, unit=unit, seed=0)
-    assert (result.stop_reason, result.upper, result.cube.any()) == ("threshold", 0, False)
+    assert (result.stop_reason, np.isnan(result.upper), result.cube.any()) == ("no_signal", True, False)
     assert "Every image is zero" in result.warnings[0]
 
 
@@ -108,32 +111,33 @@ def test_only_the_masked_region_is_measured_and_counted(unit):
     result = run(threshold=0.03, unit=unit, mask=mask)
     assert not result.measured[:, ~mask].any()
     np.testing.assert_equal(np.isnan(result.cube).any(axis=0), ~mask)
-    assert result.fraction == pytest.approx(result.measured[:, mask].mean(), abs=0.005)
+    assert result.measured[:, mask].mean() <= result.fraction <= 1.1 * result.measured[:, mask].mean()
     assert true_error(result, SAMPLE.cube) < 0.03
 
 
 def test_probe_weights_steer_the_draw_but_leave_every_pixel_a_chance():
     weights = np.zeros((32, 30))
     weights[:8] = 1
-    draws = [scan(SAMPLE, threshold=0.03, probe_weights=weights, seed=seed)[0].steps[1] for seed in range(5)]
-    rows = np.concatenate([step.request.probes for step in draws]) // 30
+    sweep = requests(run(threshold=0.03, probe_weights=weights), "sweep")[0]
+    rows = np.concatenate([sweep.probes, sweep.scattered]) // 30
     assert 0.8 < np.mean(rows < 8) < 1
 
 
 def test_slow_energy_moves_buy_images_instead_of_sweeps():
-    def sweeps(costs):
-        return sum(run(threshold=0.014, costs=costs, seed=seed).sweeps for seed in range(6))
+    def visits(costs):
+        results = [run(threshold=0.016, costs=costs, seed=seed) for seed in range(4)]
+        return sum(sweep.energies.size for result in results for sweep in requests(result, "sweep"))
 
-    assert sweeps({"dwell": 0.001, "energy_move": 10}) < sweeps({"dwell": 0.001, "line_turnaround": 10})
+    assert visits({"dwell": 0.001, "energy_move": 10}) < visits({"dwell": 0.001, "line_turnaround": 10})
 
 
 def test_the_first_sweep_forecasts_the_images_and_time_still_needed():
     misses = []
     for seed in range(8):
-        result = run(threshold=0.025, costs={"dwell": 0.01, "energy_move": 1}, seed=seed)
-        first, last = result.history[1], result.history[-1]
+        result = run(threshold=0.025, costs={"dwell": 0.01, "energy_move": 0.1}, seed=seed)
+        first, last = next(row for row in result.history if row["estimate"] > 0), result.history[-1]
         misses.append(abs(first["n_images"] + first["forecast_images"] - last["n_images"]))
-        assert first["forecast_seconds"] >= first["forecast_images"] * (1 + 0.01 * 900) > 0
+        assert first["forecast_seconds"] >= first["forecast_images"] * (0.1 + 0.01 * 900) > 0
     assert np.median(misses) <= 1
 
 

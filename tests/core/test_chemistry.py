@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from bluesky_cur import simulate
+from bluesky_cur.core.targets._fractions import on_simplex
+from sim_devices import phantom
+from tests.benchmarks.calibrate.cases import EDGE, edge_map, trial
+from tests.core.scans import rare
+
+UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
+SAMPLE = phantom((80, 32, 32), seed=4, energies="uneven", fill=0.7)
+
+
+def run(sample=SAMPLE, **options):
+    return simulate(sample.cube, sample.energies, **{"seed": 0} | options)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return run(threshold=0.02)
+
+
+def test_a_map_is_that_of_the_cube_and_needs_no_target_in_the_scan(plain):
+    found = plain.map(EDGE)
+    np.testing.assert_allclose(found.value, edge_map(plain.cube, plain.energies, EDGE))
+    assert 0 < found.estimate < found.bound
+    assert (found.lower < found.value)[np.isfinite(found.value)].all()
+
+
+def test_default_windows_are_stated_and_lie_about_the_edge(plain):
+    target = plain.map("edge").target
+    assert target["pre"][1] < target["edge"][0] < 7120 < target["edge"][1] < target["post"][0]
+    share = plain.map("share").target
+    assert share["pre"][1] < share["rest"][0] < share["rest"][1] < share["part"][0]
+
+
+@UNITS
+def test_the_bound_on_a_map_holds_at_the_stop(unit):
+    trials = [trial("edge map", unit, seed, (60, 30, 30)) for seed in range(16)]
+    assert rare(sum(each.above_bound for each in trials), 16)
+    assert rare(sum(not each.certified for each in trials), 16)
+
+
+@UNITS
+def test_each_pixel_is_covered_and_so_are_the_unusual_ones(unit):
+    covered, unusual = [], []
+    for seed in range(8):
+        sample = phantom((60, 30, 30), seed=seed, energies="uneven", rare_grains=2)
+        found = run(sample, targets=EDGE | {"tolerance": 0.2}, unit=unit, seed=seed).map()
+        truth = edge_map(sample.cube, sample.energies, EDGE)
+        inside, apart = (found.lower <= truth) & (truth <= found.upper), np.abs(truth - np.nanmedian(truth))
+        covered.append(inside[np.isfinite(truth + found.value)].mean())
+        unusual.append(inside[apart >= np.nanquantile(apart, 0.95)].mean())
+    assert np.mean(covered) >= 0.92
+    assert np.mean(unusual) >= 0.8
+
+
+def test_shares_on_the_simplex_are_the_least_squares_ones():
+    rng = np.random.default_rng(0)
+    references, spectra = rng.random((12, 4)), rng.random((12, 6))
+    for shares, spectrum in zip(on_simplex(references.T @ references, references.T @ spectra).T, spectra.T, strict=True):
+        expected = minimize(
+            lambda x, spectrum=spectrum: np.sum((references @ x - spectrum) ** 2), np.full(4, 0.25),
+            bounds=[(0, 1)] * 4, constraints={"type": "eq", "fun": lambda x: x.sum() - 1}, tol=1e-12,
+        )  # fmt: skip
+        np.testing.assert_allclose(shares, expected.x, atol=1e-5)
+
+
+def test_fractions_cover_the_known_composition_and_a_rare_species_too():
+    covered, scarce = [], []
+    for seed in range(8):
+        sample = phantom((70, 30, 30), seed=seed, species=3, energies="uneven", rare_grains=2)
+        target = {"kind": "fractions", "references": sample.references, "tolerance": 0.04}
+        found = run(sample, targets=target, seed=seed).map()
+        mapped = np.isfinite(found.value[0])
+        np.testing.assert_allclose(found.value.sum(axis=0)[mapped], 1, atol=1e-6)
+        inside = (found.lower <= sample.fractions) & (sample.fractions <= found.upper)
+        covered.append(inside[:, mapped].mean())
+        scarce.append(inside[-1, mapped & (sample.fractions[-1] > 0.1)].mean())
+    assert np.mean(covered) >= 0.92
+    assert np.mean(scarce) >= 0.8
+
+
+def test_a_users_function_is_certified_beside_another_target():
+    def white_line(spectrum):
+        return spectrum[36:42].mean() / spectrum[-8:].mean()
+
+    targets = [EDGE | {"tolerance": 0.2}, {"function": white_line, "name": "white", "tolerance": 0.02}]
+    result = run(targets=targets, threshold=0.03)
+    assert result.stop_reason == "threshold"
+    last = result.history[-1]
+    assert last["edge_upper"] <= 0.2 and last["white_upper"] <= 0.02 and last["upper"] <= 0.03
+    found = result.map("white")
+    assert found.bound == last["white_upper"]
+    assert np.sqrt(np.nanmean((found.value - np.apply_along_axis(white_line, 0, SAMPLE.cube)) ** 2)) < 0.02
+
+
+def test_a_tolerance_below_the_noise_is_refused_early():
+    result = run(targets=EDGE | {"tolerance": 0.002})
+    assert (result.stop_reason, result.fraction < 0.25) == ("noise_floor", True)
+    assert "tolerance of 0.002 is below" in result.warnings[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"strategy": "curiss"}, {"costs": {"dwell": 0.01, "energy_move": 10}}])
+def test_included_energies_are_always_imaged(options):
+    result = run(threshold=0.1, include=[7112.1, 7050], **options)
+    for energy in 7112.1, 7050:
+        assert result.measured_image(int(np.abs(SAMPLE.energies - energy).argmin())).all()
+
+
+@pytest.mark.parametrize("pointed_at", [False, True])
+def test_a_rare_grains_spectrum_lies_in_its_band(pointed_at):
+    covered = []
+    for seed in range(10):
+        sample = phantom((60, 32, 32), seed=seed, rare_grains=1)
+        grain = sample.fractions[-1] > 0.25
+        result = run(sample, threshold=0.04, seed=seed)
+        if pointed_at:
+            result = run(sample, threshold=0.04, seed=seed, resume_from=result, spectra_at=grain)
+        found, truth = result.region_spectrum(grain), sample.clean[:, grain].mean(axis=1)
+        assert not pointed_at or found.measured == grain.sum()
+        assert not pointed_at or np.max(found.upper - found.lower) < 0.1 * truth.max()
+        covered.append(np.mean((found.lower <= truth) & (truth <= found.upper)))
+    assert np.mean(covered) >= 0.92
+
+
+def test_a_large_regions_band_covers_and_is_narrow(plain):
+    region = np.zeros((32, 32), bool)
+    region[:16] = True
+    found, truth = plain.region_spectrum(region), SAMPLE.clean[:, region].mean(axis=1)
+    assert np.mean((found.lower <= truth) & (truth <= found.upper)) >= 0.85
+    assert np.median(found.upper - found.lower) < 0.04 * truth.max()

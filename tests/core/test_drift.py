@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from bluesky_cur import simulate
+from bluesky_cur.core.instrument._register import detail, register
+from bluesky_cur.core.instrument._spline import Splines
+from sim_devices import phantom
+from tests.core.scans import Microscope, rare, requests
+
+UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
+MOVING = {"runout": (4, -3), "creep": (0.3, 0.2), "jitter": 0.3}
+
+
+def test_splines_agree_with_scipy():
+    rng = np.random.default_rng(0)
+    maps, (y, x) = rng.random((2, 20, 24)), rng.uniform(5, 14, (2, 50))
+    found = Splines(maps).at(y, x, slopes=True)
+    value, above = (ndimage.map_coordinates(maps[1], [y + step, x], mode="nearest") for step in (0, 1e-6))
+    np.testing.assert_allclose(found[:, 0, 1], value, atol=1e-3)
+    np.testing.assert_allclose(found[:, 1, 1], (above - value) / 1e-6, atol=1e-2)
+
+
+def test_an_image_is_registered_across_a_change_of_contrast():
+    cube = phantom((40, 60, 60), seed=1).cube
+    moved = ndimage.shift(cube[14], (-5.3, 2.6), mode="nearest")
+    found = register(detail(moved), np.array([detail(cube[-1]), detail(cube[20])]), 16)
+    np.testing.assert_allclose(found.motion[:2], [5.3, -2.6], atol=0.15)
+
+
+def test_noise_gives_no_lock():
+    first, second = np.random.default_rng(0).normal(size=(2, 60, 60))
+    assert register(detail(first), detail(second)[None], 16).error == np.inf
+
+
+@UNITS
+@pytest.mark.parametrize("drift", ["register", "follow"])
+def test_a_moving_sample_is_certified_against_the_still_one(unit, drift):
+    above = uncertified = 0
+    for seed in range(6):
+        microscope = Microscope(seed, (50, 36, 36), **MOVING)
+        result = microscope.scan(unit=unit, drift=drift)
+        assert result.registered
+        assert np.isfinite(result.cube).all(axis=0).mean() > (0.8 if drift == "follow" else 0.6)
+        above += microscope.error(result) > result.upper
+        uncertified += result.stop_reason != "threshold"
+    assert rare(above, 6)
+    assert rare(uncertified, 6)
+
+
+def test_ignoring_the_drift_is_much_worse():
+    errors = {}
+    for drift in "ignore", "register":
+        microscope = Microscope(0, runout=(4, -3))
+        errors[drift] = microscope.error(microscope.scan(drift=drift))
+    assert errors["ignore"] > 2 * errors["register"]
+
+
+def test_the_runout_is_given_as_offsets_that_cancel_it():
+    microscope = Microscope(0, (50, 36, 36), runout=(4, -3))
+    result = microscope.scan(drift="follow")
+    steered = {visit["energy"]: (visit["steered_y"], visit["steered_x"]) for visit in result.visits[1:]}
+    for energy in result.imaged[1:]:
+        offset = result.runout[np.searchsorted(result.energies, energy)]
+        np.testing.assert_allclose(offset, steered[energy], atol=0.4)
+    assert np.abs(result.runout).max() > 2
+
+
+def test_steering_keeps_within_its_reach():
+    result = Microscope(0, runout=(4, -3)).scan(drift="follow", max_shift=1.5)
+    assert 1 < max(np.hypot(visit["steered_y"], visit["steered_x"]) for visit in result.visits) <= 1.501
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((60, 40, 40), {"counts": 30}), ((60, 40, 40), {"particles": 4, "transmission": True}), ((30, 400, 400), {})],
+    ids=["noisy", "particles", "smooth"],
+)
+def test_a_still_sample_gets_no_invented_shifts(shape, options):
+    for seed in range(3):
+        sample = phantom(shape, seed=seed, **options)
+        assert not simulate(sample.cube, sample.energies, threshold=0.25, seed=seed).registered
+
+
+def test_a_raw_stack_is_registered():
+    sample = phantom((50, 40, 40), seed=1, jitter=0.8)
+    assert simulate(sample.cube, sample.energies, threshold=0.04, seed=0).registered
+
+
+@pytest.mark.parametrize("drift", ["register", "follow"])
+def test_a_scan_that_is_carried_on_finds_the_sample_again(drift):
+    misses = 0
+    for seed in range(4):
+        first = Microscope(seed, (50, 36, 36)).scan(threshold=0.05, drift=drift)
+        microscope = Microscope(seed, (50, 36, 36), shift=np.tile([2.4, -1.7], (50, 1)))
+        result = microscope.scan(threshold=0.02, drift=drift, resume_from=first)
+        assert len(requests(result)) > len(requests(first))
+        misses += not (result.stop_reason == "threshold" and microscope.error(result) <= 0.02)
+    assert rare(misses, 4)
+
+
+def test_a_lock_that_is_too_poor_is_reported_early():
+    """Grains with edges sharper than a pixel cannot be interpolated."""
+    results = [Microscope(seed, (80, 36, 36), {"grains": 40}, jitter=0.6).scan(threshold=0.02) for seed in range(3)]
+    assert {result.stop_reason for result in results} <= {"inconsistent", "noise_floor"}
+    assert np.median([result.fraction for result in results]) < 0.2
