@@ -109,16 +109,23 @@ class Analysis:
         self.ledger = ledger = ledger.copy(closed=True)
         self.settings = settings = ledger.settings
         self.tracker = tracker or Tracker()
-        aligned = self.tracker.align(ledger) if alignment is None else replace(alignment, gains={})
-        found = crossings(ledger, aligned)
-        self._aligned = alignment or with_gains(aligned, found, len(settings.signals))
-        self.surveys = {label: Survey(ledger, self._aligned, label) for label in settings.regions}
-        signals = range(len(settings.signals))
         # The confidence holds for all conditions together.
-        conditions = sum(settings.threshold_of(signal) is not None for signal in signals) + len(settings.tolerances)
-        self.risk = (1 - settings.confidence) / max(conditions, 1) / len(self.surveys)
+        conditions = sum(settings.threshold_of(signal) is not None for signal in range(len(settings.signals)))
+        self.risk = (1 - settings.confidence) / max(conditions + len(settings.tolerances), 1) / len(settings.regions)
+        if alignment is not None:
+            self._arrange(replace(alignment, gains={}), alignment)
+            return
+        self._arrange(self.tracker.align(ledger))
+        if self.tracker.jumped and any(part.health and part.health.fault == "changed" for part in self.parts):
+            self._arrange(self.tracker.align(ledger, jumps=False))  # It was not this sample that the check found.
+
+    def _arrange(self, aligned: Alignment, stored: Alignment | None = None) -> None:
+        ledger, count = self.ledger, len(self.settings.signals)
+        found = crossings(ledger, aligned)
+        self._aligned = stored or with_gains(aligned, found, count)
+        self.surveys = {label: Survey(ledger, self._aligned, label) for label in self.settings.regions}
         self.parts = [
-            Part(ledger, survey, signal, found, self.risk) for signal in signals for survey in self.surveys.values()
+            Part(ledger, survey, signal, found, self.risk) for signal in range(count) for survey in self.surveys.values()
         ]
 
     @cached_property

@@ -5,6 +5,7 @@ from math import nan
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
 from . import _summary
@@ -154,18 +155,25 @@ def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
     energy, residuals = readings.energy[use], cube.fit.seen[use]
     weights = 1 / readings.probability[use].clip(np.median(readings.probability[use]) if use.any() else 1)
     weights = np.where(readings.role[use] == Role.SKELETON, np.median(weights) if use.any() else 1, weights)
+    # Where all of a region was read, each pixel counts alike.
+    weights[np.bincount(energy, minlength=n_energies)[energy] >= inside.sum()] = 1
     totals, counts = np.bincount(energy, weights, n_energies), np.bincount(energy, minlength=n_energies)
     mean = np.bincount(energy, weights * residuals, n_energies) / np.maximum(totals, 1e-300)
-    # One pixel's variance: what probes show everywhere, or more if the region is unusual or shows more.
-    ordinary = cube.levels * np.mean(cube.sizes[inside])
-    unusual = np.mean((1 + cube.distances[inside]) / 2 + cube.allowances[inside] / (cube.rate * cube.sizes[inside]))
+    ordinary, size = cube.levels * np.mean(cube.sizes[inside]), int(inside.sum())
+    # An unusual pixel is worse by its distance, and by as much as the model has it differ from the rest.
+    usual, model, order = cube.mean_spectrum, cube.fit.model, cube.survey.settings.ascending
+    spectrum = cube.survey.maps.values @ inside / size @ model.coefficients + model.offset
+    apart = spectrum - usual * (spectrum @ usual) / (usual @ usual or 1.0)
+    apart = gaussian_filter1d(apart[order] ** 2, 2.0)[np.argsort(order)]
+    distance = np.mean(cube.distances[inside])
+    unseen = ordinary * (1 + distance + 2 * np.mean(cube.excess[inside])) / 2 + apart * min(distance / 4, 1) ** 2 / 2
     scatter = np.bincount(energy, (residuals - mean[energy]) ** 2, n_energies)
-    own = np.maximum((scatter + 2 * ordinary) / (np.maximum(counts - 1, 0) + 2), ordinary)
+    own = (scatter + 2 * np.maximum(unseen, ordinary)) / (np.maximum(counts - 1, 0) + 2)
     effective = totals**2 / np.maximum(np.bincount(energy, weights**2, n_energies), 1e-300)
-    variance = np.where(counts > 0, own / np.maximum(effective, 1), ordinary * max(unusual, 1))
+    variance = own / np.maximum(effective, 1) * np.maximum(1 - counts / size, 0) + ordinary / size
     # Where an image was taken, the mean is measured, and only its noise is left.
     imaged = cube.survey.maps.energies
-    mean[imaged], variance[imaged] = 0, ordinary[imaged] / inside.sum()
+    mean[imaged], variance[imaged] = 0, ordinary[imaged] / size
     return mean, variance, int(np.count_nonzero(inside & cube.survey.sampled))
 
 

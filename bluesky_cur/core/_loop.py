@@ -90,6 +90,7 @@ def acquire(ledger: Ledger, clock: Callable[[], float] | None = None) -> Generat
             return Stop(Reason.MAX_TIME.value, explain(Choice(reason=Reason.MAX_TIME), analysis))
         yield Close()
         before = analysis if choice.request.test else None
+        del analysis, now  # Two analyses at once would double the peak of memory.
         analysis = Analysis(ledger, tracker)
 
 

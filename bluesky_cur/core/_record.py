@@ -13,7 +13,7 @@ from ._arrays import Floats, Ints
 from ._outcome import Outcome
 from ._report import Report
 from ._settings import Settings
-from .instrument import current_images
+from .instrument import current_images, resampled
 from .measurements import Ledger, Prior, visit_durations
 from .model import Reconstruction
 
@@ -146,6 +146,10 @@ class Record:
         for label, maps in cube.maps.items():
             mix = spectra.T @ curves[label]
             leading[:, maps.pixels] = np.where(maps.valid, mix[:, :-1] @ maps.values + mix[:, -1:], nan)
+        alignment = self.outcome.alignment
+        if not alignment.registered:  # Shifts that are left alone must not add up over a series.
+            offset = alignment.drift(current_images(self.ledger)[0])
+            leading = np.array([resampled(each.reshape(ours.shape), offset).ravel() for each in leading])
         whole = [ours.pixels_of(step.request.whole) for step in self.ledger.steps if step.request.kind == "sweep"]
         earlier = self.ledger.prior.burnt if self.ledger.prior else whole[0][:0]
         burnt = np.unique(np.concatenate([*whole, earlier if earlier.size < ours.pixels.size / 2 else earlier[:0]]))

@@ -176,7 +176,10 @@ class CubeError:
 
     def unlike(self, error: float) -> Bools:
         """The pixels whose allowance makes them four times worse than this relative error allows a pixel."""
-        return self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]
+        # One reading of its own kind at each energy would bring a pixel within this distance.
+        alone = self.distances > max(_UNLIKE, self.fit.redundancy)
+        # Where there is no noise to go by, distances only tell what differs, and not by how much.
+        return alone & ((self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]) | (self.excess > 1e4))
 
     def misregistered(self, functionals: Floats | None = None) -> Floats:
         """The squared error at each pixel, of its spectrum or of functionals of it, from misplaced images."""

@@ -100,8 +100,8 @@ class MapError:
         weights /= weights.sum()
         rate = float(weights @ squares)
         if readings.probes_choose:  # Each energy was the best of many for these very probes.
-            rate *= np.exp(min(TUNING.selection * (survey.maps.energies.size - 1) / last.size, 1))
-            squares = squares * rate / (weights @ squares or 1.0)
+            charge = np.exp(min(TUNING.selection * (survey.maps.energies.size - 1) / last.size, 1))
+            rate, squares, self.scores = rate * charge, squares * charge, self.scores * sqrt(charge)
         _, group = np.unique(readings.pixel[last] // (STRETCH if lines else 1), return_inverse=True)
         variance = np.sum(np.bincount(group, weights * (squares - rate)) ** 2) / (rate**2 or 1.0)
         normal = 2 * np.sum(weights**2)  # what Gaussian errors would give; a sample may show less by luck
@@ -174,4 +174,9 @@ class MapError:
         widths = stdtrit(self.freedom, (1 + confidence) / 2) * np.sqrt(np.mean(sizes**2, axis=1))
         if (rank := int(np.ceil(confidence * (count + 1)))) < count:
             widths = np.maximum(widths, sizes[:, rank - 1])
-        return widths[:, None] * np.sqrt(self.scales * max(self._others, sqrt(self._others)))
+        # A species that the probes hardly hold shows no error there, and an unusual pixel may hold any.
+        cube = self.cube
+        unusual = np.clip(cube.distances / 4 - 0.5, 0, 1)
+        widths = widths[:, None] + unusual * (widths.max() - widths[:, None])
+        scales = self.scales * (1 + cube.excess / (1 + cube.distances / 2))
+        return widths * np.sqrt(scales * max(self._others, sqrt(self._others)))

@@ -20,7 +20,9 @@ def plateau(spectra: Floats) -> float:
     if len(spectra) < _FEWEST_ENERGIES or spectra.shape[1] < _FEWEST_SPECTRA or not spectra.any():
         return nan
     short, long = sorted(spectra.shape)
-    rows, columns = np.ones((len(spectra), 1)), np.ones(spectra.shape[1])
+    rough = np.pad(np.mean(np.diff(spectra, 2, axis=0) ** 2, axis=1), 1, mode="edge")
+    rows = np.sqrt(uniform_filter1d(rough, 5, mode="reflect").clip(0) + (0.01 * rough.mean() or 1.0))[:, None]
+    columns = np.ones(spectra.shape[1])
     for _ in range(3):  # Level the noise over rows and columns, so that its singular values form one bulk.
         left, values, right = np.linalg.svd(spectra / rows / columns, full_matrices=False)
         # Gavish and Donoho's hard threshold for unknown noise (IEEE Trans. Inf. Theory 60, 5040).
@@ -30,7 +32,7 @@ def plateau(spectra: Floats) -> float:
         if values[rank:].max(initial=0) <= 1e-7 * values[0]:
             return 0.0
         squares = ((left[:, rank:] * values[rank:]) @ right[rank:] * rows * columns) ** 2
-        by_row = uniform_filter1d(squares.mean(axis=1), 9, mode="reflect") + 0.01 * squares.mean()
+        by_row = uniform_filter1d(squares.mean(axis=1), 5, mode="reflect").clip(0) + 0.01 * squares.mean()
         rows = np.sqrt(by_row)[:, None]
         by_column = np.mean(squares / rows**2, axis=0)
         columns = np.sqrt(by_column + 0.3 * by_column.mean())

@@ -2,7 +2,7 @@
 
 from ._alignment import Alignment, current_images, current_steps, current_visits
 from ._crossings import DISAGREES, MATTERS, Comparison, Crossing, crossings, with_gains
-from ._spline import Splines, filled
+from ._spline import Splines, filled, resampled
 from ._steering import Steering
 from ._tracker import Tracker
 from ._wild import wild_in_image, wild_in_visit

@@ -77,8 +77,10 @@ def crossings(ledger: Ledger, alignment: Alignment) -> list[Crossing]:
                 ratio = (2 + fresh.gain) / max(2 - fresh.gain, 1e-9)
                 wear = np.mean((values - ratio * swept)[worn > 0] ** 2)
                 damaged = bool(wear > max(floor, np.mean(slack[worn > 0] ** 2), 2 * DISAGREES * fresh.misfit) and fresh.misfit < floor)
+                damaged &= abs(fresh.gain) < 0.25
+            dark = abs(whole.gain) > max(0.5, 4 * np.sqrt(whole.variance)) and whole.difference > 2 * DISAGREES * noise
             share = whole.misfit / 2 / whole.level if whole.level else 0.0
-            found.append(Crossing(image, signal, whole, damaged or whole.misfit > floor, damaged, share))
+            found.append(Crossing(image, signal, whole, damaged or whole.misfit > floor or dark, damaged, share))
     return found
 
 

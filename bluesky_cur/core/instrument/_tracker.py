@@ -31,11 +31,14 @@ class Tracker:
         self.references: list[Floats] = []
         #: The root mean square of the drift about its mean, weighted by signal, in pixels.
         self.extent = 0.0
+        #: Whether that comes from the check after a break.
+        self.jumped = False
 
-    def align(self, ledger: Ledger) -> Alignment:
+    def align(self, ledger: Ledger, *, jumps: bool = True) -> Alignment:
+        """With `jumps`, the check after a break may show that the sample has moved."""
         settings, images = ledger.settings, current_images(ledger)
         alignment = Alignment(limits=outsize_limits(ledger))
-        self.references, self.extent = [], 0.0
+        self.references, self.extent, self.jumped = [], 0.0, False
         if settings.drift == "ignore" or not images or min(settings.shape) < SMALLEST_FIELD:
             return alignment
         self._ledger, self._still = ledger, alignment
@@ -54,13 +57,14 @@ class Tracker:
         steered = any(any(block.shift) for block in ledger.blocks() if block.step < len(ledger.steps))
         # Later sweeps go to unusual places, which can mislead. A check speaks only for what a break did.
         first = [block for block in visits if block.step == visits[0].step]
-        since = [block for block in visits if ledger.breaks and block.step == ledger.breaks[-1]]
+        since = [block for block in visits if jumps and ledger.breaks and block.step == ledger.breaks[-1]]
         since = [block for block in since if errors[key(block)] < LEFT_ALONE]
         jump = np.median([drifts[key(block)][:2] for block in since], axis=0) if since else np.zeros(2)
         variance = float(np.median([errors[key(block)] for block in images[1:] if errors[key(block)] < np.inf] or [0.0]))
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = self._extent(images, drifts, errors), self._extent(first, drifts, errors)
         self.extent = max(*extents, float(np.hypot(*jump)) / 2)
+        self.jumped = self.extent > max(extents)
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
         registered = steered or self.extent > LEFT_ALONE * self._scale
         return replace(alignment, registered=registered, drifts=drifts, variance=variance * registered)
@@ -121,7 +125,7 @@ class Tracker:
         if prior is not None and prior.maps is not None:
             earlier = np.array([detail(one.reshape(settings.shape), self._scale) for one in prior.maps[::-1]])
             found = register(detail(image, self._scale), earlier, settings.max_shift, self._scale)
-            if found.error < np.inf and np.hypot(*found.motion[:2]) > LEFT_ALONE:
+            if found.error < np.inf and np.hypot(*found.motion[:2]) > min(LEFT_ALONE, 3 * found.error):
                 return found
         return Registration(np.zeros(4), 0.0)
 

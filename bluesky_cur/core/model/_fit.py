@@ -1,6 +1,6 @@
 """The core of the CUR model: a regression of every energy on the maps, over the sweeps' readings."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -46,7 +46,8 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
     """Fit all readings by weighted least squares, and again with each fold of the probes left out."""
     settings, readings, maps = survey.settings, survey.readings, survey.maps
     basis, prior = _basis(survey, signal)
-    regressors = basis[:, :-1] @ readings.maps + basis[:, -1:]
+    regressors = readings.combined(basis[:, :-1])
+    regressors += basis[:, -1:]
     values = np.where(readings.good[signal], readings.values[signal], 0)
     fitted = readings.good[signal] & (readings.role != Role.REPEAT)
     weights = fitted / survey.sizes[signal, readings.place]
@@ -92,7 +93,7 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
             left -= solutions[folds, position, row] * regressors[row]
         crossing = np.flatnonzero(np.isin(readings.energy, maps.energies))
         own = maps.rows(signal).start + np.argmax(readings.energy[crossing, None] == maps.energies, axis=1)
-        left[crossing] = values[crossing] - readings.maps[own, crossing]
+        left[crossing] = values[crossing] - readings.maps(crossing)[own, np.arange(crossing.size)]
         return left * readings.good[signal]
 
     coefficients = basis.T @ solutions[0, rank].T
@@ -112,12 +113,25 @@ def pseudoinverse_fit(survey: Survey, signal: int) -> Fit:
     skeleton = readings.spectra(np.where(readings.good[signal], readings.values[signal], np.nan))
     use = (readings.role[last] == Role.SKELETON) & np.isfinite(skeleton).all(axis=0)
     coefficients = np.zeros((len(maps.values), len(skeleton)))
-    coefficients[rows] = np.linalg.pinv(readings.maps[rows][:, last[use]]).T @ skeleton[:, use].T
+    coefficients[rows] = np.linalg.pinv(readings.maps(last[use])[rows]).T @ skeleton[:, use].T
     model = exact_at_images(coefficients, np.zeros(len(skeleton)), maps, signal)
     residuals = np.where(readings.good[signal], readings.values[signal], 0)
-    for row in range(rows.start, rows.stop):
-        residuals -= coefficients[row, readings.energy] * readings.maps[row] * readings.good[signal]
-    return replace(cross_fit(survey, signal), model=model, seen=residuals, unseen=residuals)
+    whole, column = readings.whole, readings.columns[1]
+    if survey.registered:  # A spectrum's readings then lie at different places.
+        whole, column = whole[:0], column[:0]
+    residuals[whole] -= (coefficients.T @ readings.maps(last))[readings.energy[whole], column]
+    rest = np.delete(np.arange(residuals.size), whole)
+    for part in np.array_split(rest, 1 + rest.size // 4096):
+        residuals[part] -= np.einsum("ij,ij->j", coefficients[:, readings.energy[part]], readings.maps(part))
+    residuals *= readings.good[signal]
+    # The skeleton is the same at every energy, so it alone says which pixels are unlike the readings.
+    basis, prior = _basis(survey, signal)
+    regressors = basis[:, :-1] @ readings.maps(last) + basis[:, -1:]
+    noise = np.mean(residuals**2 / survey.sizes[signal, readings.place]) or 1e-30
+    gram = regressors / survey.sizes[signal, readings.place[last]] @ regressors.T + np.diag(noise / prior)
+    powers, vectors = np.linalg.eigh(gram)
+    whitening = (vectors / np.sqrt(np.maximum(powers, 1e-12 * powers[-1]))).T @ basis
+    return Fit(model, residuals, residuals, whitening, last.size / len(basis))
 
 
 def _basis(survey: Survey, signal: int) -> tuple[Floats, Floats]:
@@ -153,8 +167,9 @@ def _folds(survey: Survey) -> Ints:
         return np.unique(keys, return_inverse=True)[1] % _FOLDS
 
     scattered, probe = readings.role == Role.SCATTERED, readings.role == Role.PROBE
-    fold[scattered] = 1 + dealt(readings.group[scattered])
+    settings, rank = survey.settings, np.argsort(survey.settings.ascending)[readings.energy]
+    fold[scattered] = 1 + dealt((rank * settings.n_pixels + readings.pixel // settings.unit_width)[scattered])
     fold[probe] = 1 + _FOLDS + dealt(readings.pixel[probe] // survey.settings.unit_width)
     drawn = (readings.energy_probabilities[readings.energy] < 1) & (readings.role != Role.REPEAT)
-    fold[drawn] = 1 + dealt(np.argsort(survey.settings.ascending)[readings.energy[drawn]])
+    fold[drawn] = 1 + dealt(rank[drawn])
     return fold

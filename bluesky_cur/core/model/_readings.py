@@ -52,8 +52,16 @@ class Readings:
         self.values: Floats = values[:, use]
         limits = np.array([[alignment.limit(signal)] for signal in range(len(values))])
         self.good: Bools = np.abs(self.values) < limits
-        #: (map, reading)
-        self.maps: Floats = splines.at(y[use], x[use]).T if moves.any() else maps.values[:, self.place]
+        self._maps = splines.at(y[use], x[use]).T if moves.any() else maps.values
+        self._column = np.arange(self.place.size) if moves.any() else self.place
+
+    def maps(self, chosen: Ints | slice) -> Floats:
+        """The maps' values at these readings, (map, reading)."""
+        return self._maps[:, self._column[chosen]]
+
+    def combined(self, mix: Floats) -> Floats:
+        """``mix @ maps(all)``, without copying every map for every reading."""
+        return (mix @ self._maps)[:, self._column]
 
     def _design(self, step: Step) -> Floats:
         """Each reading's role and probability."""

@@ -70,7 +70,9 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     faults = [health.fault for health in healths if health.fault]
     done = now.steps_since_break
     for fault in ("changed", "silent", "damage"):
-        if fault in faults and not (fault == "changed" and _only_the_sweep_is_doubted(now, parts)):
+        # What looked like damage before a break may have been the beam, so that image gets another chance.
+        stale = fault == "damage" and all(block.step < now.since for health in healths for block in health.bad_images)
+        if fault in faults and not stale and not (fault == "changed" and _only_the_sweep_is_doubted(now, parts)):
             return Choice(reason=Reason.INCONSISTENT, fault=fault)
     for block in (block for health in healths for block in health.bad_images):
         taken = [step for step in now.ledger.steps if step.request.kind == "image" and block.energy in step.blocks]

@@ -49,7 +49,9 @@ class Goal:
     def met(self) -> bool:
         if self.fixed:
             return self.upper <= (self.limit or 0.0)
-        rounding = 4 * ROUNDING**2 * self.cube.norms["total"] * (self.map is None)
+        if self.map is not None:  # Every image helps a map a little, so its floor would be slow to reach.
+            return self.cube.survey.maps.energies.size > _TEAM + 2
+        rounding = 4 * ROUNDING**2 * self.cube.norms["total"]
         return self.estimate <= np.fmax(_NEAR_FLOOR**2 * self.floor, rounding)
 
 

@@ -111,7 +111,7 @@ def sweep(
         probes,
         probabilities,
         regions=_labels(surveys),
-        **_scattered(spread, energies.size, settings.shape[1] // settings.unit_width, rng),
+        **_scattered(spread, np.argsort(np.argsort(settings.energies[energies])), settings.shape[1] // settings.unit_width, rng),
         **more,  # type: ignore[arg-type]
     )
 
@@ -140,8 +140,8 @@ def _spread(probabilities: Floats, rng: np.random.Generator) -> Ints:
     return draw(probabilities, rng, units[np.argsort(probabilities[units], kind="stable")]) if units.size else NONE
 
 
-def _scattered(probabilities: Floats, visits: int, width: int, rng: np.random.Generator) -> dict:
-    """A systematic sample down the rows for each visit.
+def _scattered(probabilities: Floats, visits: Ints, width: int, rng: np.random.Generator) -> dict:
+    """A systematic sample down the rows for each visit, given by its rank in energy.
 
     The comb starts at random, so the probabilities are exact, and moves on by the golden ratio, so that a
     few neighbouring energies cover the field between them.
@@ -149,7 +149,7 @@ def _scattered(probabilities: Floats, visits: int, width: int, rng: np.random.Ge
     units = np.flatnonzero(probabilities)
     units = units[np.argsort(units // width + rng.random(units.size))]
     ends = np.cumsum(probabilities[units])
-    starts = (rng.random() + _GOLDEN * np.arange(visits)) % 1
+    starts = (rng.random() + _GOLDEN * visits) % 1
     hits = np.searchsorted(ends, starts[:, None] + np.arange(ceil(probabilities.sum())), side="right")
     drawn = [np.unique(units[row[row < units.size]]) for row in hits]
     scattered = np.concatenate(drawn)

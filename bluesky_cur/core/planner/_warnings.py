@@ -11,6 +11,7 @@ from ._routes import Goal, goals
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
+_OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, that alone can look like this."
 _FAULTS = {
     "changed": "Readings taken again disagree with the model by {disagreement:.1%}, more than its error explains. "
     "The beam was lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
@@ -22,7 +23,7 @@ _FAULTS = {
     "beam": "The beam's strength wandered by {wander:.1%} between energies, as top-ups make it, so that "
     "readings taken at different times disagree. Divide by a monitor: signal={{'monitor': ...}}.",
     "lock": "The sample moves, by {drift:.2g} pixels, and the lock on it is too poor for this threshold. "
-    "Try drift='follow', finer pixels, or a higher threshold.",
+    "Try {remedy}finer pixels, or a higher threshold.",
     "unchecked": "There is no room in max_fraction or max_time to check that this is still the same sample.",
 }
 
@@ -39,7 +40,8 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
             disagreement=np.fmax.reduce([health.disagreement for health in healths]),
             wander=sqrt(max(health.gain_variance for health in healths)),
             drift=analysis.tracker.extent,
-        )
+            remedy="drift='follow', " * (settings.drift != "follow"),
+        ) + _OR_MOTION * (analysis.alignment.registered and choice.fault in ("damage", "crossing", "beam"))
     elif choice.reason == Reason.NOISE_FLOOR:
         for goal in (goal for goal in goals(analysis) if goal.hopeless):
             name, limit, upper, noise = _figures(goal)
