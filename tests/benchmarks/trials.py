@@ -1,16 +1,14 @@
 """Many simulated scans, each compared with the truth."""
 
-from dataclasses import asdict
-
 import numpy as np
 import pandas as pd
+from scipy.stats import binom
 
 from bluesky_cur import simulate
 
-#: The policy was developed on lower seeds.
+#: The method was developed on lower seeds.
 FIRST_SEED = 10_000
-#: The budgets, as fractions of a full scan, among which CURISS is given the best with hindsight.
-BUDGETS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5)
+UNITS = ("pixel", "line")
 
 
 def seeds(count):
@@ -18,59 +16,58 @@ def seeds(count):
 
 
 def true_error(result, cube):
+    """The relative error in the result's metric, over the entries for which it has a value."""
+    known = np.isfinite(result.cube)
     signal = cube - cube.mean(axis=0) if result.metric == "contrast" else cube
-    return np.linalg.norm(result.cube - cube) / np.linalg.norm(signal)
+    return np.linalg.norm((result.cube - cube)[known]) / np.linalg.norm(signal[known])
 
 
-def scans(sample_for, count, prices=(), *, steer=None, **options):
-    """A row for each seed, of a scan of ``sample_for(seed)``, which is a cube and its energies.
+def judged(result, error, bound, limit):
+    """What every table needs of one scan. `limit` is its threshold or tolerance, if it had one."""
+    certified = result.stop_reason == "threshold"
+    return {
+        "dose": result.fraction,
+        "minutes": result.seconds / 60,
+        "error": error,
+        "bound": bound,
+        "certified": certified,
+        "false_stop": certified and not error <= limit,
+        "above_bound": error > bound + 1e-12,
+    }
 
-    Each of `prices` gives a column of modelled seconds, under its index. The policy is told only of `steer`.
-    """
+
+def scans(sample, count, **options):
+    """A row for each seed, of a scan of `sample`, which is a cube and its energies."""
+    cube, energies = sample
     rows = []
     for seed in seeds(count):
-        cube, energies = sample_for(seed)
-        result = simulate(cube, energies, seed=seed, costs=steer and asdict(steer), **options)
-        error, last, ledger = true_error(result, cube), result.history[-1], result._ledger
-        certified = result.stop_reason == "threshold"
+        result = simulate(cube, energies, seed=seed, **options)
+        error, last = true_error(result, cube), result.history[-1]
         rows.append(
-            {
-                "dose": result.fraction,
-                "error": error,
-                "sweeps": result.sweeps,
-                "reason": result.stop_reason,
-                "certified": certified,
-                "false_stop": certified and not error <= result.threshold,
-                "bound": error <= result.upper + 1e-12,
-                "gaussian": last["gaussian_lower"] <= error <= last["gaussian_upper"],
-                "bootstrap": last["bootstrap_lower"] <= error <= last["bootstrap_upper"],
-                **{
-                    index: sum(step.seconds(ledger.settings, costs) for step in ledger.steps)
-                    for index, costs in enumerate(prices)
-                },
-            }
+            judged(result, error, result.upper, result.threshold)
+            | {name: last[f"{name}_lower"] <= error <= last[f"{name}_upper"] for name in ("gaussian", "bootstrap")}
+            | {"foreseen": foreseen(result, cube)}
         )
     return pd.DataFrame(rows)
 
 
-def curiss_ladder(sample_for, count, prices, **options):
-    """Yield the scans of CURISS as published, in one round, at each of `BUDGETS`."""
-    for budget in BUDGETS:
-        yield scans(sample_for, count, prices, strategy="curiss", max_fraction=budget, **options)
+def foreseen(result, cube):
+    """Of the energies that were not imaged, the share whose `error_by_energy` is right to a factor of 1.5."""
+    inferred = ~np.isin(result.energies, result.imaged)
+    errors = np.sqrt(np.nansum((result.cube - cube) ** 2, axis=(1, 2)) / np.sum(cube**2, axis=(1, 2)))
+    expected, errors = result.error_by_energy[inferred], errors[inferred]
+    return np.mean((expected <= 1.5 * errors) & (errors <= 1.5 * expected)) if inferred.any() else 1.0
 
 
-def first_reliable(ladder, threshold):
-    """The scans at the smallest budget that meets the threshold 19 times in 20, or None."""
-    return next((rung for rung in ladder if (rung.error <= threshold).mean() >= 0.95), None)
+def too_often(count, trials, risk=0.05):
+    """Whether a one-sided binomial test at the 5% level rejects a rate of `risk`."""
+    return bool(binom.sf(count - 1, trials, risk) < 0.05)
 
 
-def raster_seconds(shape, costs, images):
-    return costs.raster(images * shape[1] * shape[2], images * shape[1], images)
-
-
-def describe(costs):
-    return ", ".join(f"{name.replace('_', ' ')} {seconds:g} s" for name, seconds in asdict(costs).items())
-
-
-def show(title, rows):
-    print(title, pd.DataFrame(rows).fillna("-").to_string(index=False), sep="\n", end="\n\n", flush=True)
+def honesty(trials):
+    """What must hold of any scans at 95% confidence that were given a goal within reach."""
+    return {
+        "nine in ten are certified": trials.certified.mean() >= 0.9,
+        "false stops are within the risk": not too_often(trials.false_stop.sum(), len(trials)),
+        "errors above the bound are within the risk": not too_often(trials.above_bound.sum(), len(trials)),
+    }

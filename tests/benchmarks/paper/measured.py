@@ -3,7 +3,7 @@
 import numpy as np
 
 from bluesky_cur._files import read_cube, read_references
-from bluesky_cur.core._curiss_selection import budget_split, energy_order, pivot_units
+from bluesky_cur.core.planner._curiss_selection import budget_split, energy_order, pivot_units
 
 from .approximations import Approximation, probe, squared_residuals
 from .synthetic import accuracy, follows_the_error

@@ -76,9 +76,9 @@ def stepped(sizes):
         sizes.repeats, lambda: bench.per_exposure(ours), lambda: bench.per_exposure(plain)
     )
     name = spelled(sizes.stepped)
-    yield Row(f"Stepped point, {name}", 1e3 * point, "grid_scan", 1e3 * baseline, "ms", 1.1)
+    yield Row(f"Stepped point, {name}", 1e3 * point, "grid_scan", 1e3 * baseline, "ms")
     first, last = (1e3 * median(column) for column in zip(*ends, strict=True))
-    yield Row(f"Stepped point in the last tenth, {name}", last, "first tenth", first, "ms")
+    yield Row(f"Stepped point in the last tenth, {name}", last, "first tenth", first, "ms", None)
 
 
 def flown(sizes):

@@ -1,1 +1,0 @@
-"""Dose, beam time and honesty of the policy."""

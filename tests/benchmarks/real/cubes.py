@@ -1,0 +1,56 @@
+"""The measured cubes, and the scans of them that several tables share."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bluesky_cur import read_cube
+
+from ..paper.measured import references_beside
+from ..trials import scans
+
+#: The budgets, as fractions of a full scan, among which CURISS is given the best with hindsight.
+BUDGETS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5)
+EDGE = {"kind": "edge", "pre": [6990, 7105], "edge": [7115, 7137], "post": [7200, 7310], "tolerance": 0.2}
+SHARE = {"kind": "share", "pre": [700, 704], "rest": [707.4, 708.5], "part": [709.2, 710.3], "tolerance": 0.03}
+#: Each cube's file, its thresholds, its chemical target and what that maps.
+_KNOWN = {
+    "DS4": ("DS4.hdf5", (0.03, 0.02), EDGE, "edge to 0.2 eV"),
+    "ALS": ("als_71214078.hdf5", (0.07, 0.06), SHARE, "Fe(III) share to 0.03"),
+}
+
+
+@dataclass
+class Cube:
+    name: str
+    values: object
+    energies: object
+    thresholds: tuple
+    target: dict
+    mapped: str
+    references: object = None
+    _scanned: dict = field(default_factory=dict)
+
+    def scans(self, count, **options):
+        key = repr((count, options))
+        if key not in self._scanned:
+            self._scanned[key] = scans((self.values, self.energies), count, **options)
+        return self._scanned[key]
+
+    def curiss_ladder(self, count, unit):
+        """Yield the scans of CURISS as published, in one round, at each of `BUDGETS`."""
+        for budget in BUDGETS:
+            yield self.scans(count, strategy="curiss", max_fraction=budget, unit=unit, references=self.references)
+
+
+def measured():
+    """Both cubes, from BLUESKY_CUR_DATA. ALS is optical density."""
+    folder = os.environ.get("BLUESKY_CUR_DATA")
+    if absent := [file for file, *_ in _KNOWN.values() if not (folder and Path(folder, file).exists())]:
+        raise SystemExit(f"Set BLUESKY_CUR_DATA to a folder that holds {' and '.join(absent)}.")
+    cubes = []
+    for name, (file, *goals) in _KNOWN.items():
+        cube = read_cube(Path(folder, file))
+        references = references_beside(Path(folder, file), cube.energies)
+        cubes.append(Cube(name, cube.values, cube.energies, *goals, references))
+    return cubes

@@ -1,0 +1,32 @@
+"""How the scan's own computing grows with the cube."""
+
+from functools import partial
+from math import sqrt
+
+from sim_devices import phantom
+
+from .measuring import UNITS, Row, interleaved, spelled, timed_scan
+
+#: CURISS runs as published, in one round, and in growing rounds up to the threshold.
+METHODS = {
+    **{f"{unit}s": {"unit": unit} for unit in UNITS},
+    "CURISS at 20%": {"strategy": "curiss", "threshold": None, "max_fraction": 0.2},
+    "CURISS in rounds": {"strategy": "curiss"},
+}
+
+
+def _computing(sample, options):
+    return timed_scan(sample, **options)[1].sum()
+
+
+def scaling(sizes):
+    energies, ny, nx = sizes.typical
+    larger = {
+        "pixels": (energies, round(ny * sqrt(10)), round(nx * sqrt(10))),
+        "energies": (10 * energies, ny, nx),
+    }
+    samples = [phantom(shape, lazy=True) for shape in (sizes.typical, *larger.values())]
+    for name, options in METHODS.items():
+        base, *others = interleaved(sizes.repeats, *(partial(_computing, each, options) for each in samples))
+        for axis, spent in zip(larger, others, strict=True):
+            yield Row(f"Ten times the {axis}, {name}", spent, spelled(sizes.typical), base, "s", 12)
