@@ -5,11 +5,12 @@ import sys
 from pathlib import Path
 
 from . import cubes
+from .beam_time import time
 from .chemistry import chemistry
 from .dose import dose, errors
 from .moving import moving
 
-TABLES = {table.__name__: table for table in (dose, errors, chemistry, moving)}
+TABLES = {table.__name__: table for table in (dose, errors, chemistry, moving, time)}
 
 
 def main(argv=None):

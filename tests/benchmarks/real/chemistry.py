@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.integrate import trapezoid
 
 from bluesky_cur import simulate
 
@@ -18,7 +19,7 @@ def full_scan_map(cube, energies, target):
     if target["kind"] == "share":
         return level["part"] / amount
     axis, normalised = energies[images["edge"]], (cube[images["edge"]] - cube[images["pre"]].mean(axis=0)) / amount
-    return axis[0] + np.trapezoid(1 - normalised, axis, axis=0)
+    return axis[0] + trapezoid(1 - normalised, axis, axis=0)
 
 
 def _windows(target):

@@ -1,0 +1,134 @@
+"""Draw the pictures of the manual. Exits 1 if one shows a bound that failed, or is too large."""
+
+import argparse
+import io
+import sys
+from pathlib import Path
+
+import numpy as np
+from bluesky import RunEngine
+from matplotlib import colormaps
+from PIL import Image
+
+from bluesky_cur import LiveView, adaptive_cur_scan, simulate
+from bluesky_cur._view._style import BLUE, GREY, PALE, VERMILION, dress, new_figure, plain_log
+from sim_devices import SimBeamline
+
+from .real import cubes, moving
+from .real.chemistry import full_scan_map, map_error
+from .real.dose import hindsight
+from .trials import FIRST_SEED, UNITS, true_error
+
+MOST_BYTES = 300_000
+_COLOURS = colormaps["viridis"].with_extremes(bad=PALE)
+_LOOKS = {"pixel": {"marker": "o", "ls": "-"}, "line": {"marker": "s", "ls": "--", "mfc": "white"}}
+
+
+def _maps(panels, label, size):
+    """Maps side by side on the first one's scale. Each panel is a title, a caption and a map."""
+    figure = new_figure(size)
+    figure.set_layout_engine("compressed")
+    low, high = np.nanpercentile(panels[0][2], [1, 99])
+    for axes, (title, caption, values) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        image = axes.imshow(values, cmap=_COLOURS, vmin=low, vmax=high, interpolation="nearest")
+        dress(axes, title, caption, "")
+        axes.xaxis.label.set_fontsize(10.5)
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+    figure.colorbar(image, ax=figure.axes, label=label).formatter.set_useOffset(False)
+    return figure
+
+
+def chemical_map(measured, _):
+    cube = measured[-1]
+    result = simulate(cube.values, cube.energies, targets=cube.target, seed=FIRST_SEED)
+    found, truth = result.map(), full_scan_map(cube.values, cube.energies, cube.target)
+    error = map_error(found, truth)
+    panels = [
+        ("The full scan", f"{cube.energies.size} images", truth),
+        (
+            f"From {result.fraction:.1%} of the dose",
+            f"Certified error: at most {found.bound:.3f}\nTrue error: {error:.3f}",
+            found.value,
+        ),
+    ]
+    return _maps(panels, "Fe(III) share of the L3 peaks", (9.0, 4.7)), error <= found.bound
+
+
+def drift(*_):
+    sample = moving.sample_for(FIRST_SEED, grains=30)
+    target = {"kind": "edge", "pre": [7000, 7105], "edge": [7112, 7135], "post": [7160, 7400]}
+    field = (slice(None), *(slice(moving.MARGIN, -moving.MARGIN),) * 2)
+    panels = [("The sample", "", full_scan_map(sample.clean[field], sample.energies, target))]
+    for mode in "ignore", "follow":
+        result, error = moving.scan(sample, moving.MOTION, FIRST_SEED, threshold=0.05, drift=mode)
+        bound = f"at most {result.upper:.1%}" if np.isfinite(result.upper) else "withheld"
+        caption = f"Cube's error: {error:.1%}\nIts bound: {bound}"
+        panels.append((f'drift="{mode}", {result.fraction:.1%} of the dose', caption, result.map(target).value))
+    return _maps(panels, "Edge position (eV)", (11.0, 4.2)), error <= result.upper
+
+
+def error_against_dose(measured, count):
+    figure = new_figure((11.0, 4.4))
+    figure.set_layout_engine("constrained")
+    for axes, cube in zip(figure.subplots(1, len(measured), squeeze=False)[0], measured, strict=True):
+        loose, tight = cube.thresholds
+        for unit in UNITS:
+            ours = [cube.scans(count, threshold=each, unit=unit) for each in (1.5 * loose, loose, tight, 0.85 * tight)]
+            _curve(axes, ours, color=BLUE, label=f"this plan, {unit}s", **_LOOKS[unit])
+            _curve(axes, list(cube.curiss_ladder(count, unit)), color=VERMILION, label=f"CURISS, {unit}s", **_LOOKS[unit])
+        limit = hindsight(cube.values)
+        axes.plot(100 * limit.dose, 100 * limit.error, color=GREY, label="hindsight limit")
+        axes.set(xscale="log", yscale="log", xlim=(1.5, 60), ylim=(40 * tight, 500 * tight))
+        plain_log(axes, "x")
+        plain_log(axes, "y")
+        dress(axes, cube.name, "Dose (% of a full scan)", "True error (%)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    return figure, True
+
+
+def _curve(axes, series, **style):
+    """Medians, with a bar from the least error to the greatest."""
+    doses = [100 * trials.dose.median() for trials in series]
+    low, middle, high = np.array([100 * trials.error.quantile([0, 0.5, 1]) for trials in series]).T
+    axes.plot(doses, middle, ms=5, **style)
+    axes.vlines(doses, low, high, color=style["color"], lw=1, alpha=0.4)
+
+
+def live_view(measured, _):
+    cube, view = measured[0], LiveView(interval=1e9)
+    options = {"threshold": cube.thresholds[0], "targets": cube.target, "seed": FIRST_SEED}
+    plan = adaptive_cur_scan(*SimBeamline(cube.values, cube.energies).scan_args, **options)
+    result = RunEngine(context_managers=[], call_returns_result=True)(plan, view).plan_result
+    return view.snapshot(), true_error(result, cube.values) <= result.upper
+
+
+def save(figure, path):
+    """A palette of 256 colours makes the file a third of the size."""
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format="png", dpi=110, bbox_inches="tight")
+    Image.open(drawn).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2).save(path, optimize=True)
+
+
+PICTURES = {draw.__name__.replace("_", "-"): draw for draw in (chemical_map, drift, error_against_dose, live_view)}
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.pictures", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PICTURES, default=list(PICTURES))
+    parser.add_argument("--seeds", type=int, default=5, help="scans for each point of error against dose")
+    parser.add_argument("--folder", type=Path, default=Path(__file__).parents[2] / "docs" / "images")
+    args = parser.parse_args(argv)
+    measured, missed = cubes.measured(), False
+    for name in args.only:
+        (figure, held), path = PICTURES[name](measured, args.seeds), args.folder / f"{name}.png"
+        save(figure, path)
+        size = path.stat().st_size
+        misses = ["its error is above its bound"] * (not held) + ["it is too large"] * (size > MOST_BYTES)
+        print(f"{path}, {size / 1000:.0f} kB", *(f"MISSED: {miss}" for miss in misses), sep="\n", flush=True)
+        missed |= bool(misses)
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
