@@ -17,7 +17,7 @@ from sim_devices import SimBeamline
 from .real import cubes, moving
 from .real.chemistry import full_scan_map, map_error
 from .real.dose import hindsight
-from .trials import FIRST_SEED, UNITS, true_error
+from .trials import FIRST_SEED, UNITS, seeds, true_error
 
 MOST_BYTES = 300_000
 _COLOURS = colormaps["viridis"].with_extremes(bad=PALE)
@@ -39,10 +39,13 @@ def _maps(panels, label, size):
     return figure
 
 
-def chemical_map(measured, _):
+def chemical_map(measured, count):
+    """Of several scans, the one whose true error is the median."""
     cube = measured[-1]
-    result = simulate(cube.values, cube.energies, targets=cube.target, seed=FIRST_SEED)
-    found, truth = result.map(), full_scan_map(cube.values, cube.energies, cube.target)
+    truth = full_scan_map(cube.values, cube.energies, cube.target)
+    results = [simulate(cube.values, cube.energies, targets=cube.target, seed=seed) for seed in seeds(count)]
+    result = sorted(results, key=lambda each: map_error(each.map(), truth))[count // 2]
+    found = result.map()
     error = map_error(found, truth)
     panels = [
         ("The full scan", f"{cube.energies.size} images", truth),
@@ -56,12 +59,12 @@ def chemical_map(measured, _):
 
 
 def drift(*_):
-    sample = moving.sample_for(FIRST_SEED, grains=30)
+    sample = moving.sample_for(FIRST_SEED, fill=0.6)
     target = {"kind": "edge", "pre": [7000, 7105], "edge": [7112, 7135], "post": [7160, 7400]}
     field = (slice(None), *(slice(moving.MARGIN, -moving.MARGIN),) * 2)
     panels = [("The sample", "", full_scan_map(sample.clean[field], sample.energies, target))]
     for mode in "ignore", "follow":
-        result, error = moving.scan(sample, moving.MOTION, FIRST_SEED, threshold=0.05, drift=mode)
+        result, error = moving.scan(sample, moving.MOTION, FIRST_SEED, threshold=0.04, drift=mode)
         bound = f"at most {result.upper:.1%}" if np.isfinite(result.upper) else "withheld"
         caption = f"Cube's error: {error:.1%}\nIts bound: {bound}"
         panels.append((f'drift="{mode}", {result.fraction:.1%} of the dose', caption, result.map(target).value))
@@ -116,7 +119,7 @@ PICTURES = {draw.__name__.replace("_", "-"): draw for draw in (chemical_map, dri
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.pictures", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PICTURES, default=list(PICTURES))
-    parser.add_argument("--seeds", type=int, default=5, help="scans for each point of error against dose")
+    parser.add_argument("--seeds", type=int, default=5, help="scans for each median")
     parser.add_argument("--folder", type=Path, default=Path(__file__).parents[2] / "docs" / "images")
     args = parser.parse_args(argv)
     measured, missed = cubes.measured(), False

@@ -1,6 +1,7 @@
 """The measured cubes, and the scans of them that several tables share."""
 
 import os
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -51,6 +52,8 @@ def measured():
     cubes = []
     for name, (file, *goals) in _KNOWN.items():
         cube = read_cube(Path(folder, file))
-        references = references_beside(Path(folder, file), cube.energies)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* take the nearest end value")  # They start above DS4's first two.
+            references = references_beside(Path(folder, file), cube.energies)
         cubes.append(Cube(name, cube.values, cube.energies, *goals, references))
     return cubes
