@@ -4,3 +4,5 @@ import os
 
 # Idle BLAS threads spin, which CPU time would count.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+UNITS = ("pixel", "line")

@@ -1,23 +1,22 @@
 """Draw the pictures of the manual. Exits 1 if one shows a bound that failed, or is too large."""
 
 import argparse
-import io
 import sys
 from pathlib import Path
 
 import numpy as np
 from bluesky import RunEngine
 from matplotlib import colormaps
-from PIL import Image
 
 from bluesky_cur import LiveView, adaptive_cur_scan, simulate
 from bluesky_cur._view._style import BLUE, GREY, PALE, VERMILION, dress, new_figure, plain_log
 from sim_devices import SimBeamline
 
+from . import UNITS
 from .real import cubes, moving
 from .real.chemistry import full_scan_map, map_error
 from .real.dose import hindsight
-from .trials import FIRST_SEED, UNITS, seeds, true_error
+from .trials import FIRST_SEED, seeds, true_error
 
 MOST_BYTES = 300_000
 _COLOURS = colormaps["viridis"].with_extremes(bad=PALE)
@@ -61,13 +60,18 @@ def chemical_map(measured, count):
 def drift(*_):
     sample = moving.sample_for(FIRST_SEED, fill=0.6)
     target = {"kind": "edge", "pre": [7000, 7105], "edge": [7112, 7135], "post": [7160, 7400]}
-    field = (slice(None), *(slice(moving.MARGIN, -moving.MARGIN),) * 2)
-    panels = [("The sample", "", full_scan_map(sample.clean[field], sample.energies, target))]
+    # A scan's frame is that of its first image, at the highest energy, where the runout is whole.
+    (_, ny, nx), (y, x) = moving.SHAPE, moving.MARGIN - np.array(moving.MOTION["runout"])
+    panels = [
+        ("The sample", "", full_scan_map(sample.clean[:, y : y + ny, x : x + nx], sample.energies, target))
+    ]
     for mode in "ignore", "follow":
         result, error = moving.scan(sample, moving.MOTION, FIRST_SEED, threshold=0.04, drift=mode)
         bound = f"at most {result.upper:.1%}" if np.isfinite(result.upper) else "withheld"
         caption = f"Cube's error: {error:.1%}\nIts bound: {bound}"
-        panels.append((f'drift="{mode}", {result.fraction:.1%} of the dose', caption, result.map(target).value))
+        panels.append(
+            (f'drift="{mode}", {result.fraction:.1%} of the dose', caption, result.map(target).value)
+        )
     return _maps(panels, "Edge position (eV)", (11.0, 4.2)), error <= result.upper
 
 
@@ -77,9 +81,18 @@ def error_against_dose(measured, count):
     for axes, cube in zip(figure.subplots(1, len(measured), squeeze=False)[0], measured, strict=True):
         loose, tight = cube.thresholds
         for unit in UNITS:
-            ours = [cube.scans(count, threshold=each, unit=unit) for each in (1.5 * loose, loose, tight, 0.85 * tight)]
+            ours = [
+                cube.scans(count, threshold=each, unit=unit)
+                for each in (1.5 * loose, loose, tight, 0.85 * tight)
+            ]
             _curve(axes, ours, color=BLUE, label=f"this plan, {unit}s", **_LOOKS[unit])
-            _curve(axes, list(cube.curiss_ladder(count, unit)), color=VERMILION, label=f"CURISS, {unit}s", **_LOOKS[unit])
+            _curve(
+                axes,
+                list(cube.curiss_ladder(count, unit)),
+                color=VERMILION,
+                label=f"CURISS, {unit}s",
+                **_LOOKS[unit],
+            )
         limit = hindsight(cube.values)
         axes.plot(100 * limit.dose, 100 * limit.error, color=GREY, label="hindsight limit")
         axes.set(xscale="log", yscale="log", xlim=(1.5, 60), ylim=(40 * tight, 500 * tight))
@@ -106,14 +119,9 @@ def live_view(measured, _):
     return view.snapshot(), true_error(result, cube.values) <= result.upper
 
 
-def save(figure, path):
-    """A palette of 256 colours makes the file a third of the size."""
-    drawn = io.BytesIO()
-    figure.savefig(drawn, format="png", dpi=110, bbox_inches="tight")
-    Image.open(drawn).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2).save(path, optimize=True)
-
-
-PICTURES = {draw.__name__.replace("_", "-"): draw for draw in (chemical_map, drift, error_against_dose, live_view)}
+PICTURES = {
+    draw.__name__.replace("_", "-"): draw for draw in (chemical_map, drift, error_against_dose, live_view)
+}
 
 
 def main(argv=None):
@@ -125,7 +133,7 @@ def main(argv=None):
     measured, missed = cubes.measured(), False
     for name in args.only:
         (figure, held), path = PICTURES[name](measured, args.seeds), args.folder / f"{name}.png"
-        save(figure, path)
+        figure.savefig(path, bbox_inches="tight")
         size = path.stat().st_size
         misses = ["its error is above its bound"] * (not held) + ["it is too large"] * (size > MOST_BYTES)
         print(f"{path}, {size / 1000:.0f} kB", *(f"MISSED: {miss}" for miss in misses), sep="\n", flush=True)

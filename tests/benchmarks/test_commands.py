@@ -1,7 +1,9 @@
-"""Tiny runs of the benchmarks. They show that the tables come out, and say nothing of speed."""
+"""Tiny runs of the benchmarks. They show that each measures, judges and fails, and say nothing of speed."""
 
 import re
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,19 +11,31 @@ import pytest
 from bluesky_cur import simulate
 from sim_devices import phantom
 
-from . import beam_time, trials
-from .policy import __main__ as policy
-from .policy import comparison, cubes, hard
+from . import pictures, trials
+from .real import __main__ as real
+from .real import beam_time, chemistry, cubes, dose, moving
+from .real.table import Table
 from .speed import __main__ as speed
+from .speed import drift
 from .speed.measuring import Row
 
-SAMPLE = phantom((30, 14, 14), species=2)
+SAMPLE = phantom((40, 20, 20), species=2)
+EDGE = {"kind": "edge", "pre": [7000, 7100], "edge": [7105, 7135], "post": [7150, 7400], "tolerance": 0.5}
+PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 
 
 @pytest.fixture
-def small_cubes(monkeypatch, tmp_path):
-    monkeypatch.setenv("BLUESKY_CUR_DATA", str(tmp_path))
-    monkeypatch.setattr(cubes, "present", lambda: {"ALS": (SAMPLE.cube, SAMPLE.energies)})
+def small(monkeypatch):
+    cube = cubes.Cube("DS4", SAMPLE.cube, SAMPLE.energies, (0.06, 0.05), EDGE, "edge")
+    monkeypatch.setattr(cubes, "measured", lambda: [cube])
+    monkeypatch.setattr(cubes, "BUDGETS", (0.5,))
+    monkeypatch.setattr(moving, "SHAPE", (30, 24, 24))
+    monkeypatch.setitem(beam_time.THRESHOLDS, "DS4", 0.06)
+
+
+def misled(cube, *args, **options):
+    """A scan of a sample that is a fifth brighter, and whose edge is one energy higher."""
+    return simulate(1.2 * np.concatenate([cube[:1], cube[:-1]]), *args, **options)
 
 
 def verdicts(text):
@@ -29,74 +43,123 @@ def verdicts(text):
 
 
 @pytest.mark.parametrize(
-    ("part", "n_rows"),
+    ("part", "n_judged"),
     [
-        ("stepped", 2),
+        ("stepped", 1),
         ("flown", 1),
-        ("decisions", 12),
         ("scaling", 8),
+        ("tracking", 2),
+        ("registering", 1),
         ("leaks", 1),
         ("imports", 3),
         ("limits", 1),
+        pytest.param("large", 6, marks=pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")),
     ],
 )
-def test_speed_judges_every_row(part, n_rows, capsys):
-    speed.main(["--tiny", "--only", part])
-    assert len(verdicts(capsys.readouterr().out)) == n_rows
+def test_speed_exits_as_its_rows_say(part, n_judged, capsys):
+    status = speed.main(["--tiny", "--only", part])
+    found = verdicts(capsys.readouterr().out)
+    assert len(found) == n_judged
+    assert status == ("MISSED" in found)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
-def test_speed_measures_memory_in_other_processes(capsys):
-    speed.main(["--tiny", "--only", "large"])
-    assert len(verdicts(capsys.readouterr().out)) == 7
+@pytest.mark.parametrize(("seconds", "status"), [(1.9, 0), (2.1, 1), (np.nan, 1)])
+def test_speed_fails_when_registration_is_slow(seconds, status, monkeypatch):
+    timed = drift.seconds
+    monkeypatch.setattr(drift, "seconds", lambda action: 0 * timed(action) + seconds)
+    assert speed.main(["--tiny", "--only", "registering"]) == status
 
 
 def test_a_row_is_missed_above_its_target():
-    rows = [Row("point", measured, "plain", 2.0, "ms", target=1.1) for measured in (2.1, 2.3)]
-    assert verdicts("\n".join(map(str, rows))) == ["met", "MISSED"]
+    row = Row("point", 2.3, "plain", 2.0, "ms")
+    assert [replace(row, target=target).missed for target in (1.1, 1.2, None)] == [True, False, False]
 
 
-def test_policy_prints_every_method_and_saves_the_picture(small_cubes, tmp_path, capsys):
-    policy.main(["--seeds", "1", "--plot", str(tmp_path / "plot.png")])
-    methods = re.findall(r"[67]% +\S+ +(this policy|CURISS, \w+|hindsight)", capsys.readouterr().out)
-    assert methods == 2 * (2 * ["this policy", "CURISS, rounds", "CURISS, fixed"] + ["hindsight"])
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+def test_the_tables_go_to_their_places_in_the_manual(small, tmp_path, capsys):
+    page = tmp_path / "page.md"
+    page.write_text(PAGE.read_text())
+    status = real.main(["--seeds", "1", "--write", str(page)])
+    printed = capsys.readouterr().out
+    tables = re.findall(r"<!-- table: \w+ -->(?:\n\|.*)+", printed)
+    assert [table.count("\n") - 2 for table in tables] == [4, 2, 2, 4, 6]
+    assert all(f"{table}\n\n" in page.read_text() for table in tables)
+    assert status == ("MISSED" in printed)
 
 
-def test_hard_judges_every_case_and_the_pool(small_cubes, monkeypatch, capsys):
-    monkeypatch.setattr(hard, "SHAPE", (24, 14, 14))
-    policy.main(["--hard", "--seeds", "1"])
-    # Each phantom, contrast and the noise floor for both units, and one pool.
-    assert len(verdicts(capsys.readouterr().out)) == 2 * (len(hard.PHANTOMS) + 2) + 1
+@pytest.mark.parametrize(("table", "module"), [("dose", trials), ("time", trials), ("chemistry", chemistry)])
+def test_false_certificates_fail_the_command(table, module, small, monkeypatch, capsys):
+    monkeypatch.setattr(module, "simulate", misled)
+    assert real.main(["--seeds", "2", "--only", table]) == 1
+    assert re.search(f"MISSED {table}: .*: errors above the bound", capsys.readouterr().out)
 
 
-def test_beam_time_has_a_row_for_each_beamline(capsys):
-    beam_time.main(["--seeds", "1", "--shape", "30", "14", "14"])
-    assert len(re.findall(r"^ +10? s .* min", capsys.readouterr().out, re.MULTILINE)) == 4
-
-
-def test_absent_cubes_are_named(monkeypatch, capsys):
-    monkeypatch.delenv("BLUESKY_CUR_DATA", raising=False)
-    assert cubes.present() == {}
-    assert "DS4.hdf5" in capsys.readouterr().out
-
-
-def test_a_wrong_certificate_is_counted(monkeypatch):
-    def misled(cube, *args, **options):
-        return simulate(1.2 * cube, *args, **options)
-
+def test_wrong_errors_by_energy_fail_the_command(small, monkeypatch, capsys):
     monkeypatch.setattr(trials, "simulate", misled)
-    table = trials.scans(lambda _: (SAMPLE.cube, SAMPLE.energies), 2, threshold=0.05, max_fraction=1)
-    np.testing.assert_allclose(table.error, 0.2, atol=0.01)
-    assert table.false_stop.all()
-    assert not table.bound.any()
+    assert real.main(["--seeds", "1", "--only", "errors"]) == 1
+    assert "nine energies in ten" in capsys.readouterr().out
+
+
+def test_drift_that_is_not_corrected_fails_the_command(small, monkeypatch, capsys):
+    monkeypatch.setattr(
+        moving, "simulate", lambda *args, **given: simulate(*args, **given | {"drift": "ignore"})
+    )
+    assert real.main(["--seeds", "4", "--only", "moving"]) == 1
+    assert 'MISSED moving: moving, `"follow"`' in capsys.readouterr().out
+
+
+def test_claims_that_hold_pass_the_command(small, monkeypatch):
+    table = Table("dose")
+    table.add({"Cube": "DS4"}, {"it holds": True})
+    monkeypatch.setitem(real.TABLES, "dose", lambda *_: table)
+    assert real.main(["--only", "dose"]) == 0
+
+
+def test_a_table_replaces_only_the_one_at_its_marker():
+    table = Table("b")
+    table.add({"x": 1})
+    before = "<!-- table: a -->\n| kept |\n\n<!-- table: b -->\n"
+    assert table.placed_in(f"{before}| old |\n\nText") == f"{before}| x |\n|---|\n| 1 |\n\nText"
+    with pytest.raises(ValueError, match="no line <!-- table: b -->"):
+        table.placed_in("Text")
+
+
+def test_pictures_are_drawn(small, tmp_path):
+    names = ["chemical-map", "drift", "error-against-dose"]
+    pictures.main(["--seeds", "1", "--folder", str(tmp_path), "--only", *names])
+    assert all((tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in names)
+
+
+def test_a_picture_of_a_failed_bound_fails_the_command(small, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(pictures, "simulate", misled)
+    assert pictures.main(["--seeds", "1", "--folder", str(tmp_path), "--only", "chemical-map"]) == 1
+    assert "above its bound" in capsys.readouterr().out
+
+
+def test_absent_cubes_are_named(monkeypatch):
+    monkeypatch.delenv("BLUESKY_CUR_DATA", raising=False)
+    with pytest.raises(SystemExit, match=r"DS4\.hdf5"):
+        real.main([])
+
+
+def test_the_true_error_follows_the_metric_and_the_mask():
+    mask = np.indices((20, 20))[0] < 10
+    result = simulate(SAMPLE.cube, SAMPLE.energies, threshold=0.1, metric="contrast", mask=mask, seed=0)
+    truth = SAMPLE.cube[:, :10]
+    expected = np.linalg.norm(result.cube[:, :10] - truth) / np.linalg.norm(truth - truth.mean(axis=0))
+    assert trials.true_error(result, SAMPLE.cube) == pytest.approx(expected)
+
+
+def test_the_full_scan_map_finds_a_step():
+    energies = np.arange(7000.0, 7200.0)
+    cube = (0.5 + 2 * (energies > 7120.5))[:, None, None] * np.array([[1, 3, 0.1]])
+    np.testing.assert_allclose(chemistry.full_scan_map(cube, energies, EDGE), [[7120.5, 7120.5, np.nan]])
 
 
 def test_sixteen_failures_in_200_reject_five_percent():
-    assert [hard.too_often(count, 200, 0.05) for count in (15, 16)] == [False, True]
+    assert [trials.too_often(count, 200) for count in (15, 16)] == [False, True]
 
 
 def test_hindsight_is_the_error_of_the_best_single_image():
-    matrix = SAMPLE.cube.reshape(30, -1)
+    matrix = SAMPLE.cube.reshape(40, -1)
     errors = [np.linalg.norm(matrix - np.outer(matrix @ row, row) / (row @ row)) for row in matrix]
-    assert comparison.hindsight(SAMPLE.cube).error[0] == pytest.approx(min(errors) / np.linalg.norm(matrix))
+    assert dose.hindsight(SAMPLE.cube).error[0] == pytest.approx(min(errors) / np.linalg.norm(matrix))

@@ -8,7 +8,6 @@ from bluesky_cur import simulate
 
 #: The method was developed on lower seeds.
 FIRST_SEED = 10_000
-UNITS = ("pixel", "line")
 
 
 def seeds(count):
@@ -45,7 +44,10 @@ def scans(sample, count, **options):
         error, last = true_error(result, cube), result.history[-1]
         rows.append(
             judged(result, error, result.upper, result.threshold)
-            | {name: last[f"{name}_lower"] <= error <= last[f"{name}_upper"] for name in ("gaussian", "bootstrap")}
+            | {
+                name: last[f"{name}_lower"] <= error <= last[f"{name}_upper"]
+                for name in ("gaussian", "bootstrap")
+            }
             | {"foreseen": foreseen(result, cube)}
         )
     return pd.DataFrame(rows)

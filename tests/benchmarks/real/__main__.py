@@ -17,7 +17,9 @@ def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.real", description=__doc__)
     parser.add_argument("--seeds", type=int, default=30, help="scans for each row; CURISS gets a tenth")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--write", type=Path, metavar="PAGE", help="also put each table at its marker in this page")
+    parser.add_argument(
+        "--write", type=Path, metavar="PAGE", help="also put each table at its marker in this page"
+    )
     args = parser.parse_args(argv)
     if args.seeds < 1:
         parser.error("--seeds must be at least 1")

@@ -30,11 +30,21 @@ def time(cubes, count):
         trials = cube.scans(count, threshold=threshold, costs=COSTS)
         dose, knows = trials.dose.median(), f"yes: {trials.false_stop.sum()} false stops in {count}"
         table.add(
-            _row(cube, f"this plan, to {threshold:.0%}", spread(trials.minutes, ".0f"), dose, trials.error.median(), knows),
+            _row(
+                cube,
+                f"this plan, to {threshold:.0%}",
+                spread(trials.minutes, ".0f"),
+                dose,
+                trials.error.median(),
+                knows,
+            ),
             honesty(trials) | {"every scan is quicker than the full raster": trials.minutes.max() < full},
         )
         rivals = Rivals(cube.values, cube.energies, costs)
-        for aim, found in ("at that dose", rivals.at_dose(dose)), (f"to {threshold:.0%}", rivals.at_error(threshold)):
+        for aim, found in (
+            ("at that dose", rivals.at_dose(dose)),
+            (f"to {threshold:.0%}", rivals.at_error(threshold)),
+        ):
             for each in found:
                 method = f"{each.method}, {aim} ({each.setting})"
                 table.add(_row(cube, method, f"{each.seconds / 60:.0f}", each.dose, each.error))

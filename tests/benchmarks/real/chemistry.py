@@ -6,19 +6,25 @@ from scipy.integrate import trapezoid
 
 from bluesky_cur import simulate
 
-from ..trials import UNITS, honesty, judged, seeds
+from .. import UNITS
+from ..trials import honesty, judged, seeds
 from .table import Table, failures
 
 
 def full_scan_map(cube, energies, target):
     """An edge or a share, worked out apart from the package. NaN where there is little of the element."""
     images = {name: (low <= energies) & (energies <= high) for name, (low, high) in _windows(target)}
-    level = {name: cube[inside].mean(axis=0) - cube[images["pre"]].mean(axis=0) for name, inside in images.items()}
+    level = {
+        name: cube[inside].mean(axis=0) - cube[images["pre"]].mean(axis=0) for name, inside in images.items()
+    }
     amount = level["post"] if target["kind"] == "edge" else level["part"] + level["rest"]
     amount = np.where(amount >= np.percentile(amount, 99) / 5, amount, np.nan)
     if target["kind"] == "share":
         return level["part"] / amount
-    axis, normalised = energies[images["edge"]], (cube[images["edge"]] - cube[images["pre"]].mean(axis=0)) / amount
+    axis, normalised = (
+        energies[images["edge"]],
+        (cube[images["edge"]] - cube[images["pre"]].mean(axis=0)) / amount,
+    )
     return axis[0] + trapezoid(1 - normalised, axis, axis=0)
 
 

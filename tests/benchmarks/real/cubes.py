@@ -13,7 +13,13 @@ from ..trials import scans
 #: The budgets, as fractions of a full scan, among which CURISS is given the best with hindsight.
 BUDGETS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5)
 EDGE = {"kind": "edge", "pre": [6990, 7105], "edge": [7115, 7137], "post": [7200, 7310], "tolerance": 0.2}
-SHARE = {"kind": "share", "pre": [700, 704], "rest": [707.4, 708.5], "part": [709.2, 710.3], "tolerance": 0.03}
+SHARE = {
+    "kind": "share",
+    "pre": [700, 704],
+    "rest": [707.4, 708.5],
+    "part": [709.2, 710.3],
+    "tolerance": 0.03,
+}
 #: Each cube's file, its thresholds, its chemical target and what that maps.
 _KNOWN = {
     "DS4": ("DS4.hdf5", (0.03, 0.02), EDGE, "edge to 0.2 eV"),
@@ -41,7 +47,9 @@ class Cube:
     def curiss_ladder(self, count, unit):
         """Yield the scans of CURISS as published, in one round, at each of `BUDGETS`."""
         for budget in BUDGETS:
-            yield self.scans(count, strategy="curiss", max_fraction=budget, unit=unit, references=self.references)
+            yield self.scans(
+                count, strategy="curiss", max_fraction=budget, unit=unit, references=self.references
+            )
 
 
 def measured():
@@ -53,7 +61,7 @@ def measured():
     for name, (file, *goals) in _KNOWN.items():
         cube = read_cube(Path(folder, file))
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* take the nearest end value")  # They start above DS4's first two.
+            warnings.filterwarnings("ignore", ".* take the nearest end value")
             references = references_beside(Path(folder, file), cube.energies)
         cubes.append(Cube(name, cube.values, cube.energies, *goals, references))
     return cubes

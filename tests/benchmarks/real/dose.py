@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ..trials import UNITS, honesty
+from .. import UNITS
+from ..trials import honesty
 from .table import Table, failures
 
 

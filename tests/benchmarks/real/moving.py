@@ -29,7 +29,9 @@ def scan(sample, motion, seed, **options):
 
 def _trial(motion, drift, seed):
     result, error = scan(sample_for(seed), motion, seed, threshold=THRESHOLD, drift=drift)
-    return judged(result, error, result.upper, THRESHOLD) | {"field": np.isfinite(result.cube).all(axis=0).mean()}
+    return judged(result, error, result.upper, THRESHOLD) | {
+        "field": np.isfinite(result.cube).all(axis=0).mean()
+    }
 
 
 def moving(_, count):

@@ -11,7 +11,9 @@ class Table:
         """`claims` says of each statement about this row whether it holds."""
         self.rows.append(row)
         case = ", ".join(map(str, list(row.values())[:2]))
-        self.misses += [f"{self.name}: {case}: {claim}" for claim, holds in (claims or {}).items() if not holds]
+        self.misses += [
+            f"{self.name}: {case}: {claim}" for claim, holds in (claims or {}).items() if not holds
+        ]
 
     @property
     def marker(self):

@@ -15,7 +15,20 @@ def main(argv=None):
     from .scans import flown, leaks, stepped, storing
     from .starting import demo, imports, limits
 
-    known = (stepped, flown, storing, scaling, large, large_flown, tracking, registering, leaks, imports, demo, limits)
+    known = (
+        stepped,
+        flown,
+        storing,
+        scaling,
+        large,
+        large_flown,
+        tracking,
+        registering,
+        leaks,
+        imports,
+        demo,
+        limits,
+    )
     parts = {part.__name__: part for part in known}
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

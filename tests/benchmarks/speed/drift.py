@@ -13,7 +13,8 @@ from bluesky_cur.core.instrument import Steering, Tracker
 from bluesky_cur.core.instrument._register import detail, finest_scale, register
 from sim_devices import SimSource, phantom
 
-from .measuring import OPTIONS, UNITS, Row, interleaved, seconds, spelled
+from .. import UNITS
+from .measuring import OPTIONS, Row, interleaved, seconds, spelled
 
 _MARGIN, _SHIFT = 8, np.array([3.3, -5.6])
 _TRACKING = [(Tracker, "align"), *((Steering, name) for name in ("__init__", "shift", "hear", "lock_units"))]
@@ -34,16 +35,20 @@ def _theirs(reference, image):
 
 
 def tracking(sizes):
-    """All that a scan spends on finding and following the sample, images included, over one sweep's energies."""
+    """All that a scan spends on finding and following the sample, over the energies of its sweeps."""
     energies, ny, nx = sizes.moving
     sample = phantom((energies, ny + 2 * _MARGIN, nx + 2 * _MARGIN), grains=40)
     for unit in UNITS:
-        source = SimSource(sample.clean, sample.energies, counts=1e4, runout=(4, 2), jitter=0.3, margin=_MARGIN)
+        source = SimSource(
+            sample.clean, sample.energies, counts=1e4, runout=(4, 2), jitter=0.3, margin=_MARGIN
+        )
         spent = []
         with ExitStack() as stack:
             for owner, name in _TRACKING:
                 stack.enter_context(patch.object(owner, name, _timed(getattr(owner, name), spent)))
-            result = simulate(source, sample.energies, unit=unit, drift="follow", **OPTIONS | {"threshold": 0.05})
+            result = simulate(
+                source, sample.energies, unit=unit, drift="follow", **OPTIONS | {"threshold": 0.05}
+            )
         if not result.registered:
             raise AssertionError("The scan did not find that the sample moves.")
         each = 1e3 * sum(spent) / (energies * result.sweeps)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from sim_devices import phantom
 
-from .measuring import UNITS, Row, seconds, spelled, timed_scan
+from .. import UNITS
+from .measuring import Row, seconds, spelled, timed_scan
 
 
 def _in_new_process(function, *args):

@@ -10,7 +10,6 @@ from bluesky_cur import simulate
 
 THRESHOLD, SEED = 0.02, 5000
 OPTIONS = {"threshold": THRESHOLD, "seed": SEED, "max_fraction": 1.0}
-UNITS = ("pixel", "line")
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,9 @@ class Sizes:
 
 
 # A default TiledWriter refuses a line of 16 pixels or fewer.
-TINY = Sizes(stepped=(8, 5, 5), typical=(8, 5, 18), large=(30, 32, 32), moving=(20, 24, 24), repeats=1, scans=2)
+TINY = Sizes(
+    stepped=(8, 5, 5), typical=(8, 5, 18), large=(30, 32, 32), moving=(20, 24, 24), repeats=1, scans=2
+)
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ from math import sqrt
 
 from sim_devices import phantom
 
-from .measuring import UNITS, Row, interleaved, spelled, timed_scan
+from .. import UNITS
+from .measuring import Row, interleaved, spelled, timed_scan
 
-#: CURISS runs as published, in one round, and in growing rounds up to the threshold.
+#: CURISS runs in one round, as published, and in rounds up to the threshold, within the same budget.
 METHODS = {
     **{f"{unit}s": {"unit": unit} for unit in UNITS},
     "CURISS at 20%": {"strategy": "curiss", "threshold": None, "max_fraction": 0.2},
-    "CURISS in rounds": {"strategy": "curiss"},
+    "CURISS in rounds": {"strategy": "curiss", "max_fraction": 0.2},
 }
 
 
