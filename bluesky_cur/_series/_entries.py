@@ -14,6 +14,7 @@ _COLUMNS: dict[str, type] = {
     "p_value": float,
     "signal": str,
     "size": float,
+    "floor": float,
     "energy": float,
     "y": float,
     "x": float,

@@ -69,7 +69,7 @@ def adaptive_cur_series(
     scan = _SCAN.bind(*args, **kwargs).arguments
     schedule = Schedule.checked(times, device, points, settle)
     if device is not None and any(device is scan[f"{axis}_motor"] for axis in ("energy", "y", "x")):
-        raise ValueError(f"device is {device.name}, which the scan itself moves. Give another device.")
+        raise ValueError("device is one of the motors that the scan itself moves. Give another.")
     if KEY in checked_md(scan.get("md")):
         raise ValueError(f"md has the key {KEY!r}, which the series needs for itself. Rename it.")
     earlier = earlier_series(scan.pop("resume_from", None))

@@ -93,6 +93,7 @@ class Schedule:
         return str(keys[(hinted(self.device) or list(keys))[0]].get("units") or "") if keys else ""
 
     def readback(self) -> MsgGenerator[float | None]:
+        found: Any
         if not hasattr(self.device, "read"):
             found = yield from position_of(self.device)
         else:

@@ -35,14 +35,16 @@ class SpeciesWatch:
         found = {name: each for name, each in found.items() if not isnan(each.p_value)}
         if not found:
             return species_report({"step": step})
-        name, best = min(found.items(), key=lambda item: item[1].p_value)
+        risk = (1 - result.confidence) / self._tests / len(found)
+        name, best = min(found.items(), key=lambda item: (not item[1].is_species(risk), item[1].p_value))
         p_value, (row, column) = min(best.p_value * len(found), 1.0), divmod(best.pixel, result.x.size)
         report = species_report({
             "step": step,
-            "new": p_value < (1 - result.confidence) / self._tests,
+            "new": best.is_species(risk),
             "p_value": p_value,
             "signal": name,
             "size": best.size,
+            "floor": best.floor,
             "energy": result.energies[best.energy],
             "y": result.y[row],
             "x": result.x[column],

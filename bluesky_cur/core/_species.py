@@ -16,7 +16,7 @@ from ._analysis import Part
 from ._arrays import Floats, Ints
 from ._record import Record
 
-_FEWEST_ENERGIES, _FEWEST_SPECTRA = 16, 8
+_FEWEST_ENERGIES, _FEWEST_SPECTRA = 16, 6
 #: Bounds on the work: the spectra that are kept of one scan, and of all the earlier ones.
 _MOST_SPECTRA, _MOST_EARLIER = 256, 1024
 #: A residual counts for at most this many standard deviations, so that one wild reading is no species.
@@ -37,6 +37,9 @@ class Spectra:
     #: (spectrum, 3): what one standard deviation of the beam's strength, and a pixel's step in y and in x,
     #: do to each spectrum, as a share of it. All spectra of a visit share these faults.
     faults: Floats
+    #: The root mean square of the cube, and the bound on its error, in each spectrum's region.
+    levels: Floats
+    errors: Floats
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,16 @@ class Novelty:
 
     #: How often noise and known species alone would give one as strong.
     p_value: float = nan
-    #: Its share of the spectrum in which it is strongest, that spectrum's pixel, and the energy of its peak.
+    #: Its share of the spectrum in which it is strongest, or of a typical one if that is brighter.
     size: float = nan
+    #: The relative error within which this cube and the last are known. Less may have been there all along.
+    floor: float = nan
+    #: That spectrum's pixel, and the energy of the component's peak.
     pixel: int = -1
     energy: int = -1
+
+    def is_species(self, risk: float) -> bool:
+        return self.p_value < risk and self.size > self.floor
 
 
 def whole_spectra(record: Record, signal: int) -> Spectra:
@@ -56,8 +65,10 @@ def whole_spectra(record: Record, signal: int) -> Spectra:
     values = np.hstack([np.empty((record.settings.energies.size, 0)), *(each.values for each in found)])
     pixels = np.concatenate([np.empty(0, np.intp), *(each.pixels for each in found)])
     faults = np.vstack([np.empty((0, 3)), *(each.faults for each in found)])
+    levels = np.concatenate([[], *(each.levels for each in found)])
+    errors = np.concatenate([[], *(each.errors for each in found)])
     keep = _evenly(pixels.size, _MOST_SPECTRA)
-    return Spectra(values[:, keep], pixels[keep], faults[keep])
+    return Spectra(values[:, keep], pixels[keep], faults[keep], levels[keep], errors[keep])
 
 
 def _of_region(part: Part) -> Spectra:
@@ -77,7 +88,9 @@ def _of_region(part: Part) -> Spectra:
         slopes = [each.ravel()[pixels] / mean[pixels] for each in np.gradient(mean.reshape(shape))]
     gain = sqrt(max(part.health.gain_upper, part.health.gain_variance)) if part.health else 0.0
     faults = np.column_stack([np.full(pixels.size, gain), *slopes])
-    return Spectra(readings.spectra(values), pixels, np.where(np.isfinite(faults), faults, 0))
+    entries = len(model.offset) * maps.valid.sum()
+    level, error = (np.full(pixels.size, np.sqrt(part.squares[key] / entries)) for key in ("total", "upper"))
+    return Spectra(readings.spectra(values), pixels, np.where(np.isfinite(faults), faults, 0), level, error)
 
 
 def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
@@ -106,13 +119,16 @@ def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
     # What the earlier spectra show in this direction, too faintly to be in the span, is not new either.
     before = np.sum((direction @ (old - span * strengths[:rank] @ right[:rank])) ** 2) / (old.shape[1] - rank)
     rest = np.sum(found[1:] ** 2) / ((shape[0] - 1) * (shape[1] - 1))
-    shares = np.abs(direction @ residuals)
-    strongest = int(np.argmax(shares))
     peak = direction * by_energy
-    size = shares[strongest] * np.linalg.norm(peak) / np.linalg.norm(now[:, strongest] * by_energy)
+    spectra = np.hsplit(both, [theirs.shape[1]])[1]
+    scales = np.fmax(np.sqrt(np.mean(spectra**2, axis=0)), new.levels[ours])
+    sizes = np.abs(direction @ residuals) * by_spectrum[-ours.size :] * sqrt(np.mean(peak**2)) / scales
+    strongest = int(np.argmax(sizes))
+    floors = np.concatenate([each.errors / each.levels for each in (new, earlier[-1])])
     return Novelty(
         _chance(found[0] ** 2 / max(before, rest, 1.0), *shape),
-        float(size),
+        float(sizes[strongest]),
+        float(np.nan_to_num(floors).max()),
         int(new.pixels[ours[strongest]]),
         int(energies[np.argmax(np.abs(peak))]),
     )

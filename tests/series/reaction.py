@@ -8,6 +8,7 @@ from bluesky.utils import DuringTask
 from ophyd import SoftPositioner
 
 from bluesky_cur import adaptive_cur_series
+from bluesky_cur._catalog._journal import JournalWriter
 from sim_devices import SimBeamline, phantom
 
 SHAPE = (24, 14, 14)
@@ -49,8 +50,32 @@ class Cell:
         with np.printoptions(threshold=1, edgeitems=1):  # Validating an event prints its arrays.
             return self.RE(self.plan(**options)).plan_result
 
+    def pause_at(self, when):
+        """Pause once, just after the first message for which `when` is true."""
+
+        def hear(msg):
+            if when(msg):
+                self.RE.msg_hook = self.messages.append
+                self._pausing = self.RE.loop.create_task(self.RE._request_pause_coro())
+
+        self.RE.msg_hook = hear
+
     def starts(self):
         return [doc for name, doc in self.documents if name == "start"]
 
     def _react(self, value, **_):
         self._cube[:] = self.state(value).cube
+
+
+def journals(documents, folder):
+    """Write each run's journal, and return the paths."""
+    paths = []
+    for name, doc in documents:
+        if name == "start":
+            paths.append(folder / f"{doc['uid']}.jsonl")
+            paths[-1].unlink(missing_ok=True)
+            journal = JournalWriter(paths[-1])
+        journal.append(name, doc)
+        if name == "stop":
+            journal.close()
+    return paths
