@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from databroker.queries import Key
 
-from bluesky_cur import CatalogWriter, load_series, open_catalog
-from tests.series.reaction import POINTS, Cell
+from bluesky_cur import load_series, open_catalog
+from tests.series.reaction import POINTS, Cell, journals
 
 
 def test_a_killed_series_carries_on_with_nothing_lost(tmp_path, monkeypatch):
@@ -22,14 +22,14 @@ def test_a_killed_series_carries_on_with_nothing_lost(tmp_path, monkeypatch):
         finally:
             process.kill()
     before = np.load(tmp_path / "exposures.npy")
-    killed = load_series(open_catalog(folder))
+    uid = open_catalog(folder).values().first().start["cur_series"]["uid"]
+    found = open_catalog(folder).search(Key("start.cur_series.uid") == uid)
+    killed = load_series(found)
     assert [result.stop_reason for result in killed] == ["threshold", "interrupted"] and not killed.finished
     np.testing.assert_array_equal(killed[0].measured | killed[1].measured, before > 0)
 
-    cell, writer = Cell(), CatalogWriter(folder)
-    cell.RE.subscribe(writer)
+    cell = Cell()
     series = cell.run(resume_from={"catalog": str(folder), "uid": killed.uid})
-    writer.close()
     assert [start["cur_series"]["step"] for start in cell.starts()] == [1, 2]
     assert cell.starts()[0]["cur"]["parent"] == killed[1].uid
     kept = killed[1].measured
@@ -38,9 +38,8 @@ def test_a_killed_series_carries_on_with_nothing_lost(tmp_path, monkeypatch):
     assert not any(result.retakes for result in series)
     np.testing.assert_allclose(series.dose, (before + cell.bl.exposures).mean(axis=0))
 
-    found = open_catalog(folder).search(Key("start.cur_series.uid") == killed.uid)
-    loaded = load_series(found)
-    assert (len(found), len(loaded), loaded.finished, loaded.new_species) == (4, 3, True, [2])
+    loaded = load_series([*found.values(), *journals(cell.documents, tmp_path)])
+    assert (len(loaded), loaded.finished, loaded.new_species) == (3, True, [2])
     assert loaded.times[1] == killed.times[1] and loaded[2].metadata["sample"] == "cathode"
     np.testing.assert_array_equal(loaded.cube, series.cube)
     for result, point in zip(loaded, POINTS, strict=True):
