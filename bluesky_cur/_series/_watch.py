@@ -23,12 +23,14 @@ class SpeciesWatch:
 
     def report(self, result: CURResult) -> dict[str, Any]:
         """Take the next step, and return its row of the stream ``cur_species``."""
-        step, spectra = len(self._earlier), _spectra(result)
+        step, spectra = len(self._earlier), dict[str, Spectra]()
         try:
+            spectra = _spectra(result)
             found = {
-                name: novelty(ours, [each[name] for each in self._earlier]) for name, ours in spectra.items()
+                name: novelty(ours, [each[name] for each in self._earlier if each])
+                for name, ours in spectra.items()
             }
-        except np.linalg.LinAlgError:
+        except Exception:  # The reaction goes on, and its next cubes matter more than this report.
             logger.exception("Step %d could not be tested for a new species.", step)
             found = {}
         self._earlier.append(spectra)

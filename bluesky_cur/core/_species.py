@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaincc
 
 from ._analysis import Part
-from ._arrays import Floats, Ints
+from ._arrays import Bools, Floats, Ints
 from ._record import Record
 
 _FEWEST_ENERGIES, _FEWEST_SPECTRA = 16, 6
@@ -77,7 +77,7 @@ def _of_region(part: Part) -> Spectra:
     values = np.where(readings.good[part.signal], readings.values[part.signal], nan)
     # A moving sample is read at another place at each energy. The model brings the readings to one.
     whole, places = readings.whole, readings.place[last]
-    moved = maps.values[:, places[column]] - readings.maps[:, whole]
+    moved = maps.values[:, places[column]] - readings.maps(whole)
     values[whole] += np.sum(model.coefficients[:, readings.energy[whole]] * moved, axis=0)
 
     shape, pixels = part.survey.settings.shape, maps.pixels[places]
@@ -139,14 +139,9 @@ def _comparable(new: Spectra, earlier: Sequence[Spectra]) -> tuple[Ints, Ints, F
 
     Scans that skip energies skip different ones, so the oldest are left out where too few would remain.
     """
-
-    def usual(values: Floats) -> np.ndarray:
-        counts = np.isfinite(values).sum(axis=1)
-        return np.asarray(counts > 0.8 * counts.max())
-
-    common, kept = usual(new.values), list[Floats]()
+    common, kept = _best_energies(new.values), list[Floats]()
     for each in reversed(earlier):
-        shared = common & usual(each.values)
+        shared = common & _best_energies(each.values)
         if shared.sum() >= (max(_FEWEST_ENERGIES, 0.8 * common.sum()) if kept else _FEWEST_ENERGIES):
             common = shared
             kept.append(each.values)
@@ -157,6 +152,19 @@ def _comparable(new: Spectra, earlier: Sequence[Spectra]) -> tuple[Ints, Ints, F
         _usable(new.values[common]),
         theirs[:, _evenly(theirs.shape[1], _MOST_EARLIER)],
     )
+
+
+def _best_energies(values: Floats) -> Bools:
+    """Spectra at the edge of a moving field lack some energies. Give up those spectra or those energies."""
+    read = np.isfinite(values)
+    counts = read.sum(axis=1)
+    choices = [counts >= least for least in np.unique(counts)]
+    sizes = [(each.sum(), read[each].all(axis=0).sum()) for each in choices]
+    merits = [
+        (rows >= _FEWEST_ENERGIES and columns >= _FEWEST_SPECTRA, rows**2 * columns)
+        for rows, columns in sizes
+    ]
+    return np.asarray(choices[merits.index(max(merits))])
 
 
 def _usable(values: Floats) -> Ints:
