@@ -17,7 +17,10 @@ def error(found, truth):
 def test_a_prior_from_another_sample_gives_no_more_false_stops_than_none():
     threshold, seeds, rows = 0.02, range(16), []
     for seed in seeds:
-        sample, other = phantom((40, 28, 28), seed=seed), phantom((40, 28, 28), seed=seed + 100, species=2, edge=0.5)
+        sample, other = (
+            phantom((40, 28, 28), seed=seed),
+            phantom((40, 28, 28), seed=seed + 100, species=2, edge=0.5),
+        )
         wrong = simulate(other.cube, sample.energies, threshold=0.05, seed=seed)
         for prior in None, wrong:
             result = simulate(sample.cube, sample.energies, threshold=threshold, seed=seed, prior=prior)
@@ -29,7 +32,10 @@ def test_a_prior_from_another_sample_gives_no_more_false_stops_than_none():
     assert misled.sum() <= alone.sum() + 2  # Two more in sixteen is chance.
 
 
-@pytest.mark.parametrize("unit", ["pixel", pytest.param("line", marks=pytest.mark.xfail(reason="They take a second sweep.", strict=True))])
+@pytest.mark.parametrize(
+    "unit",
+    ["pixel", pytest.param("line", marks=pytest.mark.xfail(reason="They take a second sweep.", strict=True))],
+)
 def test_three_elements_cost_at_most_a_fifth_more_than_the_dearest(unit):
     thresholds, ratios, held = {"Fe": 0.03, "Nd": 0.04, "Mn": 0.04}, [], []
     for seed in range(5):
@@ -38,8 +44,13 @@ def test_three_elements_cost_at_most_a_fifth_more_than_the_dearest(unit):
         together = simulate(cubes, energies, threshold=thresholds, unit=unit, seed=seed)
         assert together.stop_reason == "threshold"
         assert all(each.upper <= thresholds[name] for name, each in together.signals.items())
-        held += [all(error(each.cube, cubes[name]) <= thresholds[name] for name, each in together.signals.items())]
-        alone = [simulate(cubes[name], energies, threshold=thresholds[name], unit=unit, seed=seed) for name in cubes]
+        held += [
+            all(error(each.cube, cubes[name]) <= thresholds[name] for name, each in together.signals.items())
+        ]
+        alone = [
+            simulate(cubes[name], energies, threshold=thresholds[name], unit=unit, seed=seed)
+            for name in cubes
+        ]
         ratios.append(together.fraction / max(each.fraction for each in alone))
     assert np.median(ratios) <= 1.2 and sum(held) >= 4
 

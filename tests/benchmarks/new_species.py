@@ -27,8 +27,15 @@ def reports(case, seed, progress=PROGRESS):
     """The test of each step after the first."""
     (options, faults, settings), result, earlier, found = CASES[case], None, [], []
     for step, reached in enumerate(progress):
-        sample, own = phantom((60, 36, 36), seed=seed, progress=reached, **options), len(progress) * seed + step
-        cube = SimSource(sample.clean, sample.energies, counts=1e4, seed=own, **faults) if faults else sample.cube
+        sample, own = (
+            phantom((60, 36, 36), seed=seed, progress=reached, **options),
+            len(progress) * seed + step,
+        )
+        cube = (
+            SimSource(sample.clean, sample.energies, counts=1e4, seed=own, **faults)
+            if faults
+            else sample.cube
+        )
         result = simulate(cube, sample.energies, **{"threshold": 0.04} | settings, seed=own, prior=result)
         earlier.append(whole_spectra(result._record, 0))
         found.append(novelty(earlier[-1], earlier[:-1]))

@@ -40,7 +40,9 @@ def whole_spectra(cell):
         if name == "start":
             places = found[doc["uid"]] = set()
         elif name == "event" and doc["data"].get("cur_role") in ("skeleton", "probe"):
-            places.add((doc["data"]["cur_y_index"], doc["data"]["cur_x_index"] * ("cur_count" not in doc["data"])))
+            places.add(
+                (doc["data"]["cur_y_index"], doc["data"]["cur_x_index"] * ("cur_count" not in doc["data"]))
+            )
     return list(found.values())
 
 
@@ -52,9 +54,13 @@ def test_each_cube_is_of_its_own_state_and_learns_from_the_last(day):
         truth = day.state(point).cube
         assert series[step].stop_reason == "threshold"
         assert np.linalg.norm(series.cube[step] - truth) < 0.05 * np.linalg.norm(truth)
-    priors = [doc for name, doc in day.documents if name == "event" and doc["data"].get("cur_kind") == "prior"]
+    priors = [
+        doc for name, doc in day.documents if name == "event" and doc["data"].get("cur_kind") == "prior"
+    ]
     assert len(priors) == 2
-    assert {(start["sample"], start["cur_series"]["uid"]) for start in day.starts()} == {("cathode", series.uid)}
+    assert {(start["sample"], start["cur_series"]["uid"]) for start in day.starts()} == {
+        ("cathode", series.uid)
+    }
 
 
 def test_the_dose_map_is_what_the_sample_got(day):
@@ -121,7 +127,9 @@ def test_a_regions_chemistry_is_plotted_with_bars_that_hold_the_truth(day):
     axes = day.series.plot(target, where, ax=Figure().subplots())
     line, _, (bars,) = axes.containers[1]
     np.testing.assert_array_equal(line.get_xydata().T, [POINTS, course.value[:, 1]])
-    np.testing.assert_allclose(np.array(bars.get_segments())[..., 1].T, [course.lower[:, 1], course.upper[:, 1]])
+    np.testing.assert_allclose(
+        np.array(bars.get_segments())[..., 1].T, [course.lower[:, 1], course.upper[:, 1]]
+    )
     assert axes.get_xlabel() == "potential (V)"
     assert "New species" in axes.get_legend_handles_labels()[1]
 
@@ -166,7 +174,10 @@ def test_a_stopped_series_ends_and_is_carried_on_only_as_it_was(tmp_path):
     cell.RE.stop()
     stopped = load_series(journals(cell.documents, tmp_path))
     assert not stopped.finished and cell.potential.position == 0.3
-    for name, wrong in {"points": {"points": [0.1, 0.3, 0.7]}, "signal": {"signal": ["det", "monitor"]}}.items():
+    for name, wrong in {
+        "points": {"points": [0.1, 0.3, 0.7]},
+        "signal": {"signal": ["det", "monitor"]},
+    }.items():
         with pytest.raises(ValueError, match=f"differs from this scan in its {name}"):
             cell.run(resume_from=stopped, **wrong)
     series = cell.run(resume_from=stopped, callback=callback)
