@@ -21,8 +21,8 @@ def starting_ledger(settings: Settings, parent: CURResult | None, prior: CURResu
     inside = (settings.energies >= prior.energies.min()) & (settings.energies <= prior.energies.max())
     if inside.mean() < 0.5:
         raise ValueError(
-            f"prior covers the energies {prior.energies.min():g} to {prior.energies.max():g}, which leaves out "
-            "most of this scan's. Give a scan of the same edge."
+            f"prior covers the energies {prior.energies.min():g} to {prior.energies.max():g}, which "
+            "leaves out most of this scan's. Give a scan of the same edge."
         )
     return Ledger(settings, prior._record.as_prior(settings, same_grid=prior.shape[1:] == settings.shape))
 
@@ -48,14 +48,18 @@ def same_axis(theirs: Floats, ours: Floats) -> bool:
 def _check_parent(parent: CURResult, ours: Settings) -> None:
     theirs = parent._record.settings
     same_grid = theirs.shape == ours.shape
-    refuse_differences({
-        "energies": same_axis(theirs.energies, ours.energies),
-        "grid": same_grid,
-        "mask": not same_grid or (np.array_equal(theirs.region, ours.region) and np.array_equal(theirs.labels, ours.labels)),  # type: ignore[arg-type]
-        "unit": theirs.unit == ours.unit,
-        "strategy": theirs.strategy == ours.strategy,
-        "signal": len(theirs.signals) == len(ours.signals) and (len(ours.signals) == 1 or theirs.signals == ours.signals),
-    })  # fmt: skip
+    refuse_differences(
+        {
+            "energies": same_axis(theirs.energies, ours.energies),
+            "grid": same_grid,
+            "mask": not same_grid
+            or (np.array_equal(theirs.region, ours.region) and np.array_equal(theirs.labels, ours.labels)),  # type: ignore[arg-type]
+            "unit": theirs.unit == ours.unit,
+            "strategy": theirs.strategy == ours.strategy,
+            "signal": len(theirs.signals) == len(ours.signals)
+            and (len(ours.signals) == 1 or theirs.signals == ours.signals),
+        }
+    )
     if (needed := parent._record.committed) > ours.budget:
         raise ValueError(
             f"resume_from has already planned {needed / ours.full_scan:.2%} of a full scan, which is more "

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._arguments import with_references
 from .core import _checks, _motion
 from .core._arrays import Bools, Floats
 from .core._chemistry import ChemicalMap, RegionSpectrum, chemical_map, region_spectrum
@@ -214,13 +215,13 @@ class CURResult:
 
         `target` is as in `targets`, or the name of one of the scan's own; by default its first.
         """
-        from ._simulate import with_references
-
         return chemical_map(self._record, with_references(target, self.energies), self._signal)
 
     def region_spectrum(self, where: ArrayLike) -> RegionSpectrum:
         """Return the mean spectrum of the pixels where a boolean (y, x) array is true, with a band."""
-        return region_spectrum(self._record, _checks.pixel_choice("where", where, self.shape[1:]), self._signal)
+        return region_spectrum(
+            self._record, _checks.pixel_choice("where", where, self.shape[1:]), self._signal
+        )
 
     def to_xarray(self, *, targets: Any = None) -> "xarray.Dataset":
         """Return what `export` writes, as a dataset over (energy, y, x) with coordinates and units."""
@@ -256,4 +257,8 @@ class CURResult:
 def _columns(record: Record, step: int) -> dict[str, float]:
     """A step's figures for targets, further signals and regions, each under its name."""
     rows = [row for row in record.details if row["step"] == step]
-    return {f"{row['target']}_{key}": row[key] for row in rows for key in ("estimate", "lower", "upper", "tolerance")}
+    return {
+        f"{row['target']}_{key}": row[key]
+        for row in rows
+        for key in ("estimate", "lower", "upper", "tolerance")
+    }

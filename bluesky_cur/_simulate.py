@@ -7,43 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._arguments import checked_settings, with_references  # noqa: F401
 from ._earlier import seed_of, starting_ledger
 from ._result import Circumstances, CURResult
 from .core import _checks
 from .core._arrays import Floats
 from .core._loop import Approach, Close, Open, Publish, Visit, acquire
 from .core._record import Record
-from .core._settings import Settings
 
 References = str | PathLike[str] | Sequence[str | PathLike[str]] | Mapping[str, Any] | ArrayLike | None
-
-
-def with_references(target: Any, energies: Floats) -> Any:
-    """Read the references of a target, or of each of a list, where they are given as files."""
-    if isinstance(target, list | tuple):
-        return [with_references(each, energies) for each in target]
-    if isinstance(target, Mapping) and target.get("references") is not None:
-        return {**target, "references": _reference_array(target["references"], energies)}
-    return target
-
-
-def _reference_array(references: Any, energies: Floats) -> Any:
-    if references is None or isinstance(references, np.ndarray):
-        return references
-    from ._files import reference_array
-
-    return reference_array(references, energies)
-
-
-def checked_settings(
-    arguments: Mapping[str, Any], shape: Any, parent: CURResult | None, **more: Any
-) -> Settings:
-    """The settings among the arguments of the plan or of `simulate`."""
-    energies = _checks.energies(arguments["energies"])
-    given = {name: arguments[name] for name in Settings.names()}
-    given["references"] = _reference_array(given["references"], energies)
-    given["targets"] = with_references(given["targets"], energies)
-    return Settings.checked(energies, shape, **given | {"seed": seed_of(given["seed"], parent)}, **more)
 
 
 class _Replay:
@@ -57,7 +29,9 @@ class _Replay:
         rows, columns = y.astype(np.intp), x.astype(np.intp)
         if not rows.size:
             return y
-        if hasattr(self._cube, "chunks"):  # h5py, xarray, dask and zarr do not pair up index arrays as numpy does.
+        if hasattr(
+            self._cube, "chunks"
+        ):  # h5py, xarray, dask and zarr do not pair up index arrays as numpy does.
             return np.asarray(self._cube[energy])[rows, columns]
         return np.ma.filled(np.asanyarray(self._cube[energy, rows, columns], float), np.nan)
 
@@ -131,14 +105,18 @@ def simulate(
     shapes = list(dict.fromkeys(tuple(source.shape) for source in sources))
     if len(shapes) != 1:
         raise ValueError(f"cube must hold signals of one shape, but their shapes are {shapes}.")
-    settings = checked_settings(arguments, shapes[0][1:], resume_from, signals=tuple(named))
+    settings = checked_settings(
+        arguments | {"seed": seed_of(seed, resume_from)}, shapes[0][1:], signals=tuple(named)
+    )
     if shapes[0][0] != settings.energies.size:
         raise ValueError(
             f"cube has {shapes[0][0]} images but there are {settings.energies.size} energies. "
             f"Its axes must be (energy, y, x); it has shape {shapes[0]}."
         )
     if settings.drift == "follow" and any(isinstance(source, _Replay) for source in sources):
-        raise ValueError("An array cannot be followed: it has nothing between its pixels. Use drift='register'.")
+        raise ValueError(
+            "An array cannot be followed: it has nothing between its pixels. Use drift='register'."
+        )
 
     ledger = starting_ledger(settings, resume_from, prior)
     record = Record(ledger, None) if resume_from is None else resume_from._record.continued(ledger)

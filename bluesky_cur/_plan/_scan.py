@@ -11,10 +11,10 @@ from bluesky.preprocessors import finalize_wrapper, subs_wrapper
 from bluesky.protocols import Flyable, Movable, Readable
 from bluesky.utils import Msg, MsgGenerator
 
+from .._arguments import checked_settings
 from .._callback import CURCallback
 from .._documents import Header
-from .._earlier import starting_ledger
-from .._simulate import checked_settings
+from .._earlier import seed_of, starting_ledger
 from . import _setup
 from ._devices import restage, roots
 from ._driver import ScanDriver
@@ -181,7 +181,10 @@ def adaptive_cur_scan(
         )
     parent, prior = earlier_result("resume_from", resume_from), earlier_result("prior", prior)
     settings = checked_settings(
-        arguments, (y_num, x_num), parent, signals=signal_names(signal), flown=fly is not None
+        arguments | {"seed": seed_of(seed, parent)},
+        (y_num, x_num),
+        signals=signal_names(signal),
+        flown=fly is not None,
     )
     setup = _setup.ScanArguments(
         detectors=_setup.checked_detectors(detectors),

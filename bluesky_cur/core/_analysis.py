@@ -17,7 +17,9 @@ from .targets import Spec
 class Part:
     """One signal in one region. It has its own model and its own bounds."""
 
-    def __init__(self, ledger: Ledger, survey: Survey, signal: int, found: list[Crossing], risk: float) -> None:
+    def __init__(
+        self, ledger: Ledger, survey: Survey, signal: int, found: list[Crossing], risk: float
+    ) -> None:
         self.survey, self.signal, self.label = survey, signal, survey.maps.label
         self.threshold = survey.settings.threshold_of(signal)
         self._ledger, self._risk = ledger, risk
@@ -42,7 +44,7 @@ class Part:
     @cached_property
     def scored(self) -> CubeError | None:
         """The probes' residuals, whether or not they are enough for a bound."""
-        return self.fit and CubeError(self.survey, self.fit, self.signal, self._risk)
+        return CubeError(self.survey, self.fit, self.signal, self._risk) if self.fit else None
 
     @cached_property
     def cube(self) -> CubeError | None:
@@ -50,7 +52,7 @@ class Part:
 
     @cached_property
     def health(self) -> Health | None:
-        return self.cube and Health(self._ledger, self.cube, self._crossings)
+        return Health(self._ledger, self.cube, self._crossings) if self.cube else None
 
     @cached_property
     def scored_maps(self) -> list[MapError]:
@@ -70,7 +72,11 @@ class Part:
         if cube is None or health is None:
             error = 0.0 if self.survey.complete and self.survey.maps.valid.any() else nan
             norm = float(np.sum(self.survey.maps.values[self.survey.maps.rows(self.signal)] ** 2)) or 1.0
-            return dict.fromkeys(["estimate", "lower", "upper"], error) | {"noise": nan, "total": norm, "contrast": norm}
+            return dict.fromkeys(["estimate", "lower", "upper"], error) | {
+                "noise": nan,
+                "total": norm,
+                "contrast": norm,
+            }
         total = cube.norms["total"]
         estimate = cube.squared + health.gain_variance * total
         return cube.norms | {
@@ -91,7 +97,10 @@ class Part:
         return (
             found.squared + found.from_gain(gain) + found.from_registration / 2,
             found.squared / found.factor,
-            found.squared * found.factor + found.allowance + found.from_gain(max(most, gain)) + TUNING.registration * found.from_registration,
+            found.squared * found.factor
+            + found.allowance
+            + found.from_gain(max(most, gain))
+            + TUNING.registration * found.from_registration,
         )
 
 
@@ -105,19 +114,25 @@ class Analysis:
     `tracker` only saves repeating work. A stored `alignment` is taken as it is.
     """
 
-    def __init__(self, ledger: Ledger, tracker: Tracker | None = None, alignment: Alignment | None = None) -> None:
+    def __init__(
+        self, ledger: Ledger, tracker: Tracker | None = None, alignment: Alignment | None = None
+    ) -> None:
         self.ledger = ledger = ledger.copy(closed=True)
         self.settings = settings = ledger.settings
         self.tracker = tracker or Tracker()
         # The confidence holds for all conditions together.
         conditions = sum(settings.threshold_of(signal) is not None for signal in range(len(settings.signals)))
-        self.risk = (1 - settings.confidence) / max(conditions + len(settings.tolerances), 1) / len(settings.regions)
+        self.risk = (
+            (1 - settings.confidence) / max(conditions + len(settings.tolerances), 1) / len(settings.regions)
+        )
         if alignment is not None:
             self._arrange(replace(alignment, gains={}), alignment)
             return
         self._arrange(self.tracker.align(ledger))
         if self.tracker.jumped and any(part.health and part.health.fault == "changed" for part in self.parts):
-            self._arrange(self.tracker.align(ledger, jumps=False))  # It was not this sample that the check found.
+            self._arrange(
+                self.tracker.align(ledger, jumps=False)
+            )  # It was not this sample that the check found.
 
     def _arrange(self, aligned: Alignment, stored: Alignment | None = None) -> None:
         ledger, count = self.ledger, len(self.settings.signals)
@@ -125,7 +140,9 @@ class Analysis:
         self._aligned = stored or with_gains(aligned, found, count)
         self.surveys = {label: Survey(ledger, self._aligned, label) for label in self.settings.regions}
         self.parts = [
-            Part(ledger, survey, signal, found, self.risk) for signal in range(count) for survey in self.surveys.values()
+            Part(ledger, survey, signal, found, self.risk)
+            for signal in range(count)
+            for survey in self.surveys.values()
         ]
 
     @cached_property

@@ -182,7 +182,9 @@ def include(value: Any, grid: Floats) -> tuple[float, ...]:
     low, high = 1.5 * ordered[0] - 0.5 * ordered[1], 1.5 * ordered[-1] - 0.5 * ordered[-2]
     for energy in wanted:
         if not low <= energy <= high:
-            raise ValueError(f"include has {energy:g}, outside the energies {ordered[0]:g} to {ordered[-1]:g}.")
+            raise ValueError(
+                f"include has {energy:g}, outside the energies {ordered[0]:g} to {ordered[-1]:g}."
+            )
     return tuple(dict.fromkeys(float(grid[np.abs(grid - energy).argmin()]) for energy in wanted))
 
 

@@ -72,7 +72,13 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
     named = {spec["name"]: spec for spec in settings.targets or ()}
     if given is None and not named:
         raise ValueError("This scan had no target. Give one, such as {'kind': 'edge'}.")
-    given = next(iter(named.values())) if given is None else named.get(given, given) if isinstance(given, str) else given
+    given = (
+        next(iter(named.values()))
+        if given is None
+        else named.get(given, given)
+        if isinstance(given, str)
+        else given
+    )
     spec = checked_target(given, settings.energies, settings.signals, settings.references)
     signal = signal_of(spec, settings.signals) if "signal" in spec else signal
     found = _stored(record, spec, signal) or _assessed(record, spec, signal)
@@ -81,7 +87,9 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
         model = record.outcome.signals[signal].models[label]
         mean = maps.values.sum(axis=1) / max(maps.valid.sum(), 1) @ model.coefficients + model.offset
         # A stored target gives its windows. Its function, if it has one, is only a name.
-        measure = measure_of({**(found.specs.get(label, {}) if found else {}), **spec}, settings.energies, mean)
+        measure = measure_of(
+            {**(found.specs.get(label, {}) if found else {}), **spec}, settings.energies, mean
+        )
         for part, linear in cube.linear(measure.functionals, maps.pixels):
             values, pixels = measure.combine(linear), maps.pixels[part]
             value = np.full((len(values), settings.n_pixels), nan) if value is None else value
@@ -94,9 +102,13 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
     figures = found.figures if found else Figures(0.0, 0.0, 0.0) if complete else Figures()
     widths = found.half_widths.values if found else 0.0 if complete else nan
     shape = (len(value), *settings.shape) if measure.layered else settings.shape
-    value, lower, upper = (np.clip(each, *measure.limits).reshape(shape) for each in (value, value - widths, value + widths))
+    value, lower, upper = (
+        np.clip(each, *measure.limits).reshape(shape) for each in (value, value - widths, value + widths)
+    )
     errors = figures.estimate, figures.upper, figures.noise_floor
-    return ChemicalMap(value, lower, upper, *errors, amount.reshape(settings.shape), measure.spec, settings.confidence)
+    return ChemicalMap(
+        value, lower, upper, *errors, amount.reshape(settings.shape), measure.spec, settings.confidence
+    )
 
 
 def _stored(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
@@ -141,8 +153,15 @@ def region_spectrum(record: Record, where: Bools, signal: int) -> RegionSpectrum
         variance += size**2 * spread + wander * sums**2
     if not count:
         raise ValueError("The region holds no pixel that the scan has a value for.")
-    width = stdtrit(freedom, (1 + settings.confidence) / 2) * np.sqrt(variance) / count * (nan if record.withheld else 1)
-    return RegionSpectrum(settings.energies.copy(), sums / count, sums / count - width, sums / count + width, measured)
+    width = (
+        stdtrit(freedom, (1 + settings.confidence) / 2)
+        * np.sqrt(variance)
+        / count
+        * (nan if record.withheld else 1)
+    )
+    return RegionSpectrum(
+        settings.energies.copy(), sums / count, sums / count - width, sums / count + width, measured
+    )
 
 
 def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
@@ -166,7 +185,10 @@ def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
     apart = spectrum - usual * (spectrum @ usual) / (usual @ usual or 1.0)
     apart = gaussian_filter1d(apart[order] ** 2, 2.0)[np.argsort(order)]
     distance = np.mean(cube.distances[inside])
-    unseen = ordinary * (1 + distance + 2 * np.mean(cube.excess[inside])) / 2 + apart * min(distance / 4, 1) ** 2 / 2
+    unseen = (
+        ordinary * (1 + distance + 2 * np.mean(cube.excess[inside])) / 2
+        + apart * min(distance / 4, 1) ** 2 / 2
+    )
     scatter = np.bincount(energy, (residuals - mean[energy]) ** 2, n_energies)
     own = (scatter + 2 * np.maximum(unseen, ordinary)) / (np.maximum(counts - 1, 0) + 2)
     effective = totals**2 / np.maximum(np.bincount(energy, weights**2, n_energies), 1e-300)
@@ -175,5 +197,3 @@ def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
     imaged = cube.survey.maps.energies
     mean[imaged], variance[imaged] = 0, ordinary[imaged] / size
     return mean, variance, int(np.count_nonzero(inside & cube.survey.sampled))
-
-

@@ -128,7 +128,9 @@ class _Step:
         self._is_image = self._step.request.kind == "image"
         self._given_up = np.zeros(self._settings.n_pixels, bool)
         self._at = last_energy(ledger) if len(ledger.steps) >= max(ledger.breaks, default=0) + 1 else None
-        planned = sum(self._settings.dose(block.energy, block.pixels.size) for block in self._step.blocks.values())
+        planned = sum(
+            self._settings.dose(block.energy, block.pixels.size) for block in self._step.blocks.values()
+        )
         self._spare = self._settings.budget - analysis.ledger.dose - planned
         #: Each signal's scout over the grid.
         self._scouts = np.full((len(self._settings.signals), self._settings.n_pixels), np.nan)
@@ -163,7 +165,9 @@ class _Step:
                 missing = missing[~self._given_up[missing]]
             if missing.size:
                 roles = self._step.roles(self._settings, missing)
-                yield Visit(block.energy, missing, roles, shift, attempt > 0, self._is_image or self._by_lines)
+                yield Visit(
+                    block.energy, missing, roles, shift, attempt > 0, self._is_image or self._by_lines
+                )
         self._given_up[block.pixels[~block.read]] = True
 
     def _arrive(self, energy: int) -> Iterator[Action]:

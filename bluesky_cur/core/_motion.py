@@ -17,17 +17,19 @@ def visits(record: Record, signal: int) -> list[dict[str, Any]]:
         if block.step < record.outcome.steps:
             at = block.step, block.energy
             dy, dx = alignment.drifts.get(at, (nan, nan))[:2]
-            rows.append({
-                "step": block.step,
-                "kind": ledger.steps[block.step].request.kind,
-                "energy": float(ledger.settings.energies[block.energy]),
-                "drift_y": float(dy),
-                "drift_x": float(dx),
-                "steered_y": block.shift[0],
-                "steered_x": block.shift[1],
-                "gain": float(alignment.gains[at][signal]) if at in alignment.gains else 1.0,
-                "second_looks": len(block.looks),
-            })  # fmt: skip
+            rows.append(
+                {
+                    "step": block.step,
+                    "kind": ledger.steps[block.step].request.kind,
+                    "energy": float(ledger.settings.energies[block.energy]),
+                    "drift_y": float(dy),
+                    "drift_x": float(dx),
+                    "steered_y": block.shift[0],
+                    "steered_x": block.shift[1],
+                    "gain": float(alignment.gains[at][signal]) if at in alignment.gains else 1.0,
+                    "second_looks": len(block.looks),
+                }
+            )
     return rows
 
 

@@ -26,7 +26,10 @@ class Figures:
     noise_floor: float = nan
 
     def to_json(self) -> list[float | None]:
-        return [each if isfinite(each) else None for each in (self.estimate, self.lower, self.upper, self.noise_floor)]
+        return [
+            each if isfinite(each) else None
+            for each in (self.estimate, self.lower, self.upper, self.noise_floor)
+        ]
 
     @classmethod
     def from_json(cls, stored: list[float | None]) -> "Figures":
@@ -79,7 +82,11 @@ class MapOutcome:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "MapOutcome":
-        return cls(dict(stored["specs"]), Figures.from_json(stored["figures"]), Coarse.from_json(stored["half_widths"]))
+        return cls(
+            dict(stored["specs"]),
+            Figures.from_json(stored["figures"]),
+            Coarse.from_json(stored["half_widths"]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +103,10 @@ class SignalOutcome:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            "models": [[label, pack(np.vstack([each.offset, each.coefficients]), "<f8")] for label, each in self.models.items()],
+            "models": [
+                [label, pack(np.vstack([each.offset, each.coefficients]), "<f8")]
+                for label, each in self.models.items()
+            ],
             "figures": self.figures.to_json(),
             "regions": [[label, each.to_json()] for label, each in self.regions.items()],
             "uncertainty": self.uncertainty.to_json(),
@@ -107,7 +117,9 @@ class SignalOutcome:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "SignalOutcome":
         by_energy = np.array(unpack(stored["error_by_energy"], "<f8", (-1,)))
-        rows = {label: np.array(unpack(text, "<f8", (-1, by_energy.size))) for label, text in stored["models"]}
+        rows = {
+            label: np.array(unpack(text, "<f8", (-1, by_energy.size))) for label, text in stored["models"]
+        }
         return cls(
             {label: Model(each[1:], each[0]) for label, each in rows.items()},
             Figures.from_json(stored["figures"]),

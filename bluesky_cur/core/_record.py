@@ -45,7 +45,7 @@ class Record:
         ledger = self.ledger.copy(replace(self.settings, targets=None), closed=True)
         if self.stored is not None:
             ledger.steps = ledger.steps[: self.stored.steps]
-        return Analysis(ledger, alignment=self.stored and self.stored.alignment)
+        return Analysis(ledger, alignment=self.stored.alignment if self.stored else None)
 
     @cached_property
     def cubes(self) -> list[Reconstruction]:
@@ -75,7 +75,9 @@ class Record:
     def committed(self) -> float:
         """The dose once the open step is finished."""
         blocks = self.ledger.pending.blocks.values() if self.ledger.pending else ()
-        return self.ledger.dose + sum(self.settings.dose(each.energy, np.count_nonzero(~each.read)) for each in blocks)
+        return self.ledger.dose + sum(
+            self.settings.dose(each.energy, int((~each.read).sum())) for each in blocks
+        )
 
     @property
     def withheld(self) -> bool:
@@ -112,7 +114,11 @@ class Record:
         settings, dose = self.settings, np.zeros(self.settings.n_pixels)
         for block in self.ledger.blocks():
             exposed = block.pixels if block.step < len(self.ledger.steps) else block.pixels[block.read]
-            for pixels in exposed, np.array(block.looks, np.intp), block.lock.pixels if block.lock else exposed[:0]:
+            for pixels in (
+                exposed,
+                np.array(block.looks, np.intp),
+                block.lock.pixels if block.lock else exposed[:0],
+            ):
                 dose[pixels] += settings.dose(block.energy, 1)
         return dose.reshape(settings.shape) * settings.pixels.size / settings.full_scan
 
@@ -127,7 +133,10 @@ class Record:
         ours, cube = self.settings, self.cubes[0]
         if not cube.maps or not self.ledger.sweeps:
             raise ValueError("prior has no model to learn from: it ended before its first sweep did.")
-        curves = {label: np.vstack([model.coefficients, model.offset]).T for label, model in self.outcome.signals[0].models.items()}
+        curves = {
+            label: np.vstack([model.coefficients, model.offset]).T
+            for label, model in self.outcome.signals[0].models.items()
+        }
         # A factor of the covariance between energies, which is never formed.
         factors = []
         for label, maps in cube.maps.items():
@@ -138,7 +147,9 @@ class Record:
         if not values[0]:
             raise ValueError("prior has no model to learn from: its cube is zero.")
         order = ours.ascending
-        moved = np.array([np.interp(settings.energies, ours.energies[order], each[order]) for each in spectra.T]).T
+        moved = np.array(
+            [np.interp(settings.energies, ours.energies[order], each[order]) for each in spectra.T]
+        ).T
         strengths = values[: spectra.shape[1]] / values[0]
         if not same_grid:
             return Prior(None, moved * strengths)
@@ -150,7 +161,11 @@ class Record:
         if not alignment.registered:  # Shifts that are left alone must not add up over a series.
             offset = alignment.drift(current_images(self.ledger)[0])
             leading = np.array([resampled(each.reshape(ours.shape), offset).ravel() for each in leading])
-        whole = [ours.pixels_of(step.request.whole) for step in self.ledger.steps if step.request.kind == "sweep"]
+        whole = [
+            ours.pixels_of(step.request.whole) for step in self.ledger.steps if step.request.kind == "sweep"
+        ]
         earlier = self.ledger.prior.burnt if self.ledger.prior else whole[0][:0]
-        burnt = np.unique(np.concatenate([*whole, earlier if earlier.size < ours.pixels.size / 2 else earlier[:0]]))
+        burnt = np.unique(
+            np.concatenate([*whole, earlier if earlier.size < ours.pixels.size / 2 else earlier[:0]])
+        )
         return Prior(leading, moved * strengths, burnt)

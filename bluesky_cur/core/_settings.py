@@ -67,7 +67,10 @@ class Settings:
     max_time: float | None = _setting(None, lambda value, _: _checks.positive("max_time", value, "seconds"))
     seed: int = _setting(0, lambda value, _: _checks.seed(value))
     costs: Costs | None = _setting(
-        None, lambda value, known: Costs.checked(value, known["energies"].size), Costs.to_json, lambda value, _: Costs(**value)
+        None,
+        lambda value, known: Costs.checked(value, known["energies"].size),
+        Costs.to_json,
+        lambda value, _: Costs(**value),
     )
     references: Floats | None = _packed(
         lambda value, known: _checks.references(value, known["energies"].size),
@@ -228,7 +231,11 @@ class Settings:
 
     def dose(self, energy: int, exposures: float) -> float:
         """Exposures, counted by their dwell."""
-        return exposures * self.costs.dwells[energy] / self.costs.dwell if self.costs and self.costs.dwells else exposures
+        return (
+            exposures * self.costs.dwells[energy] / self.costs.dwell
+            if self.costs and self.costs.dwells
+            else exposures
+        )
 
     @cached_property
     def full_scan(self) -> float:

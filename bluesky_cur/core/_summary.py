@@ -19,7 +19,9 @@ def outcome(analysis: Analysis, *, withheld: bool = False) -> Outcome:
     settings, maps = analysis.settings, {}
     for spec in settings.targets or ():
         parts = analysis.of(signal_of(spec, settings.signals))
-        found = [(part, each) for part in parts for each in part.maps if each.measure.spec["name"] == spec["name"]]
+        found = [
+            (part, each) for part in parts for each in part.maps if each.measure.spec["name"] == spec["name"]
+        ]
         if found:
             maps[spec["name"]] = map_outcome(found, withheld=withheld)
     signals = tuple(_signal(analysis, signal, withheld) for signal in range(len(settings.signals)))
@@ -29,17 +31,27 @@ def outcome(analysis: Analysis, *, withheld: bool = False) -> Outcome:
 def map_outcome(found: Sequence[tuple[Part, MapError]], *, withheld: bool) -> MapOutcome:
     settings = found[0][0].survey.settings
     counts = np.array([each.present.sum() for _, each in found])
-    squares = np.array([[*part.map_squares(each), each.from_noise(part.squares["noise"])] for part, each in found])
-    figures = Figures(*np.sqrt(counts[counts > 0] @ squares[counts > 0] / counts.sum()).tolist()) if counts.any() else Figures()
+    squares = np.array(
+        [[*part.map_squares(each), each.from_noise(part.squares["noise"])] for part, each in found]
+    )
+    figures = (
+        Figures(*np.sqrt(counts[counts > 0] @ squares[counts > 0] / counts.sum()).tolist())
+        if counts.any()
+        else Figures()
+    )
     widths = np.full((len(found[0][1].scores), settings.n_pixels), nan)
     if withheld or any(_doubted(part) for part, _ in found):
         figures = replace(figures, lower=nan, upper=nan)
     else:
         for part, each in found:
             gain = each.from_gain(part.health.gain_variance if part.health else 0.0)
-            widths[:, part.survey.maps.pixels] = np.hypot(each.half_widths(settings.confidence), 2 * sqrt(gain))
+            widths[:, part.survey.maps.pixels] = np.hypot(
+                each.half_widths(settings.confidence), 2 * sqrt(gain)
+            )
             widths[:, part.survey.maps.pixels[~(each.amount >= 0.5 * each.least)]] = nan
-    return MapOutcome({part.label: stored_target(each.measure.spec) for part, each in found}, figures, Coarse.of(widths))
+    return MapOutcome(
+        {part.label: stored_target(each.measure.spec) for part, each in found}, figures, Coarse.of(widths)
+    )
 
 
 def report(analysis: Analysis, published: Outcome, choice: Choice) -> Report:
@@ -60,9 +72,14 @@ def report(analysis: Analysis, published: Outcome, choice: Choice) -> Report:
         fraction=ledger.fraction,
         n_images=np.unique(np.concatenate([survey.maps.energies for survey in surveys])).size,
         n_spectra=sum(each.size for each in roles),
-        n_probes=np.unique(np.concatenate([
-            survey.readings.pixel[survey.readings.role == Role.PROBE] // settings.unit_width for survey in surveys
-        ])).size,
+        n_probes=np.unique(
+            np.concatenate(
+                [
+                    survey.readings.pixel[survey.readings.role == Role.PROBE] // settings.unit_width
+                    for survey in surveys
+                ]
+            )
+        ).size,
         n_excluded=int(np.count_nonzero(ledger.excluded)),
         confidence=settings.confidence,
         estimate=figures.estimate,
@@ -79,7 +96,7 @@ def report(analysis: Analysis, published: Outcome, choice: Choice) -> Report:
         drift=analysis.tracker.extent if settings.drift != "ignore" else nan,
         gain_scatter=sqrt(max(health.gain_variance for health in healths)) if healths else nan,
         **paper,
-    )  # fmt: skip
+    )
 
 
 def details(analysis: Analysis, published: Outcome) -> list[dict]:
@@ -93,12 +110,21 @@ def details(analysis: Analysis, published: Outcome) -> list[dict]:
         if prefix:
             rows.append((f"signal_{name}", signal.figures, settings.threshold_of(index)))
         if settings.labels is not None:
-            rows += [(f"region_{prefix}{label}", each, settings.threshold_of(index)) for label, each in signal.regions.items()]
+            rows += [
+                (f"region_{prefix}{label}", each, settings.threshold_of(index))
+                for label, each in signal.regions.items()
+            ]
     return [
-        {"step": published.steps - 1, "target": name, "estimate": each.estimate, "lower": each.lower,
-         "upper": each.upper, "tolerance": nan if limit is None else limit}
+        {
+            "step": published.steps - 1,
+            "target": name,
+            "estimate": each.estimate,
+            "lower": each.lower,
+            "upper": each.upper,
+            "tolerance": nan if limit is None else limit,
+        }
         for name, each, limit in rows
-    ]  # fmt: skip
+    ]
 
 
 def tested(before: Analysis, after: Analysis) -> dict[str, float]:
@@ -163,4 +189,6 @@ def _probes(part: Part) -> tuple[tuple[int, np.ndarray], ...]:
     ranked = np.argsort(np.nansum(residuals**2, axis=0))
     spectra = readings.spectra(readings.values[part.signal])[:, use] - residuals
     pixels = readings.pixel[readings.columns[0][use]]
-    return tuple((int(pixels[at]), spectra[:, at]) for at in dict.fromkeys(ranked[[(use.size - 1) // 2, -1]].tolist()))
+    return tuple(
+        (int(pixels[at]), spectra[:, at]) for at in dict.fromkeys(ranked[[(use.size - 1) // 2, -1]].tolist())
+    )

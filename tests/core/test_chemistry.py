@@ -59,7 +59,9 @@ def test_each_pixel_is_covered_and_so_are_the_unusual_ones(unit):
 def test_shares_on_the_simplex_are_the_least_squares_ones():
     rng = np.random.default_rng(0)
     references, spectra = rng.random((12, 4)), rng.random((12, 6))
-    for shares, spectrum in zip(on_simplex(references.T @ references, references.T @ spectra).T, spectra.T, strict=True):
+    for shares, spectrum in zip(
+        on_simplex(references.T @ references, references.T @ spectra).T, spectra.T, strict=True
+    ):
         expected = minimize(
             lambda x, spectrum=spectrum: np.sum((references @ x - spectrum) ** 2), np.full(4, 0.25),
             bounds=[(0, 1)] * 4, constraints={"type": "eq", "fun": lambda x: x.sum() - 1}, tol=1e-12,
@@ -102,7 +104,9 @@ def test_a_tolerance_below_the_noise_is_refused_early():
     assert "tolerance of 0.002 is below" in result.warnings[0]
 
 
-@pytest.mark.parametrize("options", [{}, {"strategy": "curiss"}, {"costs": {"dwell": 0.01, "energy_move": 10}}])
+@pytest.mark.parametrize(
+    "options", [{}, {"strategy": "curiss"}, {"costs": {"dwell": 0.01, "energy_move": 10}}]
+)
 def test_included_energies_are_always_imaged(options):
     result = run(threshold=0.1, include=[7112.1, 7050], **options)
     for energy in 7112.1, 7050:

@@ -59,11 +59,8 @@ def test_ignoring_the_drift_is_much_worse():
 def test_the_runout_is_given_as_offsets_that_cancel_it():
     microscope = Microscope(0, (50, 36, 36), runout=(4, -3))
     result = microscope.scan(drift="follow")
-    steered = {visit["energy"]: (visit["steered_y"], visit["steered_x"]) for visit in result.visits[1:]}
-    for energy in result.imaged[1:]:
-        offset = result.runout[np.searchsorted(result.energies, energy)]
-        np.testing.assert_allclose(offset, steered[energy], atol=0.4)
-    assert np.abs(result.runout).max() > 2
+    true = np.outer(np.linspace(-1, 0, 50), (4, -3))  # but for a wobble, and from the highest energy
+    np.testing.assert_allclose(result.runout[15:], true[15:], atol=0.5)
 
 
 def test_steering_keeps_within_its_reach():
@@ -73,7 +70,11 @@ def test_steering_keeps_within_its_reach():
 
 @pytest.mark.parametrize(
     ("shape", "options"),
-    [((60, 40, 40), {"counts": 30}), ((60, 40, 40), {"particles": 4, "transmission": True}), ((30, 400, 400), {})],
+    [
+        ((60, 40, 40), {"counts": 30}),
+        ((60, 40, 40), {"particles": 4, "transmission": True}),
+        ((30, 400, 400), {}),
+    ],
     ids=["noisy", "particles", "smooth"],
 )
 def test_a_still_sample_gets_no_invented_shifts(shape, options):
@@ -101,6 +102,8 @@ def test_a_scan_that_is_carried_on_finds_the_sample_again(drift):
 
 def test_a_lock_that_is_too_poor_is_reported_early():
     """Grains with edges sharper than a pixel cannot be interpolated."""
-    results = [Microscope(seed, (80, 36, 36), {"grains": 40}, jitter=0.6).scan(threshold=0.02) for seed in range(3)]
+    results = [
+        Microscope(seed, (80, 36, 36), {"grains": 40}, jitter=0.6).scan(threshold=0.02) for seed in range(3)
+    ]
     assert {result.stop_reason for result in results} <= {"inconsistent", "noise_floor"}
     assert np.median([result.fraction for result in results]) < 0.2

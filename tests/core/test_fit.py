@@ -25,7 +25,10 @@ def test_a_probe_is_scored_by_a_fit_without_it(unit, role):
     chosen = readings.group == readings.group[ours][ours.sum() // 2]
     readings.values[0, chosen] += 0.02
     after = cross_fit(found.survey, 0)
-    followed, leaked = (1 - np.mean((new - old)[chosen]) / 0.02 for old, new in ((before.seen, after.seen), (before.unseen, after.unseen)))
+    followed, leaked = (
+        1 - np.mean((new - old)[chosen]) / 0.02
+        for old, new in ((before.seen, after.seen), (before.unseen, after.unseen))
+    )
     assert abs(leaked) < 0.25 * followed
 
 

@@ -14,7 +14,8 @@ UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 def test_steady_scans_are_neither_flagged_nor_registered(unit):
     cases = [(1e4, 0.03), (200, 0.1), (30, None)]
     results = [
-        Microscope(seed, counts=cases[seed % 3][0]).scan(unit=unit, threshold=cases[seed % 3][1]) for seed in range(30)
+        Microscope(seed, counts=cases[seed % 3][0]).scan(unit=unit, threshold=cases[seed % 3][1])
+        for seed in range(30)
     ]
     assert rare(sum(each.stop_reason == "inconsistent" or each.registered for each in results), 30, 0.01)
 

@@ -145,9 +145,13 @@ def test_eight_energies_are_not_refused_as_noisy(real_file):
 
 def test_two_readings_of_one_entry_give_the_noise_on_few_energies():
     sample = phantom((8, 40, 40), counts=None)
-    result = simulate(SimSource(sample.cube, sample.energies, counts=2500), sample.energies, max_fraction=1, seed=0)
+    result = simulate(
+        SimSource(sample.cube, sample.energies, counts=2500), sample.energies, max_fraction=1, seed=0
+    )
     noise = np.sqrt(sample.cube.sum() / 2500) / np.linalg.norm(sample.cube)
-    assert next(row for row in result.history[::-1] if row["noise_floor"] > 0)["noise_floor"] == pytest.approx(noise, rel=0.4)
+    assert next(row for row in result.history[::-1] if row["noise_floor"] > 0)[
+        "noise_floor"
+    ] == pytest.approx(noise, rel=0.4)
 
 
 def test_a_saturated_grain_keeps_its_other_energies():
@@ -167,6 +171,10 @@ def test_the_error_at_each_energy_is_known(real_file, name, threshold):
     cube, shares = read_cube(real_file(name)), []
     for seed in range(3):
         result = simulate(cube.values, cube.energies, threshold=threshold, seed=seed)
-        true = np.linalg.norm(result.cube - cube.values, axis=(1, 2)) / np.linalg.norm(cube.values, axis=(1, 2))
-        shares.append(np.mean(np.abs(np.log(result.error_by_energy[true > 0] / true[true > 0])) < np.log(1.5)))
+        true = np.linalg.norm(result.cube - cube.values, axis=(1, 2)) / np.linalg.norm(
+            cube.values, axis=(1, 2)
+        )
+        shares.append(
+            np.mean(np.abs(np.log(result.error_by_energy[true > 0] / true[true > 0])) < np.log(1.5))
+        )
     assert np.mean(shares) >= 0.9

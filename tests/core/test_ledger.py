@@ -27,7 +27,11 @@ def test_crossings_are_measured_and_each_visit_has_its_own_scattered_probes():
     assert ledger.dose == 12 + 4 * 3 + 4 + 12
     step = ledger.steps[1]
     assert step.blocks[1].pixels.tolist() == [1, 2, 3, 6, 7]
-    assert step.roles(ledger.settings, np.array([1, 2, 6])).tolist() == [Role.SKELETON, Role.SCATTERED, Role.PROBE]
+    assert step.roles(ledger.settings, np.array([1, 2, 6])).tolist() == [
+        Role.SKELETON,
+        Role.SCATTERED,
+        Role.PROBE,
+    ]
 
 
 def test_a_longer_dwell_is_more_dose():
@@ -76,4 +80,7 @@ def test_an_energy_is_approached_as_a_full_scan_does():
 
 
 def test_a_request_survives_json():
-    np.testing.assert_equal(vars(Request.from_json(SWEEP.to_json())), {k: v for k, v in vars(SWEEP).items() if k in SWEEP.__dataclass_fields__})
+    np.testing.assert_equal(
+        vars(Request.from_json(SWEEP.to_json())),
+        {k: v for k, v in vars(SWEEP).items() if k in SWEEP.__dataclass_fields__},
+    )

@@ -29,7 +29,7 @@ def certifiable(survey: Survey) -> bool:
     readings = survey.readings
     groups = np.unique(readings.group[readings.role == Role.SCATTERED]).size
     unvisited = np.setdiff1d(np.flatnonzero(~readings.swept), survey.maps.energies).size
-    return groups >= 4 and (not unvisited or np.count_nonzero(readings.energy_probabilities < 1) >= 2)
+    return groups >= 4 and (not unvisited or int(np.sum(readings.energy_probabilities < 1)) >= 2)
 
 
 class CubeError:
@@ -51,10 +51,14 @@ class CubeError:
         groups = np.bincount(readings.group, terms)[np.unique(readings.group[scattered])]
         by_energy = np.bincount(readings.energy, terms, drawn.size)[drawn]
         #: The estimate's variance, from the draw of places and from the draw of energies.
-        self.variances = np.array([
-            np.sum(np.diff(groups) ** 2) / 2,
-            by_energy.var(ddof=1) * np.sum(1 - readings.energy_probabilities[drawn]) if drawn.sum() > 1 else 0.0,
-        ])  # fmt: skip
+        self.variances = np.array(
+            [
+                np.sum(np.diff(groups) ** 2) / 2,
+                by_energy.var(ddof=1) * np.sum(1 - readings.energy_probabilities[drawn])
+                if drawn.sum() > 1
+                else 0.0,
+            ]
+        )
         counts = np.maximum([groups.size - 1, drawn.sum() - 1], 1)
         shares = self.variances / (self.variances.sum() or 1.0)
         freedom = 1 / max(np.sum(shares**2 / counts), 1e-9)
@@ -65,16 +69,26 @@ class CubeError:
         if drawn.any():
             excess = by_energy.sum()
             rest = self.squared - by_energy.sum()
-            usual = rest * np.sum(1 / readings.energy_probabilities[drawn]) / max(np.sum(readings.swept & ~drawn), 1)
-            self.from_skipping = 0.3 * max(excess - usual, 0) + 0.3 * self.squared * (self.factor - 1) * shares[1]
+            usual = (
+                rest
+                * np.sum(1 / readings.energy_probabilities[drawn])
+                / max(np.sum(readings.swept & ~drawn), 1)
+            )
+            self.from_skipping = (
+                0.3 * max(excess - usual, 0) + 0.3 * self.squared * (self.factor - 1) * shares[1]
+            )
         self.norms = {name: self._norm(name) + self.squared for name in ("total", "contrast")}
 
     def _weights(self) -> Floats:
         survey, readings = self.survey, self.survey.readings
         use = (readings.role == Role.SCATTERED) & readings.good[self.signal]
         # Sweeps that visit one energy share it by their numbers of probes.
-        drawn = {(id(request), energy): max(request.scattered_counts.mean(), 1e-9)
-                 for request in readings.sweeps if request.scattered.size for energy in request.energies.tolist()}  # fmt: skip
+        drawn = {
+            (id(request), energy): max(request.scattered_counts.mean(), 1e-9)
+            for request in readings.sweeps
+            if request.scattered.size
+            for energy in request.energies.tolist()
+        }
         totals = np.bincount([energy for _, energy in drawn], list(drawn.values()), readings.swept.size)
         shares = np.zeros(len(readings.blocks))
         for index, (block, request) in enumerate(zip(readings.blocks, readings.requests, strict=True)):
@@ -91,7 +105,9 @@ class CubeError:
         # What has been read is not in error.
         unread = 1 - readings.probability * readings.energy_probabilities[readings.energy]
         skipped = readings.energy_probabilities[readings.energy] < 1
-        predicted = (survey.predicted[readings.place] | skipped) & ~np.isin(readings.energy, survey.maps.energies)
+        predicted = (survey.predicted[readings.place] | skipped) & ~np.isin(
+            readings.energy, survey.maps.energies
+        )
         return weights * unread * predicted
 
     def _norm(self, metric: str) -> float:
@@ -148,38 +164,42 @@ class CubeError:
     def excess(self) -> Floats:
         """Each pixel's allowance over an ordinary pixel's squared error."""
         survey = self.survey
-        excess = self.distances - _UNLIKE
+        # One reading of its own kind at each energy would bring a pixel within `redundancy`.
+        excess = self.distances - max(_UNLIKE, self.fit.redundancy)
         if survey.settings.unit == "line":  # Lines meet a layer seldom, and its pixels are unlike together.
-            along = uniform_filter1d(np.minimum(self.distances, 2 * _UNLIKE), STRETCH, mode="nearest")
+            along = uniform_filter1d(np.minimum(self.distances, _UNLIKE), 2 * STRETCH, mode="nearest")
             excess = np.maximum(excess, np.minimum(along, self.distances) - _UNLIKE / 2)
         return TUNING.novelty * np.maximum(excess, 0) * (survey.maps.valid & ~survey.sampled)
 
     @cached_property
     def hot_spots(self) -> tuple[Floats, float]:
-        """The squared error that probes found at each pixel far beyond what is usual at their energy, and in all."""
+        """The squared error that probes found far beyond the usual: at each pixel, and in all."""
         readings = self.survey.readings
         squares = np.bincount(readings.group, self.fit.unseen**2 * (self.weights > 0))
         sizes = np.bincount(readings.group, self.sizes[readings.place])
         usual = np.median((squares / sizes)[squares > 0]) if squares.any() else 0.0
         hot = squares > _UNLIKE * max(usual, self.rate / self.levels.size) * sizes
         terms = self.weights * self.fit.unseen**2 * hot[readings.group]
-        return np.bincount(readings.place, terms, self.sizes.size), float(terms.sum())
+        return np.bincount(readings.place, terms, self.sizes.size).astype(float), float(terms.sum())
 
     @cached_property
     def white_share(self) -> float:
-        """The share of the whole spectra's squared residual that neighbouring energies do not have in common."""
+        """The share of the whole spectra's squared residual that neighbouring energies do not share."""
         readings = self.survey.readings
         rows = self.survey.settings.ascending
         rows = rows[readings.swept[rows] & ~np.isin(rows, self.survey.maps.energies)]
         residuals = readings.spectra(self.fit.seen / np.sqrt(self.sizes[readings.place]))[rows]
-        return float(min(np.nansum(np.diff(residuals, 2, axis=0) ** 2) / 6 / (np.nansum(residuals**2) or 1.0), 1))
+        return float(
+            min(np.nansum(np.diff(residuals, 2, axis=0) ** 2) / 6 / (np.nansum(residuals**2) or 1.0), 1)
+        )
 
     def unlike(self, error: float) -> Bools:
         """The pixels whose allowance makes them four times worse than this relative error allows a pixel."""
-        # One reading of its own kind at each energy would bring a pixel within this distance.
-        alone = self.distances > max(_UNLIKE, self.fit.redundancy)
+        alone = self.distances > max(_UNLIKE, 3 * self.fit.redundancy)
         # Where there is no noise to go by, distances only tell what differs, and not by how much.
-        return alone & ((self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]) | (self.excess > 1e4))
+        return alone & (
+            (self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]) | (self.excess > 1e4)
+        )
 
     def misregistered(self, functionals: Floats | None = None) -> Floats:
         """The squared error at each pixel, of its spectrum or of functionals of it, from misplaced images."""
@@ -187,7 +207,9 @@ class CubeError:
         rows = survey.maps.rows(self.signal)
         coefficients = self.fit.model.coefficients[rows]
         weights = np.sum((coefficients if functionals is None else coefficients @ functionals.T) ** 2, axis=1)
-        for image, weight in zip(survey.maps.values[rows], weights if survey.shift_variance else (), strict=False):
+        for image, weight in zip(
+            survey.maps.values[rows], weights if survey.shift_variance else (), strict=False
+        ):
             found += survey.shift_variance * weight * survey.steepness(image)
         return found
 
@@ -244,7 +266,9 @@ class CubeError:
         spectra = readings.spectra(values / np.sqrt(self.sizes[readings.place]))[survey.settings.ascending]
         spectra = spectra[readings.swept[survey.settings.ascending]]
         noise = plateau(spectra[:, np.isfinite(spectra).all(axis=0)])
-        return float(np.minimum(noise * self.sizes.sum(where=survey.maps.valid) * readings.swept.size, self.squared))
+        return float(
+            np.minimum(noise * self.sizes.sum(where=survey.maps.valid) * readings.swept.size, self.squared)
+        )
 
     def paper(self, confidence: float, rng: np.random.Generator) -> dict[str, float]:
         """The paper's estimate and intervals, absolute and squared.

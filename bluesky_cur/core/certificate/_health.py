@@ -59,23 +59,32 @@ class Health:
             if np.count_nonzero(use) >= 2:
                 roots = np.sqrt(cube.sizes[readings.place[use]])
                 values = readings.values[cube.signal, use] / roots
-                predicted = values - (cube.fit.seen[use] - self._earlier(readings.blocks[index].energy, use)) / roots
+                predicted = (
+                    values - (cube.fit.seen[use] - self._earlier(readings.blocks[index].energy, use)) / roots
+                )
                 # Off the grid, the two readings are not of quite the same place, and their misfit is not noise.
                 visits.append(Comparison.of(values, predicted, shared=cube.survey.registered / 4))
                 levels.append(cube.levels[readings.blocks[index].energy])
                 if readings.blocks[index].energy == cube.survey.maps.energies[0]:
                     limit = max(DISAGREES * cube.levels.min(), MATTERS**2 * visits[-1].level)
-                    self.same_sample = visits[-1].difference <= max(limit, 2 * DISAGREES * self.repeated * visits[-1].level)
+                    self.same_sample = visits[-1].difference <= max(
+                        limit, 2 * DISAGREES * self.repeated * visits[-1].level
+                    )
                 total += np.sum((values - predicted) ** 2), values @ values, predicted @ predicted
         if not visits:
             self.disagreement = nan
-            asked = any(block.pixels.size and not block.read.any() for block in readings.blocks if block.step == step)
+            asked = any(
+                block.pixels.size and not block.read.any() for block in readings.blocks if block.step == step
+            )
             return "silent" if asked else None, visits
         self.disagreement = sqrt(2 * total[0] / (total[1:].sum() or 1.0))
         typical = cube.norms["total"] / cube.gram[-1, -1] / cube.levels.size
         lost = total[0] > DISAGREES * sum(levels) and not total[2] / 2 <= total[1] <= 2 * total[2]
         # One visit can fall on a place that the model fits badly. A changed sample shows in most.
-        shown = [(each.misfit, max(DISAGREES * level, MATTERS**2 * typical)) for each, level in zip(visits, levels, strict=True)]
+        shown = [
+            (each.misfit, max(DISAGREES * level, MATTERS**2 * typical))
+            for each, level in zip(visits, levels, strict=True)
+        ]
         telling = sum(each.level > 4 * limit for each, (_, limit) in zip(visits, shown, strict=True))
         changed = sum(misfit > limit for misfit, limit in shown) > max(telling, 1) / 2
         return "changed" if changed or (lost and self.disagreement > 0.25) else None, visits

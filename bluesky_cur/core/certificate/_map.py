@@ -65,7 +65,7 @@ class MapError:
 
     @cached_property
     def scales(self) -> Floats:
-        """Each pixel's expected squared error, but for one factor: noisy, faint and unusual ones are worse."""
+        """Each pixel's expected squared error, but for a factor. Noisy, faint and odd ones are worse."""
         cube = self.cube
         amount = np.fmax(self.amount / self.least, 0.5) if self.least > 0 else 1.0
         return cube.sizes * amount ** (2 * self._power) * (1 + cube.distances / 2)
@@ -96,7 +96,9 @@ class MapError:
             return
         squares = np.mean(self.scores**2, axis=0)
         # Between a plain mean, which trusts the scales, and one by inclusion probability, which is noisy.
-        weights = np.sqrt(scales / readings.probability[last].clip(None, np.median(readings.probability[last]) * 4))
+        weights = np.sqrt(
+            scales / readings.probability[last].clip(None, np.median(readings.probability[last]) * 4)
+        )
         weights /= weights.sum()
         rate = float(weights @ squares)
         if readings.probes_choose:  # Each energy was the best of many for these very probes.
@@ -109,7 +111,9 @@ class MapError:
         self._others = self._elsewhere(last, residuals)
         self.freedom = group.max() + 1
         self.squared = rate * float(np.mean(self.scales * survey.predicted, where=self.present))
-        self.allowance = rate * float(np.mean(self.scales * cube.excess / (1 + cube.distances / 2), where=self.present))
+        self.allowance = rate * float(
+            np.mean(self.scales * cube.excess / (1 + cube.distances / 2), where=self.present)
+        )
         self.squared *= sqrt(self._others)
         self.factor = bound_factor(spread, self.freedom + 4, self.risk) * max(sqrt(self._others), 1.0)
         if lines:  # A few lines cannot show how lines differ. The scattered ones do.
@@ -140,7 +144,9 @@ class MapError:
     def from_noise(self, noise: float) -> float:
         """The squared error that a full scan's own map has, if the cube's has `noise` from noise."""
         cube = self.cube
-        levels = cube.levels * noise / (cube.levels.sum() * cube.sizes.sum(where=cube.survey.maps.valid) or 1.0)
+        levels = (
+            cube.levels * noise / (cube.levels.sum() * cube.sizes.sum(where=cube.survey.maps.valid) or 1.0)
+        )
         return float(np.mean(self.slopes**2 @ levels)) * self.sensitivity
 
     @cached_property

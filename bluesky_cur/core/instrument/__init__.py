@@ -21,6 +21,7 @@ __all__ = [
     "current_steps",
     "current_visits",
     "filled",
+    "resampled",
     "wild_in_image",
     "wild_in_visit",
     "with_gains",

@@ -86,7 +86,11 @@ def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], energy: int, be
     """The first sweep's drift at an energy, and what had crept in by the latest image before a step."""
     latest = [block for block in current_images(ledger) if block.step < before or not block.step][-1:]
     first = next(current_steps(ledger, "sweep"), before)
-    visits = [block for block in ledger.steps[first].blocks.values() if key(block) in drifts] if first < before else []
+    visits = (
+        [block for block in ledger.steps[first].blocks.values() if key(block) in drifts]
+        if first < before
+        else []
+    )
     if not latest or key(latest[0]) not in drifts:
         return np.zeros(2)
     if not visits:
@@ -95,7 +99,9 @@ def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], energy: int, be
     swept = energies[[block.energy for block in visits]]
 
     def near(index: int) -> Floats:
-        return np.mean([drifts[key(visits[row])][:2] for row in np.argsort(np.abs(swept - energies[index]))[:7]], axis=0)
+        return np.mean(
+            [drifts[key(visits[row])][:2] for row in np.argsort(np.abs(swept - energies[index]))[:7]], axis=0
+        )
 
     crept = drifts[key(latest[0])][:2] - near(latest[0].energy)
     return near(energy) + crept * (latest[0].step > first)

@@ -76,11 +76,19 @@ def crossings(ledger: Ledger, alignment: Alignment) -> list[Crossing]:
                 fresh = Comparison.of(values[worn == 0], swept[worn == 0])
                 ratio = (2 + fresh.gain) / max(2 - fresh.gain, 1e-9)
                 wear = np.mean((values - ratio * swept)[worn > 0] ** 2)
-                damaged = bool(wear > max(floor, np.mean(slack[worn > 0] ** 2), 2 * DISAGREES * fresh.misfit) and fresh.misfit < floor)
+                damaged = bool(
+                    wear > max(floor, np.mean(slack[worn > 0] ** 2), 2 * DISAGREES * fresh.misfit)
+                    and fresh.misfit < floor
+                )
                 damaged &= abs(fresh.gain) < 0.25
-            dark = abs(whole.gain) > max(0.5, 4 * np.sqrt(whole.variance)) and whole.difference > 2 * DISAGREES * noise
+            dark = (
+                abs(whole.gain) > max(0.5, 4 * np.sqrt(whole.variance))
+                and whole.difference > 2 * DISAGREES * noise
+            )
             share = whole.misfit / 2 / whole.level if whole.level else 0.0
-            found.append(Crossing(image, signal, whole, damaged or whole.misfit > floor or dark, damaged, share))
+            found.append(
+                Crossing(image, signal, whole, damaged or whole.misfit > floor or dark, damaged, share)
+            )
     return found
 
 
@@ -119,8 +127,12 @@ def _roughness(ledger: Ledger, visit: Block, signal: int) -> float:
     blocks = list(step.blocks.values())
     row = blocks.index(visit)
     pixels = ledger.settings.pixels_of(step.request.whole)
-    near = [(block, *block.locate(pixels)) for block in blocks[max(row - 4, 0) : row + 5] if block.pixels.size]
-    values = np.array([np.where(present, block.values[signal, columns], np.nan) for block, columns, present in near])
+    near = [
+        (block, *block.locate(pixels)) for block in blocks[max(row - 4, 0) : row + 5] if block.pixels.size
+    ]
+    values = np.array(
+        [np.where(present, block.values[signal, columns], np.nan) for block, columns, present in near]
+    )
     values = values[:, np.isfinite(values).all(axis=0)]
     if len(values) < 3 or not values.size:
         return np.inf

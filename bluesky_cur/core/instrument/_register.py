@@ -17,7 +17,7 @@ _MOST_PLACES = 6000
 _PARTS = 5
 _SCALES, _CLEAR = (1, 2, 4, 8), 10.0
 #: Neighbouring pixels of a filtered image share their noise, over about this many.
-_CORRELATED = 8.0
+_CORRELATED = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Registration:
     error: float
 
 
-def detail(image: Floats, scale: int = 1) -> Floats:
+def detail(image: Floats, scale: int = 1, widths: tuple[float, float] = (0.6, 1.0)) -> Floats:
     """Keep the scales that show position. Finer ones are mostly noise, and coarser ones chemistry."""
     known = np.isfinite(image)
 
@@ -38,7 +38,7 @@ def detail(image: Floats, scale: int = 1) -> Floats:
             return values
         return values / np.maximum(ndimage.gaussian_filter(known * 1.0, width * scale, truncate=3), 1e-9)
 
-    return np.where(known, blurred(0.7) - blurred(2.0), np.nan)
+    return np.where(known, blurred(widths[0]) - blurred(widths[1]), np.nan)
 
 
 def finest_scale(image: Floats) -> tuple[int, float]:
@@ -47,8 +47,10 @@ def finest_scale(image: Floats) -> tuple[int, float]:
     noise = np.nanmean(rough**2) / 36 if np.isfinite(rough).any() else 0.0
     scale, clarity = 1, 0.0
     for scale in _SCALES:
-        # This is the share of white noise that `detail` lets through.
-        clarity = float(np.nanmean(detail(image, scale) ** 2) / (0.11 / scale**2 * noise or np.inf))
+        # This is the share of white noise that these widths let through.
+        clarity = float(
+            np.nanmean(detail(image, scale, (0.7, 2.0)) ** 2) / (0.11 / scale**2 * noise or np.inf)
+        )
         if clarity > _CLEAR or not noise or min(image.shape) < 6 * scale * SMALLEST_FIELD:
             break
     return scale, clarity

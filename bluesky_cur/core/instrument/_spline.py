@@ -28,7 +28,7 @@ class Splines:
     """Cubic splines through a stack of maps, (map, y, x). A pixel that any map lacks is outside."""
 
     def __init__(self, maps: Floats) -> None:
-        self.known: Bools = np.isfinite(maps).all(axis=0)
+        self.known: Bools = np.asarray(np.isfinite(maps).all(axis=0))
         self._width = maps.shape[2] + 2 * _PAD
         self._knots = np.empty(((maps.shape[1] + 2 * _PAD) * self._width, len(maps)))
         for index, one in enumerate(maps):
@@ -50,7 +50,9 @@ class Splines:
             )
             pairs = [(down, along), (d_down, along), (down, d_along)][: found.shape[1]]
             weights = np.stack([(a[:, :, None] * b[:, None]).reshape(-1, 16) for a, b in pairs], axis=1)
-            found[part] = weights @ self._knots.take((row * self._width + column)[:, None] + self._around, axis=0)
+            found[part] = weights @ self._knots.take(
+                (row * self._width + column)[:, None] + self._around, axis=0
+            )
         return found if slopes else found[:, 0]
 
 

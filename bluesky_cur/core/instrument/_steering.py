@@ -43,7 +43,7 @@ class Steering:
         sizes = np.bincount(allowed // settings.unit_width, inner.ravel()[allowed] + 1e-9 * slopes.max())
         count = _LOCK_PLACES if settings.unit == "pixel" else 2
         rng = np.random.default_rng([settings.seed, len(self._ledger.steps), 2])
-        return draw(inclusion_probabilities(sizes, count), rng, np.arange(sizes.size))
+        return draw(inclusion_probabilities(sizes.astype(float), count), rng, np.arange(sizes.size))
 
     def hear(self, block: Block, *, trust: float = 0.5) -> None:
         """Take a finished visit. `trust` is the share of what it alone says that the next one follows."""

@@ -1,4 +1,4 @@
-"""Where the sample was at each visit of a sweep. A visit's readings are a sparse image, and can be aligned."""
+"""Where the sample was at each visit of a sweep. A visit is a sparse image, and can be aligned."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Search:
 
     def __init__(self, scout: Floats, reach: float) -> None:
         self._span = span = int(min(reach, min(scout.shape) // 3))
-        self.shifts = np.stack(np.mgrid[-span : span + 1, -span : span + 1], axis=-1).astype(float)
+        self.shifts = np.moveaxis(np.mgrid[-span : span + 1, -span : span + 1], 0, -1).astype(float)
         self._shape, level = scout.shape, filled(scout)
         level = (level - level.mean()) / (level.std() or 1.0)
         padded = np.pad(level, 2 * span, mode="edge").astype(np.float32)

@@ -50,17 +50,23 @@ class Tracker:
             return alignment
         drifts = {at: each.motion for at, each in found.items()}
         errors = {at: each.error**2 for at, each in found.items()}
+        borrowed: dict[Key, float] = {}
         visits = [block for kind in ("sweep", "repeat") for block in current_visits(ledger, kind)]
         if visits := [block for block in visits if block.pixels.size]:
             self._visits(visits, drifts, errors)
-            self._borrow(drifts, [block for block in images if np.isinf(errors[key(block)])], visits)
+            borrowed = self._borrow(
+                drifts, errors, [block for block in images if np.isinf(errors[key(block)])], visits
+            )
         steered = any(any(block.shift) for block in ledger.blocks() if block.step < len(ledger.steps))
         # Later sweeps go to unusual places, which can mislead. A check speaks only for what a break did.
         first = [block for block in visits if block.step == visits[0].step]
         since = [block for block in visits if jumps and ledger.breaks and block.step == ledger.breaks[-1]]
         since = [block for block in since if errors[key(block)] < LEFT_ALONE]
         jump = np.median([drifts[key(block)][:2] for block in since], axis=0) if since else np.zeros(2)
-        variance = float(np.median([errors[key(block)] for block in images[1:] if errors[key(block)] < np.inf] or [0.0]))
+        # Later images are registered against the second too, and inherit its error.
+        later = [borrowed.get(key(block), errors[key(block)]) for block in images[1:]]
+        later = [each for each in later if each < self._scale**2] or [0.0]
+        variance = float(max(later[0], np.median(later)))
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = self._extent(images, drifts, errors), self._extent(first, drifts, errors)
         self.extent = max(*extents, float(np.hypot(*jump)) / 2)
@@ -110,7 +116,9 @@ class Tracker:
             found[key(block)] = replace(own, motion=own.motion - steering)
             if own.error < np.inf and len(details) < _REFERENCE_IMAGES:
                 chain += (key(block),)
-                image, fine = self._remembered(chain, lambda block=block, own=own: self._reference(block, own))
+                image, fine = self._remembered(
+                    chain, lambda block=block, own=own: self._reference(block, own)
+                )
                 self._chain = chain
                 self.references.append(image)
                 details.append(fine)
@@ -138,21 +146,35 @@ class Tracker:
         ledger, splines = self._ledger, self.splines()
         for step in sorted({block.step for block in visits}):
             blocks = [block for block in visits if block.step == step]
-            expected = np.array([expected_drift(ledger, drifts, block.energy, step) for block in blocks]).round(0)
+            expected = np.array(
+                [expected_drift(ledger, drifts, block.energy, step) for block in blocks]
+            ).round(0)
             seen = Visits.of(blocks, self.signal, ledger.settings.shape[1], self._still.limit(self.signal))
             seen = replace(seen, y=seen.y + expected[:, :1], x=seen.x + expected[:, 1:])
             name = step, expected.tobytes()
             start = self._remembered(name, lambda seen=seen: self.search().path(seen))
-            shifts, variances = self._remembered((name, self._chain), lambda seen=seen, start=start: refined(seen, splines, start))
-            drifts |= {key(block): np.append(each, [0, 0]) for block, each in zip(blocks, expected + shifts, strict=True)}
+            shifts, variances = self._remembered(
+                (name, self._chain), lambda seen=seen, start=start: refined(seen, splines, start)
+            )
+            drifts |= {
+                key(block): np.append(each, [0, 0])
+                for block, each in zip(blocks, expected + shifts, strict=True)
+            }
             errors |= dict(zip(map(key, blocks), variances.tolist(), strict=True))
 
-    def _borrow(self, drifts: dict[Key, Floats], unlocked: Sequence[Block], visits: Sequence[Block]) -> None:
-        """An image with nothing to lock on takes the drift of the sweep at the nearest energy."""
-        energies = self._ledger.settings.energies
+    def _borrow(
+        self,
+        drifts: dict[Key, Floats],
+        errors: dict[Key, float],
+        unlocked: Sequence[Block],
+        visits: Sequence[Block],
+    ) -> dict[Key, float]:
+        """An image with nothing to lock on takes the drift of the nearest visit. Return the variances."""
+        energies, variances = self._ledger.settings.energies, {}
         for block in unlocked:
             nearest = min(visits, key=lambda visit: abs(energies[visit.energy] - energies[block.energy]))
-            drifts[key(block)] = drifts[key(nearest)]
+            drifts[key(block)], variances[key(block)] = drifts[key(nearest)], errors[key(nearest)]
+        return variances
 
     def _extent(self, blocks: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]) -> float:
         """Images and visits are judged apart, and each by its own signal."""
@@ -168,5 +190,7 @@ class Tracker:
         first = current_images(self._ledger)[0]
         centre = np.zeros(2) if drifts[key(first)].any() else np.average(shifts, axis=0, weights=weights)
         # A change of chemistry can pass for a shift of a few standard errors, along each axis.
-        squares = np.sum((shifts - centre) ** 2, axis=1) - 6 * np.array([errors[key(block)] for block in blocks])
+        squares = np.sum((shifts - centre) ** 2, axis=1) - 6 * np.array(
+            [errors[key(block)] for block in blocks]
+        )
         return float(np.sqrt(max(np.average(squares, weights=weights), 0)))

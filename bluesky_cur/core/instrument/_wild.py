@@ -25,8 +25,12 @@ def wild_in_image(image: Floats) -> Ints:
     values = filled(image)
     around = (9 * ndimage.uniform_filter(values, 3, mode="mirror") - values) / 8
     apart = np.where(known, np.abs(values - around), 0).ravel()
-    usual = max(_WILD * np.quantile(apart[known.ravel()], 0.95), 0.5 * np.quantile(np.abs(image[known]), 0.99))
-    wild = np.flatnonzero((apart > usual) & (apart == ndimage.maximum_filter(apart.reshape(image.shape), 3).ravel()))
+    usual = max(
+        _WILD * np.quantile(apart[known.ravel()], 0.95), 0.5 * np.quantile(np.abs(image[known]), 0.99)
+    )
+    wild = np.flatnonzero(
+        (apart > usual) & (apart == ndimage.maximum_filter(apart.reshape(image.shape), 3).ravel())
+    )
     return np.sort(wild[np.argsort(-apart[wild], kind="stable")[: 2 * _few(known.sum())]])
 
 
@@ -49,7 +53,9 @@ def wild_in_visit(values: Floats, scout: Floats, brightest: float) -> Ints:
 def outsize_limits(ledger: Ledger) -> tuple[float, ...]:
     """For each signal, the magnitude above which a few pixels' readings would hold most of the norm."""
     blocks = [block for step in ledger.steps for block in step.blocks.values()]
-    return tuple(_limit(blocks, signal, ledger.settings.n_pixels) for signal in range(len(ledger.settings.signals)))
+    return tuple(
+        _limit(blocks, signal, ledger.settings.n_pixels) for signal in range(len(ledger.settings.signals))
+    )
 
 
 def _limit(blocks: list[Block], signal: int, n_pixels: int) -> float:

@@ -30,7 +30,7 @@ def durations(
         moves = (energy != last) + (approach(settings, last, energy) is not None)
         planned, dwells = min(exposures, pixels.size), settings.dose(energy, exposures)
         if kind == "image" or settings.unit == "line":
-            lines = np.count_nonzero(np.diff(pixels[:planned] // settings.shape[1], prepend=-1))
+            lines = int(np.count_nonzero(np.diff(pixels[:planned] // settings.shape[1], prepend=-1)))
             stepped = (exposures - planned) * (settings.unit == "pixel")
         else:
             lines, stepped = 0, exposures

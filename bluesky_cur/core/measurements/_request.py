@@ -86,15 +86,21 @@ class Request:
     def to_json(self) -> str:
         stored: dict[str, Any] = {"kind": self.kind, "energies": self.energies.tolist()}
         stored |= {name: array.tolist() for name in _LISTED if (array := getattr(self, name)).size}
-        stored |= {name: pack(array, kind) for name, kind in _PACKED.items() if (array := getattr(self, name)).size}
+        stored |= {
+            name: pack(array, kind) for name, kind in _PACKED.items() if (array := getattr(self, name)).size
+        }
         stored |= {name: True for name in _FLAGS if getattr(self, name)}
         return json.dumps(stored, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> "Request":
         stored = json.loads(text)
-        arrays: dict[str, Any] = {name: np.array(stored.get(name, []), kind) for name, kind in _LISTED.items()}
-        arrays |= {name: unpack(stored[name], kind, (-1,)) for name, kind in _PACKED.items() if name in stored}
+        arrays: dict[str, Any] = {
+            name: np.array(stored.get(name, []), kind) for name, kind in _LISTED.items()
+        }
+        arrays |= {
+            name: unpack(stored[name], kind, (-1,)) for name, kind in _PACKED.items() if name in stored
+        }
         arrays |= {name: stored.get(name, False) for name in _FLAGS}
         return cls(stored["kind"], np.array(stored["energies"], np.intp), **arrays)
 

@@ -34,7 +34,7 @@ class Fit:
     redundancy: float
 
     def distances(self, maps: Floats) -> Floats:
-        """Each column's squared Mahalanobis distance from the readings. An ordinary one has about its size."""
+        """Each column's squared Mahalanobis distance from the readings. That is usually about its size."""
         found = np.empty(maps.shape[1])
         for start in range(0, found.size, _CHUNK):
             white = self.whitening[:, :-1] @ maps[:, start : start + _CHUNK] + self.whitening[:, -1:]
@@ -59,8 +59,10 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
     scattered = readings.role == Role.SCATTERED
 
     def sums(terms: Floats) -> Floats:
-        """At each energy, over all folds and then all but each one: of every reading, and of the scattered."""
-        table = np.bincount(cell + scattered * np.prod(shape), terms, 2 * shape[0] * shape[1]).reshape(2, *shape)
+        """By energy, over all folds and then all but each: of every reading, and of the scattered."""
+        table = np.bincount(cell + scattered * np.prod(shape), terms, 2 * shape[0] * shape[1]).reshape(
+            2, *shape
+        )
         table[0] += table[1]
         total = table.sum(axis=1, keepdims=True)
         table[:, 0] = 0
@@ -73,8 +75,10 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
         for column in range(row + 1):
             grams[..., row, column] = grams[..., column, row] = sums(weighted * regressors[column])
     counts, unimaged = sums(fitted.astype(float))[0], ~np.isin(settings.ascending, maps.energies)
-    noise = noise_levels(grams[0, 0], moments[0, 0], sums(weights * values**2)[0, 0], counts[0] * unimaged, prior)
-    visits = max(np.count_nonzero(counts[0]), 1)
+    noise = noise_levels(
+        grams[0, 0], moments[0, 0], sums(weights * values**2)[0, 0], counts[0] * unimaged, prior
+    )
+    visits = max(int(np.count_nonzero(counts[0])), 1)
     grams /= noise[:, None, None]
     moments /= noise[:, None]
     # The coefficients' covariance, summed over the energies. A kind of pixel that is read at only some of
@@ -83,9 +87,12 @@ def cross_fit(survey: Survey, signal: int) -> Fit:
     covariance = np.linalg.inv(grams[0, 0, use] + np.diag(1 / prior)).sum(axis=0) / (noise[use].sum() or 1.0)
     powers, vectors = np.linalg.eigh(covariance)
     axis = settings.energies[settings.ascending]
-    solutions = np.array([
-        curves(grams[:, each], moments[:, each], prior, counts[each] > 0.5, axis) for each in range(shape[0])
-    ])  # fmt: skip
+    solutions = np.array(
+        [
+            curves(grams[:, each], moments[:, each], prior, counts[each] > 0.5, axis)
+            for each in range(shape[0])
+        ]
+    )
 
     def residuals(folds: Ints | int) -> Floats:
         left = values.copy()
@@ -140,7 +147,7 @@ def _basis(survey: Survey, signal: int) -> tuple[Floats, Floats]:
     They span the signal's own images, a prior's maps, and the two leading components of each other signal.
     """
     maps = survey.maps
-    gram = maps.gram(maps.valid / survey.sizes[signal]) / max(np.count_nonzero(maps.valid), 1)
+    gram = maps.gram(maps.valid / survey.sizes[signal]) / max(int(maps.valid.sum()), 1)
     identity, own = np.eye(len(gram)), maps.rows(signal)
     level = np.sqrt(np.mean(np.diag(gram)[own])) or 1.0
     groups = [identity[own], identity[-1:] * _CONSTANT * level]

@@ -17,7 +17,9 @@ class Readings:
         settings = self._settings = ledger.settings
         indices = sorted([*current_steps(ledger, "sweep"), *current_steps(ledger, "repeat")])
         steps = [ledger.steps[index] for index in indices]
-        steps = [step for step in steps if not step.request.regions.size or maps.label in step.request.regions]
+        steps = [
+            step for step in steps if not step.request.regions.size or maps.label in step.request.regions
+        ]
         self.blocks = blocks = [block for step in steps for block in step.blocks.values()]
         self.requests = [step.request for step in steps for _ in step.blocks]
         self.sweeps = [step.request for step in steps if step.request.kind == "sweep"]
@@ -76,7 +78,9 @@ class Readings:
             rows = np.arange(request.energies.size) * settings.n_pixels
             drawn = np.repeat(rows, request.scattered_counts) + request.scattered
             ours = np.repeat(rows, [block.pixels.size for block in step.blocks.values()]) + units
-            probabilities[scattered] = request.scattered_probabilities[np.searchsorted(drawn, ours[scattered])]
+            probabilities[scattered] = request.scattered_probabilities[
+                np.searchsorted(drawn, ours[scattered])
+            ]
         return np.array([roles, probabilities])
 
     @cached_property

@@ -60,10 +60,8 @@ class Reconstruction:
     def saturated(self, energy: int) -> Bools:
         return np.isinf(self.known(energy))
 
-    def linear(self, functionals: Floats | None, pixels: Ints) -> Iterator[tuple[slice, Floats]]:
-        """Yield ``functionals @ spectra`` for these ascending pixels, part by part; with None, the spectra."""
-        n_energies = self._settings.energies.size
-        functionals = np.eye(n_energies) if functionals is None else functionals
+    def linear(self, functionals: Floats, pixels: Ints) -> Iterator[tuple[slice, Floats]]:
+        """Yield ``functionals @ spectra`` for these ascending pixels, part by part."""
         entry_pixel, entry_energy, change = self._changes
         size = max(_CHUNK // len(functionals), 1)
         for start in range(0, pixels.size, size):
@@ -118,9 +116,15 @@ class Reconstruction:
             for energy in list(self._standing):
                 pixels, values = self._first_readings(energy, maps)
                 columns = _columns(maps.pixels, pixels)
-                change = values - model.coefficients[:, energy] @ maps.values[:, columns] - model.offset[energy]
+                change = (
+                    values - model.coefficients[:, energy] @ maps.values[:, columns] - model.offset[energy]
+                )
                 change = np.where(np.isinf(values), np.nan, 0 if self._alignment.registered else change)
-                found.append(np.array([pixels, np.full(pixels.size, energy), change])[:, (columns >= 0) & (change != 0)])
+                found.append(
+                    np.array([pixels, np.full(pixels.size, energy), change])[
+                        :, (columns >= 0) & (change != 0)
+                    ]
+                )
         pixel, energy, change = np.hstack(found)
         order = np.argsort(pixel, kind="stable")
         return pixel[order].astype(np.intp), energy[order].astype(np.intp), change[order]
@@ -137,7 +141,7 @@ class Reconstruction:
 
     @cached_property
     def _all(self) -> dict[int, list[Block]]:
-        found = defaultdict(list)
+        found: dict[int, list[Block]] = defaultdict(list)
         for block in self._ledger.blocks():
             found[block.energy] += [block] if block.lock is None else [block.lock, block]
         return found

@@ -50,7 +50,11 @@ def curves(grams: Floats, moments: Floats, prior: Floats, present: Bools, axis: 
 
 
 def _pooled(values: Floats) -> Floats:
-    return gaussian_filter1d(values, TUNING.stretch, axis=0, mode="constant", truncate=2.5) * TUNING.stretch * 2.5
+    return (
+        gaussian_filter1d(values, TUNING.stretch, axis=0, mode="constant", truncate=2.5)
+        * TUNING.stretch
+        * 2.5
+    )
 
 
 def _chain(grams: Floats, moments: Floats) -> Floats:

@@ -28,7 +28,8 @@ class Survey:
     @property
     def complete(self) -> bool:
         imaged = self.maps.energies.size == self.settings.energies.size
-        return not self.registered and (imaged or (self.readings.swept.all() and not self.predicted.any()))
+        sampled = bool(self.readings.swept.all()) and not self.predicted.any()
+        return not self.registered and (imaged or sampled)
 
     def brightness(self, signal: int) -> Floats:
         total = np.zeros(self.maps.pixels.size)

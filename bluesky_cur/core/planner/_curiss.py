@@ -61,5 +61,7 @@ def choose(now: Situation) -> Choice:
     # Every unit is equally likely, however much of it the mask leaves.
     sizes = 1 / np.maximum(np.bincount(units, maps.valid), 1)[units]
     counts = Counts(0, n_probes // 3, n_probes - n_probes // 3)
-    request = sweep([survey], lambda _: counts, lambda _: (sizes, sizes), settings.sweep_order, rng, chosen=skeleton)
+    request = sweep(
+        [survey], lambda _: counts, lambda _: (sizes, sizes), settings.sweep_order, rng, chosen=skeleton
+    )
     return Choice(request) if now.affords(request) else Choice(reason=now.exhausted(request))

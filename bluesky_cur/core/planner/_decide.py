@@ -9,6 +9,7 @@ from .._report import Reason
 from ..certificate import LONG_CHECK
 from ..measurements import Request, image, price
 from . import _adaptive, _curiss
+from ._designs import replacing_sweeps
 from ._energies import furthest
 from ._situation import Choice, Situation
 from ._sweeps import check
@@ -45,8 +46,17 @@ def decide(now: Situation) -> Choice:
     now.room, now.time_left = room, time_left
     if tests := _tests_left(now):
         dose, time = price(now.ledger, image(0))
-        choice = replace(choice, images=choice.images + tests, dose=choice.dose + tests * dose, time=choice.time + tests * time)
-    if choice.request is not None or final is None or choice.reason in (Reason.NO_SIGNAL, Reason.INCONSISTENT):
+        choice = replace(
+            choice,
+            images=choice.images + tests,
+            dose=choice.dose + tests * dose,
+            time=choice.time + tests * time,
+        )
+    if (
+        choice.request is not None
+        or final is None
+        or choice.reason in (Reason.NO_SIGNAL, Reason.INCONSISTENT)
+    ):
         return choice
     if not _checked(now):
         if now.affords(final):
@@ -71,11 +81,19 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     done = now.steps_since_break
     for fault in ("changed", "silent", "damage"):
         # What looked like damage before a break may have been the beam, so that image gets another chance.
-        stale = fault == "damage" and all(block.step < now.since for health in healths for block in health.bad_images)
-        if fault in faults and not stale and not (fault == "changed" and _only_the_sweep_is_doubted(now, parts)):
+        stale = fault == "damage" and all(
+            block.step < now.since for health in healths for block in health.bad_images
+        )
+        if (
+            fault in faults
+            and not stale
+            and not (fault == "changed" and _only_the_sweep_is_doubted(now, parts))
+        ):
             return Choice(reason=Reason.INCONSISTENT, fault=fault)
     for block in (block for health in healths for block in health.bad_images):
-        taken = [step for step in now.ledger.steps if step.request.kind == "image" and block.energy in step.blocks]
+        taken = [
+            step for step in now.ledger.steps if step.request.kind == "image" and block.energy in step.blocks
+        ]
         again = image(block.energy, regions=now.ledger.steps[block.step].request.regions)
         if (block.step < now.since or len(taken) < 2) and now.affords(again):
             return Choice(again)
@@ -85,13 +103,15 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         asked = any(request.kind == "repeat" and request.energies.size > 2 * _SHORT_CHECK for request in done)
         if not asked and now.affords(longer):
             return Choice(longer)
-    if not faults and not any(_beam_decides(part) for part in wandering):
+    faults += ["beam"] * any(_beam_decides(part) for part in wandering)
+    blank = bool(parts) and all(part.cube and not part.cube.has_evidence for part in parts)
+    if not faults and not blank:
         return None
     if now.since and not any(request.kind == "sweep" for request in done):
-        for request in _adaptive.replacing_sweeps(now):
+        for request in replacing_sweeps(now):
             if now.affords(request):
                 return Choice(request)
-    return Choice(reason=Reason.INCONSISTENT, fault=faults[0] if faults else "beam")
+    return Choice(reason=Reason.INCONSISTENT, fault=faults[0]) if faults else None
 
 
 def _only_the_sweep_is_doubted(now: Situation, parts: list[Part]) -> bool:
@@ -113,10 +133,12 @@ def _beam_decides(part: Part) -> bool:
 
 def _check(now: Situation, count: int) -> Request:
     """Visit the scout's energy, the two where the mean spectrum is least smooth, and others at random."""
-    settings, order = now.settings, now.settings.sweep_order
+    order = now.settings.sweep_order
     cubes = [part.cube for part in now.analysis.parts if part.cube]
     surveys = list(dict.fromkeys(cube.survey for cube in cubes))
-    swept = order[(cubes[0].survey.readings.swept & ~np.isin(np.arange(order.size), surveys[0].maps.energies))[order]]
+    swept = order[
+        (cubes[0].survey.readings.swept & ~np.isin(np.arange(order.size), surveys[0].maps.energies))[order]
+    ]
     chosen = surveys[0].maps.energies[:1].tolist()
     if swept.size >= 3:
         jumps = np.abs(np.diff(cubes[0].mean_spectrum[swept], 2))
@@ -124,7 +146,9 @@ def _check(now: Situation, count: int) -> Request:
     rng = now.rng(3 + len(now.ledger.steps))
     if (others := np.setdiff1d(swept, chosen)).size and count > len(chosen):
         strength = cubes[0].mean_spectrum[others] ** 2 + np.finfo(float).tiny
-        chosen += others[np.argsort(rng.exponential(size=others.size) / (strength / strength.max() + 1e-9))][: count - len(chosen)].tolist()
+        chosen += others[np.argsort(rng.exponential(size=others.size) / (strength / strength.max() + 1e-9))][
+            : count - len(chosen)
+        ].tolist()
     return check(surveys, order[np.isin(order, chosen)])
 
 

@@ -59,7 +59,9 @@ class Covariance:
         """Condition on the value at one energy."""
         row = self.factors[energy].copy()
         variance = row @ row + self.own[energy]
-        self.factors = self.factors - np.outer(self.factors @ row, row / (variance + np.sqrt(variance * self.own[energy])))
+        self.factors = self.factors - np.outer(
+            self.factors @ row, row / (variance + np.sqrt(variance * self.own[energy]))
+        )
         self.factors[energy], self.own[energy] = 0, 1e-12 * self.own[energy] + np.finfo(float).tiny
         self.lacking = self.lacking * (1 - np.exp(-((np.arange(self.own.size) - energy) ** 2) / 8))
 
@@ -68,8 +70,13 @@ class Covariance:
         return gaussian_filter1d(values, 2.0, mode="constant") * np.sqrt(8 * np.pi)
 
 
-def residual_covariance(cube: CubeError, prior: Prior | None, emphasis: Floats | None = None) -> Covariance:
-    """For each unit of size, with energies in ascending order. `emphasis` weighs the pixels."""
+def residual_covariance(
+    cube: CubeError, prior: Prior | None, emphasis: Floats | None = None
+) -> tuple[Covariance, Covariance]:
+    """What the spectra show, to forecast with; and that with what they may have missed, to choose with.
+
+    Both are for each unit of size, with energies in ascending order. `emphasis` weighs the pixels.
+    """
     survey, readings, settings = cube.survey, cube.survey.readings, cube.survey.settings
     order, last = settings.ascending, readings.columns[0]
     residuals = readings.spectra(cube.fit.seen / np.sqrt(cube.sizes[readings.place]))[order]
@@ -81,14 +88,16 @@ def residual_covariance(cube: CubeError, prior: Prior | None, emphasis: Floats |
     imaged, swept = np.isin(order, survey.maps.energies), readings.swept[order]
     rows = np.flatnonzero(swept & ~imaged)
     if not rows.size or not residuals.size:
-        return Covariance(np.zeros((order.size, 1)), np.ones(order.size))
+        return (Covariance(np.zeros((order.size, 1)), np.ones(order.size)),) * 2
     known = np.nan_to_num(residuals[rows]) / np.sqrt(residuals.shape[1])
     # Few spectra show chance correlations in their noise. Take the rough part as half independent.
     smooth = gaussian_filter1d(known, 1.0, axis=0, mode="nearest")
     nearest = np.rint(np.interp(np.arange(order.size), rows, np.arange(rows.size))).astype(np.intp)
     own = gaussian_filter1d(np.sum((known - smooth) ** 2, axis=1), 1.0, mode="nearest")[nearest]
     factors = np.hstack([known, smooth])[nearest] / np.sqrt(2)
-    lacking = np.maximum(cube.levels[order] - 2 * gaussian_filter1d(np.sum(known**2, axis=1), 1.0)[nearest], 0)
+    lacking = np.maximum(
+        cube.levels[order] - 2 * gaussian_filter1d(np.sum(known**2, axis=1), 1.0)[nearest], 0
+    )
 
     # Species differ most by where their edge lies, so allow for the typical spectrum, shifted.
     steps = np.arange(order.size)
@@ -100,12 +109,16 @@ def residual_covariance(cube: CubeError, prior: Prior | None, emphasis: Floats |
     if prior is not None:
         unseen += list(prior.spectra[order].T / np.linalg.norm(prior.spectra) * np.linalg.norm(typical))
     species = Covariance(np.array(unseen).T * np.sqrt(TUNING.unseen), own)
-    for position in np.flatnonzero(imaged):
+    for position in np.flatnonzero(imaged).tolist():
         species.image(position)
     # Beside an image, what is still lacking is readings of the right places, which no image gives.
     left, beside = ~imaged, np.minimum(gaussian_filter1d(imaged * 1.0, 4.0, mode="constant") * 20, 1)
     lacking *= 1 - beside
-    return Covariance(np.hstack([factors, species.factors]) * left[:, None], own * left, lacking * left)
+    shown, wary = (
+        Covariance(each * left[:, None], own * left, lacking * left)
+        for each in (factors, np.hstack([factors, species.factors]))
+    )
+    return shown, wary
 
 
 def scouts(settings: Settings, prior: Prior | None) -> list[int]:
@@ -122,7 +135,8 @@ def scouts(settings: Settings, prior: Prior | None) -> list[int]:
         wishes = [energy for spec in settings.tolerances if (energy := scout_of(spec)) is not None]
         return [int(np.abs(settings.energies - (wishes or [settings.energies.max()])[0]).argmin())]
     covariance = Covariance(spectra[settings.ascending], np.zeros(len(spectra)))
-    enough, chosen = (settings.threshold_of(0) or 0.03) ** 2, []
+    enough = (settings.threshold_of(0) or 0.03) ** 2
+    chosen: list[int] = []
     free: Bools = np.ones(len(spectra), bool)
     while len(chosen) < min(_MOST_SCOUTS, free.size) and (not chosen or covariance.total() > enough):
         position = int(np.where(free, covariance.gains(), -1).argmax())

@@ -65,8 +65,14 @@ def goals(analysis: Analysis) -> list[Goal]:
         if part.threshold is not None or not any_limit:
             limit = None if part.threshold is None else part.threshold**2 * cube.norm
             margin = cube.squared * (cube.factor - cube.factor ** sqrt(0.5))
-            gain = margin + (cube.from_few_readings + cube.hot_spots[1] / 2) * cube.factor / 2 + cube.allowances.sum()
-            found.append(Goal(part, cube, None, squares["estimate"], squares["upper"], limit, squares["noise"], gain))
+            gain = (
+                margin
+                + (cube.from_few_readings + cube.hot_spots[1] / 2) * cube.factor / 2
+                + cube.allowances.sum()
+            )
+            found.append(
+                Goal(part, cube, None, squares["estimate"], squares["upper"], limit, squares["noise"], gain)
+            )
         for each in part.maps:
             if (tolerance := each.measure.spec.get("tolerance")) is not None and each.present.any():
                 estimate, _, upper = part.map_squares(each)
@@ -90,45 +96,55 @@ class Outlook:
 def outlook(analysis: Analysis, unmet: list[Goal]) -> Outlook:
     """Rank the energies greedily. The first few are then exchanged, so that they suit each other."""
     order, cubes = analysis.settings.ascending, list(dict.fromkeys(goal.cube for goal in unmet))
-    start = [residual_covariance(goal.cube, analysis.ledger.prior, goal.map and goal.map.emphasis) for goal in unmet]
-    views = [(index, goal.map and goal.map.slopes[:, order]) for index, goal in enumerate(unmet)]
-    totals = np.array([start[index].total(slopes) for index, slopes in views])
+    pairs = [
+        residual_covariance(goal.cube, analysis.ledger.prior, goal.map.emphasis if goal.map else None)
+        for goal in unmet
+    ]
+    shown, wary = ([pair[index] for pair in pairs] for index in (0, 1))
+    slopes = [goal.map.slopes[:, order] if goal.map else None for goal in unmet]
     uppers = np.array([goal.upper for goal in unmet])
     limits = np.array([goal.limit if goal.fixed and goal.limit else 0.0 for goal in unmet])
     weights = uppers / np.where(limits > 0, limits, uppers + np.finfo(float).tiny)
+    weights /= [each.total(slope) for each, slope in zip(wary, slopes, strict=True)]
     free = _candidates(cubes)[order]
 
-    def best(covariances: list[Covariance], taken: list[int]) -> tuple[int, Floats, Floats]:
-        gains = np.array([covariances[index].gains(slopes) for index, slopes in views]) / totals[:, None]
-        merit = weights @ gains
-        for (index, slopes), weight, total in zip(views, weights, totals, strict=True):
-            if slopes is not None:
-                each = covariances[index]
-                merit += _CUBE_SHARE * weight * each.total(slopes) / total * each.gains() / each.total()
+    def merits(covariances: list[Covariance], taken: list[int]) -> Floats:
+        merit = np.zeros(order.size)
+        for each, slope, weight in zip(covariances, slopes, weights, strict=True):
+            merit += weight * each.gains(slope)
+            if slope is not None:
+                merit += weight * _CUBE_SHARE * each.total(slope) * each.gains() / each.total()
         merit[~free], merit[taken] = -1, -1
-        return int(merit.argmax()), gains, merit
+        return merit
 
     def ranked(first: list[int], count: int) -> tuple[list[int], Floats]:
-        covariances, taken, left = [each.after([]) for each in start], [], [np.ones(len(unmet))]
+        choosing, forecasting = ([each.after([]) for each in group] for group in (wary, shown))
+        taken: list[int] = []
+        left = [[each.total(slope) for each, slope in zip(forecasting, slopes, strict=True)]]
         while len(taken) < min(count, free.sum()):
-            position, gains, _ = best(covariances, taken)
-            taken.append(first[len(taken)] if len(taken) < len(first) else position)
-            left.append(np.maximum(left[-1] - gains[:, taken[-1]], 0))
-            for covariance in covariances:
+            taken.append(
+                first[len(taken)] if len(taken) < len(first) else int(merits(choosing, taken).argmax())
+            )
+            for covariance in *choosing, *forecasting:
                 covariance.image(taken[-1])
-        return taken, np.array(left) * uppers
+            left.append([each.total(slope) for each, slope in zip(forecasting, slopes, strict=True)])
+        return taken, np.array(left) / left[0] * uppers
 
     team, left = ranked([], _TEAM)
-    team = team[: max(np.count_nonzero((left > limits).any(axis=1)), 1)]
+    team = team[: max(int((left > limits).any(axis=1).sum()), 1)]
     for turn in range(2 * len(team) if len(team) > 1 else 0):
         others = [each for index, each in enumerate(team) if index != turn % len(team)]
-        team[turn % len(team)] = best([each.after(others) for each in start], others)[0]
-    merit = best(start, [])[2]
+        team[turn % len(team)] = int(merits([each.after(others) for each in wary], others).argmax())
+    merit = merits(wary, [])
     positions, left = ranked(sorted(team, key=lambda position: -merit[position]), _AHEAD)
     # No image takes away what is independent from one energy to the next, or what is allowed for.
     floors = uppers * [0.0 if goal.map else goal.cube.white_share for goal in unmet]
-    floors = np.maximum(floors, [goal.map.allowance if goal.map else goal.cube.allowances.sum() for goal in unmet])
-    return Outlook(order[positions].tolist(), np.maximum(left, np.outer(1 - np.arange(len(left)) / order.size, floors)))
+    floors = np.maximum(
+        floors, [goal.map.allowance if goal.map else goal.cube.allowances.sum() for goal in unmet]
+    )
+    return Outlook(
+        order[positions].tolist(), np.maximum(left, np.outer(1 - np.arange(len(left)) / order.size, floors))
+    )
 
 
 def _candidates(cubes: list[CubeError]) -> Bools:

@@ -30,7 +30,9 @@ class Choice:
 class Situation:
     """An analysis, with the dose and the time that are left. `time_left` is what `max_time` leaves."""
 
-    def __init__(self, analysis: Analysis, time_left: float = inf, progress: Sequence[tuple[float, float]] = ()) -> None:
+    def __init__(
+        self, analysis: Analysis, time_left: float = inf, progress: Sequence[tuple[float, float]] = ()
+    ) -> None:
         #: The cost and the shortfall at this run's earlier decisions.
         self.progress = progress
         self.analysis, self.ledger, self.settings = analysis, analysis.ledger, analysis.settings

@@ -40,7 +40,9 @@ def coarse(settings: Settings, stride: int, imaged: Ints) -> Ints:
     return _in_order(settings, np.concatenate([settings.ascending[visit], imaged, settings.included]))
 
 
-def fill(cubes: list[CubeError], goal: float, most: int, needed: Bools, rng: np.random.Generator) -> tuple[Ints, Floats]:
+def fill(
+    cubes: list[CubeError], goal: float, most: int, needed: Bools, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
     """Up to `most` energies that no sweep has visited, and their probabilities.
 
     `goal` is the relative error aimed at, and `needed` marks energies that a chemical target leans on.
@@ -57,7 +59,9 @@ def fill(cubes: list[CubeError], goal: float, most: int, needed: Bools, rng: np.
     probabilities[certain] = 1
     if rest.size:
         weights = sizes[rest] + bends[rest] + sizes[rest].mean() / 2
-        probabilities[rest] = inclusion_probabilities(weights, max(min(drawn(settings), most - certain.size), 3))
+        probabilities[rest] = inclusion_probabilities(
+            weights, max(min(drawn(settings), most - certain.size), 3)
+        )
     energies = _in_order(settings, order[draw(probabilities, rng, np.arange(order.size))])
     return energies, probabilities[np.argsort(order)][energies]
 

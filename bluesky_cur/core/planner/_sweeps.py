@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -46,10 +47,16 @@ def usual_counts(survey: Survey) -> Counts:
     settings, pixels = survey.settings, survey.maps.pixels[survey.maps.valid]
     if settings.unit == "line":
         lines = np.unique(pixels // settings.unit_width).size
-        total = max(min(TUNING.lines * sqrt(lines), _MOST_LINES), _FEWEST_PIXELS * lines / max(pixels.size, 1), 2)
+        total = max(
+            min(TUNING.lines * sqrt(lines), _MOST_LINES), _FEWEST_PIXELS * lines / max(pixels.size, 1), 2
+        )
         whole = max(int(total * (1 - TUNING.scattered)), 1)
         # A map's error is seen in whole spectra alone, and differs from line to line.
-        return Counts(0, max(whole + 1, 3), 0.6 * (total - whole)) if settings.tolerances else Counts(0, whole, total - whole)
+        return (
+            Counts(0, max(whole + 1, 3), 0.6 * (total - whole))
+            if settings.tolerances
+            else Counts(0, whole, total - whole)
+        )
     total = max(TUNING.pixels * sqrt(pixels.size), _FEWEST_PIXELS)
     if settings.tolerances:  # Each whole probe is only one observation of a map's error.
         return Counts(0, round(1.48 * total), 0.25 * total)
@@ -67,7 +74,7 @@ def sweep(
     *,
     chosen: Ints = NONE,
     reused: Request | None = None,
-    **more: object,
+    **more: Any,
 ) -> Request:
     """A sweep of `energies` over these regions, with whole and scattered units drawn by their `sizes`.
 
@@ -82,8 +89,16 @@ def sweep(
             weights = settings.probe_weights.ravel()[survey.maps.pixels]
             whole = scattered = _UNWEIGHTED + (1 - _UNWEIGHTED) * weights / (weights.mean() or 1.0)
         units = survey.maps.pixels // settings.unit_width
-        free = survey.maps.valid & ~survey.sampled, survey.predicted | (reused is not None) & survey.maps.valid
-        by_unit.append([np.bincount(units, each * use, n_units) for each, use in zip((whole, scattered), free, strict=True)])
+        free = (
+            survey.maps.valid & ~survey.sampled,
+            survey.predicted | (reused is not None) & survey.maps.valid,
+        )
+        by_unit.append(
+            [
+                np.bincount(units, each * use, n_units)
+                for each, use in zip((whole, scattered), free, strict=True)
+            ]
+        )
         if settings.unit == "line" and not settings.tolerances and settings.probe_weights is None:
             # There are few whole lines, and one with little of the sample in it would tell nothing.
             by_unit[-1][0] = (by_unit[-1][0] / (by_unit[-1][0].max() or 1.0)) ** 3
@@ -93,7 +108,9 @@ def sweep(
         for survey, totals in zip(surveys, by_unit, strict=True):
             totals[kind][taken] = 0
             if (wanted := count(counts(survey))) > 0 and totals[kind].any():
-                total += inclusion_probabilities(totals[kind], ceil(wanted)) * wanted / ceil(wanted)
+                total += (
+                    inclusion_probabilities(totals[kind].astype(float), ceil(wanted)) * wanted / ceil(wanted)
+                )
         return np.minimum(total, 1)
 
     if reused is None:
@@ -111,13 +128,18 @@ def sweep(
         probes,
         probabilities,
         regions=_labels(surveys),
-        **_scattered(spread, np.argsort(np.argsort(settings.energies[energies])), settings.shape[1] // settings.unit_width, rng),
-        **more,  # type: ignore[arg-type]
+        **_scattered(
+            spread,
+            np.argsort(np.argsort(settings.energies[energies])),
+            settings.shape[1] // settings.unit_width,
+            rng,
+        ),
+        **more,
     )
 
 
 def check(surveys: Sequence[Survey], energies: Ints) -> Request:
-    """Read whole spectra of each region again at `energies`: the brightest, and those on the steepest slopes."""
+    """Read whole spectra of each region again at `energies`: the brightest, and the steepest."""
     settings, repeats = surveys[0].settings, [NONE]
     for survey in surveys:
         last = survey.readings.columns[0]
@@ -125,7 +147,9 @@ def check(surveys: Sequence[Survey], energies: Ints) -> Request:
         pixels = survey.readings.pixel[last] if last.size else survey.maps.pixels[places]
         units, unit = np.unique(pixels // settings.unit_width, return_inverse=True)
         count = ceil(min(_CHECK_PIXELS, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
-        repeats.append(units[np.argsort(-np.bincount(unit, survey.sizes[:, places].mean(axis=0)), kind="stable")[:count]])
+        repeats.append(
+            units[np.argsort(-np.bincount(unit, survey.sizes[:, places].mean(axis=0)), kind="stable")[:count]]
+        )
     return Request("repeat", energies, repeats=np.unique(np.concatenate(repeats)), regions=_labels(surveys))
 
 
@@ -136,8 +160,14 @@ def _labels(surveys: Sequence[Survey]) -> Ints:
 
 def _spread(probabilities: Floats, rng: np.random.Generator) -> Ints:
     """Draw evenly from the least likely units to the likeliest."""
-    units = rng.permutation(np.flatnonzero(probabilities))  # equals must not follow a raster, which may be periodic
-    return draw(probabilities, rng, units[np.argsort(probabilities[units], kind="stable")]) if units.size else NONE
+    units = rng.permutation(
+        np.flatnonzero(probabilities)
+    )  # equals must not follow a raster, which may be periodic
+    return (
+        draw(probabilities, rng, units[np.argsort(probabilities[units], kind="stable")])
+        if units.size
+        else NONE
+    )
 
 
 def _scattered(probabilities: Floats, visits: Ints, width: int, rng: np.random.Generator) -> dict:

@@ -13,12 +13,15 @@ from ._situation import Choice
 _AGAIN = "Put that right, then carry on with resume_from."
 _OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, that alone can look like this."
 _FAULTS = {
-    "changed": "Readings taken again disagree with the model by {disagreement:.1%}, more than its error explains. "
+    "changed": "Readings taken again disagree with the model by {disagreement:.1%}, more than its error "
+    "explains. "
     "The beam was lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
-    "damage": "Pixels that have had a whole spectrum disagree with their first readings, and fresh ones do not: "
+    "damage": "Pixels that have had a whole spectrum disagree with their first readings, and fresh ones do "
+    "not: "
     "the beam damages the sample. Lower the dwell or the flux.",
-    "crossing": "An image and the spectra disagree where they cross, though the image was taken twice. The beam "
+    "crossing": "An image and the spectra disagree where they cross, though the image was taken twice. The "
+    "beam "
     "dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
     "beam": "The beam's strength wandered by {wander:.1%} between energies, as top-ups make it, so that "
     "readings taken at different times disagree. Divide by a monitor: signal={{'monitor': ...}}.",
@@ -36,19 +39,25 @@ def explain(choice: Choice, analysis: Analysis) -> tuple[str, ...]:
 def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
     settings, healths = analysis.settings, [part.health for part in analysis.parts if part.health]
     if choice.fault is not None:
-        yield "The bound is withheld. " + _FAULTS[choice.fault].format(
-            disagreement=np.fmax.reduce([health.disagreement for health in healths]),
-            wander=sqrt(max(health.gain_variance for health in healths)),
-            drift=analysis.tracker.extent,
-            remedy="drift='follow', " * (settings.drift != "follow"),
-        ) + _OR_MOTION * (analysis.alignment.registered and choice.fault in ("damage", "crossing", "beam"))
+        yield (
+            "The bound is withheld. "
+            + _FAULTS[choice.fault].format(
+                disagreement=np.fmax.reduce([health.disagreement for health in healths]),
+                wander=sqrt(max(health.gain_variance for health in healths)),
+                drift=analysis.tracker.extent,
+                remedy="drift='follow', " * (settings.drift != "follow"),
+            )
+            + _OR_MOTION * (analysis.alignment.registered and choice.fault in ("damage", "crossing", "beam"))
+        )
     elif choice.reason == Reason.NOISE_FLOOR:
         for goal in (goal for goal in goals(analysis) if goal.hopeless):
             name, limit, upper, noise = _figures(goal)
             yield (
                 f"{_where(goal.part)}The {name} of {limit:g} is below the noise floor of {noise:.3g}. "
-                f"A {name} of {reachable(upper, noise, goal.map is None):g} can be reached; for less, count longer."
-                + " Part of that floor may come from interpolation, which finer pixels lessen." * analysis.alignment.registered
+                f"A {name} of {reachable(upper, noise, goal.map is None):g} can be reached; for less, "
+                f"count longer."
+                + " Part of that floor may come from interpolation, which finer pixels lessen."
+                * analysis.alignment.registered
             )
     elif choice.reason in (Reason.BUDGET, Reason.MAX_TIME):
         timed = choice.reason == Reason.MAX_TIME
@@ -56,13 +65,18 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
         if not timed and settings.costs and analysis.ledger.fraction < settings.max_fraction / 2:
             spent = "The time of a full scan"
         if any(isnan(part.squares["upper"]) for part in analysis.parts):
-            yield f"{spent} left no room for probes on this grid, so the error is unknown. Raise it, or use more pixels."
+            yield (
+                f"{spent} left no room for probes on this grid, so the error is unknown. Raise it, or use "
+                f"more pixels."
+            )
         for goal in (goal for goal in goals(analysis) if goal.limit is not None):
             name, limit, upper, _ = _figures(goal)
             caveat = ", but a species may still be hidden" if upper <= limit else ""
             yield (
-                f"{_where(goal.part)}{spent} was reached before the {name} of {limit:g} could be certified; the "
-                f"bound is {upper:.3g}{caveat}. To carry on, raise it or the {name} and pass this run as resume_from."
+                f"{_where(goal.part)}{spent} was reached before the {name} of {limit:g} could be "
+                f"certified; the "
+                f"bound is {upper:.3g}{caveat}. To carry on, raise it or the {name} and pass this run as "
+                f"resume_from."
             )
 
 
@@ -73,12 +87,21 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
         if maps.valid.any() and maps.energies.size and not maps.values[maps.rows(part.signal)].any():
             yield f"{_where(part)}Every image is zero. Check the beam, the shutter and the signal."
         elif part.cube and not part.cube.has_evidence:
-            yield f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam and the shutter."
+            yield (
+                f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam "
+                f"and the shutter."
+            )
         elif part.cube and (count := part.cube.unlike(part.threshold or part.relative("upper")).sum()):
-            yield f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty map."
+            yield (
+                f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty "
+                f"map."
+            )
         for each in part.maps:
             if not each.present.any():
-                yield f"{_where(part)}No pixel has the element that the target {each.measure.spec['name']!r} needs."
+                yield (
+                    f"{_where(part)}No pixel has the element that the target {each.measure.spec['name']!r} "
+                    f"needs."
+                )
     if count := np.count_nonzero(ledger.excluded):
         yield f"Pixels excluded because their readings stayed bad: {count}. They are NaN."
     limits = np.array([[alignment.limit(signal)] for signal in range(len(analysis.settings.signals))])
@@ -87,13 +110,19 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
         yield f"Readings that saturated: {saturated}. They are NaN, and marked in the result's `saturated`."
     if outsize := sum((np.abs(block.values) >= limits).sum() for block in ledger.blocks()) - saturated:
         yield (
-            f"A few readings ({outsize}) are so large that they would hold most of the norm, as an overflow is. "
+            f"A few readings ({outsize}) are so large that they would hold most of the norm, as an "
+            f"overflow is. "
             "The error and its bound leave them out."
         )
     if alignment.registered:
-        yield f"The sample moved by {analysis.tracker.extent:.2g} pixels (root mean square). The cube is registered."
+        yield (
+            f"The sample moved by {analysis.tracker.extent:.2g} pixels (root mean square). The cube is "
+            f"registered."
+        )
     if alignment.gains:
-        worst = max((gain for gains in alignment.gains.values() for gain in gains), key=lambda gain: abs(gain - 1))
+        worst = max(
+            (gain for gains in alignment.gains.values() for gain in gains), key=lambda gain: abs(gain - 1)
+        )
         yield f"Images read up to {abs(worst - 1):.1%} off from the spectra, and were scaled to them."
 
 

@@ -31,7 +31,9 @@ class Fractions(Measure):
             raise ValueError("A 'fractions' target needs 'references', of its own or the scan's.")
         array = _checks.references(given, energies.size)
         if not 2 <= array.shape[1] <= MAX_COMPONENTS:
-            raise ValueError(f"A 'fractions' target takes 2 to {MAX_COMPONENTS} references, not {array.shape[1]}.")
+            raise ValueError(
+                f"A 'fractions' target takes 2 to {MAX_COMPONENTS} references, not {array.shape[1]}."
+            )
         if np.linalg.matrix_rank(array - array.mean(axis=0)) < array.shape[1]:
             raise ValueError("The references of a 'fractions' target repeat each other. Leave one out.")
         spec["references"] = array.tolist()
@@ -43,7 +45,7 @@ class Fractions(Measure):
         pre, post, fit = self.inside("pre"), self.mean_over("post"), self.inside("fit")
         # A slope from a short window would swamp the post-edge with its noise, so that takes a level.
         sloped = np.ptp(self.energies[pre]) > 0.1 * np.ptp(self.energies)
-        line = np.vander(self.energies - self.energies[pre].mean(), 1 + sloped)
+        line = np.vander(self.energies - self.energies[pre].mean(), 1 + int(sloped))
         baseline = np.linalg.pinv(line * pre[:, None])
         references = np.array(self.spec["references"])
         references = references - line @ (baseline @ references)

@@ -26,7 +26,9 @@ class Function(Measure):
             with np.errstate(all="ignore"):
                 float(_called(function, energies)(edge))
         except Exception as error:
-            raise ValueError(f"A target's function must turn a spectrum into one number: {error!r}.") from error
+            raise ValueError(
+                f"A target's function must turn a spectrum into one number: {error!r}."
+            ) from error
 
     def prepare(self, spectrum: Floats) -> None:
         self.functionals = np.eye(self.energies.size)

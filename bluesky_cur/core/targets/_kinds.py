@@ -25,14 +25,20 @@ def checked_target(given: Any, energies: Floats, signals: tuple[str, ...], refer
     elif callable(given):
         given = {"function": given}
     if not isinstance(given, Mapping):
-        raise ValueError(f"A target must be a dict such as {{'kind': 'edge', 'tolerance': 0.2}}, not {given!r:.80}.")
+        raise ValueError(
+            f"A target must be a dict such as {{'kind': 'edge', 'tolerance': 0.2}}, not {given!r:.80}."
+        )
     spec = {key: value for key, value in given.items() if value is not None}
-    name = _checks.choice("A target's kind", spec.get("kind", "function" if "function" in spec else None), (*KINDS,))
+    name = _checks.choice(
+        "A target's kind", spec.get("kind", "function" if "function" in spec else None), (*KINDS,)
+    )
     kind = KINDS[name]
     spec = {"kind": name, "name": name} | spec
     known = [*_SHARED, *kind.windows, *kind.options]
     if unknown := [key for key in spec if key not in known]:
-        raise ValueError(f"A target of kind {name!r} has the unknown key {unknown[0]!r:.80}. Use keys from {known}.")
+        raise ValueError(
+            f"A target of kind {name!r} has the unknown key {unknown[0]!r:.80}. Use keys from {known}."
+        )
     if not (isinstance(spec["name"], str) and spec["name"].replace("_", "a").isalnum()):
         raise ValueError(f"A target's name must be letters, digits and '_', not {spec['name']!r:.80}.")
     if "tolerance" in spec:
@@ -68,7 +74,10 @@ def checked_targets(
 
 def stored_target(spec: Spec) -> dict[str, Any]:
     """A target as JSON. Of a function, that is its name."""
-    return {key: getattr(value, "__name__", "function") if callable(value) else value for key, value in spec.items()}
+    return {
+        key: getattr(value, "__name__", "function") if callable(value) else value
+        for key, value in spec.items()
+    }
 
 
 def measure_of(spec: Spec, energies: Floats, spectrum: Floats) -> Measure:

@@ -27,7 +27,9 @@ class Share(Measure):
         rest, part = sorted([first, others[spectrum[others].argmax()] if others.size else 0])
         half = (energies[part] - energies[rest]) / 4
         around = {"rest": energies[rest], "part": energies[part]}
-        return edge_windows(energies, spectrum) | {name: (at - half, at + half) for name, at in around.items()}
+        return edge_windows(energies, spectrum) | {
+            name: (at - half, at + half) for name, at in around.items()
+        }
 
     def prepare(self, spectrum: Floats) -> None:
         part = self.mean_over("part") - self.mean_over("pre")

@@ -78,22 +78,34 @@ def trial(name, unit, seed, shape=(80, 36, 36)):
     case, settings = CASES[name], {"unit": unit, "seed": seed} | CASES[name].settings
     if case.microscope:
         sample = phantom((shape[0], *(size + 2 * _MARGIN for size in shape[1:])), seed=seed, **case.sample)
-        source = SimSource(sample.clean, sample.energies, counts=1e4, margin=_MARGIN, seed=seed, **case.microscope)
+        source = SimSource(
+            sample.clean, sample.energies, counts=1e4, margin=_MARGIN, seed=seed, **case.microscope
+        )
         result = simulate(source, sample.energies, threshold=case.limit, **settings)
         # The bound is against a full scan, which has its own noise.
         inside = np.isfinite(result.cube[0])
         still = sample.clean[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN][:, inside]
         noise = np.sqrt(still.sum() / 1e4) / np.linalg.norm(still)
-        figures = np.hypot(registered_error(result.cube, sample.clean, _MARGIN)[0], noise), result.estimate, result.upper
+        figures = (
+            np.hypot(registered_error(result.cube, sample.clean, _MARGIN)[0], noise),
+            result.estimate,
+            result.upper,
+        )
     elif case.target:
         sample = phantom(shape, seed=seed, **case.sample)
-        result = simulate(sample.cube, sample.energies, targets=case.target | {"tolerance": case.limit}, **settings)
+        result = simulate(
+            sample.cube, sample.energies, targets=case.target | {"tolerance": case.limit}, **settings
+        )
         found = result.map()
         error = np.sqrt(np.nanmean((found.value - edge_map(sample.cube, sample.energies, case.target)) ** 2))
         figures = error, found.estimate, found.bound
     else:
         sample = phantom(shape, seed=seed, **case.sample)
         result = simulate(sample.cube, sample.energies, threshold=case.limit, **settings)
-        figures = np.linalg.norm(result.cube - sample.cube) / np.linalg.norm(sample.cube), result.estimate, result.upper
+        figures = (
+            np.linalg.norm(result.cube - sample.cube) / np.linalg.norm(sample.cube),
+            result.estimate,
+            result.upper,
+        )
     trial.last = result
     return Trial(result.fraction, *figures, result.stop_reason == "threshold", case.limit)
