@@ -37,7 +37,7 @@ class Costs:
                 dwells = numbers("costs['dwell']", value)
                 if dwells.size != n_energies or not (np.isfinite(dwells) & (dwells > 0)).all():
                     raise ValueError(
-                        f"costs['dwell'] must be seconds, or a list of them for each of {n_energies} energies."
+                        f"costs['dwell'] takes seconds: one value, or one for each of {n_energies} energies."
                     )
                 seconds["dwells"], value = dwells.tolist(), dwells.mean()
             if not is_number(value) or value < 0:

@@ -62,7 +62,7 @@ class Health:
                 predicted = (
                     values - (cube.fit.seen[use] - self._earlier(readings.blocks[index].energy, use)) / roots
                 )
-                # Off the grid, the two readings are not of quite the same place, and their misfit is not noise.
+                # Off the grid, the two readings are not of quite one place, so their misfit is not noise.
                 visits.append(Comparison.of(values, predicted, shared=cube.survey.registered / 4))
                 levels.append(cube.levels[readings.blocks[index].energy])
                 if readings.blocks[index].energy == cube.survey.maps.energies[0]:

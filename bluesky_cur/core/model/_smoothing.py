@@ -5,7 +5,6 @@ regressions show them to be nearby. So an edge stays sharp on any grid, and a fl
 """
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.linalg import solveh_banded
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
@@ -45,6 +44,8 @@ def curves(grams: Floats, moments: Floats, prior: Floats, present: Bools, axis: 
     solution = solution + np.linalg.solve(_pooled(grams[1]) + own, _pooled(left)[..., None])[..., 0]
     if len(solution) in (1, present.size):
         return np.broadcast_to(solution, (present.size, prior.size))
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
     knots = axis[present]
     return PchipInterpolator(knots, solution)(np.clip(axis, knots[0], knots[-1]))
 

@@ -5,7 +5,6 @@ the estimate still covers every energy.
 """
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from .._arrays import Bools, Floats, Ints
 from .._settings import Settings
@@ -33,6 +32,8 @@ def drawn(settings: Settings) -> int:
 
 def coarse(settings: Settings, stride: int, imaged: Ints) -> Ints:
     """Every few energies, the ends, the references' peaks and those that are or will be imaged."""
+    from scipy.signal import find_peaks  # slow to import
+
     visit = np.zeros(settings.energies.size, bool)
     visit[::stride] = visit[-1] = True
     for reference in () if settings.references is None else settings.references[settings.ascending].T:

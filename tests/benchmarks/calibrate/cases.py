@@ -107,5 +107,4 @@ def trial(name, unit, seed, shape=(80, 36, 36)):
             result.estimate,
             result.upper,
         )
-    trial.last = result
     return Trial(result.fraction, *figures, result.stop_reason == "threshold", case.limit)
