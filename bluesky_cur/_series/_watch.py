@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from math import isnan
 from typing import Any
 
-import numpy as np
-
 from .._result import CURResult
 from ..core._species import Spectra, novelty, whole_spectra
 from ._entries import species_report

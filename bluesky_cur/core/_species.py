@@ -25,6 +25,8 @@ _CLIP = 4.0
 _LEAST_NOISE = 1e-4
 #: A component of the earlier spectra is taken as known unless noise would give it this often.
 _KNOWN = 0.2
+#: How wrong the model's correction for a moving sample may be, as a share of it.
+_MISPLACED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,8 @@ class Spectra:
     #: The root mean square of the cube, and the bound on its error, in each spectrum's region.
     levels: Floats
     errors: Floats
+    #: The root mean square of what was added to each spectrum because the sample moved.
+    corrections: Floats
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Novelty:
     p_value: float = nan
     #: Its share of the spectrum in which it is strongest, or of a typical one if that is brighter.
     size: float = nan
-    #: The relative error within which this cube and the last are known. Less may have been there all along.
+    #: How well that spectrum, this cube and the last are known. Less may have been there all along.
     floor: float = nan
     #: That spectrum's pixel, and the energy of the component's peak.
     pixel: int = -1
@@ -63,12 +67,17 @@ class Novelty:
 def whole_spectra(record: Record, signal: int) -> Spectra:
     found = [_of_region(part) for part in record.analysis.of(signal) if part.fit is not None]
     values = np.hstack([np.empty((record.settings.energies.size, 0)), *(each.values for each in found)])
-    pixels = np.concatenate([np.empty(0, np.intp), *(each.pixels for each in found)])
-    faults = np.vstack([np.empty((0, 3)), *(each.faults for each in found)])
-    levels = np.concatenate([[], *(each.levels for each in found)])
-    errors = np.concatenate([[], *(each.errors for each in found)])
-    keep = _evenly(pixels.size, _MOST_SPECTRA)
-    return Spectra(values[:, keep], pixels[keep], faults[keep], levels[keep], errors[keep])
+    keep = _evenly(values.shape[1], _MOST_SPECTRA)
+
+    def joined(name: str, empty: np.ndarray) -> np.ndarray:
+        return np.concatenate([empty, *(getattr(each, name) for each in found)])[keep]
+
+    return Spectra(
+        values[:, keep],
+        joined("pixels", np.empty(0, np.intp)),
+        joined("faults", np.empty((0, 3))),
+        *(joined(name, np.empty(0)) for name in ("levels", "errors", "corrections")),
+    )
 
 
 def _of_region(part: Part) -> Spectra:
@@ -78,7 +87,9 @@ def _of_region(part: Part) -> Spectra:
     # A moving sample is read at another place at each energy. The model brings the readings to one.
     whole, places = readings.whole, readings.place[last]
     moved = maps.values[:, places[column]] - readings.maps(whole)
-    values[whole] += np.sum(model.coefficients[:, readings.energy[whole]] * moved, axis=0)
+    added = np.sum(model.coefficients[:, readings.energy[whole]] * moved, axis=0)
+    values[whole] += added
+    corrections = np.sqrt(np.bincount(column, added**2) / np.bincount(column))
 
     shape, pixels = part.survey.settings.shape, maps.pixels[places]
     mean = np.full(shape[0] * shape[1], nan)
@@ -90,7 +101,8 @@ def _of_region(part: Part) -> Spectra:
     faults = np.column_stack([np.full(pixels.size, gain), *slopes])
     entries = len(model.offset) * maps.valid.sum()
     level, error = (np.full(pixels.size, np.sqrt(part.squares[key] / entries)) for key in ("total", "upper"))
-    return Spectra(readings.spectra(values), pixels, np.where(np.isfinite(faults), faults, 0), level, error)
+    faults = np.where(np.isfinite(faults), faults, 0)
+    return Spectra(readings.spectra(values), pixels, faults, level, error, corrections)
 
 
 def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
@@ -123,12 +135,13 @@ def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
     spectra = np.hsplit(both, [theirs.shape[1]])[1]
     scales = np.fmax(np.sqrt(np.mean(spectra**2, axis=0)), new.levels[ours])
     sizes = np.abs(direction @ residuals) * by_spectrum[-ours.size :] * sqrt(np.mean(peak**2)) / scales
-    strongest = int(np.argmax(sizes))
-    floors = np.concatenate([each.errors / each.levels for each in (new, earlier[-1])])
+    errors = np.concatenate([each.errors / each.levels for each in (new, earlier[-1])])
+    floors = np.nan_to_num(errors).max() + _MISPLACED * new.corrections[ours] / scales
+    strongest = int(np.argmax(sizes - floors))
     return Novelty(
         _chance(found[0] ** 2 / max(before, rest, 1.0), *shape),
         float(sizes[strongest]),
-        float(np.nan_to_num(floors).max()),
+        float(floors[strongest]),
         int(new.pixels[ours[strongest]]),
         int(energies[np.argmax(np.abs(peak))]),
     )

@@ -1,4 +1,4 @@
-"""A series that stalls in its second cube, to be killed: ``python -m tests.series.scanning_process FOLDER``."""
+"""A series that stalls in its second cube: ``python -m tests.series.scanning_process FOLDER``."""
 
 import sys
 import threading

@@ -20,7 +20,7 @@ def mixtures(rng, count, leaning, new=0.0):
     amounts = np.vstack([rng.dirichlet(leaning, count).T, np.zeros(count)]) * rng.uniform(0.5, 1.5, count)
     amounts[3, 0] = new
     values = rng.poisson(1e4 * SPECIES @ amounts) / 1e4
-    return Spectra(values, np.arange(count), np.zeros((count, 3)), np.ones(count), np.zeros(count))
+    return Spectra(values, np.arange(count), np.zeros((count, 3)), np.ones(count), *np.zeros((2, count)))
 
 
 def test_the_chance_of_a_singular_value_is_that_of_noise():
