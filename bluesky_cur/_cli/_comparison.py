@@ -9,6 +9,9 @@ from ._rivals import Rival, Rivals
 from ._terminal import say, say_table
 from ._trials import Trial, typical
 
+#: Costs within this factor of each other are about the same.
+_EVEN = 1.15
+
 
 def time_range(seconds: Floats) -> str:
     low, high = duration(seconds.min()), duration(seconds.max())
@@ -47,17 +50,17 @@ def matches(trial: Trial, rivals: Rivals) -> tuple[list[Rival], list[Rival]]:
 
 
 def verdict(trial: Trial, same_error: Sequence[Rival]) -> list[str]:
-    """Another method is better if it takes less than every scan of this plan, and even if less than some."""
+    """Say where a method that is as good takes less than this plan's median, or about the same."""
     lines = []
     for rival in same_error:
         found: dict[str, list[str]] = {"the better choice": [], "about as good": []}
         for what, theirs, ours, written in (
-            ("time", rival.seconds, trial.seconds, duration),
-            ("dose", rival.dose, trial.dose, percent),
+            ("time", rival.seconds, typical(trial.seconds), duration),
+            ("dose", rival.dose, typical(trial.dose), percent),
         ):
-            if theirs <= ours.max():
-                standing = "the better choice" if theirs < ours.min() else "about as good"
-                found[standing].append(f"{what} ({written(theirs)} against {written(typical(ours))})")
+            if theirs <= _EVEN * ours:
+                standing = "the better choice" if _EVEN * theirs < ours else "about as good"
+                found[standing].append(f"{what} ({written(theirs)} against {written(ours)})")
         lines += [
             f"The {rival.method} is {how} for {listed(whats)}." for how, whats in found.items() if whats
         ]

@@ -21,13 +21,14 @@ from ._truth import Truth
 
 #: In volts. The reaction has gone as far, from 0 to 1.
 _POTENTIALS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
+_TARGET = {"kind": "edge", "tolerance": 0.5}
 
 
 def series(args: Namespace, cube: Cube, state: Callable[[float], Floats]) -> int:
     """`state` gives the sample at a potential, which takes the place of the values of `cube`."""
     if args.runout or args.creep or args.jitter:
         raise ValueError("the sample of --series cannot move. Leave out --runout, --creep and --jitter.")
-    args.targets = args.targets or ["edge"]
+    args.targets = args.targets or [_TARGET]
     say("Note: As the potential rises one species turns into another, and a new one appears from 0.5 V on.")
     beamline, options = simulated_beamline(args, cube)
     path = plot_path(args.output, "series", args.overwrite)

@@ -100,7 +100,7 @@ def test_the_other_methods_are_set_beside_the_plan(film, without):
     assert "better choice" in outcome.out or "about as good" in outcome.out
 
 
-def test_the_verdict_goes_to_whoever_wins_beyond_the_spread():
+def test_the_verdict_goes_to_whoever_wins_clearly():
     trial = Trial(0.03, ["threshold"] * 2, *np.array([[0.04, 0.06], [600, 840], *[[0.02, 0.02]] * 3]))
 
     def said(dose, seconds):
