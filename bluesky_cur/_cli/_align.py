@@ -64,28 +64,45 @@ def align_stack(stack: ArrayLike) -> Alignment:
     if len(stack) > _MAX_IMAGES:
         raise ValueError(f"at most {_MAX_IMAGES} images can be aligned, not {len(stack)}")
     n, ny, nx = stack.shape
-    untouched = Alignment(stack, np.zeros((n, 2)), (slice(0, ny), slice(0, nx)))
-    if n < 2 or min(ny, nx) < _SMALLEST + 2 * _BORDER:
-        return untouched
+    shifts, size = _shifts(stack)
+    if size < _NEGLIGIBLE:
+        return Alignment(stack, np.zeros((n, 2)), (slice(0, ny), slice(0, nx)))
+    field = _common_field((ny, nx), shifts, border=0)
+    return Alignment(_resampled(stack, shifts, field), shifts, field)
 
+
+def straightened(stack: NDArray[Any]) -> NDArray[Any]:
+    """The whole field with even the smallest shifts taken out. Too long a stack is returned as it is."""
+    if len(stack) > _MAX_IMAGES:
+        return stack
+    shifts, size = _shifts(stack)
+    return _resampled(stack, shifts, (slice(None), slice(None))) if size else stack
+
+
+def _shifts(stack: NDArray[Any]) -> tuple[Floats, float]:
+    """Each image's shift, and their root mean square, weighted by signal."""
+    none = np.zeros((len(stack), 2)), 0.0
+    if len(stack) < 2 or min(stack.shape[1:]) < _SMALLEST + 2 * _BORDER:
+        return none
     clearest = int(np.argmax([_clarity(image) for image in stack]))
     rough = _track(stack, clearest)
     if not rough.any():
-        return untouched
+        return none
     shifts, signal = _refine(stack, rough, clearest)
     if not signal.any():
-        return untouched
+        return none
     shifts -= np.average(shifts, axis=0, weights=signal)
-    if np.average(np.sum(shifts**2, axis=1), weights=signal) < _NEGLIGIBLE**2:
-        return untouched
-    field = _common_field((ny, nx), shifts, border=0)
+    return shifts, float(np.sqrt(np.average(np.sum(shifts**2, axis=1), weights=signal)))
+
+
+def _resampled(stack: NDArray[Any], shifts: Floats, field: Field) -> NDArray[Any]:
     cube = np.empty(stack[:, *field].shape, dtype=np.result_type(stack, np.float32))
     for e, shift in enumerate(shifts):
         # A spline would ring far around a spike, so spikes and gaps move by whole pixels.
         cleaned = _cleaned(stack[e])
         flaws = ndimage.shift(stack[e] - cleaned, -shift, order=0, mode="nearest")
         cube[e] = (ndimage.shift(cleaned, -shift, mode="mirror") + flaws)[field]
-    return Alignment(cube, shifts, field)
+    return cube
 
 
 def _cleaned(image: NDArray[Any]) -> Floats:

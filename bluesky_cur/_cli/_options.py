@@ -5,8 +5,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from .._arguments import with_references
 from .._files import Cube, read_references
-from .._simulate import with_references
 from .._view._wording import listed, round_percent
 from ..core._arrays import Floats
 from ..core._settings import Settings

@@ -17,7 +17,7 @@ from ._series import series
 from ._source import describe, read_source
 from ._summary import say_result, true_errors
 from ._terminal import say
-from ._truth import Truth
+from ._truth import FullScan, Truth
 
 _DEMO_SHAPE = (80, 40, 40)
 
@@ -66,7 +66,7 @@ def _scan(args: Namespace, cube: Cube, name: str) -> int:
     run(engine, plan)
     if (result := callback.result) is None:
         raise KeyboardInterrupt
-    _report(result, Truth(result, cube.values, steady=not conditions(args)), catalog)
+    _report(result, Truth(result, FullScan(cube.values), steady=not conditions(args)), catalog)
     return exit_status(result)
 
 

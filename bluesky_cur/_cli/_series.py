@@ -17,7 +17,7 @@ from ._engine import run, say_next_steps, simulated_beamline, stored, storing_en
 from ._options import conditions
 from ._pictures import plot_path, save
 from ._terminal import say, say_table
-from ._truth import Truth
+from ._truth import FullScan, Truth
 
 #: In volts. The reaction has gone as far, from 0 to 1.
 _POTENTIALS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
@@ -63,7 +63,12 @@ def series(args: Namespace, cube: Cube, state: Callable[[float], Floats]) -> int
 def _say_steps(found: CURSeries, state: Callable[[float], Floats], steady: bool) -> None:
     rows = [("potential", "uid", "dose", "estimate", "bound", "true error", "stop reason", "")]
     for step, (volts, result) in enumerate(zip(_POTENTIALS, found, strict=False)):
-        figures = result.fraction, result.estimate, result.upper, Truth(result, state(volts), steady).error
+        figures = (
+            result.fraction,
+            result.estimate,
+            result.upper,
+            Truth(result, FullScan(state(volts)), steady).error,
+        )
         remark = "a new species" if step in found.new_species else ""
         dose, estimate, bound, error = map(percent, figures)
         rows.append(

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import isfinite, nan
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._simulate import simulate
 from ..core._arrays import Floats
 from ..core._costs import Costs
 from ._goals import Goal
-from ._truth import Truth
+from ._truth import FullScan, Truth
 
 #: What the times are for when the user gives no costs.
 EXAMPLE_COSTS = Costs(dwell=0.01, point_move=0.05, line_turnaround=0.2, energy_move=1.0)
@@ -62,6 +63,10 @@ class Rehearsal:
     options: Mapping[str, Any]
     conditions: Mapping[str, Any]
 
+    @cached_property
+    def _full(self) -> FullScan:
+        return FullScan(self.cube)
+
     def scan(self, seed: int, **options: Any) -> tuple[CURResult, float]:
         """Return one scan and its beam time."""
         source = SimSource(self.cube, self.energies, seed=seed, **self.conditions)
@@ -73,7 +78,7 @@ class Rehearsal:
         reasons, figures = [], []
         for seed in range(seeds):
             result, seconds = self.scan(seed, **goal.options(limit))
-            truth = Truth(result, self.cube, steady=not self.conditions)
+            truth = Truth(result, self._full, steady=not self.conditions)
             reasons.append(str(result.stop_reason))
             figures.append((result.fraction, seconds, *goal.figures(result, truth)))
         return Trial(limit, reasons, *np.array(figures).T)

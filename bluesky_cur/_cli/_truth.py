@@ -11,6 +11,7 @@ from .._result import CURResult
 from ..core._arrays import Bools, Floats
 from ..core.certificate import presence
 from ..core.targets import Spec, measure_of
+from ._align import straightened
 
 _FITTED_IMAGES = 8
 
@@ -69,6 +70,18 @@ class TrueMap:
         return self._measure.functionals[:, used] @ cube[used].reshape(used.sum(), -1)
 
 
+class FullScan:
+    """The cube that is replayed."""
+
+    def __init__(self, cube: Floats) -> None:
+        self.cube = cube
+
+    @cached_property
+    def still(self) -> Floats:
+        """Even a stack that was published as aligned holds small shifts, which a registered scan lacks."""
+        return straightened(self.cube)
+
+
 class Truth:
     """A result beside the full scan of the still sample.
 
@@ -77,7 +90,8 @@ class Truth:
     common to all energies, that suit the result best. A full scan that is aligned afterwards has those too.
     """
 
-    def __init__(self, result: CURResult, cube: Floats, steady: bool = True) -> None:
+    def __init__(self, result: CURResult, full: FullScan, steady: bool = True) -> None:
+        cube = full.still if result.registered else full.cube
         self._result = result
         #: The pixels that are scored: not excluded, and in a registered cube those that stayed in the field.
         self.kept = ~result.excluded

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bluesky_cur import simulate
-from bluesky_cur._cli._truth import Truth
+from bluesky_cur import read_cube, simulate
+from bluesky_cur._cli._truth import FullScan, Truth
 from sim_devices import SimSource, phantom
 from tests.cli.commands import QUICK, command, write_stack
 from tests.sim_devices.scoring import registered_error
@@ -31,7 +31,7 @@ def test_a_moving_scan_is_scored_as_an_independent_scorer_does(drift):
     source = SimSource(SAMPLE.cube, SAMPLE.energies, runout=(3, -2), flown_gain=1.05)
     result = simulate(source, SAMPLE.energies, threshold=0.05, drift=drift, seed=0)
     truth, (expected, share) = (
-        Truth(result, SAMPLE.cube, steady=False),
+        Truth(result, FullScan(SAMPLE.cube), steady=False),
         registered_error(result.cube, SAMPLE.cube),
     )
     assert (truth.error, truth.kept.mean()) == pytest.approx((expected, share), rel=0.05)
@@ -71,3 +71,12 @@ def test_a_raw_stack_is_registered_first_and_an_aligned_one_is_left_alone(tmp_pa
     for arguments, aligned in ([raw], True), ([raw, "--no-align"], False), ([still], False):
         outcome = command("preview", *arguments, *quick)
         assert (outcome.status, "was not aligned" in outcome.out) == (0, aligned)
+
+
+def test_a_registered_scan_is_not_blamed_for_the_shifts_in_a_published_stack(real_file):
+    cube = read_cube(real_file("DS4.hdf5"))
+    result = simulate(
+        SimSource(cube.values, cube.energies, runout=(4, -2)), cube.energies, threshold=0.03, seed=0
+    )
+    assert result.registered
+    assert Truth(result, FullScan(cube.values)).error < 0.033 < registered_error(result.cube, cube.values)[0]

@@ -7,7 +7,7 @@ import pytest
 
 from bluesky_cur import LiveProgress, load_result, open_catalog, simulate
 from bluesky_cur._cli import _scan
-from bluesky_cur._cli._truth import Truth
+from bluesky_cur._cli._truth import FullScan, Truth
 from tests.cli.commands import QUICK, SAMPLE, command, write_stack
 
 
@@ -86,4 +86,4 @@ def test_the_true_error_leaves_out_what_the_full_scan_lacks():
     result = simulate(cube, SAMPLE.energies, threshold=0.05, seed=0, max_fraction=0.9)
     known = np.isfinite(cube + result.cube)
     expected = np.linalg.norm((cube - result.cube)[known]) / np.linalg.norm(cube[known])
-    assert Truth(result, cube).error == pytest.approx(expected)
+    assert Truth(result, FullScan(cube)).error == pytest.approx(expected)
