@@ -5,7 +5,7 @@ from math import nan
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.special import stdtrit
 
 from . import _summary
@@ -184,6 +184,7 @@ def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
     spectrum = cube.survey.maps.values @ inside / size @ model.coefficients + model.offset
     apart = spectrum - usual * (spectrum @ usual) / (usual @ usual or 1.0)
     apart = gaussian_filter1d(apart[order] ** 2, 2.0)[np.argsort(order)]
+    noise = np.minimum(ordinary, median_filter(ordinary[order], 15, mode="nearest")[np.argsort(order)])
     distance = np.mean(cube.distances[inside])
     unseen = (
         ordinary * (1 + distance + 2 * np.mean(cube.excess[inside])) / 2
@@ -192,8 +193,8 @@ def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
     scatter = np.bincount(energy, (residuals - mean[energy]) ** 2, n_energies)
     own = (scatter + 2 * np.maximum(unseen, ordinary)) / (np.maximum(counts - 1, 0) + 2)
     effective = totals**2 / np.maximum(np.bincount(energy, weights**2, n_energies), 1e-300)
-    variance = own / np.maximum(effective, 1) * np.maximum(1 - counts / size, 0) + ordinary / size
+    variance = own / np.maximum(effective, 1) * np.maximum(1 - counts / size, 0) + noise / size
     # Where an image was taken, the mean is measured, and only its noise is left.
     imaged = cube.survey.maps.energies
-    mean[imaged], variance[imaged] = 0, ordinary[imaged] / size
+    mean[imaged], variance[imaged] = 0, noise[imaged] / size
     return mean, variance, int(np.count_nonzero(inside & cube.survey.sampled))

@@ -236,6 +236,9 @@ class CubeError:
         survey, readings, order = self.survey, self.survey.readings, self.survey.settings.ascending
         use = readings.good[self.signal] & (readings.role != Role.REPEAT)
         use &= ~np.isin(readings.energy, survey.maps.energies)
+        # Spectra that were picked for being unusual do not stand for the rest.
+        picked = (readings.role == Role.SKELETON) & (readings.visit >= readings.sweeps[0].energies.size)
+        use &= ~picked | np.isin(readings.pixel // survey.settings.unit_width, readings.sweeps[0].skeleton)
         squares = use * self.fit.unseen**2 / self.sizes[readings.place]
         sums, counts = (np.bincount(readings.energy, each, order.size)[order] for each in (squares, use))
         if not counts.any():

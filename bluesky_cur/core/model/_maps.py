@@ -36,6 +36,11 @@ class Maps:
             self._patch(images)
         self.values[:, ~self.valid] = 0
 
+    @property
+    def independent(self) -> int:
+        """How many maps one signal has: its images, and a prior's."""
+        return self.energies.size + len(self.values) - self.n_images
+
     def rows(self, signal: int) -> slice:
         return slice(signal * self.energies.size, (signal + 1) * self.energies.size)
 

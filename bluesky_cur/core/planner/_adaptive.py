@@ -25,7 +25,7 @@ from ._situation import Choice, Situation
 from ._sweeps import NONE
 
 #: While each map is needed for the species already seen, a new one can pass for a mixture of them.
-_FEWEST_MAPS = 3
+_FEWEST_MAPS = 4
 _PATIENCE = 4
 #: With no threshold, a step must gain so much that doubling the cost would take this share off the square.
 _PAYS = 0.3
@@ -86,8 +86,9 @@ def _toward_goals(now: Situation, found: list[Goal]) -> Choice:
         return Choice(reason=Reason.NO_SIGNAL)
     reason = Reason.THRESHOLD if all(goal.fixed for goal in found) else Reason.CONVERGED
     reason = Reason.NOISE_FLOOR if any(goal.hopeless for goal in found) else reason
-    fewest = min(_FEWEST_MAPS, settings.energies.size // 4)
-    unmet = [goal for goal in found if not goal.met or len(goal.cube.survey.maps.values) < fewest]
+    species = [len(goal.map.slopes) + 2 for goal in found if goal.map]
+    fewest = min(max([_FEWEST_MAPS, *species]), settings.energies.size // 4)
+    unmet = [goal for goal in found if not goal.met or goal.cube.survey.maps.independent < fewest]
     if not unmet:
         # One strange grain may be what the experiment is for. Where time counts, it only gets a warning.
         sweeps = sum(request.kind == "sweep" for request in now.steps_since_break)
@@ -112,7 +113,7 @@ def _toward_goals(now: Situation, found: list[Goal]) -> Choice:
 
     # Each option is a first request, and what it leaves of the bounds.
     options: list[tuple[Request | None, Floats]] = [(None, np.ones(len(unmet)))] if pictures else []
-    if min(len(survey.maps.values) for survey in surveys) > fewest and not all(
+    if min(survey.maps.independent for survey in surveys) >= fewest and not all(
         goal.hopeless for goal in unmet
     ):
         options += sweep_options(now, unmet, surveys)
@@ -130,7 +131,7 @@ def _toward_goals(now: Situation, found: list[Goal]) -> Choice:
         exhausted = now.exhausted(pictures[0]) if pictures else Reason.BUDGET
         return Choice(reason=Reason.NOISE_FLOOR if reason == Reason.NOISE_FLOOR else exhausted)
     reaches, merit, request, *forecast = max(routes, key=lambda route: route[:2])
-    enough = min(len(survey.maps.values) for survey in surveys) >= fewest
+    enough = min(survey.maps.independent for survey in surveys) >= fewest
     # A scan that must miss its threshold may well be done again, so its steps have to pay twice as well.
     pays = merit * now.spent >= _PAYS * len(unmet) * (1 + (reason == Reason.NOISE_FLOOR))
     if not (fixed.any() or pays) and enough and (settings.max_time is None or reason == Reason.NOISE_FLOOR):

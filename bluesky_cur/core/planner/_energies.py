@@ -106,6 +106,9 @@ def residual_covariance(
     unseen = [each / np.sqrt(_SHIFTS.size) for each in unseen]
     if settings.references is not None:
         unseen += list(_normalised(settings.references[order]).T * np.linalg.norm(typical))
+    for spec in settings.tolerances:
+        if "references" in spec:
+            unseen += list(_normalised(np.array(spec["references"])[order]).T * np.linalg.norm(typical))
     if prior is not None:
         unseen += list(prior.spectra[order].T / np.linalg.norm(prior.spectra) * np.linalg.norm(typical))
     species = Covariance(np.array(unseen).T * np.sqrt(TUNING.unseen), own)

@@ -33,7 +33,7 @@ def main(arguments=None):
         print(f"| `{name}` | {now:g} | {found[name]:g} | {cells} |", flush=True)
 
     print(
-        "\n| Phantom | Unit | Certified | False stops | Above the bound | Median dose |\n|---|---|---|---|---|---|"
+        "\n| Phantom | Unit | Certified | False stops | Above the bound | Median dose |\n" + "|---" * 6 + "|"
     )
     above = total = 0
     for case in options.cases:

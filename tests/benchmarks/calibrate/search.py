@@ -67,7 +67,7 @@ def outcomes(name, seeds):
 
 
 def best(found, present):
-    """The cheapest value that keeps within the risk. One that would replace the present must keep within half."""
+    """The cheapest value that keeps within the risk. To replace the present, it must keep to half."""
     rate, dose = found[present]
     safe = [value for value, (each, _) in found.items() if each <= RISK / 2]
     if rate > RISK:
