@@ -187,8 +187,7 @@ def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
     noise = np.minimum(ordinary, median_filter(ordinary[order], 15, mode="nearest")[np.argsort(order)])
     distance = np.mean(cube.distances[inside])
     unseen = (
-        ordinary * (1 + distance + 2 * np.mean(cube.excess[inside])) / 2
-        + apart * min(distance / 4, 1) ** 2 / 2
+        ordinary * (1 + distance + 2 * np.mean(cube.excess[inside])) / 2 + apart * min(distance / 3, 1) ** 2
     )
     scatter = np.bincount(energy, (residuals - mean[energy]) ** 2, n_energies)
     own = (scatter + 2 * np.maximum(unseen, ordinary)) / (np.maximum(counts - 1, 0) + 2)

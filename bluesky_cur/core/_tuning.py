@@ -14,7 +14,7 @@ class Tuning:
     #: How much more a pixel that is unlike all probes may differ at other energies than in the images.
     novelty: float = 5.0
     #: The bound on the squared error from misplaced images, over what their standard errors imply.
-    registration: float = 3.0
+    registration: float = 2.0
     #: Pixels in each visit of a sweep, over the root of the number of pixels.
     pixels: float = 0.62
     #: Lines in each visit of a sweep, over the root of the number of lines.

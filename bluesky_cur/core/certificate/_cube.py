@@ -97,6 +97,18 @@ class CubeError:
         weights = use * shares[readings.visit] / readings.probability
         weights /= readings.energy_probabilities[readings.energy]
         if survey.registered:
+            # A probe between pixels shows an error of interpolation that the cube, on the grid, does not
+            # have. So of neighbouring energies, the visits that fell near the grid count for more.
+            certain = (
+                np.bincount(
+                    readings.visit, use * (readings.energy_probabilities[readings.energy] == 1), shares.size
+                )
+                > 0
+            )
+            near = np.exp(-2.5 * readings.off_grid[certain])
+            emphasis = np.ones(shares.size)
+            emphasis[certain] = near / gaussian_filter1d(near, 3.0) if near.size else near
+            weights *= emphasis[readings.visit]
             # Probes that fell outside the field are made up for. Each visit's shift took up two readings.
             sampled = weights @ self.sizes[readings.place]
             weights *= self.sizes.sum(where=survey.predicted) * readings.swept.size / (sampled or 1.0)
@@ -207,6 +219,10 @@ class CubeError:
         rows = survey.maps.rows(self.signal)
         coefficients = self.fit.model.coefficients[rows]
         weights = np.sum((coefficients if functionals is None else coefficients @ functionals.T) ** 2, axis=1)
+        if functionals is None and weights.any():
+            # Where large coefficients cancel, probes see the damage. They miss only a whole image's displacement.
+            levels = np.diag(self.gram)[rows]
+            weights *= min(self._norm("total") / (weights @ levels or 1.0), 1.0)
         for image, weight in zip(
             survey.maps.values[rows], weights if survey.shift_variance else (), strict=False
         ):

@@ -62,9 +62,9 @@ class Steering:
         if np.abs(nearest - drift).max() > 1.2 and evidence.max() > 100 * evidence.flat[here]:
             drift, trust = nearest, 1.0
         start = drift
-        for _ in range(3 if self.moving else 1):
+        for _ in range(1 + 3 * self.moving):
             (information,), (score,) = linearised(visit, self._splines, drift[None])
-            step = np.linalg.solve(information + 4 * np.eye(2), score + 4 * (start - drift))
+            step = np.linalg.solve(information + 2 * np.eye(2), score + 2 * (start - drift))
             drift = drift + np.clip(step, -1, 1)
         self._correction = start + (trust if self.moving else trust / 3) * (drift - start) - expected
         self.moving |= bool(np.hypot(*(expected + self._correction)) > 3 * LEFT_ALONE)

@@ -31,6 +31,8 @@ class Readings:
         design = np.hstack([np.empty((2, 0)), *(self._design(step) for step in steps)])
         moves = np.array([alignment.motion(block)[:2] for block in blocks]).reshape(-1, 2)
 
+        #: How far each visit was from the grid: 0 on it, and 2 halfway between pixels along both axes.
+        self.off_grid: Floats = np.sum(np.sin(np.pi * moves) ** 2, axis=1)
         nearest, use = pixel, np.ones(pixel.size, bool)
         if moves.any():
             y, x = np.divmod(pixel, settings.shape[1]) + moves[visit].T

@@ -20,7 +20,7 @@ NUMBERS = {
     "map_margin": ((0.7, 1.0, 1.4), ("edge map", "edge map, grains"), BOTH),
     "selection": ((2.0, 4.0, 6.0), ("edge map", "edge map, grains"), ("pixel",)),
     "novelty": ((1.0, 5.0, 10.0), ("layers", "rare grains", "inclusions", "edge map, layers"), BOTH),
-    "registration": ((1.0, 3.0, 6.0), ("moving, followed", "moving, registered"), BOTH),
+    "registration": ((0.5, 2.0, 4.0), ("moving, followed", "moving, registered"), BOTH),
     "pixels": ((0.4, 0.62, 1.0), _CUBES, ("pixel",)),
     "lines": ((0.25, 0.34, 0.5), _CUBES, ("line",)),
     "scattered": ((0.25, 0.38, 0.55), (*_CUBES, "layers"), ("pixel",)),
