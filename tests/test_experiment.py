@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import binomtest
 
 from bluesky_cur import simulate
+from bluesky_cur.core.planner._adaptive import _FEWEST_MAPS
 from sim_devices import phantom
 
 SHAPE = (60, 36, 36)
@@ -57,7 +58,7 @@ def test_three_elements_cost_at_most_a_fifth_more_than_the_dearest(unit):
 
 def three_regions(seed):
     """Three samples side by side. The first has one species, and the last is ten times dimmer."""
-    parts = [phantom((60, 36, 16), seed=seed + index, species=count) for index, count in enumerate((1, 3, 5))]
+    parts = [phantom((60, 36, 16), seed=seed + index, species=count) for index, count in enumerate((1, 3, 7))]
     cube = np.concatenate([parts[0].cube, parts[1].cube, parts[2].cube / 10], axis=2)
     return cube, parts[0].energies, np.repeat([[1, 2, 3]], 16, axis=1) * np.ones((36, 1), int)
 
@@ -79,8 +80,8 @@ def test_beam_goes_only_where_a_bound_is_unmet():
     steps, spared = result._record.ledger.steps, 0
     for before, step in zip(result.history, steps[1:], strict=False):
         met = {at for at in (1, 2, 3) if before.get(f"region_{at}_upper", np.nan) <= 0.02}
-        # No bound is trusted before the third image, and the last check vouches for every region.
-        if before["n_images"] >= 3 and step.request.kind != "repeat":
+        # No bound is trusted before the fewest images, and the last check vouches for every region.
+        if before["n_images"] >= _FEWEST_MAPS and step.request.kind != "repeat":
             exposed = {int(at) for block in step.blocks.values() for at in labels.ravel()[block.pixels]}
             assert not met & exposed
             spared += bool(met)
