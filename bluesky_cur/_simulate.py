@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arguments import checked_settings, with_references  # noqa: F401
+from ._arguments import checked_settings
 from ._earlier import seed_of, starting_ledger
 from ._result import Circumstances, CURResult
 from .core import _checks
@@ -45,7 +45,9 @@ def _source(given: Any) -> Any:
 
 
 def _read(source: Any, energy: int, y: Floats, x: Floats) -> Floats:
-    values = np.asarray(source.read(energy, y, x), float)
+    if isinstance(read := source.read(energy, y, x), Mapping):
+        raise ValueError("A source gives one signal. For several, pass a dict with a source for each.")
+    values = np.asarray(read, float)
     if values.shape != y.shape:
         raise ValueError(f"The source's read gave shape {values.shape} for {y.size} places.")
     return values

@@ -178,3 +178,11 @@ def test_the_error_at_each_energy_is_known(real_file, name, threshold):
             np.mean(np.abs(np.log(result.error_by_energy[true > 0] / true[true > 0])) < np.log(1.5))
         )
     assert np.mean(shares) >= 0.9
+
+
+def test_a_dead_signal_beside_a_good_one_keeps_the_scan_from_being_certified():
+    sample = phantom((40, 20, 20))
+    result = simulate({"Fe": sample.cube, "Mn": 0 * sample.cube}, sample.energies, threshold=0.03, seed=0)
+    assert result.stop_reason == "no_signal"
+    assert result.upper <= 0.03
+    assert np.isnan(result.signals["Mn"].upper)

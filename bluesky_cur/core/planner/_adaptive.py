@@ -86,6 +86,10 @@ def _toward_goals(now: Situation, found: list[Goal]) -> Choice:
         return Choice(reason=Reason.NO_SIGNAL)
     reason = Reason.THRESHOLD if all(goal.fixed for goal in found) else Reason.CONVERGED
     reason = Reason.NOISE_FLOOR if any(goal.hopeless for goal in found) else reason
+    asked = sum(part.threshold is not None for part in now.analysis.parts if part.cube)
+    asked += sum("tolerance" in each.measure.spec for part in now.analysis.parts for each in part.maps)
+    if sum(goal.limit is not None for goal in found) < asked:  # A signal, region or map shows nothing.
+        reason = Reason.NO_SIGNAL
     species = [len(goal.map.slopes) + 2 for goal in found if goal.map]
     fewest = min(max([_FEWEST_MAPS, *species]), settings.energies.size // 4)
     unmet = [goal for goal in found if not goal.met or goal.cube.survey.maps.independent < fewest]

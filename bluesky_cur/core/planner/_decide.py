@@ -55,7 +55,8 @@ def decide(now: Situation) -> Choice:
     if (
         choice.request is not None
         or final is None
-        or choice.reason in (Reason.NO_SIGNAL, Reason.INCONSISTENT)
+        or choice.reason == Reason.INCONSISTENT
+        or not any(part.cube and part.cube.has_evidence for part in parts)
     ):
         return choice
     if not _checked(now):
