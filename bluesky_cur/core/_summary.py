@@ -48,7 +48,6 @@ def map_outcome(found: Sequence[tuple[Part, MapError]], *, withheld: bool) -> Ma
             widths[:, part.survey.maps.pixels] = np.hypot(
                 each.half_widths(settings.confidence), 2 * sqrt(gain)
             )
-            widths[:, part.survey.maps.pixels[~(each.amount >= 0.5 * each.least)]] = nan
     return MapOutcome(
         {part.label: stored_target(each.measure.spec) for part, each in found}, figures, Coarse.of(widths)
     )

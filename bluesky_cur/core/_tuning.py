@@ -8,7 +8,7 @@ class Tuning:
     #: Widens the standard error of the cube's estimate, for residuals with heavier tails than a sample shows.
     cube_margin: float = 1.6
     #: The same for a chemical map.
-    map_margin: float = 1.0
+    map_margin: float = 1.15
     #: The probes' worth of evidence that choosing one energy uses up, where they have a say in it.
     selection: float = 4.0
     #: How much more a pixel that is unlike all probes may differ at other energies than in the images.

@@ -100,7 +100,8 @@ def test_steering_stops_at_a_motor_limit(offset):
 
 
 def test_it_stops_on_an_edge_map_while_following():
-    sample = phantom((40, 28, 28), species=2, counts=None, seed=2)
+    # In a smaller field this smooth, chemistry cannot be told from a shift, and the bound is withheld.
+    sample = phantom((40, 40, 40), species=2, counts=None, seed=2)
     low, high = sample.energies[[0, -1]]
     edge = {"kind": "edge", "pre": [low, 7100], "post": [7200, high], "edge": [7105, 7140], "tolerance": 0.3}
     scan = Scan("array", sample=sample, **MOVES)

@@ -13,6 +13,8 @@ from ._cube import CubeError
 
 #: The visits of a check that is long enough to measure how the beam's strength wanders.
 LONG_CHECK = 20
+#: In pixels.
+_SLACK = 0.2
 _SUSPECT, _FALSE_ALARM = 0.1, 0.003
 
 
@@ -57,15 +59,14 @@ class Health:
         for index in (index for index, block in enumerate(readings.blocks) if block.step == step):
             use = (readings.visit == index) & readings.good[cube.signal] & (readings.role == Role.REPEAT)
             if np.count_nonzero(use) >= 2:
+                energy = readings.blocks[index].energy
                 roots = np.sqrt(cube.sizes[readings.place[use]])
                 values = readings.values[cube.signal, use] / roots
-                predicted = (
-                    values - (cube.fit.seen[use] - self._earlier(readings.blocks[index].energy, use)) / roots
-                )
+                predicted = values - (cube.fit.seen[use] - self._earlier(energy, use)) / roots
                 # Off the grid, the two readings are not of quite one place, so their misfit is not noise.
                 visits.append(Comparison.of(values, predicted, shared=cube.survey.registered / 4))
-                levels.append(cube.levels[readings.blocks[index].energy])
-                if readings.blocks[index].energy == cube.survey.maps.energies[0]:
+                levels.append(cube.levels[energy] + self._slack(energy, use))
+                if energy == cube.survey.maps.energies[0]:
                     limit = max(DISAGREES * cube.levels.min(), MATTERS**2 * visits[-1].level)
                     self.same_sample = visits[-1].difference <= max(
                         limit, 2 * DISAGREES * self.repeated * visits[-1].level
@@ -88,6 +89,14 @@ class Health:
         telling = sum(each.level > 4 * limit for each, (_, limit) in zip(visits, shown, strict=True))
         changed = sum(misfit > limit for misfit, limit in shown) > max(telling, 1) / 2
         return "changed" if changed or (lost and self.disagreement > 0.25) else None, visits
+
+    def _slack(self, energy: int, use: Bools) -> float:
+        """Off the grid, a check has few readings to find the sample with, and may miss it by a little."""
+        cube, survey = self._cube, self._cube.survey
+        if not survey.registered:
+            return 0.0
+        steepness = survey.steepness(cube.fit.model.coefficients[:, energy] @ survey.maps.values)
+        return _SLACK**2 * float(np.mean((steepness / cube.sizes)[survey.readings.place[use]]))
 
     def _earlier(self, energy: int, use: Bools) -> Floats:
         """What the model left of the sweep's readings of these entries. It is not the check's to explain."""

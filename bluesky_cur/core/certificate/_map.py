@@ -35,7 +35,7 @@ class MapError:
         survey, model = cube.survey, cube.fit.model
         self.measure: Measure = measure_of(spec, survey.settings.energies, cube.mean_spectrum)
         self._curves = self.measure.functionals @ np.vstack([model.coefficients, model.offset]).T
-        self.present, self.least = presence(self.amount, spec)
+        self.present, self._least = presence(self.amount, spec)
         self._score()
 
     def _linear(self, columns: Ints | slice) -> Floats:
@@ -67,7 +67,7 @@ class MapError:
     def scales(self) -> Floats:
         """Each pixel's expected squared error, but for a factor. Noisy, faint and odd ones are worse."""
         cube = self.cube
-        amount = np.fmax(self.amount / self.least, 0.5) if self.least > 0 else 1.0
+        amount = np.fmax(self.amount / self._least, 0.5) if self._least > 0 else 1.0
         return cube.sizes * amount ** (2 * self._power) * (1 + cube.distances / 2)
 
     @property
@@ -80,7 +80,7 @@ class MapError:
         last, lines = readings.columns[0], survey.settings.unit == "line"
         residuals = self._filled(readings.spectra(np.where(readings.good[cube.signal], cube.fit.unseen, nan)))
         # A skeleton is fitted, and was not drawn by chance.
-        use = (readings.role[last] == Role.PROBE) & (self.amount[readings.place[last]] >= 0.7 * self.least)
+        use = (readings.role[last] == Role.PROBE) & (self.amount[readings.place[last]] >= 0.7 * self._least)
         last, residuals = last[use], residuals[:, use]
         predicted = self._linear(readings.place[last])
         measured = predicted + self.measure.functionals @ residuals

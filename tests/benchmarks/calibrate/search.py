@@ -17,7 +17,7 @@ _CUBES = ("film", "uneven grid", "low counts")
 #: For each number: the values to try beside the present one, and the cases and units that it bears on.
 NUMBERS = {
     "cube_margin": ((1.0, 1.6, 2.2), (*_CUBES, "particles", "narrow peak, skipping"), BOTH),
-    "map_margin": ((0.7, 1.0, 1.4), ("edge map", "edge map, grains"), BOTH),
+    "map_margin": ((0.8, 1.15, 1.5), ("edge map", "edge map, grains"), BOTH),
     "selection": ((2.0, 4.0, 6.0), ("edge map", "edge map, grains"), ("pixel",)),
     "novelty": ((1.0, 5.0, 10.0), ("layers", "rare grains", "inclusions", "edge map, layers"), BOTH),
     "registration": ((0.5, 2.0, 4.0), ("moving, followed", "moving, registered"), BOTH),

@@ -2,6 +2,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from bluesky_cur.core._tuning import TUNING
+from bluesky_cur.core.certificate import CubeError
 from tests.benchmarks.calibrate.__main__ import main
 from tests.benchmarks.calibrate.search import NUMBERS, best, tuned
 
@@ -21,8 +22,9 @@ def test_a_value_gives_way_only_to_a_safer_or_a_clearly_cheaper_one():
     assert best({1: (0.0, 0.04), 2: (0.02, 0.05)}, 2) == 1
 
 
-def test_the_command_fails_when_the_bound_does(capsys):
+def test_the_command_fails_when_the_bound_does(capsys, monkeypatch):
     assert main(["--seeds", "1", "--numbers", "stretch", *FEW]) == 0
     assert "| `stretch` | 4 |" in capsys.readouterr().out
-    with tuned(cube_margin=-5.0):
+    monkeypatch.setattr(CubeError, "_weights", lambda self, real=CubeError._weights: real(self) / 4)
+    with tuned(unseen=0.021):  # so that no scan is remembered
         assert main(["--seeds", "0", *FEW]) == 1
