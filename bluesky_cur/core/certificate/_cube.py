@@ -49,12 +49,14 @@ class CubeError:
         drawn = readings.energy_probabilities < 1
         scattered = (readings.role == Role.SCATTERED) & ~drawn[readings.energy]
         groups = np.bincount(readings.group, terms)[np.unique(readings.group[scattered])]
-        by_energy = np.bincount(readings.energy, terms, drawn.size)[drawn]
-        #: The estimate's variance, from the draw of places and from the draw of energies.
+        order = survey.settings.ascending
+        by_energy = np.bincount(readings.energy, terms, drawn.size)[order[drawn[order]]]
+        #: The estimate's variance, from the draw of places and from that of energies. Both draws are
+        #: systematic, so it is the differences between neighbours that tell.
         self.variances = np.array(
             [
                 np.sum(np.diff(groups) ** 2) / 2,
-                by_energy.var(ddof=1) * np.sum(1 - readings.energy_probabilities[drawn])
+                np.mean(np.diff(by_energy) ** 2) / 2 * np.sum(1 - readings.energy_probabilities[drawn])
                 if drawn.sum() > 1
                 else 0.0,
             ]
@@ -74,9 +76,9 @@ class CubeError:
                 * np.sum(1 / readings.energy_probabilities[drawn])
                 / max(np.sum(readings.swept & ~drawn), 1)
             )
-            self.from_skipping = (
-                0.3 * max(excess - usual, 0) + 0.3 * self.squared * (self.factor - 1) * shares[1]
-            )
+            visited = drawn.sum() / max(int(np.sum(~readings.swept)), int(drawn.sum()))
+            margin = self.squared * (self.factor - 1) * shares[1]
+            self.from_skipping = visited * (max(excess - usual, 0) + margin)
         self.norms = {name: self._norm(name) + self.squared for name in ("total", "contrast")}
 
     def _weights(self) -> Floats:

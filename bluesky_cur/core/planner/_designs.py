@@ -37,7 +37,10 @@ def first_sweeps(now: Situation, surveys: list[Survey], scale: float, **more: An
     )
     visit, energies = per_visit * prices.dwell + moves, settings.sweep_order
     if _skipping.pays(settings, visit) and not more:
-        images = 3 * price(now.ledger, image(int(energies[0])))[1]
+        if settings.unit == "pixel":  # Beside a dear move, readings are worth about a quarter of its time.
+            more_or_less = float(np.clip(prices.energy_move / 4 / (visit or 1e-9), 0.7, 1.5))
+            scale, visit, per_visit = scale * more_or_less, visit * more_or_less, per_visit * more_or_less
+        images = _time_for_images(now, surveys)
         spare = max(now.time_left - images, now.time_left / 2) / (
             visit + prices.energy_move
         ) - _skipping.drawn(settings)
@@ -71,6 +74,12 @@ def first_sweeps(now: Situation, surveys: list[Survey], scale: float, **more: An
         )
         for share in (1.0, 0.5)
     ]
+
+
+def _time_for_images(now: Situation, surveys: list[Survey]) -> float:
+    """What the usual number of images will still take, each with its approach."""
+    each = price(now.ledger, image(int(now.settings.sweep_order[0])))[1] + now.settings.prices.energy_move
+    return max(USUAL_IMAGES - surveys[0].maps.energies.size, 0) * each
 
 
 def replacing_sweeps(now: Situation) -> list[Request]:
@@ -114,7 +123,7 @@ def filling_pass(now: Situation, surveys: list[Survey]) -> Request | None:
         return None
     first = surveys[0].readings.sweeps[0]
     visit = price(now.ledger, replace(first, regions=NONE))[1] / first.energies.size
-    images = max(USUAL_IMAGES - 1 - surveys[0].maps.energies.size, 0) * price(now.ledger, image(0))[1]
+    images = _time_for_images(now, surveys)
     most = int(min(max(now.time_left - images, now.time_left / 3) / visit, settings.energies.size))
     needed = np.zeros(settings.energies.size, bool)
     for part in parts:
@@ -124,9 +133,11 @@ def filling_pass(now: Situation, surveys: list[Survey]) -> Request | None:
     goal = min(part.threshold or 0.03 for part in parts)
     energies, probabilities = _skipping.fill(cubes, goal, most, needed, now.rng(1))
     scale = first.scattered_counts.mean() / sum(usual_counts(survey).scattered for survey in surveys)
+    if settings.unit == "pixel" and settings.max_time is None:
+        scale *= 3  # Each of these visits stands for several energies.
     return sweep(
         surveys,
-        lambda survey: usual_counts(survey).scaled(scale),
+        lambda survey: replace(usual_counts(survey), scattered=usual_counts(survey).scattered * scale),
         _sizer(now),
         energies,
         now.rng(),

@@ -27,7 +27,8 @@ def pays(settings: Settings, seconds_of_exposures: float) -> bool:
 
 def drawn(settings: Settings) -> int:
     """How many skipped energies a pass draws by chance."""
-    return int(np.clip(settings.energies.size // 8, 4, 12))
+    # Against the clock, the error counts for more than a narrow bound on it.
+    return int(np.clip(settings.energies.size // 6, 4, 20 if settings.max_time is None else 12))
 
 
 def coarse(settings: Settings, stride: int, imaged: Ints) -> Ints:
