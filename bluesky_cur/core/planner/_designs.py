@@ -44,7 +44,8 @@ def first_sweeps(now: Situation, surveys: list[Survey], scale: float, **more: An
         spare = max(now.time_left - images, now.time_left / 2) / (
             visit + prices.energy_move
         ) - _skipping.drawn(settings)
-        stride = max(_skipping.STRIDE, ceil(energies.size / max(spare - 2, 4)))
+        usual = _skipping.stride(price(now.ledger, image(0))[1] / (visit + prices.energy_move))
+        stride = max(usual, ceil(energies.size / max(spare - 2, 4)))
         energies = _skipping.coarse(settings, stride, surveys[0].maps.energies)
     rest = sum(
         survey.maps.valid.sum() * (settings.energies.size - survey.maps.energies.size) for survey in surveys
@@ -134,7 +135,7 @@ def filling_pass(now: Situation, surveys: list[Survey]) -> Request | None:
     energies, probabilities = _skipping.fill(cubes, goal, most, needed, now.rng(1))
     scale = first.scattered_counts.mean() / sum(usual_counts(survey).scattered for survey in surveys)
     if settings.unit == "pixel" and settings.max_time is None:
-        scale *= 3  # Each of these visits stands for several energies.
+        scale *= 2  # Each of these visits stands for several energies.
     return sweep(
         surveys,
         lambda survey: replace(usual_counts(survey), scattered=usual_counts(survey).scattered * scale),

@@ -12,7 +12,6 @@ from ..certificate import CubeError
 from ..measurements import draw, inclusion_probabilities
 from ..targets import edge_windows
 
-STRIDE = 4
 _FEWEST_ENERGIES = 16
 #: The widest gap near the edge, as a share of the energy. The core hole makes no K-edge peak much narrower.
 _WIDEST_GAP = 1.6e-4
@@ -23,6 +22,11 @@ def pays(settings: Settings, seconds_of_exposures: float) -> bool:
     costs = settings.costs
     dear = costs is not None and costs.energy_move > seconds_of_exposures
     return dear and settings.energies.size >= _FEWEST_ENERGIES
+
+
+def stride(visits_per_image: float) -> int:
+    """The coarse pass's step. Where an image costs many visits, a closer pass pays by saving one."""
+    return 3 if visits_per_image > 8 else 4
 
 
 def drawn(settings: Settings) -> int:
