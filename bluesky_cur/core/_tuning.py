@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass
 class Tuning:
     #: Widens the standard error of the cube's estimate, for residuals with heavier tails than a sample shows.
-    cube_margin: float = 1.6
+    cube_margin: float = 1.45
     #: The same for a chemical map.
     map_margin: float = 1.15
     #: The probes' worth of evidence that choosing one energy uses up, where they have a say in it.

@@ -196,17 +196,6 @@ class CubeError:
         terms = self.weights * self.fit.unseen**2 * hot[readings.group]
         return np.bincount(readings.place, terms, self.sizes.size).astype(float), float(terms.sum())
 
-    @cached_property
-    def white_share(self) -> float:
-        """The share of the whole spectra's squared residual that neighbouring energies do not share."""
-        readings = self.survey.readings
-        rows = self.survey.settings.ascending
-        rows = rows[readings.swept[rows] & ~np.isin(rows, self.survey.maps.energies)]
-        residuals = readings.spectra(self.fit.seen / np.sqrt(self.sizes[readings.place]))[rows]
-        return float(
-            min(np.nansum(np.diff(residuals, 2, axis=0) ** 2) / 6 / (np.nansum(residuals**2) or 1.0), 1)
-        )
-
     def unlike(self, error: float) -> Bools:
         """The pixels whose allowance makes them four times worse than this relative error allows a pixel."""
         alone = self.distances > max(_UNLIKE, 3 * self.fit.redundancy)
@@ -222,7 +211,7 @@ class CubeError:
         coefficients = self.fit.model.coefficients[rows]
         weights = np.sum((coefficients if functionals is None else coefficients @ functionals.T) ** 2, axis=1)
         if functionals is None and weights.any():
-            # Where large coefficients cancel, probes see the damage. They miss only a whole image's displacement.
+            # Where large coefficients cancel, probes see the harm. They miss only a displaced image.
             levels = np.diag(self.gram)[rows]
             weights *= min(self._norm("total") / (weights @ levels or 1.0), 1.0)
         for image, weight in zip(

@@ -137,8 +137,8 @@ def outlook(analysis: Analysis, unmet: list[Goal]) -> Outlook:
         team[turn % len(team)] = int(merits([each.after(others) for each in wary], others).argmax())
     merit = merits(wary, [])
     positions, left = ranked(sorted(team, key=lambda position: -merit[position]), _AHEAD)
-    # No image takes away what is independent from one energy to the next, or what is allowed for.
-    floors = uppers * [0.0 if goal.map else goal.cube.white_share for goal in unmet]
+    # No image takes away the noise at other energies, or what is allowed for.
+    floors = np.nan_to_num([0.0 if goal.map else min(goal.floor, goal.upper) for goal in unmet])
     floors = np.maximum(
         floors, [goal.map.allowance if goal.map else goal.cube.allowances.sum() for goal in unmet]
     )

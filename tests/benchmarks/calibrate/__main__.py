@@ -29,7 +29,7 @@ def main(arguments=None):
     for name in options.numbers if options.seeds else ():
         tried, now = outcomes(name, range(options.seeds)), getattr(TUNING, name)
         found[name] = best(tried, now)
-        cells = "; ".join(f"{value:g}: {rate:.1%}, {dose:.1%}" for value, (rate, dose) in tried.items())
+        cells = "; ".join(f"{value:g}: {bad} of {n}, {dose:.1%}" for value, (bad, n, dose) in tried.items())
         print(f"| `{name}` | {now:g} | {found[name]:g} | {cells} |", flush=True)
 
     print(

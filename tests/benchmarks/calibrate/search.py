@@ -4,6 +4,7 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
+from scipy.stats import binom
 
 from bluesky_cur.core._tuning import TUNING
 from tests.benchmarks.calibrate.cases import trial
@@ -16,7 +17,7 @@ _CUBES = ("film", "uneven grid", "low counts")
 
 #: For each number: the values to try beside the present one, and the cases and units that it bears on.
 NUMBERS = {
-    "cube_margin": ((1.0, 1.6, 2.2), (*_CUBES, "particles", "narrow peak, skipping"), BOTH),
+    "cube_margin": ((1.0, 1.45, 2.2), (*_CUBES, "particles", "narrow peak, skipping"), BOTH),
     "map_margin": ((0.8, 1.15, 1.5), ("edge map", "edge map, grains"), BOTH),
     "selection": ((2.0, 4.0, 6.0), ("edge map", "edge map, grains"), ("pixel",)),
     "novelty": ((1.0, 5.0, 10.0), ("layers", "rare grains", "inclusions", "edge map, layers"), BOTH),
@@ -54,23 +55,22 @@ def trials(cases, units, seeds, shape=(80, 36, 36), **values):
 
 
 def outcomes(name, seeds):
-    """For each value: the share of scans above their bound, and the geometric mean of the dose."""
+    """For each value: the scans above their bound, all the scans, and the geometric mean of their dose."""
     values, cases, units = NUMBERS[name]
     found = {}
     for value in sorted({*values, getattr(TUNING, name)}):
         scans = trials(cases, units, seeds, _SHAPES.get(name, (80, 36, 36)), **{name: value})
-        found[value] = (
-            np.mean([each.above_bound for each in scans]),
-            np.exp(np.mean(np.log([each.dose for each in scans]))),
-        )
+        dose = np.exp(np.mean(np.log([each.dose for each in scans])))
+        found[value] = sum(each.above_bound for each in scans), len(scans), dose
     return found
 
 
 def best(found, present):
-    """The cheapest value that keeps within the risk. To replace the present, it must keep to half."""
-    rate, dose = found[present]
-    safe = [value for value, (each, _) in found.items() if each <= RISK / 2]
-    if rate > RISK:
-        return min(safe, key=lambda value: found[value][1]) if safe else min(found, key=found.get)
-    cheaper = [value for value in safe if found[value][1] < (1 - WORTH) * dose]
-    return min(cheaper, key=lambda value: found[value][1], default=present)
+    """The cheapest value within the risk. To replace one that holds, its scans must show that it is."""
+    above, count, dose = found[present]
+    if above > RISK * count:
+        holding = [value for value, (each, _, _) in found.items() if each <= RISK * count]
+        return min(holding, key=lambda value: found[value][2]) if holding else min(found, key=found.get)
+    shown = [value for value, (each, _, _) in found.items() if binom.cdf(each, count, RISK) < 0.01]
+    cheaper = [value for value in shown if found[value][2] < (1 - WORTH) * dose]
+    return min(cheaper, key=lambda value: found[value][2], default=present)

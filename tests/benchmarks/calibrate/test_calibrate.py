@@ -17,9 +17,10 @@ def test_every_tuned_number_is_searched_and_in_the_manual():
 
 
 def test_a_value_gives_way_only_to_a_safer_or_a_clearly_cheaper_one():
-    assert best({1: (0.2, 0.04), 2: (0.02, 0.05), 3: (0.0, 0.07)}, 1) == 2
-    assert best({1: (0.04, 0.04), 2: (0.02, 0.05)}, 2) == 2
-    assert best({1: (0.0, 0.04), 2: (0.02, 0.05)}, 2) == 1
+    assert best({1: (40, 200, 0.04), 2: (4, 200, 0.05), 3: (0, 200, 0.07)}, 1) == 2
+    assert best({1: (8, 200, 0.04), 2: (4, 200, 0.05)}, 2) == 2
+    assert best({1: (0, 10, 0.04), 2: (0, 10, 0.05)}, 2) == 2
+    assert best({1: (0, 200, 0.04), 2: (4, 200, 0.05)}, 2) == 1
 
 
 def test_the_command_fails_when_the_bound_does(capsys, monkeypatch):
