@@ -33,10 +33,7 @@ def test_a_prior_from_another_sample_gives_no_more_false_stops_than_none():
     assert misled.sum() <= alone.sum() + 2  # Two more in sixteen is chance.
 
 
-@pytest.mark.parametrize(
-    "unit",
-    ["pixel", pytest.param("line", marks=pytest.mark.xfail(reason="They take a second sweep.", strict=True))],
-)
+@pytest.mark.parametrize("unit", ["pixel", "line"])
 def test_three_elements_cost_at_most_a_fifth_more_than_the_dearest(unit):
     thresholds, ratios, held = {"Fe": 0.03, "Nd": 0.04, "Mn": 0.04}, [], []
     for seed in range(5):

@@ -144,14 +144,14 @@ def pseudoinverse_fit(survey: Survey, signal: int) -> Fit:
 def _basis(survey: Survey, signal: int) -> tuple[Floats, Floats]:
     """Orthonormal combinations of the maps and a constant, and the prior variance of their coefficients.
 
-    They span the signal's own images, a prior's maps, and the two leading components of each other signal.
+    They span the signal's own images, a prior's maps, and the leading component of each other signal.
     """
     maps = survey.maps
     gram = maps.gram(maps.valid / survey.sizes[signal]) / max(int(maps.valid.sum()), 1)
     identity, own = np.eye(len(gram)), maps.rows(signal)
     level = np.sqrt(np.mean(np.diag(gram)[own])) or 1.0
     groups = [identity[own], identity[-1:] * _CONSTANT * level]
-    others = [(maps.rows(other), 2) for other in range(len(survey.settings.signals)) if other != signal]
+    others = [(maps.rows(other), 1) for other in range(len(survey.settings.signals)) if other != signal]
     for rows, count in [*others, (slice(maps.n_images, len(maps.values)), len(maps.values))]:
         powers, vectors = np.linalg.eigh(gram[rows, rows])
         if powers.size and powers[-1] > 0:
