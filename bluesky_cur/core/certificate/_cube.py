@@ -18,6 +18,8 @@ from ._paper_intervals import bootstrap_interval, gaussian_interval
 
 #: A pixel is unlike the probes from this distance on, in units of its size.
 _UNLIKE = 8.0
+#: A line is, from this mean distance on.
+_LAYER = 3.0
 #: Neighbours along a line share their errors over about this many pixels.
 STRETCH = 8
 #: Errors this small are rounding.
@@ -175,6 +177,15 @@ class CubeError:
         return self.rate * self.sizes * self.excess
 
     @cached_property
+    def layered(self) -> Bools:
+        """The pixels of lines that are unusual from end to end, where lines are what is drawn."""
+        survey = self.survey
+        lines, valid = survey.maps.pixels // survey.settings.shape[1], survey.maps.valid
+        counts = np.bincount(lines, valid)
+        unusual = np.bincount(lines, np.minimum(self.distances, _UNLIKE) * valid) > _LAYER * counts
+        return (unusual & (counts >= STRETCH))[lines] & (survey.settings.unit == "line")
+
+    @cached_property
     def excess(self) -> Floats:
         """Each pixel's allowance over an ordinary pixel's squared error."""
         survey = self.survey
@@ -183,6 +194,7 @@ class CubeError:
         if survey.settings.unit == "line":  # Lines meet a layer seldom, and its pixels are unlike together.
             along = uniform_filter1d(np.minimum(self.distances, _UNLIKE), 2 * STRETCH, mode="nearest")
             excess = np.maximum(excess, np.minimum(along, self.distances) - _UNLIKE / 2)
+            excess = np.maximum(excess, 2 * self.layered * (self.distances - 1))
         return TUNING.novelty * np.maximum(excess, 0) * (survey.maps.valid & ~survey.sampled)
 
     @cached_property
@@ -200,7 +212,7 @@ class CubeError:
         """The pixels whose allowance makes them four times worse than this relative error allows a pixel."""
         alone = self.distances > max(_UNLIKE, 3 * self.fit.redundancy)
         # Where there is no noise to go by, distances only tell what differs, and not by how much.
-        return alone & (
+        return (self.layered & (self.excess > 0)) | alone & (
             (self.allowances > 16 * error**2 * self.norm / self.gram[-1, -1]) | (self.excess > 1e4)
         )
 
@@ -283,11 +295,11 @@ class CubeError:
     def paper(self, confidence: float, rng: np.random.Generator) -> dict[str, float]:
         """The paper's estimate and intervals, absolute and squared.
 
-        They come from the whole probes, which are its extra columns. With fewer than two, they come from
+        They come from the whole probes, which are its extra columns. With fewer than four, they come from
         the scattered ones: the estimator holds for each row of the matrix, and so for their sum.
         """
         squares, probabilities = self.whole_probes()
-        if probabilities.size < 2:
+        if probabilities.size < 4:
             readings, use = self.survey.readings, self.weights > 0
             groups, first, group = np.unique(readings.group[use], return_index=True, return_inverse=True)
             probabilities = readings.probability[use][first]

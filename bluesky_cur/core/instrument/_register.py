@@ -72,7 +72,15 @@ def register(image: Floats, references: Floats, reach: float, scale: int = 1) ->
         keep = np.unique(np.searchsorted(power, power[-1] * np.arange(_MOST_PLACES) / _MOST_PLACES))
         y, x = y[keep], x[keep]
     values, row = image[y, x], y / (image.shape[0] - 1) - 0.5
-    for _ in range(8):
+
+    def explained(shift: Floats) -> float:
+        found = splines.at(y + shift[0], x + shift[1]) * splines.covers(y + shift[0], x + shift[1])[:, None]
+        return float(np.sum((found @ np.linalg.lstsq(found, values, rcond=1e-6)[0]) ** 2))
+
+    # Along stripes any shift matches. A far one must do clearly better than none.
+    if np.hypot(*motion[:2]) > 2 and y.size and explained(np.zeros(2)) > explained(motion) / 2:
+        motion[:] = 0
+    for _ in range(12):
         at_y, at_x = y + motion[0] + motion[2] * row, x + motion[1] + motion[3] * row
         use = splines.covers(at_y, at_x, 0.0)
         if use.sum() < 8 * len(references) + 24:
