@@ -143,11 +143,11 @@ def _toward_goals(now: Situation, found: list[Goal]) -> Choice:
     if fixed.any() and _stalled(now, start):
         # Images have gained less than was forecast. What is lacking may be readings.
         fresh = [route for route in routes if route[2].scattered.size]
-        sweeps = [each.kind == "sweep" and each.scattered.size > 0 for each in now.steps_since_break]
-        tried = sum(sweeps[2:]) > (not surveys[0].readings.swept.all())
+        probed = [each.kind == "sweep" and each.scattered.size > 0 for each in now.steps_since_break]
+        tried = sum(probed[2:]) > (not surveys[0].readings.swept.all())
         if now.analysis.alignment.registered and (tried or not fresh):
             return Choice(reason=Reason.INCONSISTENT, fault="lock")
-        if fresh and not any(sweeps[-_PATIENCE:]):
+        if fresh and not any(probed[-_PATIENCE:]):
             reaches, merit, request, *forecast = max(fresh, key=lambda route: route[:2])
     choice = Choice(request, Reason.BUDGET, None, *(forecast if reaches or not fixed.any() else ()))
     return replace(choice, shortfall=float(start))
