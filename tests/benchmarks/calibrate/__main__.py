@@ -13,7 +13,7 @@ from bluesky_cur.core._tuning import TUNING
 from tests.benchmarks.calibrate.cases import CASES
 from tests.benchmarks.calibrate.search import BOTH, NUMBERS, RISK, best, outcomes, trials
 
-_UNUSED = 200_000
+_UNUSED = 100_000
 
 
 def main(arguments=None):
