@@ -1,5 +1,6 @@
 """The scan on an array or a source, with no RunEngine."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal
@@ -44,13 +45,26 @@ def _source(given: Any) -> Any:
     return source
 
 
-def _read(source: Any, energy: int, y: Floats, x: Floats) -> Floats:
-    if isinstance(read := source.read(energy, y, x), Mapping):
+def _read(source: Any, energy: int, y: Floats, x: Floats, dwell: float | None) -> Floats:
+    read = source.read(energy, y, x) if dwell is None else source.read(energy, y, x, dwell=dwell)
+    if isinstance(read, Mapping):
         raise ValueError("A source gives one signal. For several, pass a dict with a source for each.")
     values = np.asarray(read, float)
     if values.shape != y.shape:
         raise ValueError(f"The source's read gave shape {values.shape} for {y.size} places.")
     return values
+
+
+def _check_takes_dwell(source: Any) -> None:
+    if isinstance(source, _Replay):
+        raise ValueError(
+            "An array has no dwell to choose. Leave dwell out, or count photons from the array with "
+            "sim_devices.PhotonSource."
+        )
+    try:
+        inspect.signature(source.read).bind(0, (), (), dwell=1.0)
+    except TypeError:
+        raise ValueError("With dwell, the source needs read(energy_index, y, x, dwell=seconds).") from None
 
 
 def simulate(
@@ -63,6 +77,8 @@ def simulate(
     unit: Literal["pixel", "line"] = "pixel",
     references: References = None,
     max_fraction: float = 0.5,
+    dwell: Mapping[str, float] | None = None,
+    max_dose: float | None = None,
     mask: ArrayLike | None = None,
     probe_weights: ArrayLike | None = None,
     costs: Mapping[str, Any] | None = None,
@@ -90,7 +106,8 @@ def simulate(
         from it stays NaN, and an entry is saturated if it is +inf. A source has `shape` and
         ``read(energy_index, y, x)``, which exposes these places in order and returns their values. Places
         are arrays in pixels, and may be fractions or lie outside the grid. With empty arrays it only moves
-        the energy.
+        the energy. With `dwell`, it is also given ``dwell=seconds``, and its values must be on one scale
+        at any dwell, as a rate or an optical density is.
     energies : array
         The energy of each image.
 
@@ -119,6 +136,9 @@ def simulate(
         raise ValueError(
             "An array cannot be followed: it has nothing between its pixels. Use drift='register'."
         )
+    if settings.dwell is not None:
+        for source in sources:
+            _check_takes_dwell(source)
 
     ledger = starting_ledger(settings, resume_from, prior)
     record = Record(ledger, None) if resume_from is None else resume_from._record.continued(ledger)
@@ -134,10 +154,12 @@ def simulate(
                 ledger.open(request)
             case Approach(energy):
                 for source in sources:
-                    source.read(energy, np.empty(0), np.empty(0))
-            case Visit(energy, pixels, roles, shift, retake):
+                    source.read(
+                        energy, np.empty(0), np.empty(0), **({"dwell": dwell["min"]} if dwell else {})
+                    )
+            case Visit(energy, pixels, roles, shift, retake, _, seconds):
                 y, x = np.divmod(pixels, settings.shape[1]) + np.array(shift)[:, None]
-                values = [_read(source, energy, y.copy(), x.copy()) for source in sources]
+                values = [_read(source, energy, y.copy(), x.copy(), seconds) for source in sources]
                 ledger.record(energy, pixels, values, role=roles[0], shift=shift, retake=retake)
             case Close():
                 ledger.close()

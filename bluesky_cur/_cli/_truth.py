@@ -53,7 +53,7 @@ class TrueMap:
         #: How much the map depends on each energy.
         self.emphasis = np.linalg.norm(self._measure.slopes(mean), axis=0)
         linear = self._linear(cube)
-        present = presence(self._measure.amount(linear), target)[0]
+        present = presence(self._measure.amount(linear), target)
         self._values = np.where(present, self._measure.combine(linear), nan)
 
     def error(self, values: Floats) -> float:

@@ -55,6 +55,8 @@ def adaptive_cur_scan(
     unit: Literal["pixel", "line"] = "pixel",
     references: Any = None,
     max_fraction: float = 0.5,
+    dwell: dict[str, float] | None = None,
+    max_dose: float | None = None,
     mask: Any = None,
     probe_weights: Any = None,
     costs: dict[str, float | list[float]] | None = None,

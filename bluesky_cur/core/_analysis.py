@@ -2,29 +2,30 @@
 
 from dataclasses import replace
 from functools import cached_property
-from math import nan, sqrt
+from math import nan
 
 import numpy as np
 
-from ._tuning import TUNING
-from .certificate import CubeError, Health, MapError, certifiable
-from .instrument import Alignment, Crossing, Tracker, crossings, current_images, with_gains
+from ._arrays import Floats
+from .certificate import Certificate, CubeLoss, Health, MapLoss
+from .instrument import Alignment, Crossing, Tracker, crossings, current_images, noise_of, with_gains
 from .measurements import Ledger
-from .model import Fit, Model, Survey, cross_fit, interpolation, pseudoinverse_fit
-from .targets import Spec
+from .model import Fit, Model, PseudoinverseFit, Survey, interpolation
+from .targets import Measure, Spec, measure_of
 
 
 class Part:
-    """One signal in one region. It has its own model and its own bounds."""
+    """One signal in one region. It has its own model and its own certificates."""
 
     def __init__(
         self, ledger: Ledger, survey: Survey, signal: int, found: list[Crossing], risk: float
     ) -> None:
         self.survey, self.signal, self.label = survey, signal, survey.maps.label
-        self.threshold = survey.settings.threshold_of(signal)
-        self._ledger, self._risk = ledger, risk
-        ours = current_images(ledger, self.label)
+        self.threshold, self._risk = survey.settings.threshold_of(signal), risk
+        self._ledger, ours = ledger, current_images(ledger, self.label)
         self._crossings = [each for each in found if each.signal == signal and each.image in ours]
+        #: The scan's targets in this signal. The analysis fills them in, since all regions share their windows.
+        self.measures: list[Measure] = []
 
     @cached_property
     def fit(self) -> Fit | None:
@@ -32,80 +33,75 @@ class Part:
         if not (survey.maps.energies.size and survey.readings.sweeps and survey.readings.role.size):
             return None
         skeleton = any(request.skeleton.size for request in survey.readings.sweeps)
-        published = survey.settings.strategy == "curiss" and skeleton
-        return (pseudoinverse_fit if published else cross_fit)(survey, self.signal)
+        return (PseudoinverseFit if survey.settings.strategy == "curiss" and skeleton else Fit)(
+            survey, self.signal
+        )
 
     @property
     def model(self) -> Model:
+        survey = self.survey
         if self.fit is None:
-            return interpolation(self.survey.maps, self.signal, self.survey.settings.energies)
+            return interpolation(
+                survey.maps, self.signal, survey.settings.energies, survey.denoised[self.signal][0]
+            )
         return self.fit.model
 
     @cached_property
-    def scored(self) -> CubeError | None:
-        """The probes' residuals, whether or not they are enough for a bound."""
-        return CubeError(self.survey, self.fit, self.signal, self._risk) if self.fit else None
-
-    @cached_property
-    def cube(self) -> CubeError | None:
-        return self.scored if self.fit and not self.survey.complete and certifiable(self.survey) else None
-
-    @cached_property
     def health(self) -> Health | None:
-        return Health(self._ledger, self.cube, self._crossings) if self.cube else None
+        return Health(self._ledger, self.fit, self._crossings, self._risk) if self.fit else None
 
     @cached_property
-    def scored_maps(self) -> list[MapError]:
-        """The scan's targets in this signal."""
-        settings = self.survey.settings
-        ours = [spec for spec in settings.targets or () if signal_of(spec, settings.signals) == self.signal]
-        return [MapError(self.scored, spec, self._risk) for spec in ours] if self.scored else []
+    def scored(self) -> Certificate | None:
+        """The cube's certificate, whether or not there are probes enough for figures."""
+        return Certificate(CubeLoss(self.fit), self.health, self._risk) if self.fit and self.health else None
 
     @property
-    def maps(self) -> list[MapError]:
-        return self.scored_maps if self.cube else []
+    def cube(self) -> Certificate | None:
+        return self.scored if self.scored and self.scored.probed and not self.survey.complete else None
+
+    @cached_property
+    def maps(self) -> list[Certificate]:
+        return [self.certify(measure, self._risk) for measure in self.measures] if self.cube else []
+
+    def certify(self, measure: Measure, risk: float) -> Certificate:
+        assert self.fit and self.health and self.scored
+        skipped = max(np.count_nonzero(~self.survey.readings.swept), 1) * self.scored.loss.size
+        return Certificate(MapLoss(self.fit, measure), self.health, risk, self.scored.from_skipping / skipped)
 
     @cached_property
     def squares(self) -> dict[str, float]:
-        """The absolute squared errors, and the norms."""
-        cube, health = self.cube, self.health
-        if cube is None or health is None:
+        """The cube's absolute squared errors, and its norms."""
+        if (cube := self.cube) is None:
             error = 0.0 if self.survey.complete and self.survey.maps.valid.any() else nan
             norm = float(np.sum(self.survey.maps.values[self.survey.maps.rows(self.signal)] ** 2)) or 1.0
-            return dict.fromkeys(["estimate", "lower", "upper"], error) | {
+            return {
+                "estimate": error,
+                "lower": error,
+                "upper": error,
                 "noise": nan,
                 "total": norm,
                 "contrast": norm,
             }
-        total = cube.norms["total"]
-        estimate = cube.squared + health.gain_variance * total
-        return cube.norms | {
-            "estimate": estimate,
-            "lower": cube.squared / cube.factor,
-            "upper": max(cube.upper_squared + health.gain_upper * total, estimate),
-            "noise": cube.noise(health.repeated),
+        norms = {name: norm + cube.terms["probes"] for name, norm in cube.fit.norms.items()}
+        return norms | {
+            "estimate": cube.estimate,
+            "lower": cube.lower,
+            "upper": cube.upper,
+            "noise": cube.floor,
         }
 
-    def relative(self, name: str) -> float:
-        norm = self.squares[self.survey.settings.metric]
-        return sqrt(self.squares[name] / norm) if norm > 0 else nan
-
-    def map_squares(self, found: MapError) -> tuple[float, float, float]:
-        """A map's mean squared error: the estimate, and its lower and upper bounds."""
-        health = self.health
-        gain, most = (health.gain_variance, health.gain_upper) if health else (0.0, 0.0)
-        return (
-            found.squared + found.from_gain(gain) + found.from_registration / 2,
-            found.squared / found.factor,
-            found.squared * found.factor
-            + found.allowance
-            + found.from_gain(max(most, gain))
-            + TUNING.registration * found.from_registration,
-        )
+    @property
+    def norm(self) -> float:
+        return self.squares[self.survey.settings.metric]
 
 
 def signal_of(spec: Spec, signals: tuple[str, ...]) -> int:
     return signals.index(spec["signal"]) if "signal" in spec else 0
+
+
+def _mean_spectrum(parts: list[Part]) -> Floats:
+    spectra = [part.fit.mean_spectrum for part in parts if part.fit]
+    return np.average(spectra, axis=0, weights=[part.survey.maps.valid.sum() for part in parts])
 
 
 class Analysis:
@@ -136,14 +132,25 @@ class Analysis:
 
     def _arrange(self, aligned: Alignment, stored: Alignment | None = None) -> None:
         ledger, count = self.ledger, len(self.settings.signals)
-        found = crossings(ledger, aligned)
+        noises = [noise_of(ledger, signal, self.settings.pixels) for signal in range(count)]
+        found = crossings(ledger, aligned, noises)
         self._aligned = stored or with_gains(aligned, found, count)
-        self.surveys = {label: Survey(ledger, self._aligned, label) for label in self.settings.regions}
+        self.surveys = {}
+        for label, pixels in self.settings.regions.items():
+            if len(self.settings.regions) > 1:  # Each may be of another material, with a noise of its own.
+                noises = [noise_of(ledger, signal, pixels) for signal in range(count)]
+            self.surveys[label] = Survey(ledger, self._aligned, label, noises)
         self.parts = [
             Part(ledger, survey, signal, found, self.risk)
             for signal in range(count)
             for survey in self.surveys.values()
         ]
+        for spec in self.settings.targets or ():
+            parts = [part for part in self.of(signal_of(spec, self.settings.signals)) if part.fit]
+            if parts:
+                measure = measure_of(spec, self.settings.energies, _mean_spectrum(parts))
+                for part in parts:
+                    part.measures.append(measure)
 
     @cached_property
     def alignment(self) -> Alignment:

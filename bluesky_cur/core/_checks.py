@@ -11,6 +11,7 @@ import numpy as np
 
 from ._arrays import Bools, Floats, Ints
 
+MAX_DOSE = 1000
 MAX_ENERGIES = 4096
 MAX_PIXELS = 4096 * 4096
 MAX_REFERENCES = 256
@@ -84,6 +85,22 @@ def share(name: str, value: Any, *, example: float, low: float = 0.0, may_be_one
     if is_number(value) and 1 <= value < 100:
         hint = f"for {value:g}% give {value / 100:g}"
     raise ValueError(f"{name} must be a fraction between {low:g} and 1, not {value!r}: {hint}.")
+
+
+def dose(name: str, value: Any) -> float:
+    if not (is_number(value) and 0 < value <= MAX_DOSE):
+        raise ValueError(
+            f"{name} must be a share of a full scan's dose, above 0 and at most {MAX_DOSE}, not "
+            f"{value!r:.80}: for 25% give 0.25."
+        )
+    return float(value)
+
+
+def max_fraction(value: Any, *, free_dwell: bool) -> float:
+    """Only a scan that may count longer has a use for more than a full scan's dose."""
+    if free_dwell:
+        return dose("max_fraction", value)
+    return share("max_fraction", value, example=0.5, may_be_one=True)
 
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:

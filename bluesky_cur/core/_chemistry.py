@@ -13,16 +13,20 @@ from ._analysis import signal_of
 from ._arrays import Bools, Floats
 from ._outcome import Figures, MapOutcome
 from ._record import Record
-from .certificate import CubeError, MapError, presence
+from .certificate import excess, presence
 from .measurements import Role
-from .targets import Spec, checked_target, measure_of
+from .model import Fit
+from .targets import Measure, Spec, checked_target, measure_of
 
 _IGNORED = ("name", "tolerance")
 
 
 @dataclass(frozen=True, eq=False)
 class ChemicalMap:
-    """A map of one target, and how wrong it may be. Errors are against the same map from a full scan.
+    """A map of one target, and how wrong it may be.
+
+    Errors are against the same map from a full scan or, if the scan chose its dwell, of the sample
+    without noise.
 
     Attributes
     ----------
@@ -81,11 +85,19 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
     )
     spec = checked_target(given, settings.energies, settings.signals, settings.references)
     signal = signal_of(spec, settings.signals) if "signal" in spec else signal
-    found = _stored(record, spec, signal) or _assessed(record, spec, signal)
-    cube, amount, value = record.cubes[signal], np.full(settings.n_pixels, nan), None
+    cube, models = record.cubes[signal], record.outcome.signals[signal].models
+    if not cube.maps:
+        raise ValueError("The scan has no finished image yet, so there is nothing to map.")
+    total = sum(
+        maps.values.sum(axis=1) @ models[label].coefficients + maps.valid.sum() * models[label].offset
+        for label, maps in cube.maps.items()
+    )
+    mean = np.asarray(total) / max(sum(maps.valid.sum() for maps in cube.maps.values()), 1)
+    found = _stored(record, spec, signal) or _assessed(
+        record, measure_of(spec, settings.energies, mean), signal
+    )
+    amount, value = np.full(settings.n_pixels, nan), None
     for label, maps in cube.maps.items():
-        model = record.outcome.signals[signal].models[label]
-        mean = maps.values.sum(axis=1) / max(maps.valid.sum(), 1) @ model.coefficients + model.offset
         # A stored target gives its windows. Its function, if it has one, is only a name.
         measure = measure_of(
             {**(found.specs.get(label, {}) if found else {}), **spec}, settings.energies, mean
@@ -95,9 +107,8 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
             value = np.full((len(values), settings.n_pixels), nan) if value is None else value
             value[:, pixels], amount[pixels] = values, measure.amount(linear)
         assert value is not None
-        value[:, maps.pixels[~presence(amount[maps.pixels], spec)[0]]] = nan
-    if value is None:
-        raise ValueError("The scan has no finished image yet, so there is nothing to map.")
+        value[:, maps.pixels[~presence(amount[maps.pixels], spec)]] = nan
+    assert value is not None
     complete = record.outcome.signals[signal].figures.upper == 0
     figures = found.figures if found else Figures(0.0, 0.0, 0.0) if complete else Figures()
     widths = found.half_widths.values if found else 0.0 if complete else nan
@@ -124,11 +135,11 @@ def _stored(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
     return None
 
 
-def _assessed(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
+def _assessed(record: Record, measure: Measure, signal: int) -> MapOutcome | None:
     if record.outcome.signals[signal].figures.upper == 0:
         return None
     parts, risk = record.analysis.of(signal), (1 - record.settings.confidence) / len(record.settings.regions)
-    found = [(part, MapError(part.scored, spec, risk)) for part in parts if part.scored]
+    found = [(part, part.certify(measure, risk)) for part in parts if part.scored]
     return _summary.map_outcome(found, withheld=record.withheld) if found else None
 
 
@@ -144,10 +155,10 @@ def region_spectrum(record: Record, where: Bools, signal: int) -> RegionSpectrum
             continue
         count += size
         sums += maps.values @ inside @ part.model.coefficients + size * part.model.offset
-        if part.scored is None:
+        if part.fit is None:
             variance += 0.0 if part.survey.complete else nan
             continue
-        correction, spread, spectra = _correction(part.scored, inside)
+        correction, spread, spectra = _correction(part.fit, inside)
         wander = part.health.gain_variance if part.health else 0.0
         sums, measured = sums + size * correction, measured + spectra
         variance += size**2 * spread + wander * sums**2
@@ -164,36 +175,36 @@ def region_spectrum(record: Record, where: Bools, signal: int) -> RegionSpectrum
     )
 
 
-def _correction(cube: CubeError, inside: Bools) -> tuple[Floats, Floats, int]:
+def _correction(fit: Fit, inside: Bools) -> tuple[Floats, Floats, int]:
     """The mean residual over a region at each energy, its variance, and the whole spectra behind it.
 
     The pixels of a grain share their error, so it does not average out until they are measured.
     """
-    readings, n_energies = cube.survey.readings, cube.levels.size
-    use = inside[readings.place] & readings.good[cube.signal] & (readings.role != Role.REPEAT)
-    energy, residuals = readings.energy[use], cube.fit.seen[use]
+    readings, n_energies = fit.survey.readings, fit.levels.size
+    use = inside[readings.place] & readings.good[fit.signal] & (readings.role != Role.REPEAT)
+    energy, residuals = readings.energy[use], fit.seen[use]
     weights = 1 / readings.probability[use].clip(np.median(readings.probability[use]) if use.any() else 1)
     weights = np.where(readings.role[use] == Role.SKELETON, np.median(weights) if use.any() else 1, weights)
     # Where all of a region was read, each pixel counts alike.
     weights[np.bincount(energy, minlength=n_energies)[energy] >= inside.sum()] = 1
     totals, counts = np.bincount(energy, weights, n_energies), np.bincount(energy, minlength=n_energies)
     mean = np.bincount(energy, weights * residuals, n_energies) / np.maximum(totals, 1e-300)
-    ordinary, size = cube.levels * np.mean(cube.sizes[inside]), int(inside.sum())
+    ordinary, size = fit.levels * np.mean(fit.sizes[inside]), int(inside.sum())
     # An unusual pixel is worse by its distance, and by as much as the model has it differ from the rest.
-    usual, model, order = cube.mean_spectrum, cube.fit.model, cube.survey.settings.ascending
-    spectrum = cube.survey.maps.values @ inside / size @ model.coefficients + model.offset
+    usual, model, order = fit.mean_spectrum, fit.model, fit.survey.settings.ascending
+    spectrum = fit.survey.maps.values @ inside / size @ model.coefficients + model.offset
     apart = spectrum - usual * (spectrum @ usual) / (usual @ usual or 1.0)
     apart = gaussian_filter1d(apart[order] ** 2, 2.0)[np.argsort(order)]
     noise = np.minimum(ordinary, median_filter(ordinary[order], 15, mode="nearest")[np.argsort(order)])
-    distance = np.mean(cube.distances[inside])
+    distance = np.mean(fit.distances[inside])
     unseen = (
-        ordinary * (1 + distance + 2 * np.mean(cube.excess[inside])) / 2 + apart * min(distance / 3, 1) ** 2
+        ordinary * (1 + distance + 2 * np.mean(excess(fit)[inside])) / 2 + apart * min(distance / 3, 1) ** 2
     )
     scatter = np.bincount(energy, (residuals - mean[energy]) ** 2, n_energies)
     own = (scatter + 2 * np.maximum(unseen, ordinary)) / (np.maximum(counts - 1, 0) + 2)
     effective = totals**2 / np.maximum(np.bincount(energy, weights**2, n_energies), 1e-300)
     variance = own / np.maximum(effective, 1) * np.maximum(1 - counts / size, 0) + noise / size
     # Where an image was taken, the mean is measured, and only its noise is left.
-    imaged = cube.survey.maps.energies
+    imaged = fit.survey.maps.energies
     mean[imaged], variance[imaged] = 0, noise[imaged] / size
-    return mean, variance, int(np.count_nonzero(inside & cube.survey.sampled))
+    return mean, variance, int(np.count_nonzero(inside & fit.survey.sampled))

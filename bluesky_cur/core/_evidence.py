@@ -7,12 +7,13 @@ import numpy as np
 
 from ._analysis import Part
 from ._record import Record
+from .certificate import CubeLoss
 from .measurements import Role
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """``estimate**2 == (sum(weight * (measured - predicted)**2) + gain_term) / squared_norm``"""
+    """``estimate**2 == (sum(weight * ((measured - predicted)**2 - noise)) + gain_term) / squared_norm``"""
 
     #: A row for each reading of a probe. A whole probe has no weight: the scattered ones make the estimate.
     columns: dict[str, np.ndarray]
@@ -26,33 +27,40 @@ class Evidence:
 def evidence(record: Record, signal: int) -> Evidence | None:
     """Return None if the estimate does not rest on scattered probes."""
     parts = [part for part in record.analysis.of(signal) if part.survey.maps.valid.any()]
-    probed = [part for part in parts if part.cube]
-    if not probed or not all(part.cube or part.survey.complete for part in parts):
+    cubes = [part.cube for part in parts if part.cube]
+    if not cubes or not all(part.cube or part.survey.complete for part in parts):
         return None
-    tables = [_columns(part) for part in probed]
-    norm = sum(part.squares[record.settings.metric] for part in parts)
+    tables = [_columns(part) for part in parts if part.cube]
+    norm = sum(part.norm for part in parts)
     return Evidence(
         {name: np.concatenate([table[name] for table in tables]) for name in tables[0]},
-        sum(part.squares["estimate"] - part.cube.squared for part in probed if part.cube),
+        sum(cube.estimate - cube.terms["probes"] for cube in cubes),
         norm,
         sqrt(sum(part.squares["estimate"] for part in parts) / (norm or nan)),
     )
 
 
 def _columns(part: Part) -> dict[str, np.ndarray]:
-    assert part.cube is not None
-    readings = part.survey.readings
-    use = readings.good[part.signal] & np.isin(readings.role, (Role.PROBE, Role.SCATTERED))
-    y, x = np.divmod(part.survey.maps.pixels[readings.place[use]], part.survey.settings.shape[1])
-    measured = readings.values[part.signal, use]
+    """A probe at an energy that stands for skipped ones has a second row, predicted without that energy."""
+    assert part.cube is not None and isinstance(part.cube.loss, CubeLoss)
+    fit, readings = part.cube.fit, part.survey.readings
+    probes, (own, drawn) = part.cube.loss.probes, part.cube.loss.rows()
+    at = np.flatnonzero(readings.good[part.signal] & np.isin(readings.role, (Role.PROBE, Role.SCATTERED)))
+    weight, residuals = np.bincount(probes, own, readings.role.size)[at], fit.unseen[at]
+    if drawn.any():
+        at, weight = np.append(at, probes[drawn > 0]), np.append(weight, drawn[drawn > 0])
+        residuals = np.append(residuals, fit.unvisited[probes[drawn > 0]])
+    y, x = np.divmod(part.survey.maps.pixels[readings.place[at]], part.survey.settings.shape[1])
+    measured = readings.values[part.signal, at]
     return {
-        "energy_index": readings.energy[use],
+        "energy_index": readings.energy[at].astype(np.intp),
         "y_index": y,
         "x_index": x,
         "region": np.full(y.size, part.label),
-        "whole": readings.role[use] == Role.PROBE,
-        "probability": (readings.probability * readings.energy_probabilities[readings.energy])[use],
+        "whole": readings.role[at] == Role.PROBE,
+        "probability": readings.probability[at] * readings.energy_probabilities[readings.energy[at]],
         "measured": measured,
-        "predicted": measured - part.cube.fit.unseen[use],
-        "weight": part.cube.weights[use],
+        "predicted": measured - residuals,
+        "noise": np.nan_to_num(readings.spread[part.signal, at]) ** 2,
+        "weight": weight,
     }

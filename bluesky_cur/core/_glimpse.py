@@ -47,8 +47,7 @@ class Glimpse:
             model, size = self._outcome.models[label], int(maps.valid.sum())
             total += maps.values.sum(axis=1) @ model.coefficients + size * model.offset
             count += size
-            # Unless it is registered, the cube keeps the readings.
-            for energy in () if self._record.outcome.alignment.registered else range(total.size):
+            for energy in range(total.size * self._cube.keeps_readings):
                 read = self._cube.known(energy)[maps.pixels]
                 at = np.flatnonzero(np.isfinite(read) & maps.valid)
                 predicted = model.coefficients[:, energy] @ maps.values[:, at] + model.offset[energy]

@@ -44,6 +44,8 @@ class Visit:
     retake: bool
     #: Whether the pixels make up whole lines, which may be flown.
     lines: bool
+    #: In seconds, if the scan chooses it.
+    dwell: float | None = None
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,10 @@ def acquire(ledger: Ledger, clock: Callable[[], float] | None = None) -> Generat
     """
     timer, tracker = _Timer(ledger, clock), Tracker()
     analysis, before = Analysis(ledger, tracker), None
-    progress: list[tuple[float, float]] = []
     while True:
-        now = Situation(analysis, timer.left(), progress)
-        choice = Choice(ledger.pending.request) if ledger.pending else decide(now)
-        progress += [(now.spent, choice.shortfall)] * (choice.shortfall > 0)
+        choice = (
+            Choice(ledger.pending.request) if ledger.pending else decide(Situation(analysis, timer.left()))
+        )
         if ledger.steps:
             published = _summary.outcome(analysis, withheld=choice.fault is not None)
             report = _summary.report(analysis, published, choice)
@@ -90,7 +91,7 @@ def acquire(ledger: Ledger, clock: Callable[[], float] | None = None) -> Generat
             return Stop(Reason.MAX_TIME.value, explain(Choice(reason=Reason.MAX_TIME), analysis))
         yield Close()
         before = analysis if choice.request.test else None
-        del analysis, now  # Two analyses at once would double the peak of memory.
+        del analysis  # Two analyses at once would double the peak of memory.
         analysis = Analysis(ledger, tracker)
 
 
@@ -114,7 +115,10 @@ class _Timer:
         """Devices that are slower than their costs say must not carry a step past the limit."""
         if self._limit is None or self._clock is None or not self._ledger.steps:
             return True
-        visit = replace(request, energies=np.array([energy]), scattered_counts=request.scattered_counts[:1])
+        dwells = request.dwells[request.energies == energy] if request.dwells.size else request.dwells
+        visit = replace(
+            request, energies=np.array([energy]), scattered_counts=request.scattered_counts[:1], dwells=dwells
+        )
         return price(self._ledger, visit)[1] <= self.left()
 
 
@@ -128,10 +132,9 @@ class _Step:
         self._is_image = self._step.request.kind == "image"
         self._given_up = np.zeros(self._settings.n_pixels, bool)
         self._at = last_energy(ledger) if len(ledger.steps) >= max(ledger.breaks, default=0) + 1 else None
-        planned = sum(
-            self._settings.dose(block.energy, block.pixels.size) for block in self._step.blocks.values()
-        )
-        self._spare = self._settings.budget - analysis.ledger.dose - planned
+        #: The dose that is left for locks and second looks: in all, and at each pixel.
+        doses = ledger.doses(finished=True)
+        self._spare, self._headroom = self._settings.budget - doses.sum(), self._settings.pixel_budget - doses
         #: Each signal's scout over the grid.
         self._scouts = np.full((len(self._settings.signals), self._settings.n_pixels), np.nan)
         for survey in analysis.surveys.values():
@@ -147,6 +150,7 @@ class _Step:
                 if not self._timer.allows(self._step.request, block.energy):
                     return False
                 yield from self._fill(block)
+            yield from self._again(block)
             yield from self._second_looks(block)
             if not self._is_image:
                 self._steering.hear(block)
@@ -165,10 +169,19 @@ class _Step:
                 missing = missing[~self._given_up[missing]]
             if missing.size:
                 roles = self._step.roles(self._settings, missing)
-                yield Visit(
-                    block.energy, missing, roles, shift, attempt > 0, self._is_image or self._by_lines
-                )
+                lines = self._is_image or self._by_lines
+                yield Visit(block.energy, missing, roles, shift, attempt > 0, lines, self._seconds(block))
         self._given_up[block.pixels[~block.read]] = True
+
+    def _again(self, block: Block) -> Iterator[Action]:
+        """A second reading that is bad is not worth a retake."""
+        if block.again is not None and (pixels := block.again.pixels[~block.again.read]).size:
+            yield from self._arrive(block.energy)
+            roles, lines = np.full(pixels.size, Role.AGAIN), self._is_image or self._by_lines
+            yield Visit(block.energy, pixels, roles, block.shift, False, lines, self._seconds(block))
+
+    def _seconds(self, block: Block) -> float | None:
+        return self._settings.dwell and self._settings.dwell.seconds(block.dwell)
 
     def _arrive(self, energy: int) -> Iterator[Action]:
         if (first := approach(self._settings, self._at, energy)) is not None:
@@ -202,10 +215,12 @@ class _Step:
         return wild_in_image(image.reshape(self._settings.shape))
 
     def _extra(self, block: Block, pixels: Ints, role: Role, shift: tuple[float, float]) -> Iterator[Action]:
-        dose = self._settings.dose(block.energy, pixels.size)
-        if 0 < dose <= self._spare:
-            self._spare -= dose
-            yield Visit(block.energy, pixels, np.full(pixels.size, role), shift, False, self._by_lines)
+        each = self._settings.dose(block.energy, block.dwell)
+        if 0 < each * pixels.size <= self._spare and each <= self._headroom[pixels].min():
+            self._spare -= each * pixels.size
+            self._headroom[pixels] -= each
+            roles = np.full(pixels.size, role)
+            yield Visit(block.energy, pixels, roles, shift, False, self._by_lines, self._seconds(block))
 
     def _usable(self, units: Ints) -> Ints:
         pixels = self._settings.pixels_of(units)

@@ -10,7 +10,7 @@ import numpy as np
 from ._arrays import Floats
 from ._packing import pack, unpack
 from .instrument import Alignment
-from .model import Model
+from .model import Denoising, Model
 
 #: Maps of uncertainty keep a byte for each pixel, in steps of this factor.
 _STEP = 2 ** (1 / 16)
@@ -107,6 +107,9 @@ class SignalOutcome:
                 [label, pack(np.vstack([each.offset, each.coefficients]), "<f8")]
                 for label, each in self.models.items()
             ],
+            "denoising": [
+                [label, each.denoising.to_json()] for label, each in self.models.items() if each.denoising
+            ],
             "figures": self.figures.to_json(),
             "regions": [[label, each.to_json()] for label, each in self.regions.items()],
             "uncertainty": self.uncertainty.to_json(),
@@ -120,8 +123,9 @@ class SignalOutcome:
         rows = {
             label: np.array(unpack(text, "<f8", (-1, by_energy.size))) for label, text in stored["models"]
         }
+        denoising = {label: Denoising.from_json(each) for label, each in stored.get("denoising", ())}
         return cls(
-            {label: Model(each[1:], each[0]) for label, each in rows.items()},
+            {label: Model(each[1:], each[0], denoising.get(label)) for label, each in rows.items()},
             Figures.from_json(stored["figures"]),
             {label: Figures.from_json(each) for label, each in stored["regions"]},
             Coarse.from_json(stored["uncertainty"]),

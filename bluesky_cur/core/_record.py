@@ -74,10 +74,8 @@ class Record:
     @property
     def committed(self) -> float:
         """The dose once the open step is finished."""
-        blocks = self.ledger.pending.blocks.values() if self.ledger.pending else ()
-        return self.ledger.dose + sum(
-            self.settings.dose(each.energy, int((~each.read).sum())) for each in blocks
-        )
+        ledger = self.ledger
+        return ledger.dose + float(np.sum(ledger.doses(finished=True) - ledger.doses()))
 
     @property
     def withheld(self) -> bool:
@@ -111,16 +109,8 @@ class Record:
 
     def dose(self) -> Floats:
         """The exposures that each pixel was sent, counted by their dwell, over those of a full scan."""
-        settings, dose = self.settings, np.zeros(self.settings.n_pixels)
-        for block in self.ledger.blocks():
-            exposed = block.pixels if block.step < len(self.ledger.steps) else block.pixels[block.read]
-            for pixels in (
-                exposed,
-                np.array(block.looks, np.intp),
-                block.lock.pixels if block.lock else exposed[:0],
-            ):
-                dose[pixels] += settings.dose(block.energy, 1)
-        return dose.reshape(settings.shape) * settings.pixels.size / settings.full_scan
+        settings = self.settings
+        return self.ledger.doses().reshape(settings.shape) * settings.pixels.size / settings.full_scan
 
     def carried_on(self, settings: Settings) -> Ledger:
         """A ledger that starts from this scan's readings, under new settings for the same grid."""

@@ -1,8 +1,9 @@
 """Everything that is fixed before a scan starts. Each setting is declared here, once."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from math import inf, isclose
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from . import _checks
 from ._arrays import Bools, Floats, Ints
 from ._costs import Costs
+from ._dwell import Dwell
 from ._packing import pack, unpack
 from .targets import Spec, checked_targets, stored_target
 
@@ -61,8 +63,13 @@ class Settings:
     strategy: str = _one_of("strategy", "adaptive", "curiss")
     drift: str = _one_of("drift", "register", "follow", "ignore")
     max_shift: float = _setting(16.0, lambda value, _: _checks.positive("max_shift", value, "pixels"))
+    dwell: Dwell | None = _setting(
+        None, lambda value, _: Dwell.checked(value), Dwell.to_json, lambda value, _: Dwell(**value)
+    )
+    #: The most that any pixel may get, as a share of what a full scan gives it.
+    max_dose: float | None = _setting(None, lambda value, _: _checks.dose("max_dose", value))
     max_fraction: float = _setting(
-        0.5, lambda value, _: _checks.share("max_fraction", value, example=0.5, may_be_one=True)
+        0.5, lambda value, known: _checks.max_fraction(value, free_dwell="dwell" in known)
     )
     max_time: float | None = _setting(None, lambda value, _: _checks.positive("max_time", value, "seconds"))
     seed: int = _setting(0, lambda value, _: _checks.seed(value))
@@ -135,13 +142,14 @@ class Settings:
         return settings
 
     def _check_together(self) -> None:
-        image = self.dose(int(self.ascending[-1]), self.pixels.size)
+        self._check_dwell()
+        image = self.dose(int(self.ascending[-1]), self.pixels.size) * self.shortest
         if self.budget < image:
             raise ValueError(
                 f"max_fraction={self.max_fraction:g} does not pay for one image of the {self.energies.size}. "
                 f"Raise it above {image / self.full_scan:.3g}."
             )
-        if self.budget < sum(self.dose(energy, self.pixels.size) for energy in self.included):
+        if self.budget < sum(self.dose(energy, self.pixels.size) for energy in self.included) * self.shortest:
             raise ValueError(
                 f"max_fraction={self.max_fraction:g} does not pay for the {len(self.included)} images of "
                 "include. Raise it, or include fewer."
@@ -149,11 +157,35 @@ class Settings:
         if self.max_time is not None:
             if self.costs is None:
                 raise ValueError("max_time needs costs, to plan with. Give at least dwell and energy_move.")
-            needed = self.costs.raster(image, self.shape[0], 1)
+            needed = self.prices.raster(image, self.shape[0], 1)
             if self.max_time < needed:
                 raise ValueError(f"max_time is {self.max_time:g} seconds, but one image takes {needed:.3g}.")
         if self.strategy == "curiss" and (self.tolerances or self.labels is not None):
             raise ValueError("strategy='curiss' knows no tolerance and no regions. Use strategy='adaptive'.")
+
+    def _check_dwell(self) -> None:
+        if self.dwell is None:
+            if self.max_dose is not None:
+                raise ValueError(
+                    "max_dose needs dwell: at a fixed dwell, a pixel whose spectrum is measured gets a full "
+                    "scan's dose. Give dwell={'full': ..., 'min': ..., 'max': ...}, in seconds."
+                )
+            return
+        if self.strategy == "curiss":
+            raise ValueError("strategy='curiss' cannot choose its dwell. Use strategy='adaptive'.")
+        if self.costs and (
+            self.costs.dwells or not isclose(self.costs.dwell or self.dwell.full, self.dwell.full)
+        ):
+            raise ValueError(
+                f"costs['dwell'] must be dwell['full'], {self.dwell.full:g} seconds, or be left out: the scan "
+                "chooses the dwell at each energy."
+            )
+        least = max(len(self.included), 1) * self.shortest / self.energies.size
+        if self.max_dose is not None and self.max_dose < least:
+            raise ValueError(
+                f"max_dose={self.max_dose:g} does not pay for the first images at the shortest dwell. Raise it "
+                f"above {least:.3g}, or lower dwell['min']."
+            )
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values that any document store keeps exactly."""
@@ -229,8 +261,13 @@ class Settings:
             return self.pixels
         return np.flatnonzero(np.isin(self.labels.ravel(), labels))
 
+    @property
+    def shortest(self) -> float:
+        """The shortest dwell, as a share of the full one."""
+        return self.dwell.min / self.dwell.full if self.dwell else 1.0
+
     def dose(self, energy: int, exposures: float) -> float:
-        """Exposures, counted by their dwell."""
+        """Exposures at the full dwell, counted by its length at this energy."""
         return (
             exposures * self.costs.dwells[energy] / self.costs.dwell
             if self.costs and self.costs.dwells
@@ -243,13 +280,21 @@ class Settings:
         return sum(self.dose(energy, self.pixels.size) for energy in range(self.energies.size))
 
     @property
-    def budget(self) -> int:
+    def budget(self) -> float:
         """The most dose that may be planned."""
-        return int(self.max_fraction * self.full_scan)
+        budget = self.max_fraction * self.full_scan
+        return budget if self.dwell else int(budget)
+
+    @property
+    def pixel_budget(self) -> float:
+        """The most dose that any one pixel may get."""
+        return inf if self.max_dose is None else self.max_dose * self.energies.size
 
     @property
     def prices(self) -> Costs:
         """What the planner minimises. Without costs that is dose, and a sweep's moves count as one image."""
+        if self.costs and self.dwell:
+            return replace(self.costs, dwell=self.dwell.full)
         return self.costs or Costs(dwell=1.0, energy_move=self.pixels.size / self.energies.size)
 
     @cached_property

@@ -9,8 +9,9 @@ import numpy as np
 from ._analysis import Analysis, Part, signal_of
 from ._outcome import Coarse, Figures, MapOutcome, Outcome, SignalOutcome
 from ._report import Report
-from .certificate import MapError
+from .certificate import Certificate, MapLoss, by_energy, half_widths, paper_figures, uncertainty
 from .measurements import Role
+from .model import Maps
 from .planner import Choice
 from .targets import stored_target
 
@@ -20,7 +21,10 @@ def outcome(analysis: Analysis, *, withheld: bool = False) -> Outcome:
     for spec in settings.targets or ():
         parts = analysis.of(signal_of(spec, settings.signals))
         found = [
-            (part, each) for part in parts for each in part.maps if each.measure.spec["name"] == spec["name"]
+            (part, each)
+            for part in parts
+            for measure, each in zip(part.measures, part.maps, strict=False)
+            if measure.spec["name"] == spec["name"]
         ]
         if found:
             maps[spec["name"]] = map_outcome(found, withheld=withheld)
@@ -28,40 +32,33 @@ def outcome(analysis: Analysis, *, withheld: bool = False) -> Outcome:
     return Outcome(len(analysis.ledger.steps), analysis.alignment, signals, maps)
 
 
-def map_outcome(found: Sequence[tuple[Part, MapError]], *, withheld: bool) -> MapOutcome:
+def map_outcome(found: Sequence[tuple[Part, Certificate]], *, withheld: bool) -> MapOutcome:
     settings = found[0][0].survey.settings
-    counts = np.array([each.present.sum() for _, each in found])
-    squares = np.array(
-        [[*part.map_squares(each), each.from_noise(part.squares["noise"])] for part, each in found]
-    )
-    figures = (
-        Figures(*np.sqrt(counts[counts > 0] @ squares[counts > 0] / counts.sum()).tolist())
-        if counts.any()
-        else Figures()
-    )
-    widths = np.full((len(found[0][1].scores), settings.n_pixels), nan)
+    losses = [each.loss for _, each in found if isinstance(each.loss, MapLoss)]
+    counts = np.array([loss.present.sum() for loss in losses])
+    squares = np.array([[each.estimate, each.lower, each.upper, each.floor] for _, each in found])
+    figures = Figures()
+    if counts.any():
+        figures = Figures(*np.sqrt(counts[counts > 0] @ squares[counts > 0] / counts.sum()).tolist())
+    widths = np.full((len(losses[0].slopes), settings.n_pixels), nan)
     if withheld or any(_doubted(part) for part, _ in found):
         figures = replace(figures, lower=nan, upper=nan)
     else:
         for part, each in found:
-            gain = each.from_gain(part.health.gain_variance if part.health else 0.0)
-            widths[:, part.survey.maps.pixels] = np.hypot(
-                each.half_widths(settings.confidence), 2 * sqrt(gain)
-            )
-    return MapOutcome(
-        {part.label: stored_target(each.measure.spec) for part, each in found}, figures, Coarse.of(widths)
-    )
+            widths[:, part.survey.maps.pixels] = half_widths(each, settings.confidence)
+    spec = stored_target(losses[0].measure.spec)
+    return MapOutcome({part.label: spec for part, _ in found}, figures, Coarse.of(widths))
 
 
 def report(analysis: Analysis, published: Outcome, choice: Choice) -> Report:
     """The first signal's figures, over all regions."""
     ledger, settings, parts = analysis.ledger, analysis.settings, analysis.of(0)
     surveys, figures = [part.survey for part in parts], published.signals[0].figures
-    healths = [part.health for part in parts if part.health]
+    healths = [part.health for part in parts if part.cube and part.health]
     paper = {}
     if all(part.cube or part.survey.complete for part in parts):
         rng = np.random.default_rng([settings.seed, len(ledger.steps), 1])
-        each = [part.cube.paper(settings.confidence, rng) for part in parts if part.cube]
+        each = [paper_figures(part.cube, settings.confidence, rng) for part in parts if part.cube]
         names = ["paper_estimate", "gaussian_lower", "gaussian_upper", "bootstrap_lower", "bootstrap_upper"]
         paper = {name: _relative(parts, sum(one[name] for one in each)) for name in names}
     squared = sum(part.squares["estimate"] for part in parts)
@@ -130,17 +127,20 @@ def tested(before: Analysis, after: Analysis) -> dict[str, float]:
     """Score the image just taken against the model that came before it."""
     (energy,), squares = after.ledger.steps[-1].request.energies, np.zeros(2)
     for old, new in zip(before.of(0), after.of(0), strict=True):
-        earlier, maps = old.survey.maps, new.survey.maps
-        image = maps.values[maps.rows(0)][maps.energies.tolist().index(energy)]
+        earlier, maps = old.survey.maps, Maps(after.ledger, after.alignment, new.label)
+        row = maps.energies.tolist().index(energy)
+        image = maps.values[row]
         predicted = old.model.coefficients[:, energy] @ earlier.values + old.model.offset[energy]
         use = earlier.valid & maps.valid
         squares += np.sum((image - predicted) ** 2, where=use), np.sum(image**2, where=use)
-    error = sqrt(squares[0] / squares[1]) if squares[1] else nan
+        if after.settings.dwell:
+            squares -= new.survey.noises[0].variance(image[use], energy, maps.stacks[row][0].dwell).sum()
+    error = sqrt(max(squares[0], 0) / squares[1]) if squares[1] > 0 else nan
     return {"test_expected": float(_by_energy(before.of(0))[energy]), "test_error": error}
 
 
 def _doubted(part: Part) -> bool:
-    return bool(part.cube and part.health and (part.health.fault or not part.cube.has_evidence))
+    return bool(part.cube and part.health and (part.health.fault or not part.health.has_signal))
 
 
 def _relative(parts: Sequence[Part], squared: float, metric: str | None = None) -> float:
@@ -159,22 +159,22 @@ def _by_energy(parts: Sequence[Part]) -> np.ndarray:
     size = parts[0].survey.settings.energies.size
     if not any(part.cube for part in parts):
         return np.full(size, 0.0 if all(part.survey.complete for part in parts) else nan)
-    squared, norms = np.sum([part.cube.by_energy for part in parts if part.cube], axis=0)
+    squared, norms = np.sum([by_energy(part.cube) for part in parts if part.cube], axis=0)
     return np.sqrt(np.divide(squared, norms, out=np.zeros(size), where=norms > 0))
 
 
 def _signal(analysis: Analysis, signal: int, withheld: bool) -> SignalOutcome:
     parts = analysis.of(signal)
-    uncertainty = np.full(analysis.settings.n_pixels, nan)
+    doubt = np.full(analysis.settings.n_pixels, nan)
     for part in parts:
         survey = part.survey
-        known = np.where(survey.maps.valid & (survey.complete | ~survey.predicted), 0, nan)
-        uncertainty[survey.maps.pixels] = part.scored.uncertainty if part.cube and part.scored else known
+        known = np.where(survey.maps.valid & (survey.complete | (survey.unread == 0)), 0, nan)
+        doubt[survey.maps.pixels] = uncertainty(part.cube) if part.cube else known
     return SignalOutcome(
         {part.label: part.model for part in parts},
         _figures(parts, withheld),
         {part.label: _figures([part], withheld) for part in parts},
-        Coarse.of(uncertainty),
+        Coarse.of(doubt),
         _by_energy(parts),
         _probes(parts[0]),
     )
@@ -185,7 +185,7 @@ def _probes(part: Part) -> tuple[tuple[int, np.ndarray], ...]:
     if part.fit is None or not (use := np.flatnonzero(readings.role[readings.columns[0]] == Role.PROBE)).size:
         return ()
     residuals = readings.spectra(part.fit.unseen)[:, use]
-    ranked = np.argsort(np.nansum(residuals**2, axis=0))
+    ranked = np.argsort(np.nanmean(residuals**2, axis=0))
     spectra = readings.spectra(readings.values[part.signal])[:, use] - residuals
     pixels = readings.pixel[readings.columns[0][use]]
     return tuple(

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from bluesky_cur.core.certificate._noise import plateau
 
 from bluesky_cur import simulate
-from bluesky_cur.core.certificate._noise import plateau
 from bluesky_cur.core.measurements import Role
 from bluesky_cur.core.model import cross_fit
 from sim_devices import phantom

@@ -1,17 +1,29 @@
 """From probes that the model has not seen, how large a target's error is."""
 
-from ._cube import ROUNDING, CubeError, certifiable
-from ._health import LONG_CHECK, Health
-from ._map import MapError, presence
+from ._bound import margin
+from ._certificate import Certificate
+from ._cube import CubeLoss
+from ._health import Health
+from ._loss import Loss, pooled
+from ._map import MapLoss, presence
 from ._paper import blind_error
+from ._published import paper_figures
+from ._spread import by_energy, half_widths, uncertainty
+from ._unlike import excess
 
 __all__ = [
-    "LONG_CHECK",
-    "ROUNDING",
-    "CubeError",
+    "Certificate",
+    "CubeLoss",
     "Health",
-    "MapError",
+    "Loss",
+    "MapLoss",
     "blind_error",
-    "certifiable",
+    "by_energy",
+    "excess",
+    "half_widths",
+    "margin",
+    "paper_figures",
+    "pooled",
     "presence",
+    "uncertainty",
 ]

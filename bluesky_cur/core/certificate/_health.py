@@ -1,21 +1,17 @@
 """Whether the microscope and the sample held well enough for a bound to mean anything."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import nan, sqrt
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, chdtri, ndtri
 
 from .._arrays import Bools, Floats
-from ..instrument import DISAGREES, MATTERS, Comparison, Crossing
+from .._tuning import TUNING
+from ..instrument import Comparison, Crossing
 from ..measurements import Block, Ledger, Role
-from ._cube import CubeError
-
-#: The visits of a check that is long enough to measure how the beam's strength wanders.
-LONG_CHECK = 20
-#: In pixels.
-_SLACK = 0.2
-_SUSPECT, _FALSE_ALARM = 0.1, 0.003
+from ..model import ROUNDING, Fit
 
 
 class Health:
@@ -25,8 +21,8 @@ class Health:
     taken again at another time can.
     """
 
-    def __init__(self, ledger: Ledger, cube: CubeError, crossings: Sequence[Crossing]) -> None:
-        self._cube = cube
+    def __init__(self, ledger: Ledger, fit: Fit, crossings: Sequence[Crossing], risk: float) -> None:
+        self._fit, self._risk = fit, risk
         #: The images that differ from the sweep by more than a gain.
         self.bad_images: list[Block] = [each.image for each in crossings if each.disagrees]
         #: "damage", "crossing", "silent", "changed", or None.
@@ -38,13 +34,9 @@ class Health:
         self.disagreement = nan
         #: Whether the latest check found the scout image as it was.
         self.same_sample = False
-        shares = [each.comparison for each in crossings if not each.disagrees and each.comparison.level > 0]
-        level = sum(each.level for each in shares)
-        #: The squared noise of a reading over its square, from entries that were read twice.
-        self.repeated = sum(each.misfit for each in shares) / 2 / level if level else 0.0
         groups = [[each.comparison for each in crossings if not each.disagrees]]
         since = max(ledger.breaks, default=0)
-        for step in sorted({block.step for block in cube.survey.readings.blocks}):
+        for step in sorted({block.step for block in fit.survey.readings.blocks}):
             if ledger.steps[step].request.kind == "repeat":
                 fault, visits = self._check(step)
                 self.rejected += [step] * bool(fault)
@@ -53,73 +45,99 @@ class Health:
                     groups += [visits] * (not fault)
         self._gains(groups)
 
+    @cached_property
+    def has_signal(self) -> bool:
+        """Whether the model foretells readings better than a level does. A shut shutter gives no more."""
+        fit, readings = self._fit, self._fit.survey.readings
+        use = fit.fitted & fit.survey.inferred[readings.energy]
+        use = use if use.any() else fit.fitted
+        values, dwells = readings.values[fit.signal, use], readings.visit_dwell[readings.visit[use]]
+        if not use.any() or np.ptp(values) <= ROUNDING * np.abs(values).max():
+            return False
+        # A model that is lost in its noise may do worse than a level, and still go up and down with the readings.
+        apart = values - np.average(values, weights=dwells)
+        products = dwells * apart * (apart - fit.unseen[use])
+        return bool(products.sum() > -ndtri(TUNING.false_alarm / 10) * np.linalg.norm(products))
+
     def _check(self, step: int) -> tuple[str | None, list[Comparison]]:
-        cube, readings = self._cube, self._cube.survey.readings
-        visits, levels, total = [], [], np.zeros(3)
+        fit, survey, readings = self._fit, self._fit.survey, self._fit.survey.readings
+        typical = fit.norms["total"] / survey.maps.valid.sum() / fit.levels.size
+        noise = fit.visit_noise(fit.mean_noise)
+        visits, gains, limits, total = [], [], [], np.zeros(3)
         for index in (index for index, block in enumerate(readings.blocks) if block.step == step):
-            use = (readings.visit == index) & readings.good[cube.signal] & (readings.role == Role.REPEAT)
+            use = (readings.visit == index) & readings.good[fit.signal] & (readings.role == Role.REPEAT)
             if np.count_nonzero(use) >= 2:
-                energy = readings.blocks[index].energy
-                roots = np.sqrt(cube.sizes[readings.place[use]])
-                values = readings.values[cube.signal, use] / roots
-                predicted = values - (cube.fit.seen[use] - self._earlier(energy, use)) / roots
+                energy, roots = readings.visit_energy[index], np.sqrt(fit.sizes[readings.place[use]])
+                values = readings.values[fit.signal, use] / roots
+                predicted = values - fit.seen[use] / roots
                 # Off the grid, the two readings are not of quite one place, so their misfit is not noise.
-                visits.append(Comparison.of(values, predicted, shared=cube.survey.registered / 4))
-                levels.append(cube.levels[energy] + self._slack(energy, use))
-                if energy == cube.survey.maps.energies[0]:
-                    limit = max(DISAGREES * cube.levels.min(), MATTERS**2 * visits[-1].level)
-                    self.same_sample = visits[-1].difference <= max(
-                        limit, 2 * DISAGREES * self.repeated * visits[-1].level
-                    )
+                visits.append(
+                    Comparison.of(values, predicted, survey.registered / 4, noise[index] * roots.size)
+                )
+                gains.append(self._against_earlier(use, noise))
+                limits.append(
+                    TUNING.disagrees * (fit.levels[energy] + noise[index] + self._slack(energy, use))
+                )
+                if energy == survey.maps.energies[0]:
+                    limit = max(limits[-1], TUNING.matters**2 * visits[-1].level)
+                    self.same_sample = visits[-1].difference <= limit
                 total += np.sum((values - predicted) ** 2), values @ values, predicted @ predicted
         if not visits:
             self.disagreement = nan
             asked = any(
                 block.pixels.size and not block.read.any() for block in readings.blocks if block.step == step
             )
-            return "silent" if asked else None, visits
+            return "silent" if asked else None, []
         self.disagreement = sqrt(2 * total[0] / (total[1:].sum() or 1.0))
-        typical = cube.norms["total"] / cube.gram[-1, -1] / cube.levels.size
-        lost = total[0] > DISAGREES * sum(levels) and not total[2] / 2 <= total[1] <= 2 * total[2]
+        lost = (
+            sum(each.difference for each in visits) > sum(limits)
+            and not total[2] / 2 <= total[1] <= 2 * total[2]
+        )
         # One visit can fall on a place that the model fits badly. A changed sample shows in most.
-        shown = [
-            (each.misfit, max(DISAGREES * level, MATTERS**2 * typical))
-            for each, level in zip(visits, levels, strict=True)
+        shown = list(zip(visits, np.maximum(limits, TUNING.matters**2 * typical), strict=True))
+        telling = sum(each.level > 4 * limit for each, limit in shown)
+        changed = sum(each.misfit > limit for each, limit in shown) > max(telling, 1) / 2
+        return "changed" if changed or lost else None, gains
+
+    def _against_earlier(self, use: Bools, noise: Floats) -> Comparison:
+        """A check's visit against the sweep's readings of the same entries. The model brings them to one place."""
+        fit, readings, at = self._fit, self._fit.survey.readings, np.flatnonzero(use)
+        swept = readings.whole[
+            (readings.energy[readings.whole] == readings.energy[at[0]]) & fit.fitted[readings.whole]
         ]
-        telling = sum(each.level > 4 * limit for each, (_, limit) in zip(visits, shown, strict=True))
-        changed = sum(misfit > limit for misfit, limit in shown) > max(telling, 1) / 2
-        return "changed" if changed or (lost and self.disagreement > 0.25) else None, visits
+        _, ours, theirs = np.intersect1d(readings.pixel[at], readings.pixel[swept], return_indices=True)
+        at, swept = at[ours], swept[theirs]
+        values, roots = readings.values[fit.signal, at], np.sqrt(fit.sizes[readings.place[at]])
+        noisier = np.sum(noise[readings.visit[at]] - noise[readings.visit[swept]])
+        return Comparison.of(
+            values / roots,
+            (values - fit.seen[at] + fit.seen[swept]) / roots,
+            fit.survey.registered / 4,
+            noisier,
+        )
 
     def _slack(self, energy: int, use: Bools) -> float:
         """Off the grid, a check has few readings to find the sample with, and may miss it by a little."""
-        cube, survey = self._cube, self._cube.survey
+        fit, survey = self._fit, self._fit.survey
         if not survey.registered:
             return 0.0
-        steepness = survey.steepness(cube.fit.model.coefficients[:, energy] @ survey.maps.values)
-        return _SLACK**2 * float(np.mean((steepness / cube.sizes)[survey.readings.place[use]]))
-
-    def _earlier(self, energy: int, use: Bools) -> Floats:
-        """What the model left of the sweep's readings of these entries. It is not the check's to explain."""
-        cube, readings = self._cube, self._cube.survey.readings
-        found = np.zeros(np.count_nonzero(use))
-        swept = readings.whole[readings.energy[readings.whole] == energy]
-        if energy not in cube.survey.maps.energies:
-            _, ours, theirs = np.intersect1d(readings.pixel[use], readings.pixel[swept], return_indices=True)
-            found[ours] = cube.fit.seen[swept[theirs]]
-        return found
+        image = fit.predicted(slice(None), np.arange(fit.levels.size)[None] == energy)[0]
+        return TUNING.slack**2 * float(
+            np.mean((survey.steepness(image) / fit.sizes)[survey.readings.place[use]])
+        )
 
     def _gains(self, groups: list[list[Comparison]]) -> None:
         """The variance of the beam's strength between visits. A gain common to a group does no harm."""
         squares = errors = statistic = freedom = 0.0
-        self.long = any(len(group) >= LONG_CHECK / 2 for group in groups[1:])
+        self.long = any(len(group) >= TUNING.long_check / 2 for group in groups[1:])
         for index, group in enumerate(groups):
             gains, variances = np.array([[each.gain, each.variance] for each in group]).reshape(-1, 2).T
-            use = variances < max(MATTERS / 2, np.abs(gains).max(initial=0) / 6) ** 2
+            use = variances < max(TUNING.matters / 2, np.abs(gains).max(initial=0) / 6) ** 2
             gains, variances = gains[use], variances[use] + 1e-8
             if gains.size < 2:
                 continue
             # Both readings of a long check wander. In other groups the sweep must answer for all of it.
-            share = 0.5 if index and len(group) >= LONG_CHECK / 2 else 1.0
+            share = 0.5 if index and len(group) >= TUNING.long_check / 2 else 1.0
             variances = (variances + np.median(variances)) * 0.75  # few readings know their own spread poorly
             statistic += np.sum((gains - np.average(gains, weights=1 / variances)) ** 2 / variances)
             squares += share * np.sum((gains - gains.mean()) ** 2)
@@ -127,7 +145,7 @@ class Health:
             freedom += gains.size - 1
         #: Whether the beam wanders beyond doubt, and the estimate of its variance with an upper bound.
         chance = chdtrc(freedom, statistic) if freedom else 1.0
-        self.wanders, self.suspect = bool(chance < _FALSE_ALARM), bool(chance < _SUSPECT)
+        self.wanders, self.suspect = bool(chance < TUNING.false_alarm), bool(chance < TUNING.suspect)
         self.gain_variance = self.gain_upper = max(squares - errors, 0) / freedom if self.suspect else 0.0
         if self.wanders or (self.suspect and self.long):
-            self.gain_upper = max(squares / chdtri(freedom, 1 - self._cube.risk) - errors / freedom, 0)
+            self.gain_upper = max(squares / chdtri(freedom, 1 - self._risk) - errors / freedom, 0)

@@ -1,188 +1,214 @@
-"""The error of a chemical map. Each whole probe is one observation of it."""
+"""A chemical map as a target. Each whole probe is one observation of its error."""
 
 from functools import cached_property
-from math import nan, sqrt
+from math import nan
 
 import numpy as np
-from scipy.special import stdtrit
 
 from .._arrays import Bools, Floats, Ints
 from .._tuning import TUNING
 from ..measurements import Role
-from ..targets import Measure, Spec, measure_of
-from ._bound import bound_factor
-from ._cube import STRETCH, CubeError
+from ..model import Fit
+from ..targets import Measure, Spec
+from ._bound import Draw
+from ._loss import Loss, pooled
 
 #: A map is left out where the element's amount is below this share of its 99th percentile.
 MIN_AMOUNT = 0.2
-_FEWEST = 4
 _CHUNK = 2**22
+#: The patterns of signs with which a probe's noise is tried on the map.
+_SIGNS = 24
 
 
-def presence(amount: Floats, spec: Spec) -> tuple[Bools, float]:
-    """Where there is enough of the element for a map, and the least amount that is."""
+def presence(amount: Floats, spec: Spec) -> Bools:
+    """Where there is enough of the element for a map."""
     known = np.isfinite(amount)
     least = spec.get("min_amount", MIN_AMOUNT) * np.percentile(amount[known], 99) if known.any() else nan
     with np.errstate(invalid="ignore"):
-        return (amount >= least) & (amount > 0), float(least)
+        return (amount >= least) & (amount > 0)
 
 
-class MapError:
-    """One target in one region. Errors are root mean squares over the pixels where the element is."""
+class MapLoss(Loss):
+    """The mean squared error over the pixels of one region where the element is."""
 
-    def __init__(self, cube: CubeError, spec: Spec, risk: float) -> None:
-        self.cube, self.risk = cube, risk
-        survey, model = cube.survey, cube.fit.model
-        self.measure: Measure = measure_of(spec, survey.settings.energies, cube.mean_spectrum)
-        self._curves = self.measure.functionals @ np.vstack([model.coefficients, model.offset]).T
-        self.present, self._least = presence(self.amount, spec)
-        self._score()
+    slopes: Floats
 
-    def _linear(self, columns: Ints | slice) -> Floats:
-        return self._curves[:, :-1] @ self.cube.survey.maps.values[:, columns] + self._curves[:, -1:]
-
-    @cached_property
-    def amount(self) -> Floats:
-        valid, size = self.cube.survey.maps.valid, _CHUNK // len(self._curves)
-        parts = [self.measure.amount(self._linear(slice(at, at + size))) for at in range(0, valid.size, size)]
-        return np.where(valid, np.concatenate(parts), nan)
-
-    @cached_property
-    def typical(self) -> Floats:
-        """The mean spectrum where the element is."""
-        maps, model = self.cube.survey.maps, self.cube.fit.model
-        return maps.values @ self.present / max(self.present.sum(), 1) @ model.coefficients + model.offset
-
-    @cached_property
-    def slopes(self) -> Floats:
-        return self.measure.slopes(self.typical)
-
-    @cached_property
-    def _power(self) -> float:
-        """How the slopes go with the amount: -1 for a ratio, 0 for a difference."""
-        once, twice = (np.linalg.norm(each) for each in (self.slopes, self.measure.slopes(2 * self.typical)))
-        return float(np.clip(np.log2(twice / once), -1, 1)) if once and twice else -1.0
-
-    @cached_property
-    def scales(self) -> Floats:
-        """Each pixel's expected squared error, but for a factor. Noisy, faint and odd ones are worse."""
-        cube = self.cube
-        amount = np.fmax(self.amount / self._least, 0.5) if self._least > 0 else 1.0
-        return cube.sizes * amount ** (2 * self._power) * (1 + cube.distances / 2)
+    def __init__(self, fit: Fit, measure: Measure) -> None:
+        super().__init__(fit)
+        self.measure, valid, size = measure, fit.survey.maps.valid, _CHUNK // len(measure.functionals)
+        parts = (
+            fit.predicted(slice(at, at + size), measure.functionals) for at in range(0, valid.size, size)
+        )
+        amount = np.where(valid, np.concatenate([measure.amount(part) for part in parts]), nan)
+        self.present = presence(amount, measure.spec)
+        count = max(int(self.present.sum()), 1)
+        #: The mean spectrum where the element is.
+        self.typical = fit.summed(self.present / count)
+        self.slopes = measure.slopes(self.typical)
+        # How the slopes go with the amount: as its power -1 for a ratio, and 0 for a difference.
+        once, twice = np.linalg.norm(self.slopes), np.linalg.norm(measure.slopes(2 * self.typical))
+        power = np.clip(np.log2(twice / once), -1, 1) if once and twice else -1.0
+        relative = np.where(self.present, amount, 1) / (np.sum(amount, where=self.present) / count or 1.0)
+        #: A pixel's squared slopes over the typical ones. Fainter pixels are taken as the faintest mapped.
+        self.sensitivity = relative ** (2 * power)
+        self.sensitivity[~self.present] = self.sensitivity.max(where=self.present, initial=1)
+        self.counts = self.sensitivity * self.present / count
 
     @property
-    def emphasis(self) -> Floats:
-        """How much each pixel's residual counts for the map, for each unit of its size."""
-        return np.sqrt(self.scales / self.cube.sizes) * self.present
-
-    def _score(self) -> None:
-        cube, survey, readings = self.cube, self.cube.survey, self.cube.survey.readings
-        last, lines = readings.columns[0], survey.settings.unit == "line"
-        residuals = self._filled(readings.spectra(np.where(readings.good[cube.signal], cube.fit.unseen, nan)))
-        # A skeleton is fitted, and was not drawn by chance.
-        use = (readings.role[last] == Role.PROBE) & (self.amount[readings.place[last]] >= 0.7 * self._least)
-        last, residuals = last[use], residuals[:, use]
-        predicted = self._linear(readings.place[last])
-        measured = predicted + self.measure.functionals @ residuals
-        errors = self.measure.combine(measured) - self.measure.combine(predicted)
-        use = np.isfinite(errors).all(axis=0)
-        last, residuals, scales = last[use], residuals[:, use], self.scales[readings.place[last[use]]]
-        #: (component, probe): errors over the root of their scale.
-        self.scores = errors[:, use] / np.sqrt(scales)
-        self.squared, self.factor, self._others = nan, nan, 1.0
-        #: The mean squared error allowed for at pixels that are unlike the probes.
-        self.allowance = 0.0
-        if last.size < _FEWEST or not self.present.any():
-            return
-        squares = np.mean(self.scores**2, axis=0)
-        # Between a plain mean, which trusts the scales, and one by inclusion probability, which is noisy.
-        weights = np.sqrt(
-            scales / readings.probability[last].clip(None, np.median(readings.probability[last]) * 4)
+    def through_amount(self) -> Floats:
+        """Slopes for what a wrong amount does to the pixels whose values are not the typical one."""
+        functionals, some = self.measure.functionals, np.flatnonzero(self.present)
+        linear = self.fit.predicted(some[:: 1 + some.size // 256], functionals)
+        spread = max(
+            np.nanstd(self.measure.combine(linear), axis=1).mean(), self.measure.spec.get("tolerance", 0)
         )
-        weights /= weights.sum()
-        rate = float(weights @ squares)
-        if readings.probes_choose:  # Each energy was the best of many for these very probes.
-            charge = np.exp(min(TUNING.selection * (survey.maps.energies.size - 1) / last.size, 1))
-            rate, squares, self.scores = rate * charge, squares * charge, self.scores * sqrt(charge)
-        _, group = np.unique(readings.pixel[last] // (STRETCH if lines else 1), return_inverse=True)
-        variance = np.sum(np.bincount(group, weights * (squares - rate)) ** 2) / (rate**2 or 1.0)
-        normal = 2 * np.sum(weights**2)  # what Gaussian errors would give; a sample may show less by luck
-        spread = TUNING.map_margin * sqrt(max(variance, normal))
-        self._others = self._elsewhere(last, residuals)
-        self.freedom = group.max() + 1
-        self.squared = rate * float(np.mean(self.scales * survey.predicted, where=self.present))
-        self.allowance = rate * float(
-            np.mean(self.scales * cube.excess / (1 + cube.distances / 2), where=self.present)
-        )
-        self.squared *= sqrt(self._others)
-        self.factor = bound_factor(spread, self.freedom + 4, self.risk) * max(sqrt(self._others), 1.0)
-        if lines:  # A few lines cannot show how lines differ. The scattered ones do.
-            self.factor *= cube.factor
+        amount = self.measure.amount(functionals @ self.typical[:, None])[0]
+        return functionals[-1] * spread / amount * self.measure.divides
 
-    def _filled(self, residuals: Floats) -> Floats:
-        """A residual that was not measured is taken from the neighbouring energies."""
-        order = self.cube.survey.settings.ascending
-        for column in np.flatnonzero(np.isnan(residuals).any(axis=0)):
-            rows = np.flatnonzero(np.isfinite(residuals[order, column]))
-            known = residuals[order[rows], column]
-            residuals[order, column] = np.interp(np.arange(order.size), rows, known) if rows.size else nan
-        return residuals
-
-    def _elsewhere(self, last: Ints, residuals: Floats) -> float:
-        """How much worse the scattered probes are than the whole ones, at the energies that the map uses."""
-        cube, readings = self.cube, self.cube.survey.readings
-        by_energy = np.sum(self.slopes**2, axis=0)
-        by_energy[cube.survey.maps.energies] = 0
-        sizes = cube.sizes * (1 + cube.distances / 2)
-        weights = (cube.weights > 0) * self.present[readings.place] * by_energy[readings.energy]
-        whole = by_energy @ np.mean(residuals**2 / sizes[readings.place[last]], axis=1)
-        if not (weights.any() and whole > 0):
-            return 1.0
-        everywhere = np.average(cube.fit.unseen**2 / sizes[readings.place], weights=weights) * by_energy.sum()
-        return float(everywhere / whole)
-
-    def from_noise(self, noise: float) -> float:
-        """The squared error that a full scan's own map has, if the cube's has `noise` from noise."""
-        cube = self.cube
-        levels = (
-            cube.levels * noise / (cube.levels.sum() * cube.sizes.sum(where=cube.survey.maps.valid) or 1.0)
-        )
-        return float(np.mean(self.slopes**2 @ levels)) * self.sensitivity
+    def strata(self, by_energy: Floats) -> Floats:
+        return (by_energy @ self.by_energy)[..., None]
 
     @cached_property
-    def sensitivity(self) -> float:
-        """The mean over the map of a pixel's size, times its squared slopes over the typical spectrum's."""
-        if not self.present.any():
-            return nan
-        amounts = self.amount[self.present]
-        return float(np.mean(self.cube.sizes[self.present] * (amounts / amounts.mean()) ** (2 * self._power)))
+    def _probes(self) -> tuple[Ints, Ints]:
+        """The whole probes where the element is: their places among the spectra, and their first readings."""
+        readings, first = self.survey.readings, self.survey.readings.columns[0]
+        known = readings.spectra(np.where(self._usable, 1.0, nan))
+        use = (readings.role[first] == Role.PROBE) & self.present[readings.place[first]]
+        columns = np.flatnonzero(use & np.isfinite(known).any(axis=0))
+        columns = columns[np.argsort(first[columns])]
+        return columns, first[columns]
 
     @cached_property
-    def from_registration(self) -> float:
-        if not (self.cube.survey.shift_variance and self.present.any()):
-            return 0.0
-        amounts = self.amount[self.present]
-        squares = self.cube.misregistered(self.slopes)[self.present] / len(self.slopes)
-        return float(np.mean(squares * (amounts / amounts.mean()) ** (2 * self._power)))
+    def _usable(self) -> Bools:
+        readings = self.survey.readings
+        return readings.good[self.fit.signal] & np.isfinite(readings.spread[self.fit.signal])
 
-    def from_gain(self, variance: float) -> float:
-        """The squared error of the map if each energy's gain has this variance."""
-        return variance * float(np.mean(np.sum((self.slopes * self.typical) ** 2, axis=1)))
+    @cached_property
+    def _sweep(self) -> Ints:
+        readings = self.survey.readings
+        return readings.visit_sweep[readings.visit[self._probes[1]]]
 
-    def half_widths(self, confidence: float) -> Floats:
-        """(component, pixel): each pixel's two-sided interval.
+    @cached_property
+    def _filling(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """For each (energy, probe), the nearest readings below and above, and their weights.
 
-        It is the wider of a conformal interval, which needs enough probes, and one from Student's t.
+        What was not read is taken to be as at the neighbouring energies, for its level.
         """
-        if np.isnan(self.squared):
-            return np.full((len(self.scores), self.scales.size), nan)
-        sizes, count = np.sort(np.abs(self.scores), axis=1), self.scores.shape[1]
-        widths = stdtrit(self.freedom, (1 + confidence) / 2) * np.sqrt(np.mean(sizes**2, axis=1))
-        if (rank := int(np.ceil(confidence * (count + 1)))) < count:
-            widths = np.maximum(widths, sizes[:, rank - 1])
-        # A species that the probes hardly hold shows no error there, and an unusual pixel may hold any.
-        cube = self.cube
-        unusual = np.clip(cube.distances / 4 - 0.5, 0, 1)
-        widths = widths[:, None] + unusual * (widths.max() - widths[:, None])
-        scales = self.scales * (1 + cube.excess / (1 + cube.distances / 2))
-        return widths * np.sqrt(scales * max(self._others, sqrt(self._others)))
+        survey, readings, order = self.survey, self.survey.readings, self.survey.settings.ascending
+        numbers = np.where(
+            self._usable & survey.inferred[readings.energy], np.arange(readings.energy.size), nan
+        )
+        table, rows = (
+            readings.spectra(numbers)[np.ix_(order, self._probes[0])],
+            np.arange(order.size)[:, None],
+        )
+        below = np.maximum.accumulate(np.where(table >= 0, rows, -1))
+        above = np.minimum.accumulate(np.where(table >= 0, rows, order.size)[::-1])[::-1]
+        below, above = np.where(below < 0, above, below), np.where(above == order.size, below, above)
+        share, roots = (
+            (rows - below) / np.maximum(above - below, 1) * (above > below),
+            np.sqrt(self.fit.levels),
+        )
+        found = []
+        for side, weight in (below, 1 - share), (above, share):
+            at = np.take_along_axis(table, side.clip(0, order.size - 1), axis=0)[np.argsort(order)]
+            known, at = at >= 0, np.nan_to_num(at).astype(np.intp)
+            found += [
+                at,
+                weight[np.argsort(order)]
+                * known
+                * (roots * survey.inferred)[:, None]
+                / roots[readings.energy[at]],
+            ]
+        return found[0], found[2], found[1], found[3]
+
+    def _table(self, values: Floats) -> Floats:
+        below, above, of_below, of_above = self._filling
+        values = np.nan_to_num(values)
+        return values[below] * of_below + values[above] * of_above
+
+    @cached_property
+    def _model(self) -> tuple[Floats, Floats]:
+        linear = self.fit.predicted(self.survey.readings.place[self._probes[1]], self.measure.functionals)
+        return linear, self.measure.combine(linear)
+
+    def _moved(self, table: Floats, step: Floats) -> Floats:
+        """How far each probe's map moves along a change of its spectrum, (component, probe)."""
+        linear, value = self._model
+        moved = (self.measure.combine(linear + self.measure.functionals @ table * step) - value) / step
+        return np.nan_to_num(moved, nan=0, posinf=0, neginf=0)
+
+    @cached_property
+    def _noisy(self) -> tuple[Floats, Floats]:
+        """For each probe, the share of its residual that is followed, and its squared noise in the map.
+
+        A ratio of noisy readings has wild tails. So the map is followed from the model toward the readings
+        only as far as the model's error can reach, and what that gives is scaled up.
+        """
+        spread, count = self.survey.readings.spread[self.fit.signal], self._probes[0].size
+        if not np.nan_to_num(spread).any():
+            return np.ones(count), np.zeros((len(self.slopes), count))
+        # The two readings of an entry are alike, so their difference is as likely with either sign.
+        signs = np.random.default_rng(0).integers(2, size=(spread.size, _SIGNS), dtype=np.int8) * 2 - 1
+        tables = [self._table(spread * each) for each in signs.T]
+        noise = np.mean([self.of(table) for table in tables], axis=0)
+        error = self._level * self.fit.sizes[self.survey.readings.place[self._probes[1]]]
+        step = np.sqrt(error / (error + noise))
+        return step, np.mean([self._moved(table, step) ** 2 for table in tables], axis=0)
+
+    @cached_property
+    def _level(self) -> float:
+        """The error for each unit of size at which probes are weighed. It does not depend on them."""
+        return max(
+            self.by_energy @ self.fit.levels,
+            self.measure.spec.get("tolerance", 0) ** 2 / self.size / 2,
+            1e-300,
+        )
+
+    def errors(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Each probe's squared error and squared noise, (component, probe)."""
+        step, noise = self._noisy
+        squares = self._moved(self._table(residuals), step) ** 2
+        return squares + np.maximum(squares - noise, 0) * (self._charges - 1), noise
+
+    @cached_property
+    def _charges(self) -> Floats:
+        """Each image taken after a probe was the best of many for that very probe, which flatters it."""
+        readings, first = self.survey.readings, self.survey.readings.columns[0]
+        steps = np.array([block.step for block in readings.blocks])[readings.visit[first]]
+        chosen = np.array([blocks[0].step for blocks in self.survey.maps.stacks])[:, None] > steps
+        voters = np.maximum(chosen @ self.present[readings.place[first]].astype(float), 1)
+        return np.exp(np.minimum(TUNING.selection / voters @ chosen, 1))[self._probes[0]]
+
+    @cached_property
+    def expected(self) -> Floats:
+        """Each probe's expected squared error, but for a factor."""
+        return self.scales()[self.survey.readings.place[self._probes[1]]] * self.present.sum()
+
+    @cached_property
+    def _within(self) -> Floats:
+        """Each probe's weight in its own sweep's mean of ``squares / expected``."""
+        weights = self.expected / self.survey.readings.probability[self._probes[1]]
+        return weights / np.bincount(self._sweep, weights)[self._sweep]
+
+    @cached_property
+    def evidence(self) -> tuple[Floats, Floats]:
+        count = len(self.survey.readings.sweeps)
+        squares = np.bincount(self._sweep, self._within**2, count)
+        noise = self._noisy[1].mean(axis=0) / self.expected * self.scales().sum() / (self.size or 1.0)
+        counts = np.divide(1, squares, out=np.zeros(count), where=squares > 0)
+        return counts[:, None], np.bincount(self._sweep, self._within * noise, count)[:, None]
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each probe's weight in the mean of ``squares / expected``."""
+        return self._within * pooled(*self.evidence, np.array([self._level]))[0][self._sweep, 0]
+
+    def draws(self, residuals: Floats) -> list[Draw]:
+        if self._probes[0].size < TUNING.fewest_probes:
+            return []
+        squares, noise = self.errors(residuals)
+        weights = self.weights / self.expected * (self.scales() @ self.survey.unread)
+        settings, pixel = self.survey.settings, self.survey.readings.pixel[self._probes[1]]
+        cluster = self._sweep * settings.n_pixels + pixel // (TUNING.along if settings.unit == "line" else 1)
+        return [Draw(squares.mean(axis=0), noise.mean(axis=0), weights, self.expected, cluster)]

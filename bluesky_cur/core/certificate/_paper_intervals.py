@@ -24,10 +24,12 @@ def gaussian_interval(
     variance = estimated_variance(squared_residuals, probabilities)
     if len(probabilities) < 2 or math.isnan(variance):
         return math.nan, math.nan
-    error = math.sqrt(squared_error(squared_residuals, probabilities))
-    if error == 0:
-        return 0.0, 0.0
-    margin = float(ndtri((1 + confidence) / 2)) * math.sqrt(variance) / (2 * error)
+    squared = squared_error(squared_residuals, probabilities)
+    margin = float(ndtri((1 + confidence) / 2)) * math.sqrt(variance)
+    if squared <= 0 or (squared_residuals < 0).any():  # With noise taken out, the root can have any slope.
+        return math.sqrt(max(squared - margin, 0)), math.sqrt(max(squared, 0) + margin)
+    error = math.sqrt(squared)
+    margin /= 2 * error
     return max(error - margin, 0.0), error + margin
 
 
@@ -38,7 +40,7 @@ def bootstrap_interval(
     terms = deviations(squared_residuals, probabilities)
     if len(probabilities) < 2 or len(terms) == 1:
         return math.nan, math.nan
-    squared = squared_error(squared_residuals, probabilities)
+    squared = max(squared_error(squared_residuals, probabilities), 0.0)
     if not terms.any():
         return math.sqrt(squared), math.sqrt(squared)
     terms = terms - terms.mean()

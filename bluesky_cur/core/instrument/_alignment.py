@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from .._arrays import Floats
 from .._packing import pack, unpack
@@ -82,38 +83,42 @@ class Alignment:
         return cls(stored["registered"], drifts, gains, limits, stored["variance"], tuple(stored["rejected"]))
 
 
-def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], energy: int, before: int) -> Floats:
-    """The first sweep's drift at an energy, and what had crept in by the latest image before a step."""
+def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], before: int) -> Floats:
+    """The first sweep's drift at each energy, and what had crept in by the latest image before a step."""
+    energies = ledger.settings.energies
     latest = [block for block in current_images(ledger) if block.step < before or not block.step][-1:]
-    first = next(current_steps(ledger, "sweep"), before)
+    if not latest or key(latest[0]) not in drifts:
+        return np.zeros((energies.size, 2))
+    first, last = next(current_steps(ledger, "sweep"), before), drifts[key(latest[0])][:2]
     visits = (
         [block for block in ledger.steps[first].blocks.values() if key(block) in drifts]
         if first < before
         else []
     )
-    if not latest or key(latest[0]) not in drifts:
-        return np.zeros(2)
     if not visits:
-        return drifts[key(latest[0])][:2]
-    energies = ledger.settings.energies
-    swept = energies[[block.energy for block in visits]]
-
-    def near(index: int) -> Floats:
-        return np.mean(
-            [drifts[key(visits[row])][:2] for row in np.argsort(np.abs(swept - energies[index]))[:7]], axis=0
-        )
-
-    crept = drifts[key(latest[0])][:2] - near(latest[0].energy)
-    return near(energy) + crept * (latest[0].step > first)
+        return np.tile(last, (energies.size, 1))
+    visits.sort(key=lambda block: energies[block.energy])
+    means = uniform_filter1d(np.array([drifts[key(block)][:2] for block in visits]), 7, axis=0)
+    near = np.transpose(
+        [np.interp(energies, energies[[block.energy for block in visits]], each) for each in means.T]
+    )
+    return near + (last - near[latest[0].energy]) * (latest[0].step > first)
 
 
 def current_images(ledger: Ledger, label: int | None = None) -> list[Block]:
-    """The finished images of a region, or of any. One that was taken again has given way to the new one."""
-    found: dict[Any, Block] = {}
+    """The finished images of a region, or of any. One that was taken anew has given way to the new one."""
+    return [block for blocks in stacked_images(ledger, label) for block in blocks]
+
+
+def stacked_images(ledger: Ledger, label: int | None = None) -> list[list[Block]]:
+    """The same, with those together that add to each other."""
+    found: dict[Any, list[Block]] = {}
     for step in ledger.steps:
         regions = tuple(step.request.regions.tolist())
         if step.request.kind == "image" and (label is None or not regions or label in regions):
-            found |= {(energy, label or regions): block for energy, block in step.blocks.items()}
+            for energy, block in step.blocks.items():
+                at = energy, label or regions
+                found[at] = [*(found.get(at, ()) if step.request.adds else ()), block]
     return list(found.values())
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Ints
 from ..measurements import Block, Ledger, draw, inclusion_probabilities
 from ._alignment import Alignment, expected_drift
 from ._spline import filled
@@ -24,12 +24,15 @@ class Steering:
             self._search, self._splines = tracker.search(), tracker.splines()
             self._belief = self._search.start()
             self._correction = np.zeros(2)
+            self._expected = (
+                expected_drift(ledger, alignment.drifts, len(ledger.steps)) * alignment.registered
+            )
 
     def shift(self, energy: int) -> tuple[float, float]:
         """The steering for the next visit."""
         if not self.moving:
             return 0.0, 0.0
-        shift = -(self._expected(energy) + self._correction)
+        shift = -(self._expected[energy] + self._correction)
         reach = self._ledger.settings.max_shift
         dy, dx = (shift * min(1.0, reach / (np.hypot(*shift) or 1.0))).round(3).tolist()
         return dy, dx
@@ -54,7 +57,7 @@ class Steering:
         evidence = search.evidence(visit, 0)
         belief = self._belief * evidence
         self._belief = search.carried(belief)
-        expected = self._expected(block.energy)
+        expected = self._expected[block.energy]
         drift = expected + self._correction
         nearest = search.best(belief)
         there = search.shifts.reshape(-1, 2)
@@ -68,8 +71,3 @@ class Steering:
             drift = drift + np.clip(step, -1, 1)
         self._correction = start + (trust if self.moving else trust / 3) * (drift - start) - expected
         self.moving |= bool(np.hypot(*(expected + self._correction)) > 3 * LEFT_ALONE)
-
-    def _expected(self, energy: int) -> Floats:
-        if not self._alignment.registered:
-            return np.zeros(2)
-        return expected_drift(self._ledger, self._alignment.drifts, energy, len(self._ledger.steps))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -146,10 +147,9 @@ class Tracker:
         ledger, splines = self._ledger, self.splines()
         for step in sorted({block.step for block in visits}):
             blocks = [block for block in visits if block.step == step]
-            expected = np.array(
-                [expected_drift(ledger, drifts, block.energy, step) for block in blocks]
-            ).round(0)
-            seen = Visits.of(blocks, self.signal, ledger.settings.shape[1], self._still.limit(self.signal))
+            expected = expected_drift(ledger, drifts, step)[[block.energy for block in blocks]].round(0)
+            width, limit = ledger.settings.shape[1], self._still.limit(self.signal)
+            seen = self._remembered(step, partial(Visits.of, blocks, self.signal, width, limit))
             seen = replace(seen, y=seen.y + expected[:, :1], x=seen.x + expected[:, 1:])
             name = step, expected.tobytes()
             start = self._remembered(name, lambda seen=seen: self.search().path(seen))

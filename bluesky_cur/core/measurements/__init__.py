@@ -4,9 +4,10 @@ from ._clock import approach, last_energy, price, visit_durations
 from ._ledger import Block, Ledger, Step
 from ._prior import Prior
 from ._request import Request, Role, image
-from ._sampling import draw, inclusion_probabilities
+from ._sampling import GOLDEN, draw, inclusion_probabilities
 
 __all__ = [
+    "GOLDEN",
     "Block",
     "Ledger",
     "Prior",

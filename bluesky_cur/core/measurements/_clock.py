@@ -9,6 +9,9 @@ from .._settings import Settings
 from ._ledger import Ledger
 from ._request import Request
 
+#: Its kind, energy, pixels, those of them that are read twice, its dwell, and its number of exposures.
+_Visit = tuple[str, int, Ints, Ints, float, int]
+
 
 def approach(settings: Settings, last: int | None, energy: int) -> int | None:
     """The energy to pass through first, so that the monochromator arrives as it does in a full scan."""
@@ -18,32 +21,30 @@ def approach(settings: Settings, last: int | None, energy: int) -> int | None:
     return int(settings.sweep_order[position - 1])
 
 
-def durations(
-    settings: Settings, visits: Iterable[tuple[str, int, Ints, int]], last: int | None = None
-) -> Iterator[float]:
-    """Yield what each visit (kind, energy, pixels, exposures) takes at the scan's prices."""
+def durations(settings: Settings, visits: Iterable[_Visit], last: int | None = None) -> Iterator[float]:
+    """Yield what each visit takes at the scan's prices."""
     prices = settings.prices
-    for kind, energy, pixels, exposures in visits:
+    for kind, energy, pixels, twice, dwell, exposures in visits:
         if not exposures:
             yield 0.0
             continue
         moves = (energy != last) + (approach(settings, last, energy) is not None)
-        planned, dwells = min(exposures, pixels.size), settings.dose(energy, exposures)
-        if kind == "image" or settings.unit == "line":
-            lines = int(np.count_nonzero(np.diff(pixels[:planned] // settings.shape[1], prepend=-1)))
-            stepped = (exposures - planned) * (settings.unit == "pixel")
-        else:
-            lines, stepped = 0, exposures
-        yield prices.raster(dwells, lines, moves) + stepped * prices.point_move
+        lines, stepped = 0, exposures
+        for each in (pixels, twice) if kind == "image" or settings.unit == "line" else ():
+            lines += int(np.count_nonzero(np.diff(each[:stepped] // settings.shape[1], prepend=-1)))
+            stepped = max(stepped - each.size, 0)
+        seconds = prices.raster(settings.dose(energy, exposures) * dwell, lines, moves)
+        yield seconds + stepped * (settings.unit == "pixel") * prices.point_move
         last = energy
 
 
 def visit_durations(ledger: Ledger) -> list[float]:
     """What each of the ledger's blocks has taken."""
     visits = (
-        (step.request.kind, block.energy, block.pixels, block.exposures)
+        (step.request.kind, block.energy, block.pixels, twice, block.dwell, block.exposures)
         for step in ledger.all_steps()
         for block in step.blocks.values()
+        for twice in [block.again.pixels if block.again else block.pixels[:0]]
     )
     return list(durations(ledger.settings, visits))
 
@@ -55,6 +56,9 @@ def last_energy(ledger: Ledger) -> int | None:
 def price(ledger: Ledger, request: Request) -> tuple[float, float]:
     """The dose and the time that a request would take next."""
     settings = ledger.settings
-    visits = [(request.kind, energy, pixels, pixels.size) for energy, pixels in ledger.places(request)]
-    dose = sum(settings.dose(energy, count) for _, energy, _, count in visits)
+    visits = [
+        (request.kind, energy, pixels, twice, dwell, pixels.size + twice.size)
+        for energy, pixels, twice, dwell in ledger.visits(request)
+    ]
+    dose = sum(settings.dose(energy, count) * dwell for _, energy, _, _, dwell, count in visits)
     return dose, sum(durations(settings, visits, last_energy(ledger)))

@@ -11,6 +11,7 @@ from .._arrays import Bools, Floats, Ints
 from .._settings import Settings
 from ._prior import Prior
 from ._request import Request, Role
+from ._sampling import GOLDEN
 
 #: Two readings of one entry that differ by more than this share are not the same but for noise.
 _WILD = 0.25
@@ -35,6 +36,10 @@ class Block:
     lock: "Block | None" = None
     #: When each value was read, in seconds since 1970. A simulation has none.
     times: Floats | None = None
+    #: Of each exposure, as a share of the full dwell.
+    dwell: float = 1.0
+    #: The pixels that are read a second time, with what they gave.
+    again: "Block | None" = None
 
     @property
     def read(self) -> Bools:
@@ -47,10 +52,27 @@ class Block:
         columns = np.minimum(np.searchsorted(self.pixels, pixels), self.pixels.size - 1)
         return columns, self.pixels[columns] == pixels
 
+    def at(self, pixels: Ints, signal: int | slice) -> Floats:
+        """The values at these pixels, with NaN where the block has none."""
+        if pixels is self.pixels:
+            return self.values[signal]
+        columns, present = self.locate(pixels)
+        values = self.values if self.pixels.size else np.full((len(self.values), 1), np.nan)
+        return np.where(present, values[signal, columns], np.nan)
+
     def copy(self) -> "Block":
-        lock = self.lock and self.lock.copy()
+        lock, again = (part and part.copy() for part in (self.lock, self.again))
         times = None if self.times is None else self.times.copy()
-        return replace(self, values=self.values.copy(), looks=list(self.looks), lock=lock, times=times)
+        values, looks = self.values.copy(), list(self.looks)
+        return replace(self, values=values, looks=looks, lock=lock, again=again, times=times)
+
+    def exposed(self, *, finished: bool) -> Iterator[Ints]:
+        """Yield the pixels of each pass. Of a visit that is not finished, only those with a value count."""
+        for part in filter(None, (self, self.again)):
+            yield part.pixels if finished else part.pixels[part.read]
+        yield np.array(self.looks, np.intp)
+        if self.lock is not None:
+            yield self.lock.pixels
 
     def stamp(self, columns: Ints, times: ArrayLike) -> None:
         if self.times is None:
@@ -118,10 +140,26 @@ class Ledger:
             pixels = settings.pixels_of(np.sort(units))
             yield energy, pixels[usable[pixels]]
 
+    def visits(self, request: Request) -> Iterator[tuple[int, Ints, Ints, float]]:
+        """Yield each energy of a request with its pixels, those of them that are read twice, and the dwell."""
+        width = self.settings.shape[1] if request.kind == "image" else self.settings.unit_width
+        # Units are counted off across the visits. Each energy's image begins the count elsewhere.
+        count = (0.5 + GOLDEN * request.energies[0]) % 1 if request.energies.size else 0.0
+        for row, (energy, pixels) in enumerate(self.places(request)):
+            twice = pixels if request.again == 1 else pixels[:0]
+            if 0 < request.again < 1 and pixels.size:
+                unit = np.cumsum(np.diff(pixels // width, prepend=-1) > 0)
+                twice = pixels[(count + request.again * unit) % 1 < request.again]
+                count += request.again * unit[-1]
+            yield energy, pixels, twice, request.dwell(row)
+
     def open(self, request: Request) -> None:
         if self.pending is not None:
             raise RuntimeError("A request was opened before the last one was closed.")
-        blocks = {energy: self._block(energy, pixels) for energy, pixels in self.places(request)}
+        blocks = {}
+        for energy, pixels, twice, dwell in self.visits(request):
+            blocks[energy] = block = self._block(energy, pixels, dwell)
+            block.again = self._block(energy, twice, dwell) if twice.size else None
         self.pending = Step(request, blocks)
 
     def record(
@@ -163,8 +201,10 @@ class Ledger:
         block, where = self._open.blocks[energy], np.atleast_1d(np.asarray(pixels, np.intp))
         readings = np.array(values, float).reshape(len(self.settings.signals), where.size)
         if role == Role.LOCK:
-            block.lock = self._widened(block.lock or self._block(energy, where[:0]), where)
+            block.lock = self._widened(block.lock or self._block(energy, where[:0], block.dwell), where)
             block = block.lock
+        elif role == Role.AGAIN:
+            block = block.again or self._block(energy, where[:0], block.dwell)
         columns, use = block.locate(where)
         use &= (readings > -np.inf).all(axis=0)
         if role == Role.LOOK:
@@ -180,8 +220,9 @@ class Ledger:
     def withdraw(self, energy: int, pixels: Ints) -> None:
         """Forget readings of the open request that have since been found bad."""
         block = self._open.blocks[energy]
-        columns, present = block.locate(pixels)
-        block.values[:, columns[present]] = np.nan
+        for part in filter(None, (block, block.again)):
+            columns, present = part.locate(pixels)
+            part.values[:, columns[present]] = np.nan
 
     def close(self) -> None:
         """End the open request. Pixels that still lack a value are excluded from here on."""
@@ -202,8 +243,7 @@ class Ledger:
     def write_off(self) -> None:
         """Count as retakes the open step's exposures that gave nothing: whoever carries on repeats them."""
         for block in self.pending.blocks.values() if self.pending else ():
-            extras = len(block.looks) + (block.lock.pixels.size if block.lock else 0)
-            wasted = max(block.exposures - extras - int(np.count_nonzero(block.read)), 0)
+            wasted = max(block.exposures - sum(each.size for each in block.exposed(finished=False)), 0)
             block.exposures -= wasted
             self.retakes += wasted
 
@@ -227,7 +267,15 @@ class Ledger:
 
     @property
     def dose(self) -> float:
-        return sum(self.settings.dose(block.energy, block.exposures) for block in self.blocks())
+        return sum(self.settings.dose(block.energy, block.exposures) * block.dwell for block in self.blocks())
+
+    def doses(self, *, finished: bool = False) -> Floats:
+        """The dose that each pixel was sent; with `finished`, as it will be once the open step is."""
+        doses = np.zeros(self.settings.n_pixels)
+        for block in self.blocks():
+            for pixels in block.exposed(finished=finished or block.step < len(self.steps)):
+                doses[pixels] += self.settings.dose(block.energy, block.dwell)
+        return doses
 
     @property
     def fraction(self) -> float:
@@ -251,12 +299,12 @@ class Ledger:
                 self.excluded = self.excluded.copy()
                 self.excluded[lacking] = True
 
-    def _block(self, energy: int, pixels: Ints) -> Block:
+    def _block(self, energy: int, pixels: Ints, dwell: float) -> Block:
         values = np.full((len(self.settings.signals), pixels.size), np.nan)
-        return Block(len(self.steps), energy, pixels, values)
+        return Block(len(self.steps), energy, pixels, values, dwell=dwell)
 
     def _widened(self, block: Block, pixels: Ints) -> Block:
-        wider = self._block(block.energy, np.union1d(block.pixels, pixels))
+        wider = self._block(block.energy, np.union1d(block.pixels, pixels), block.dwell)
         columns = wider.locate(block.pixels)[0]
         wider.values[:, columns] = block.values
         if block.times is not None:

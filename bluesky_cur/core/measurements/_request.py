@@ -24,6 +24,8 @@ class Role(IntEnum):
     LOCK = 5
     #: A second look at a wild reading.
     LOOK = 6
+    #: Reads an entry again at once, which shows the noise.
+    AGAIN = 7
 
 
 def _ints() -> Ints:
@@ -35,8 +37,8 @@ def _floats() -> Floats:
 
 
 _LISTED = {"skeleton": np.intp, "probes": np.intp, "repeats": np.intp, "regions": np.intp}
-_LISTED |= dict.fromkeys(["probabilities", "energy_probabilities"], np.float64)  # type: ignore[arg-type]
-_FLAGS = ("replaces", "test")
+_LISTED |= dict.fromkeys(["probabilities", "energy_probabilities", "dwells"], np.float64)  # type: ignore[arg-type]
+_SCALARS = {"replaces": False, "test": False, "adds": False, "again": 0.0}
 _PACKED = {"scattered": "<i8", "scattered_counts": "<i8", "scattered_probabilities": "<f8"}
 
 
@@ -68,6 +70,15 @@ class Request:
     replaces: bool = False
     #: Whether an image was drawn at random, to test the model.
     test: bool = False
+    #: Whether an image adds to the earlier ones at its energy. Otherwise it takes their place.
+    adds: bool = False
+    #: The dwell of each visit, as a share of the full one. Without these it is the full one.
+    dwells: Floats = field(default_factory=_floats)
+    #: The share of its units that are read twice. Of an image, those are lines.
+    again: float = 0.0
+
+    def dwell(self, row: int) -> float:
+        return float(self.dwells[row]) if self.dwells.size else 1.0
 
     @cached_property
     def whole(self) -> Ints:
@@ -89,7 +100,7 @@ class Request:
         stored |= {
             name: pack(array, kind) for name, kind in _PACKED.items() if (array := getattr(self, name)).size
         }
-        stored |= {name: True for name in _FLAGS if getattr(self, name)}
+        stored |= {name: value for name in _SCALARS if (value := getattr(self, name))}
         return json.dumps(stored, separators=(",", ":"))
 
     @classmethod
@@ -101,7 +112,7 @@ class Request:
         arrays |= {
             name: unpack(stored[name], kind, (-1,)) for name, kind in _PACKED.items() if name in stored
         }
-        arrays |= {name: stored.get(name, False) for name in _FLAGS}
+        arrays |= {name: stored.get(name, default) for name, default in _SCALARS.items()}
         return cls(stored["kind"], np.array(stored["energies"], np.intp), **arrays)
 
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from .._arrays import Floats, Ints
 
+#: Steps of this size round a circle never repeat, and any few of them cover it evenly.
+GOLDEN = (5**0.5 - 1) / 2
+
 
 def inclusion_probabilities(sizes: Floats, count: int) -> Floats:
     """Return probabilities in proportion to ``sizes``, none above 1, that sum to ``count``.

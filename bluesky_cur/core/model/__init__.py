@@ -1,18 +1,22 @@
 """Given some images, the value at any energy and place, visited or not."""
 
-from ._fit import Fit, cross_fit, pseudoinverse_fit
+from ._denoising import Denoising
+from ._fit import ROUNDING, Fit, PseudoinverseFit
 from ._maps import Maps
 from ._model import Model, interpolation
 from ._reconstruction import Reconstruction
+from ._regression import nearby
 from ._survey import Survey
 
 __all__ = [
+    "ROUNDING",
+    "Denoising",
     "Fit",
     "Maps",
     "Model",
+    "PseudoinverseFit",
     "Reconstruction",
     "Survey",
-    "cross_fit",
     "interpolation",
-    "pseudoinverse_fit",
+    "nearby",
 ]

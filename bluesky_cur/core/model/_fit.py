@@ -1,182 +1,263 @@
-"""The core of the CUR model: a regression of every energy on the maps, over the sweeps' readings."""
+"""The core of the CUR model: a regression of every energy on the images, over the sweeps' readings."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from .._arrays import Floats, Ints
+from .._arrays import Bools, Floats, Ints
+from .._tuning import TUNING
+from ..instrument import at_dwell
 from ..measurements import Role
-from ._model import Model, exact_at_images
-from ._smoothing import curves, noise_levels
+from ..targets import centred
+from ._model import Model
+from ._regression import Equations, nearby
 from ._survey import Survey
 
-#: Prior variance of a coefficient. A few images share a total weight near one, and some are negative.
-_COEFFICIENT_VARIANCE = 0.3
-#: The constant regressor, which carries a common background, as a share of a typical reading.
-_CONSTANT = 0.1
 _FOLDS = 8
 _MOST_DIRECTIONS = 40
 _CHUNK = 65536
+#: The pixels over which the noise model is averaged.
+_SOME = 128
+#: Errors this small are rounding.
+ROUNDING = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted model, and how each reading fared."""
+    """One signal in one region: the model, how well it is known, and how each reading fared.
 
-    model: Model
-    #: Each reading less its prediction: by the model, and by a fit that did not see it. Zero if not good.
-    #: The skeleton is never left out, and a check is never fitted.
-    seen: Floats
-    unseen: Floats
-    #: Turns the maps and a constant 1 into coordinates in which a typical visit's readings are white.
-    whitening: Floats
-    #: The readings of a typical visit, over the number of regressors.
-    redundancy: float
+    Variances of readings are for each unit of the pixels' size.
+    """
 
-    def distances(self, maps: Floats) -> Floats:
-        """Each column's squared Mahalanobis distance from the readings. That is usually about its size."""
-        found = np.empty(maps.shape[1])
-        for start in range(0, found.size, _CHUNK):
-            white = self.whitening[:, :-1] @ maps[:, start : start + _CHUNK] + self.whitening[:, -1:]
-            found[start : start + _CHUNK] = np.einsum("ij,ij->j", white, white)
-        return found * self.redundancy
+    def __init__(self, survey: Survey, signal: int) -> None:
+        self.survey, self.signal = survey, signal
+        settings, readings, maps = survey.settings, survey.readings, survey.maps
+        self.sizes: Floats = survey.sizes[signal]
+        self._rows, self._position = maps.regressors(signal), np.argsort(settings.ascending)
+        self._basis, self._prior = self._whitened()
+        #: The readings that are fitted. A check never is.
+        self.fitted: Bools = readings.good[signal] & (readings.role != Role.REPEAT)
+        self._y = np.where(readings.good[signal], readings.values[signal], 0)
+        self._fold = self._folds()
 
-
-def cross_fit(survey: Survey, signal: int) -> Fit:
-    """Fit all readings by weighted least squares, and again with each fold of the probes left out."""
-    settings, readings, maps = survey.settings, survey.readings, survey.maps
-    basis, prior = _basis(survey, signal)
-    regressors = readings.combined(basis[:, :-1])
-    regressors += basis[:, -1:]
-    values = np.where(readings.good[signal], readings.values[signal], 0)
-    fitted = readings.good[signal] & (readings.role != Role.REPEAT)
-    weights = fitted / survey.sizes[signal, readings.place]
-    rank = np.argsort(settings.ascending)
-    position, fold = rank[readings.energy], _folds(survey)
-    shape, size = (int(fold.max(initial=0)) + 1, rank.size), len(basis)
-    cell = fold * rank.size + position
-
-    scattered = readings.role == Role.SCATTERED
-
-    def sums(terms: Floats) -> Floats:
-        """By energy, over all folds and then all but each: of every reading, and of the scattered."""
-        table = np.bincount(cell + scattered * np.prod(shape), terms, 2 * shape[0] * shape[1]).reshape(
-            2, *shape
+        # A reading counts by its photons. How far it can be trusted at all is learned for each energy.
+        photons = readings.visit_dwell * readings.visit_passes
+        most = np.zeros(settings.energies.size)
+        np.maximum.at(most, readings.visit_energy, photons * (readings.visit_sweep >= 0))
+        self._weights = self.fitted * (2 / (1 + most[readings.visit_energy] / photons))[readings.visit]
+        x = np.empty((len(self._basis), self._y.size))
+        for part in self._chunks():
+            x[:, part] = self._regressors(part)
+        cells = readings.role == Role.SCATTERED, self._fold, self._position[readings.energy]
+        self._equations = Equations.of(
+            x, self._y, self._weights / self.sizes[readings.place], cells, most.size
         )
-        table[0] += table[1]
-        total = table.sum(axis=1, keepdims=True)
-        table[:, 0] = 0
-        return total - table
+        del x
+        self._variances = self._equations.variances(
+            self._prior, survey.inferred[settings.ascending] | survey.registered
+        )
 
-    grams, moments = np.empty((2, *shape, size, size)), np.empty((2, *shape, size))
-    for row in range(size):
-        weighted = regressors[row] * weights
-        moments[..., row] = sums(weighted * values)
-        for column in range(row + 1):
-            grams[..., row, column] = grams[..., column, row] = sums(weighted * regressors[column])
-    counts, unimaged = sums(fitted.astype(float))[0], ~np.isin(settings.ascending, maps.energies)
-    noise = noise_levels(
-        grams[0, 0], moments[0, 0], sums(weights * values**2)[0, 0], counts[0] * unimaged, prior
-    )
-    visits = max(int(np.count_nonzero(counts[0])), 1)
-    grams /= noise[:, None, None]
-    moments /= noise[:, None]
-    # The coefficients' covariance, summed over the energies. A kind of pixel that is read at only some of
-    # them is as unknown at the others as if it had never been read.
-    use = (counts[0] > 0.5) & (unimaged | ~unimaged[counts[0] > 0.5].any())
-    covariance = np.linalg.inv(grams[0, 0, use] + np.diag(1 / prior)).sum(axis=0) / (noise[use].sum() or 1.0)
-    powers, vectors = np.linalg.eigh(covariance)
-    axis = settings.energies[settings.ascending]
-    solutions = np.array(
-        [
-            curves(grams[:, each], moments[:, each], prior, counts[each] > 0.5, axis)
-            for each in range(shape[0])
-        ]
-    )
+        solutions = np.array([self._solved(fold) for fold in range(int(self._fold.max(initial=0)) + 1)])
+        #: (energy, regressor): the weights of the signal's images, of a prior's maps, and of a constant 1.
+        self.curves: Floats = solutions[0, self._position] @ self._basis
+        self.curves[maps.energies] = np.eye(self.curves.shape[1])[: maps.energies.size]
+        #: Each reading less its prediction: by the model, and by a fit that left its fold out. Zero if not
+        #: good. The skeleton is never left out.
+        self.seen = self._residuals(solutions, np.zeros_like(self._fold))
+        self.unseen = self._residuals(solutions, self._fold)
 
-    def residuals(folds: Ints | int) -> Floats:
-        left = values.copy()
-        for row in range(size):
-            left -= solutions[folds, position, row] * regressors[row]
-        crossing = np.flatnonzero(np.isin(readings.energy, maps.energies))
-        own = maps.rows(signal).start + np.argmax(readings.energy[crossing, None] == maps.energies, axis=1)
-        left[crossing] = values[crossing] - readings.maps(crossing)[own, np.arange(crossing.size)]
-        return left * readings.good[signal]
+    def _solved(self, fold: int, without: Ints | slice = slice(0)) -> Floats:
+        settings = self.survey.settings
+        axis = settings.energies[settings.ascending]
+        return self._equations.solved(fold, self._variances, self._prior, axis, without)
 
-    coefficients = basis.T @ solutions[0, rank].T
-    return Fit(
-        exact_at_images(coefficients[:-1], coefficients[-1], maps, signal),
-        residuals(0),
-        residuals(fold),
-        (vectors * np.sqrt(np.maximum(powers, 0))).T @ basis,
-        counts[0].sum() / visits / size,
-    )
+    def _whitened(self) -> tuple[Floats, Floats]:
+        """Orthonormal combinations of the regressors, and the prior variance of their coefficients.
+
+        Each image's coefficient has the same prior, so a weak combination is held near zero.
+        """
+        maps, count = self.survey.maps, self.survey.maps.energies.size
+        gram = maps.gram(maps.valid / self.sizes, self._rows) / max(int(maps.valid.sum()), 1)
+        squares = np.diag(gram)
+        level = np.sqrt(squares[:count].mean()) or 1.0
+        scales = np.full(len(gram), level / (np.sqrt(squares[count:-1].sum()) or 1.0))
+        scales[:count], scales[-1] = 1, TUNING.background * level
+        powers, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
+        keep = np.flatnonzero(powers > 1e-13 * powers[-1])[::-1][:_MOST_DIRECTIONS]
+        return (vectors[:, keep] / np.sqrt(powers[keep])).T * scales, TUNING.coefficients * powers[keep] * (
+            4 / max(count, 4)
+        ) ** TUNING.perk
+
+    def _folds(self) -> Ints:
+        """Each reading's fold, or 0 if it is never left out. A whole probe is left out at all energies."""
+        readings, settings = self.survey.readings, self.survey.settings
+        fold, unit = np.zeros(readings.role.size, np.int8), readings.pixel // settings.unit_width
+        scattered, probe = readings.role == Role.SCATTERED, readings.role == Role.PROBE
+        keys = self._position[readings.energy[scattered]] * settings.n_pixels + unit[scattered]
+        fold[scattered] = 1 + np.unique(keys, return_inverse=True)[1] % _FOLDS
+        fold[probe] = 1 + fold.max(initial=0) + np.unique(unit[probe], return_inverse=True)[1] % _FOLDS
+        return fold
+
+    def _chunks(self) -> list[slice]:
+        return [slice(start, start + _CHUNK) for start in range(0, self._y.size, _CHUNK)]
+
+    def _regressors(self, part: slice) -> Floats:
+        return self._basis[:, :-1] @ self.survey.readings.maps(part, self._rows) + self._basis[:, -1:]
+
+    def _residuals(self, solutions: Floats, which: Ints) -> Floats:
+        """Of each reading, by its own choice among some solutions. An image is its own prediction."""
+        readings, imaged = self.survey.readings, self.survey.maps.energies
+        curves = solutions[:, self._position] @ self._basis
+        curves[:, imaged] = self.curves[imaged]
+        return self._left(lambda part: curves[which[part], readings.energy[part]])
+
+    def _left(self, curves: Callable[[slice], Floats]) -> Floats:
+        readings, left = self.survey.readings, self._y.copy()
+        for part in self._chunks():
+            weights = curves(part)
+            left[part] -= (
+                np.einsum("ij,ji->i", weights[:, :-1], readings.maps(part, self._rows)) + weights[:, -1]
+            )
+        return left * readings.good[self.signal]
+
+    @cached_property
+    def unvisited(self) -> Floats:
+        """At the energies drawn by chance, the residuals of a fit that had no reading of that energy."""
+        readings = self.survey.readings
+        drawn = np.sort(self._position[readings.energy_probabilities < 1])
+        solutions = np.array(
+            [self._solved(0, drawn[fold::_FOLDS]) for fold in range(min(drawn.size, _FOLDS))]
+        )
+        which = np.zeros(self._position.size, np.intp)
+        which[drawn] = np.arange(drawn.size) % _FOLDS
+        return self._residuals(solutions, which[self._position[readings.energy]])
+
+    @property
+    def model(self) -> Model:
+        coefficients = np.zeros((len(self.survey.maps.values), len(self.curves)))
+        coefficients[self._rows] = self.curves[:, :-1].T
+        return Model(coefficients, self.curves[:, -1].copy(), self.survey.denoised[self.signal][0])
+
+    def predicted(self, columns: Ints | slice, functionals: Floats | None = None) -> Floats:
+        """The spectra of these columns of the maps, (energy, pixel), or some functionals of them."""
+        curves = self.curves if functionals is None else functionals @ self.curves
+        return curves[:, :-1] @ self.survey.maps.values[:, columns][self._rows] + curves[:, -1:]
+
+    def summed(self, weights: Floats) -> Floats:
+        """The weighted sum of the pixels' spectra."""
+        return self.curves @ np.append((self.survey.maps.values @ weights)[self._rows], weights.sum())
+
+    def squares(self, weights: Floats, metric: str = "total") -> Floats:
+        """The weighted sum of the pixels' squared values at each energy."""
+        curves = centred(self.curves, metric)
+        return np.maximum(np.sum((curves @ self.survey.maps.gram(weights, self._rows)) * curves, axis=1), 0)
+
+    @cached_property
+    def mean_spectrum(self) -> Floats:
+        return self.summed(self.survey.maps.valid / self.survey.maps.valid.sum())
+
+    @cached_property
+    def norms(self) -> dict[str, float]:
+        """The model's squared norm in each metric."""
+        return {
+            name: float(self.squares(1.0 * self.survey.maps.valid, name).sum())
+            for name in ("total", "contrast")
+        }
+
+    def noise(self, weights: Floats) -> Floats:
+        """The parts of the noise's variance at each energy, for pixels that count by these weights."""
+        ends = np.cumsum(weights * self.sizes)
+        some = np.minimum(np.searchsorted(ends, ends[-1] * (np.arange(_SOME) + 0.5) / _SOME), ends.size - 1)
+        energies = np.arange(len(self.curves))[:, None]
+        return np.mean(
+            self.survey.noises[self.signal].parts(self.predicted(some), energies) / self.sizes[some], axis=2
+        )
+
+    @cached_property
+    def left_in_images(self) -> Floats:
+        """A factor of the covariance that denoised images pass on to a spectrum, (energy, factor)."""
+        powers, vectors = np.linalg.eigh(self.survey.denoised[self.signal][1])
+        return self.curves[:, : powers.size] @ vectors * np.sqrt(np.maximum(powers, 0))
+
+    @cached_property
+    def mean_noise(self) -> Floats:
+        return self.noise(1.0 * self.survey.maps.valid)
+
+    def visit_noise(self, parts: Floats) -> Floats:
+        """The variance of each visit's values."""
+        readings = self.survey.readings
+        return at_dwell(parts[:, readings.visit_energy], readings.visit_dwell) / readings.visit_passes
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The squared error at each energy, as if it had no image of its own that stands in the cube."""
+        survey, readings, size = self.survey, self.survey.readings, self._position.size
+        spread = readings.spread[self.signal]
+        # Spectra that were picked for being unusual do not stand for the rest.
+        weights = self._weights**2 * survey.inferred[readings.energy] * np.isfinite(spread)
+        weights *= (readings.role != Role.SKELETON) | (readings.role == Role.SKELETON).all()
+        # There may be one whole line, and a fit without it is far worse than the model.
+        squares = self.unseen * np.where(readings.role == Role.SCATTERED, self.unseen, self.seen)
+        squares = np.array([squares, np.nan_to_num(spread) ** 2]) / self.sizes[readings.place]
+        gross, noise, counts = (
+            np.bincount(self._position[readings.energy], weights * each, size) for each in (*squares, 1)
+        )
+        least = (
+            ROUNDING**2 * self.norms["total"] / survey.maps.valid.sum() / size + np.finfo(float).tiny ** 0.25
+        )
+        if not (rows := np.flatnonzero(counts)).size:
+            return np.full(size, least)
+        close = gaussian_filter1d(np.array([gross - noise, counts])[:, rows], TUNING.close)
+        # Among noisy readings a small error may come out as none. It is then put at its standard error.
+        doubt = nearby(noise[rows]) / nearby(counts[rows]) / np.sqrt(np.maximum(nearby(counts[rows]), 1))
+        found = np.maximum(np.maximum(close[0] / close[1], doubt), least)
+        return np.interp(np.arange(size), rows, found)[self._position]
+
+    @cached_property
+    def redundancy(self) -> float:
+        """The readings of a typical visit, over the number of regressors."""
+        visits = max(np.count_nonzero(self._equations.counts[0, 0]), 1)
+        return float(self._weights.sum()) / visits / len(self._basis)
+
+    @cached_property
+    def distances(self) -> Floats:
+        """The variance of each pixel's predicted spectrum, over that of an ordinary pixel of its size.
+
+        A kind of pixel that is read at only some energies is as unknown at the others as if it never was.
+        """
+        survey, found = self.survey, np.empty(self.sizes.size)
+        use = self._equations.counts[0, 0] > 0
+        use &= (
+            survey.inferred[survey.settings.ascending]
+            | ~survey.inferred[survey.settings.ascending][use].any()
+        )
+        grams = self._equations.grams[0, 0, use] / self._variances[use, None, None]
+        covariance = np.linalg.inv(grams + np.diag(1 / self._prior)).sum(axis=0)
+        powers, vectors = np.linalg.eigh(covariance)
+        factor = (vectors * np.sqrt(np.maximum(powers, 0))).T @ self._basis
+        for start in range(0, found.size, _CHUNK):
+            white = factor[:, :-1] @ survey.maps.values[self._rows, start : start + _CHUNK] + factor[:, -1:]
+            found[start : start + _CHUNK] = np.einsum("ij,ij->j", white, white)
+        return found * self.redundancy / (self._variances[use].sum() or 1.0) / self.sizes
 
 
-def pseudoinverse_fit(survey: Survey, signal: int) -> Fit:
-    """The published core: the pseudoinverse of the skeleton's crossings, with the probes kept out."""
-    readings, maps = survey.readings, survey.maps
-    last, rows = readings.columns[0], maps.rows(signal)
-    skeleton = readings.spectra(np.where(readings.good[signal], readings.values[signal], np.nan))
-    use = (readings.role[last] == Role.SKELETON) & np.isfinite(skeleton).all(axis=0)
-    coefficients = np.zeros((len(maps.values), len(skeleton)))
-    coefficients[rows] = np.linalg.pinv(readings.maps(last[use])[rows]).T @ skeleton[:, use].T
-    model = exact_at_images(coefficients, np.zeros(len(skeleton)), maps, signal)
-    residuals = np.where(readings.good[signal], readings.values[signal], 0)
-    whole, column = readings.whole, readings.columns[1]
-    if survey.registered:  # A spectrum's readings then lie at different places.
-        whole, column = whole[:0], column[:0]
-    residuals[whole] -= (coefficients.T @ readings.maps(last))[readings.energy[whole], column]
-    rest = np.delete(np.arange(residuals.size), whole)
-    for part in np.array_split(rest, 1 + rest.size // 4096):
-        residuals[part] -= np.einsum("ij,ij->j", coefficients[:, readings.energy[part]], readings.maps(part))
-    residuals *= readings.good[signal]
-    # The skeleton is the same at every energy, so it alone says which pixels are unlike the readings.
-    basis, prior = _basis(survey, signal)
-    regressors = basis[:, :-1] @ readings.maps(last) + basis[:, -1:]
-    noise = np.mean(residuals**2 / survey.sizes[signal, readings.place]) or 1e-30
-    gram = regressors / survey.sizes[signal, readings.place[last]] @ regressors.T + np.diag(noise / prior)
-    powers, vectors = np.linalg.eigh(gram)
-    whitening = (vectors / np.sqrt(np.maximum(powers, 1e-12 * powers[-1]))).T @ basis
-    return Fit(model, residuals, residuals, whitening, last.size / len(basis))
+class PseudoinverseFit(Fit):
+    """CURISS's published core: the pseudoinverse of the skeleton's crossings, with the probes kept out."""
 
+    def _folds(self) -> Ints:
+        return np.zeros(self.survey.readings.role.size, np.int8)
 
-def _basis(survey: Survey, signal: int) -> tuple[Floats, Floats]:
-    """Orthonormal combinations of the maps and a constant, and the prior variance of their coefficients.
+    def _solved(self, fold: int, without: Ints | slice = slice(0)) -> Floats:
+        return np.zeros((self._position.size, len(self._basis)))
 
-    They span the signal's own images, a prior's maps, and the leading component of each other signal.
-    """
-    maps = survey.maps
-    gram = maps.gram(maps.valid / survey.sizes[signal]) / max(int(maps.valid.sum()), 1)
-    identity, own = np.eye(len(gram)), maps.rows(signal)
-    level = np.sqrt(np.mean(np.diag(gram)[own])) or 1.0
-    groups = [identity[own], identity[-1:] * _CONSTANT * level]
-    others = [(maps.rows(other), 1) for other in range(len(survey.settings.signals)) if other != signal]
-    for rows, count in [*others, (slice(maps.n_images, len(maps.values)), len(maps.values))]:
-        powers, vectors = np.linalg.eigh(gram[rows, rows])
-        if powers.size and powers[-1] > 0:
-            groups.append(vectors[:, -count:].T @ identity[rows] * level / np.sqrt(powers[-1]))
-    mix = np.vstack(groups)
-    powers, vectors = np.linalg.eigh(mix @ gram @ mix.T)
-    keep = np.flatnonzero(powers > 1e-13 * powers[-1])[::-1][:_MOST_DIRECTIONS]
-    return (vectors[:, keep] / np.sqrt(powers[keep])).T @ mix, _COEFFICIENT_VARIANCE * powers[keep]
-
-
-def _folds(survey: Survey) -> Ints:
-    """Each reading's fold, or 0 if it is never left out.
-
-    A whole probe is left out at all energies together, and so is all that was read at an energy drawn by
-    chance, for that stands for energies that have no readings.
-    """
-    readings, fold = survey.readings, np.zeros(survey.readings.role.size, np.intp)
-
-    def dealt(keys: Ints) -> Ints:
-        return np.unique(keys, return_inverse=True)[1] % _FOLDS
-
-    scattered, probe = readings.role == Role.SCATTERED, readings.role == Role.PROBE
-    settings, rank = survey.settings, np.argsort(survey.settings.ascending)[readings.energy]
-    fold[scattered] = 1 + dealt((rank * settings.n_pixels + readings.pixel // settings.unit_width)[scattered])
-    fold[probe] = 1 + _FOLDS + dealt(readings.pixel[probe] // survey.settings.unit_width)
-    drawn = (readings.energy_probabilities[readings.energy] < 1) & (readings.role != Role.REPEAT)
-    fold[drawn] = 1 + dealt(rank[drawn])
-    return fold
+    def __init__(self, survey: Survey, signal: int) -> None:
+        super().__init__(survey, signal)
+        readings, imaged = survey.readings, survey.maps.energies
+        first = readings.columns[0]
+        skeleton = readings.spectra(np.where(readings.good[signal], readings.values[signal], np.nan))
+        use = (readings.role[first] == Role.SKELETON) & np.isfinite(skeleton).all(axis=0)
+        core = skeleton[:, use] @ np.linalg.pinv(readings.maps(first[use], survey.maps.rows(signal)))
+        free = ~np.isin(np.arange(len(core)), imaged)
+        self.curves[free, : imaged.size] = core[free]
+        self.seen = self.unseen = self._left(lambda part: self.curves[readings.energy[part]])

@@ -3,25 +3,33 @@
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints
-from ..instrument import Alignment, current_images, filled
-from ..measurements import Ledger
+from ..instrument import Alignment, filled, stacked_images
+from ..measurements import Block, Ledger
 
 _CHUNK = 65536
+
+
+def shares(blocks: list[Block]) -> list[tuple[Block, float]]:
+    """Images of one energy count by their dwell."""
+    return [(block, block.dwell / sum(each.dwell for each in blocks)) for block in blocks]
 
 
 class Maps:
     """Each signal's corrected images, signal by signal, then a prior's maps. Columns are `pixels`."""
 
     def __init__(self, ledger: Ledger, alignment: Alignment, label: int) -> None:
-        settings, blocks = ledger.settings, current_images(ledger, label)
-        self.label, self.pixels = label, settings.regions[label]
-        self.energies: Ints = np.array([block.energy for block in blocks], np.intp)
-        self.n_images = len(blocks) * len(settings.signals)
+        settings, self.stacks = ledger.settings, stacked_images(ledger, label)
+        self.label, self.pixels, self.shape = label, settings.regions[label], settings.shape
+        self.energies: Ints = np.array([blocks[0].energy for blocks in self.stacks], np.intp)
+        self.n_images = len(self.stacks) * len(settings.signals)
         earlier = ledger.prior.maps if ledger.prior is not None and ledger.prior.maps is not None else ()
         self.values: Floats = np.empty((self.n_images + len(earlier), self.pixels.size))
         for row in range(self.n_images):
-            signal, index = divmod(row, len(blocks))
-            self.values[row] = alignment.image(blocks[index], signal, settings.shape).ravel()[self.pixels]
+            signal, blocks = row // len(self.stacks), self.stacks[row % len(self.stacks)]
+            self.values[row] = sum(
+                alignment.image(block, signal, self.shape).ravel()[self.pixels] * share
+                for block, share in shares(blocks)
+            )
         for row, one in enumerate(earlier, self.n_images):
             self.values[row] = filled(one.reshape(settings.shape)).ravel()[self.pixels]
 
@@ -44,12 +52,16 @@ class Maps:
     def rows(self, signal: int) -> slice:
         return slice(signal * self.energies.size, (signal + 1) * self.energies.size)
 
-    def gram(self, weights: Floats) -> Floats:
-        """The weighted second moments of the maps and a constant 1."""
-        gram = np.zeros((len(self.values) + 1,) * 2)
+    def regressors(self, signal: int) -> Ints:
+        """The rows on which one signal's cube is fitted."""
+        return np.r_[self.rows(signal), self.n_images : len(self.values)]
+
+    def gram(self, weights: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """The weighted second moments of these maps and a constant 1."""
+        gram = np.zeros((len(self.values[rows, :0]) + 1,) * 2)
         for start in range(0, self.pixels.size, _CHUNK):
             part = slice(start, start + _CHUNK)
-            values = np.vstack([self.values[:, part], np.ones(weights[part].size)])
+            values = np.vstack([self.values[rows, part], np.ones(weights[part].size)])
             gram += (values * weights[part]) @ values.T
         return gram
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats
+from ._denoising import Denoising
 from ._maps import Maps
 
 
@@ -16,18 +17,14 @@ class Model:
     coefficients: Floats
     #: A spectrum common to all pixels.
     offset: Floats
+    #: With a free dwell, how the signal's images in `maps` follow from those that were read.
+    denoising: Denoising | None = None
 
 
-def exact_at_images(coefficients: Floats, offset: Floats, maps: Maps, signal: int) -> Model:
-    coefficients[:, maps.energies], offset[maps.energies] = 0, 0
-    coefficients[maps.rows(signal), maps.energies] = np.eye(maps.energies.size)
-    return Model(coefficients, offset)
-
-
-def interpolation(maps: Maps, signal: int, axis: Floats) -> Model:
+def interpolation(maps: Maps, signal: int, axis: Floats, denoising: Denoising | None) -> Model:
     """The model before there is any spectrum: straight lines between the images."""
     order = np.argsort(axis[maps.energies])
     coefficients = np.zeros((len(maps.values), axis.size))
     for image in order:
         coefficients[maps.rows(signal)][image] = np.interp(axis, axis[maps.energies][order], order == image)
-    return Model(coefficients, np.zeros(axis.size))
+    return Model(coefficients, np.zeros(axis.size), denoising)

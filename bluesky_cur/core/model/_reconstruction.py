@@ -18,7 +18,7 @@ _CHUNK = 2**22
 class Reconstruction:
     """`models`, by region, were fitted to the first `steps` steps. Images are flat over the grid.
 
-    Unless the scan is registered, an entry that was read keeps its first reading.
+    An entry that was read keeps its first reading, unless the scan is registered or chose its dwell.
     """
 
     def __init__(
@@ -28,6 +28,7 @@ class Reconstruction:
         self._settings = ledger.settings
         self._fitted = ledger.copy(closed=True)
         self._fitted.steps = ledger.steps[:steps]
+        self.keeps_readings = not alignment.registered and ledger.settings.dwell is None
 
     def image(self, energy: int) -> Floats:
         image = np.full(self._settings.n_pixels, np.nan)
@@ -35,7 +36,7 @@ class Reconstruction:
             model = self._models[label]
             predicted = model.coefficients[:, energy] @ maps.values + model.offset[energy]
             image[maps.pixels] = np.where(maps.valid, predicted, np.nan)
-        if self._alignment.registered:
+        if not self.keeps_readings:
             image[self.saturated(energy)] = np.nan
         else:
             known = self.known(energy)
@@ -91,7 +92,7 @@ class Reconstruction:
                 pixels, use = self._placed(block)
                 if (column := _columns(pixels, np.array([pixel]))[0]) >= 0:
                     value = self._alignment.values(block, self._signal)[use][column]
-                    if np.isinf(value) or not self._alignment.registered:
+                    if np.isinf(value) or self.keeps_readings:
                         spectrum[energy] = np.nan if np.isinf(value) else value
         return spectrum * np.nan if self._ledger.excluded[pixel] else spectrum
 
@@ -99,8 +100,10 @@ class Reconstruction:
     def maps(self) -> dict[int, Maps]:
         """By region. The model's images are the cube's own, so they too hold an entry's first reading."""
         found = {label: Maps(self._fitted, self._alignment, label) for label in self._models}
-        for maps in () if self._alignment.registered else found.values():
-            for row in range(maps.n_images):
+        for label, maps in found.items():
+            if (denoising := self._models[label].denoising) is not None:
+                maps.values[maps.rows(self._signal)] -= denoising.removed(maps, self._signal)
+            for row in range(maps.n_images * self.keeps_readings):
                 signal, index = divmod(row, maps.energies.size)
                 known = self.known(maps.energies[index], signal)[maps.pixels]
                 use = maps.valid & (np.abs(known) < self._alignment.limit(signal))
@@ -119,7 +122,7 @@ class Reconstruction:
                 change = (
                     values - model.coefficients[:, energy] @ maps.values[:, columns] - model.offset[energy]
                 )
-                change = np.where(np.isinf(values), np.nan, 0 if self._alignment.registered else change)
+                change = np.where(np.isinf(values), np.nan, change * self.keeps_readings)
                 found.append(
                     np.array([pixels, np.full(pixels.size, energy), change])[
                         :, (columns >= 0) & (change != 0)

@@ -1,12 +1,14 @@
 """One region's closed steps, arranged for fitting."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Bools, Floats
-from ..instrument import Alignment
+from ..instrument import Alignment, Noise
 from ..measurements import Ledger
+from ._denoising import Denoising, denoise
 from ._maps import Maps
 from ._readings import Readings
 
@@ -14,22 +16,52 @@ from ._readings import Readings
 class Survey:
     """Arrays with an entry for each pixel run over `maps.pixels`."""
 
-    def __init__(self, ledger: Ledger, alignment: Alignment, label: int) -> None:
-        self.settings, self.registered = ledger.settings, alignment.registered
-        self.shift_variance = alignment.variance
-        self.maps = Maps(ledger, alignment, label)
-        self.readings = Readings(ledger, alignment, self.maps)
+    def __init__(self, ledger: Ledger, alignment: Alignment, label: int, noises: Sequence[Noise]) -> None:
+        settings = self.settings = ledger.settings
+        self.registered, self.shift_variance = alignment.registered, alignment.variance
+        self.maps, self.noises = Maps(ledger, alignment, label), noises
+        maps, count = self.maps, self.maps.energies.size
+        #: For each signal: how its images were denoised, and the covariance of the noise left in them.
+        self.denoised: list[tuple[Denoising | None, Floats]] = [
+            denoise(maps, signal, noise, alignment)
+            if settings.dwell and count and maps.valid.any()
+            else (None, np.zeros((count, count)))
+            for signal, noise in enumerate(noises)
+        ]
+        self.readings = Readings(ledger, alignment, maps, noises)
+        #: Whether readings stand in the cube. Those off the grid do not, nor those of a short dwell.
+        self.keeps_readings = not self.registered and settings.dwell is None
         #: The pixels at which a whole spectrum has been measured.
-        self.sampled: Bools = np.zeros(self.maps.pixels.size, bool)
+        self.sampled: Bools = np.zeros(maps.pixels.size, bool)
         self.sampled[self.readings.place[self.readings.columns[0]]] = True
-        #: The pixels whose spectra the model supplies. Readings off the grid do not stand in the cube.
-        self.predicted: Bools = self.maps.valid & (self.registered | ~self.sampled)
+
+    @cached_property
+    def units(self) -> int:
+        """How many pixels or lines there are to draw from."""
+        units = self.maps.pixels[self.maps.valid] // self.settings.unit_width
+        return max(int(np.count_nonzero(np.diff(units, prepend=-1))), 1)
+
+    @cached_property
+    def width(self) -> float:
+        """The mean number of pixels in one of them."""
+        return max(int(self.maps.valid.sum()), 1) / self.units
+
+    @cached_property
+    def inferred(self) -> Bools:
+        """The energies at which the cube is the model's."""
+        return ~(self.keeps_readings & np.isin(np.arange(self.settings.energies.size), self.maps.energies))
+
+    @cached_property
+    def unread(self) -> Floats:
+        """The share of each pixel's spectrum that the model supplies, the images aside."""
+        readings, inferred = self.readings, self.inferred
+        read = readings.place[readings.whole][inferred[readings.energy[readings.whole]]]
+        counts = np.bincount(read, minlength=self.sampled.size) * self.keeps_readings
+        return np.maximum(1 - counts / max(inferred.sum(), 1), 0) * self.maps.valid
 
     @property
     def complete(self) -> bool:
-        imaged = self.maps.energies.size == self.settings.energies.size
-        sampled = bool(self.readings.swept.all()) and not self.predicted.any()
-        return not self.registered and (imaged or sampled)
+        return self.keeps_readings and not (self.inferred.any() and self.unread.any())
 
     def brightness(self, signal: int) -> Floats:
         total = np.zeros(self.maps.pixels.size)

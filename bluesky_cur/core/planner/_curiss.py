@@ -9,9 +9,9 @@ import numpy as np
 from .._report import Reason
 from ..measurements import image
 from ._curiss_selection import budget_split, energy_order, pivot_units
-from ._routes import goals
+from ._goals import goals
 from ._situation import Choice, Situation
-from ._sweeps import Counts, sweep
+from ._sweeps import Design
 
 _FIRST_BUDGET = 0.05
 _GROWTH = 1.5
@@ -60,8 +60,7 @@ def choose(now: Situation) -> Choice:
     skeleton = np.sort(free[pivot_units(rows, count, rng)]) if count else free[:0]
     # Every unit is equally likely, however much of it the mask leaves.
     sizes = 1 / np.maximum(np.bincount(units, maps.valid), 1)[units]
-    counts = Counts(0, n_probes // 3, n_probes - n_probes // 3)
-    request = sweep(
-        [survey], lambda _: counts, lambda _: (sizes, sizes), settings.sweep_order, rng, chosen=skeleton
-    )
+    every, whole = np.ones(n_energies), np.array([n_probes // 3])
+    design = Design([survey], every, every, whole, 1.0 * (n_probes - whole), skeleton)
+    request = design.request(lambda _: (sizes, sizes), rng)
     return Choice(request) if now.affords(request) else Choice(reason=now.exhausted(request))

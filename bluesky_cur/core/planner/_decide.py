@@ -6,13 +6,13 @@ import numpy as np
 
 from .._analysis import Part
 from .._report import Reason
-from ..certificate import LONG_CHECK
-from ..measurements import Request, image, price
+from .._tuning import TUNING
+from ..measurements import Request, price
 from . import _adaptive, _curiss
-from ._designs import replacing_sweeps
-from ._energies import furthest
+from ._images import furthest
+from ._opening import first_sweeps
+from ._requests import check, image_of
 from ._situation import Choice, Situation
-from ._sweeps import check
 
 _SHORT_CHECK = 3
 
@@ -36,16 +36,14 @@ def decide(now: Situation) -> Choice:
     if (choice := _after_fault(now, parts)) is not None:
         return choice
 
-    room, time_left = now.room, now.time_left
-    rest = sum(each.maps.valid.sum() * (settings.energies.size - each.maps.energies.size) for each in surveys)
-    if rest > room or settings.costs is not None:  # a scan that measures everything needs no check
-        now.keep_back(final or check(surveys, settings.sweep_order[:count]))
+    rest, spare = sum(each.maps.valid.sum() * each.inferred.sum() for each in surveys), now
+    if rest > now.room or settings.costs or settings.dwell:  # a scan that measures everything needs no check
+        spare = now.without(final or check(now, surveys, settings.sweep_order[:count]))
         for _ in range(_tests_left(now)):
-            now.keep_back(image(0))
-    choice = (_curiss if settings.strategy == "curiss" else _adaptive).choose(now)
-    now.room, now.time_left = room, time_left
+            spare = spare.without(image_of(now, surveys, 0))
+    choice = (_curiss if settings.strategy == "curiss" else _adaptive).choose(spare)
     if tests := _tests_left(now):
-        dose, time = price(now.ledger, image(0))
+        dose, time = price(now.ledger, image_of(now, surveys, 0))
         choice = replace(
             choice,
             images=choice.images + tests,
@@ -56,13 +54,13 @@ def decide(now: Situation) -> Choice:
         choice.request is not None
         or final is None
         or choice.reason == Reason.INCONSISTENT
-        or not any(part.cube and part.cube.has_evidence for part in parts)
+        or not any(part.cube and part.health and part.health.has_signal for part in parts)
     ):
         return choice
     if not _checked(now):
         if now.affords(final):
             return replace(choice, request=final)
-        rest_of_it = image(furthest(settings, surveys[0].maps.energies))
+        rest_of_it = image_of(now, surveys, furthest(settings, surveys[0].maps.energies))
         return Choice(rest_of_it) if now.affords(rest_of_it) else Choice(reason=now.exhausted(final))
     if _tests_left(now) and (test := _test(now)) and now.affords(test):
         return replace(choice, request=test)
@@ -95,21 +93,23 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         taken = [
             step for step in now.ledger.steps if step.request.kind == "image" and block.energy in step.blocks
         ]
-        again = image(block.energy, regions=now.ledger.steps[block.step].request.regions)
-        if (block.step < now.since or len(taken) < 2) and now.affords(again):
+        again = now.ledger.steps[block.step].request
+        again = now.fitted(replace(again, energies=np.array([block.energy]), adds=False, test=False))
+        retaken = sum(not step.request.adds for step in taken) > (now.settings.dwell is None)
+        if (block.step < now.since or not retaken) and now.affords(again):
             return Choice(again)
-    wandering = [part for part in parts if part.health and part.health.suspect]
+    wandering = [part for part in parts if part.health and part.health.suspect and _beam_matters(part)]
     if wandering and not faults and not all(part.health and part.health.long for part in wandering):
-        longer = _check(now, LONG_CHECK)
+        longer = _check(now, TUNING.long_check)
         asked = any(request.kind == "repeat" and request.energies.size > 2 * _SHORT_CHECK for request in done)
         if not asked and now.affords(longer):
             return Choice(longer)
     faults += ["beam"] * any(_beam_decides(part) for part in wandering)
-    blank = bool(parts) and all(part.cube and not part.cube.has_evidence for part in parts)
+    blank = bool(parts) and not any(health.has_signal for health in healths)
     if not faults and not blank:
         return None
     if now.since and not any(request.kind == "sweep" for request in done):
-        for request in replacing_sweeps(now):
+        for request in first_sweeps(now, list(dict.fromkeys(part.survey for part in parts)), replaces=True):
             if now.affords(request):
                 return Choice(request)
     return Choice(reason=Reason.INCONSISTENT, fault=faults[0]) if faults else None
@@ -121,36 +121,41 @@ def _only_the_sweep_is_doubted(now: Situation, parts: list[Part]) -> bool:
     return bool(now.since) and not fresh and all(part.health.same_sample for part in parts if part.health)
 
 
+def _beam_matters(part: Part) -> bool:
+    """Whether a wander as large as it seems would add much to a bound."""
+    bounds = [each for each in (part.cube, *part.maps) if each and each.probed]
+    return any(each.terms["beam"] > TUNING.beam_share * each.upper for each in bounds)
+
+
 def _beam_decides(part: Part) -> bool:
     """Whether the beam's wander alone puts the threshold out of reach, or outweighs the model's error."""
-    assert part.health is not None and part.cube is not None
-    wander, squares = part.health.gain_upper * part.squares["total"], part.squares
-    if not part.health.wanders:
+    if not (part.health and part.health.wanders and (cube := part.cube)):
         return False
     if part.threshold is None:
-        return bool(part.health.gain_variance * squares["total"] > 4 * part.cube.squared)
-    return bool(wander + 1.5 * np.nan_to_num(squares["noise"]) > part.threshold**2 * part.cube.norm)
+        return bool(cube.estimate > 5 * cube.terms["probes"])
+    floor = 0.0 if part.survey.settings.dwell else np.nan_to_num(cube.floor)
+    return bool(cube.terms["beam"] + 1.5 * floor > part.threshold**2 * part.norm)
 
 
 def _check(now: Situation, count: int) -> Request:
     """Visit the scout's energy, the two where the mean spectrum is least smooth, and others at random."""
     order = now.settings.sweep_order
-    cubes = [part.cube for part in now.analysis.parts if part.cube]
-    surveys = list(dict.fromkeys(cube.survey for cube in cubes))
+    fits = [part.fit for part in now.analysis.parts if part.fit]
+    surveys = list(dict.fromkeys(fit.survey for fit in fits))
     swept = order[
-        (cubes[0].survey.readings.swept & ~np.isin(np.arange(order.size), surveys[0].maps.energies))[order]
+        (surveys[0].readings.swept & ~np.isin(np.arange(order.size), surveys[0].maps.energies))[order]
     ]
     chosen = surveys[0].maps.energies[:1].tolist()
     if swept.size >= 3:
-        jumps = np.abs(np.diff(cubes[0].mean_spectrum[swept], 2))
+        jumps = np.abs(np.diff(fits[0].mean_spectrum[swept], 2))
         chosen += swept[1 + np.argsort(-jumps, kind="stable")[:2]].tolist()
     rng = now.rng(3 + len(now.ledger.steps))
     if (others := np.setdiff1d(swept, chosen)).size and count > len(chosen):
-        strength = cubes[0].mean_spectrum[others] ** 2 + np.finfo(float).tiny
+        strength = fits[0].mean_spectrum[others] ** 2 + np.finfo(float).tiny
         chosen += others[np.argsort(rng.exponential(size=others.size) / (strength / strength.max() + 1e-9))][
             : count - len(chosen)
         ].tolist()
-    return check(surveys, order[np.isin(order, chosen)])
+    return check(now, surveys, order[np.isin(order, chosen)])
 
 
 def _tests_left(now: Situation) -> int:
@@ -159,6 +164,5 @@ def _tests_left(now: Situation) -> int:
 
 def _test(now: Situation) -> Request | None:
     surveys = list(now.analysis.surveys.values())
-    free = np.flatnonzero(np.all([survey.readings.energy_probabilities == 1 for survey in surveys], axis=0))
-    free = np.setdiff1d(free, np.concatenate([survey.maps.energies for survey in surveys]))
-    return replace(image(int(now.rng(2).choice(free))), test=True) if free.size else None
+    free = np.setdiff1d(now.settings.ascending, np.concatenate([survey.maps.energies for survey in surveys]))
+    return replace(image_of(now, surveys, int(now.rng(2).choice(free))), test=True) if free.size else None

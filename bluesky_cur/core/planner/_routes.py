@@ -1,156 +1,153 @@
-"""The goals that are not yet met, and what more images or another sweep would do for them."""
+"""The choice among routes. A route is some images of one dwell, and one sweep or none."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf, isnan, nan, sqrt
+from math import nan
 
 import numpy as np
 
-from .._analysis import Analysis, Part
 from .._arrays import Bools, Floats
-from ..certificate import ROUNDING, CubeError, MapError
-from ._energies import Covariance, residual_covariance
+from .._tuning import TUNING
+from ..measurements import Request, price
+from ._candidates import designs, sizes, surveys_of
+from ._forecast import Forecast
+from ._goals import Goal
+from ._images import belief, best_images
+from ._requests import image_of
+from ._situation import Situation
+from ._sweeps import Design
 
-#: Within this factor of the noise floor, more beam mostly buys noise.
-_NEAR_FLOOR = 1.2
-_AHEAD, _TEAM = 16, 3
-#: The weight of the cube's own error in the choice of energies for a map. A better cube steadies any map.
-_CUBE_SHARE = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class Goal:
-    """A bound and what it must come down to, as squares."""
-
-    part: Part
-    cube: CubeError
-    map: MapError | None
-    estimate: float
-    upper: float
-    #: None if the scan is to go on for as long as that pays.
-    limit: float | None
-    floor: float
-    #: What another sweep would take off `upper`.
-    from_sweep: float
-
-    @property
-    def allowance(self) -> float:
-        """The part of `upper` that whole spectra at the right places would take away."""
-        return self.map.allowance if self.map else self.cube.allowances.sum() + self.cube.hot_spots[1] / 3
-
-    @property
-    def hopeless(self) -> bool:
-        return self.limit is not None and self.limit < min(self.floor, self.upper)
-
-    @property
-    def fixed(self) -> bool:
-        return self.limit is not None and not self.hopeless
-
-    @property
-    def met(self) -> bool:
-        if self.fixed:
-            return self.upper <= (self.limit or 0.0)
-        if self.map is not None:  # Every image helps a map a little, so its floor would be slow to reach.
-            return self.cube.survey.maps.energies.size > _TEAM + 2
-        rounding = 4 * ROUNDING**2 * self.cube.norms["total"]
-        return self.estimate <= np.fmax(_NEAR_FLOOR**2 * self.floor, rounding)
+#: The images that a route may have, and the dwells that are tried for them.
+_AHEAD, _DWELLS = 14, 14
 
 
-def goals(analysis: Analysis) -> list[Goal]:
-    settings, found = analysis.settings, []
-    any_limit = bool(settings.tolerances) or any(part.threshold is not None for part in analysis.parts)
-    for part in analysis.parts:
-        if (cube := part.cube) is None or not cube.has_evidence:
-            continue
-        squares = part.squares
-        if part.threshold is not None or not any_limit:
-            limit = None if part.threshold is None else part.threshold**2 * cube.norm
-            margin = cube.squared * (cube.factor - cube.factor ** sqrt(0.5))
-            gain = (
-                margin
-                + (cube.from_few_readings + cube.hot_spots[1] / 2) * cube.factor / 2
-                + cube.allowances.sum()
-            )
-            found.append(
-                Goal(part, cube, None, squares["estimate"], squares["upper"], limit, squares["noise"], gain)
-            )
-        for each in part.maps:
-            if (tolerance := each.measure.spec.get("tolerance")) is not None and each.present.any():
-                estimate, _, upper = part.map_squares(each)
-                gain = each.squared * (each.factor - each.factor ** sqrt(0.5))
-                gain += each.allowance + upper * cube.from_few_readings / (cube.squared or 1.0) / 2
-                floor = each.from_noise(squares["noise"])
-                if isnan(upper):  # too few whole probes lie where the element is
-                    estimate, upper, gain, floor = 4 * tolerance**2, 4 * tolerance**2, inf, nan
-                found.append(Goal(part, cube, each, estimate, upper, tolerance**2, floor, gain))
-    return found
+@dataclass(frozen=True)
+class Route:
+    first: Request
+    #: Whether it is forecast to meet every goal. If not, it is the best that doubling the cost would buy.
+    reaches: bool
+    #: The share of the distance to the goals that it covers.
+    gain: float
+    images: float = nan
+    dose: float = nan
+    time: float = nan
 
 
-@dataclass(frozen=True, eq=False)
-class Outlook:
-    """The best energies to image next, and each goal's bound after none, one, two... of them."""
-
-    energies: list[int]
-    uppers: Floats
-
-
-def outlook(analysis: Analysis, unmet: list[Goal]) -> Outlook:
-    """Rank the energies greedily. The first few are then exchanged, so that they suit each other."""
-    order, cubes = analysis.settings.ascending, list(dict.fromkeys(goal.cube for goal in unmet))
-    pairs = [
-        residual_covariance(goal.cube, analysis.ledger.prior, goal.map.emphasis if goal.map else None)
-        for goal in unmet
-    ]
-    shown, wary = ([pair[index] for pair in pairs] for index in (0, 1))
-    slopes = [goal.map.slopes[:, order] if goal.map else None for goal in unmet]
-    uppers = np.array([goal.upper for goal in unmet])
-    limits = np.array([goal.limit if goal.fixed and goal.limit else 0.0 for goal in unmet])
-    weights = uppers / np.where(limits > 0, limits, uppers + np.finfo(float).tiny)
-    weights /= [each.total(slope) for each, slope in zip(wary, slopes, strict=True)]
-    free = _candidates(cubes)[order]
-
-    def merits(covariances: list[Covariance], taken: list[int]) -> Floats:
-        merit = np.zeros(order.size)
-        for each, slope, weight in zip(covariances, slopes, weights, strict=True):
-            merit += weight * each.gains(slope)
-            if slope is not None:
-                merit += weight * _CUBE_SHARE * each.total(slope) * each.gains() / each.total()
-        merit[~free], merit[taken] = -1, -1
-        return merit
-
-    def ranked(first: list[int], count: int) -> tuple[list[int], Floats]:
-        choosing, forecasting = ([each.after([]) for each in group] for group in (wary, shown))
-        taken: list[int] = []
-        left = [[each.total(slope) for each, slope in zip(forecasting, slopes, strict=True)]]
-        while len(taken) < min(count, free.sum()):
-            taken.append(
-                first[len(taken)] if len(taken) < len(first) else int(merits(choosing, taken).argmax())
-            )
-            for covariance in *choosing, *forecasting:
-                covariance.image(taken[-1])
-            left.append([each.total(slope) for each, slope in zip(forecasting, slopes, strict=True)])
-        return taken, np.array(left) / left[0] * uppers
-
-    team, left = ranked([], _TEAM)
-    team = team[: max(int((left > limits).any(axis=1).sum()), 1)]
-    for turn in range(2 * len(team) if len(team) > 1 else 0):
-        others = [each for index, each in enumerate(team) if index != turn % len(team)]
-        team[turn % len(team)] = int(merits([each.after(others) for each in wary], others).argmax())
-    merit = merits(wary, [])
-    positions, left = ranked(sorted(team, key=lambda position: -merit[position]), _AHEAD)
-    # No image takes away the noise at other energies, or what is allowed for.
-    floors = np.nan_to_num([0.0 if goal.map else min(goal.floor, goal.upper) for goal in unmet])
-    floors = np.maximum(
-        floors, [goal.map.allowance if goal.map else goal.cube.allowances.sum() for goal in unmet]
+def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | None:
+    """The cheapest route to the goals within the limits. It must have at least `lacking` images."""
+    surveys, forecasts = surveys_of(unmet), [Forecast(goal) for goal in unmet]
+    scales = np.array([goal.scale for goal in unmet])
+    aims = np.array([goal.aim or 0.0 for goal in unmet])
+    dwells = _image_dwells(now, surveys)
+    beliefs = [belief(each.loss, each.from_images, dwells, now.ledger.prior) for each in forecasts]
+    energies, left = best_images(
+        beliefs, 1 / scales, _imageable(surveys), _AHEAD, again=bool(now.settings.dwell)
     )
-    return Outlook(
-        order[positions].tolist(), np.maximum(left, np.outer(1 - np.arange(len(left)) / order.size, floors))
+    sweeps: list[Design | None] = [None]
+    if not all(goal.hopeless for goal in unmet):
+        sweeps += designs(now, unmet)
+
+    # The axes are (sweep, dwell, images).
+    uppers = np.array(
+        [
+            [
+                each.upper(left[..., at] * each.from_images / left[:, :1, at], design)
+                for at, each in enumerate(forecasts)
+            ]
+            for design in sweeps
+        ]
     )
+    distances = np.sum(
+        np.maximum(np.minimum(uppers.transpose(0, 2, 3, 1) / scales, 1e3) * TUNING.hope - aims / scales, 0),
+        axis=3,
+    )
+    dose, time, fits = _prices(now, surveys, sweeps, dwells, left.shape[1])
+    # Each step is a further look at the probes, and may fall short. So a few large ones are better than many.
+    steps = np.arange(left.shape[1]) + TUNING.sweep_steps * (np.arange(len(sweeps)) > 0)[:, None, None]
+    costs = now.cost(dose, time) * (1 + TUNING.step * steps)
+    fits[0, :, 0] = False
+    if fits[:, :, lacking:].any():
+        fits[:, :, :lacking] = False
+    if not fits.any():
+        return None
+    reaches = bool(aims.all() and (fits & (distances == 0)).any())
+    if reaches:
+        merit = np.where(fits & (distances == 0), -costs, -np.inf)
+    else:
+        merit = np.where(
+            fits & (costs <= max(2 * (1 + lacking), costs[fits].min())), -distances * costs**0.02, -np.inf
+        )
+    sweep, dwell, count = at = np.unravel_index(merit.argmax(), merit.shape)
+
+    start = distances[0, 0, 0]
+    design, rates = sweeps[sweep], (start - distances) / np.maximum(costs - 1, 1e-12)
+    teaches = (
+        design is not None and bool(design.whole.any() or design.picked.size) and lacking <= TUNING.teach
+    )
+    teaches &= now.ledger.sweeps == 1
+    if design is not None and (
+        not count
+        or teaches
+        or (not lacking and rates[sweep, dwell, 0] * TUNING.sweep_first >= rates[0, dwell, 1])
+    ):
+        first = now.fitted(design.request(lambda survey: sizes(unmet, survey), now.rng()))
+    else:
+        first = image_of(
+            now,
+            surveys,
+            int(energies[dwell, 0]),
+            min(dwells[dwell] * (TUNING.early if lacking else 1), TUNING.growth * _had(surveys)),
+        )
+    return Route(first, reaches, float(1 - distances[at] / (start or 1.0)), float(count), dose[at], time[at])
 
 
-def _candidates(cubes: list[CubeError]) -> Bools:
-    """The energies that may be imaged. One that was drawn by chance stands for others, and must go on to."""
-    surveys = [cube.survey for cube in cubes]
-    free = np.all([survey.readings.energy_probabilities == 1 for survey in surveys], axis=0)
-    free &= np.any([~np.isin(np.arange(free.size), survey.maps.energies) for survey in surveys], axis=0)
-    swept = free & np.all([survey.readings.swept for survey in surveys], axis=0)
-    return swept if swept.any() else free
+def _had(surveys: Sequence) -> float:
+    """The dwell of all images so far."""
+    return min(sum(block.dwell for blocks in survey.maps.stacks for block in blocks) for survey in surveys)
+
+
+def _image_dwells(now: Situation, surveys: Sequence) -> Floats:
+    """From a small part of what the images have had so far, to the most that the limits allow."""
+    if (allowed := now.settings.dwell) is None:
+        return np.ones(1)
+    had = _had(surveys)
+    pixels = sum(survey.maps.pixels.size for survey in surveys)
+    most = max(min(now.room / pixels, now.headroom.min(), 100 * had) / 2, 1e-12)
+    return np.unique(allowed.allowed(np.geomspace(min(TUNING.least_image * had, most), most, _DWELLS)))
+
+
+def _imageable(surveys: Sequence) -> Bools:
+    """A visited energy is known to be worth it. At a fixed dwell, none is imaged twice."""
+    free = np.ones(surveys[0].settings.energies.size, bool)
+    if surveys[0].settings.dwell is None:
+        free = np.any([~np.isin(np.arange(free.size), survey.maps.energies) for survey in surveys], axis=0)
+    visited = free & np.all([survey.readings.swept for survey in surveys], axis=0)
+    return visited if visited.any() else free
+
+
+def _prices(
+    now: Situation, surveys: Sequence, sweeps: Sequence[Design | None], dwells: Floats, length: int
+) -> tuple[Floats, Floats, Bools]:
+    """Each route's dose and time, and whether it is within the limits."""
+    settings, counts = now.settings, np.arange(length)
+    sample = image_of(now, surveys, int(settings.sweep_order[0]), dwells[0])
+    dose, time = price(now.ledger, sample)
+    longer = dose * (dwells / sample.dwell(0) - 1)
+    # Every other image lies behind the last, and takes a further move.
+    images = np.array(
+        [dose + longer, time + longer * settings.prices.dwell + settings.prices.energy_move / 2]
+    )
+    swept = np.transpose([each.price() if each else (0.0, 0.0) for each in sweeps])
+    dose, time = swept[:, :, None, None] + images[:, None, :, None] * counts
+    # A sweep's whole spectra go to fresh pixels, and images to all.
+    spectra = np.array(
+        [
+            each.passes * each.chances @ each.dwells
+            if each and (each.whole.any() or each.picked.size)
+            else 0.0
+            for each in sweeps
+        ]
+    )
+    free = now.headroom[settings.pixels if settings.max_dose else [0]]
+    headroom = np.minimum(free.min(), np.median(free) - spectra)[:, None, None]
+    return dose, time, (dose <= now.room) & (time <= now.time_left) & (dwells[:, None] * counts <= headroom)

@@ -1,14 +1,18 @@
 """What a planner is told, and what it answers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, nan
+from typing import Any
 
 import numpy as np
 
 from .._analysis import Analysis
+from .._arrays import Floats
 from .._report import Reason
+from .._tuning import TUNING
+from ..instrument import current_images
 from ..measurements import Request, price, visit_durations
 
 
@@ -23,28 +27,26 @@ class Choice:
     images: float = nan
     dose: float = nan
     time: float = nan
-    #: How far the goals are from being met.
-    shortfall: float = nan
 
 
 class Situation:
     """An analysis, with the dose and the time that are left. `time_left` is what `max_time` leaves."""
 
-    def __init__(
-        self, analysis: Analysis, time_left: float = inf, progress: Sequence[tuple[float, float]] = ()
-    ) -> None:
-        #: The cost and the shortfall at this run's earlier decisions.
-        self.progress = progress
+    def __init__(self, analysis: Analysis, time_left: float = inf) -> None:
         self.analysis, self.ledger, self.settings = analysis, analysis.ledger, analysis.settings
         settings = self.settings
-        self.spent = sum(visit_durations(self.ledger))
+        self.spent, self.dose = sum(visit_durations(self.ledger)), self.ledger.dose
         #: Only `max_time` counts as running out of time. With costs, the full raster is a limit too.
         self._clock_left = self.time_left = time_left
-        if settings.costs is not None:
+        if settings.costs is not None and settings.dwell is None:
             lines = settings.energies.size * np.unique(settings.pixels // settings.shape[1]).size
             raster = settings.costs.raster(settings.full_scan, lines, settings.energies.size)
             self.time_left = min(time_left, raster - self.spent)
-        self.room = settings.budget - self.ledger.dose
+        self.room = settings.budget - self.dose
+        #: The dose that each pixel may still get.
+        self.headroom: Floats = np.array([inf])
+        if settings.max_dose is not None:
+            self.headroom = settings.pixel_budget - self.ledger.doses()
         #: The steps opened before the latest break.
         self.since = max(self.ledger.breaks, default=0)
 
@@ -53,21 +55,66 @@ class Situation:
         count = sum(step.request.kind != "repeat" for step in self.ledger.steps)
         return np.random.default_rng([self.settings.seed, count, purpose])
 
-    def keep_back(self, request: Request) -> None:
-        """Leave room for a request that must come last."""
-        dose, time = price(self.ledger, request)
-        self.room -= dose
-        self.time_left -= time + self.settings.prices.energy_move
+    def without(self, request: Request) -> "Situation":
+        """What is left beside a request that must come last."""
+        twin, (dose, time) = copy.copy(self), price(self.ledger, request)
+        twin.room -= dose
+        twin.time_left -= time + self.settings.prices.energy_move
+        twin.headroom = self.headroom - self._doses(request).max()
+        return twin
+
+    def cost(self, dose: Any, time: Any) -> Any:
+        """What the scan will have cost with this much more, over what it has cost so far."""
+        if self.settings.dwell is None:
+            return 1 + time / self.spent
+        if self.settings.costs is not None:
+            return (1 + dose / self.dose) ** TUNING.dose_weight * (1 + time / self.spent) ** (
+                1 - TUNING.dose_weight
+            )
+        return 1 + dose / self.dose
+
+    @cached_property
+    def image_dwell(self) -> float:
+        """The mean dwell of the images so far, as a share of the full one."""
+        return float(np.mean([block.dwell for block in current_images(self.ledger)] or [1.0]))
+
+    def fitted(self, request: Request) -> Request:
+        """Shorten a request's dwells as far as the limits on dose ask, and the range allows."""
+        if self.settings.dwell is None:
+            return request
+        doses = self._doses(request)
+        shares = (
+            self.headroom[doses > 0] / doses[doses > 0],
+            [self.room / (price(self.ledger, request)[0] or inf)],
+        )
+        share = min(np.concatenate(shares).min() * (1 - 1e-9), 1.0) if self.room > 0 else 0.0
+        return replace(request, dwells=self.settings.dwell.allowed(request.dwells * share))
 
     def affords(self, request: Request) -> bool:
         dose, time = price(self.ledger, request)
         # The settings guarantee the first image.
-        return not self.ledger.steps or (0 < dose <= self.room and time <= self.time_left)
+        return not self.ledger.steps or (
+            0 < dose <= self.room and time <= self.time_left and self._spares(request)
+        )
 
     def exhausted(self, request: Request) -> Reason:
         """Which limit a request would break."""
-        timed = self._clock_left < inf and price(self.ledger, request)[0] <= self.room
+        timed = (
+            self._clock_left < inf and price(self.ledger, request)[0] <= self.room and self._spares(request)
+        )
         return Reason.MAX_TIME if timed else Reason.BUDGET
+
+    def _spares(self, request: Request) -> bool:
+        doses = self._doses(request)
+        return bool(np.all((doses <= self.headroom) | (doses == 0)))
+
+    def _doses(self, request: Request) -> Floats:
+        """Each pixel's dose from a request, if that is limited."""
+        doses = np.zeros(self.headroom.size)
+        for _, pixels, twice, dwell in self.ledger.visits(request) if self.settings.max_dose else ():
+            doses[pixels] += dwell
+            doses[twice] += dwell
+        return doses
 
     @cached_property
     def steps_since_break(self) -> list[Request]:

@@ -7,7 +7,9 @@ import numpy as np
 
 from .._analysis import Analysis, Part
 from .._report import Reason
-from ._routes import Goal, goals
+from .._tuning import TUNING
+from ..certificate import excess
+from ._goals import Goal, goals
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
@@ -54,15 +56,18 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
             name, limit, upper, noise = _figures(goal)
             yield (
                 f"{_where(goal.part)}The {name} of {limit:g} is below the noise floor of {noise:.3g}. "
-                f"A {name} of {reachable(upper, noise, goal.map is None):g} can be reached; for less, "
-                f"count longer."
+                f"A {name} of {reachable(upper, noise, not goal.is_map):g} can be reached; for less, "
+                f"count longer: give dwell, and the scan chooses how long."
                 + " Part of that floor may come from interpolation, which finer pixels lessen."
                 * analysis.alignment.registered
             )
     elif choice.reason in (Reason.BUDGET, Reason.MAX_TIME):
         timed = choice.reason == Reason.MAX_TIME
         spent = f"max_time={settings.max_time:g}" if timed else f"max_fraction={settings.max_fraction:g}"
-        if not timed and settings.costs and analysis.ledger.fraction < settings.max_fraction / 2:
+        used = analysis.ledger.fraction / settings.max_fraction
+        if not timed and analysis.ledger.doses().max() / settings.pixel_budget > used:
+            spent = f"max_dose={settings.max_dose:g}"
+        elif not timed and settings.costs and used < 0.5:
             spent = "The time of a full scan"
         if any(isnan(part.squares["upper"]) for part in analysis.parts):
             yield (
@@ -86,21 +91,20 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
         maps = part.survey.maps
         if maps.valid.any() and maps.energies.size and not maps.values[maps.rows(part.signal)].any():
             yield f"{_where(part)}Every image is zero. Check the beam, the shutter and the signal."
-        elif part.cube and not part.cube.has_evidence:
+        elif part.cube and part.health and not part.health.has_signal:
             yield (
                 f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam "
                 f"and the shutter."
             )
-        elif part.cube and (count := part.cube.unlike(part.threshold or part.relative("upper")).sum()):
+        elif part.cube and (count := np.sum(excess(part.cube.fit) > TUNING.strange)):
             yield (
                 f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty "
                 f"map."
             )
-        for each in part.maps:
-            if not each.present.any():
+        for measure, each in zip(part.measures, part.maps, strict=False):
+            if not each.loss.size:
                 yield (
-                    f"{_where(part)}No pixel has the element that the target {each.measure.spec['name']!r} "
-                    f"needs."
+                    f"{_where(part)}No pixel has the element that the target {measure.spec['name']!r} needs."
                 )
     if count := np.count_nonzero(ledger.excluded):
         yield f"Pixels excluded because their readings stayed bad: {count}. They are NaN."
@@ -128,9 +132,11 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
 
 def _figures(goal: Goal) -> tuple[str, float, float, float]:
     """A goal's name, limit, bound and noise floor, as users see them."""
-    scale = goal.cube.norm if goal.map is None else 1.0
-    limit, upper, noise = (sqrt(each / scale) for each in (goal.limit or 0.0, goal.upper, goal.floor))
-    return "threshold" if goal.map is None else "tolerance", limit, upper, noise
+    scale = 1.0 if goal.is_map else goal.part.norm
+    limit, upper, noise = (
+        sqrt(each / scale) for each in (goal.limit or 0.0, goal.upper, goal.certificate.floor)
+    )
+    return "tolerance" if goal.is_map else "threshold", limit, upper, noise
 
 
 def _where(part: Part) -> str:

@@ -1,6 +1,14 @@
 """What must be small: the cube's error, the contrast's, or a chemical map's."""
 
-from ._kinds import MAX_TARGETS, checked_target, checked_targets, measure_of, scout_of, stored_target
+from ._kinds import (
+    MAX_TARGETS,
+    checked_target,
+    checked_targets,
+    measure_of,
+    scouts_of,
+    stored_target,
+    support_of,
+)
 from ._measure import Measure, Spec, edge_windows
 from ._norms import centred
 
@@ -13,6 +21,7 @@ __all__ = [
     "checked_targets",
     "edge_windows",
     "measure_of",
-    "scout_of",
+    "scouts_of",
     "stored_target",
+    "support_of",
 ]

@@ -13,6 +13,7 @@ class Function(Measure):
     """``function(spectrum)`` or ``function(energies, spectrum)``, which returns one number."""
 
     options = ("function",)
+    divides = False
 
     @classmethod
     def check(cls, spec: dict[str, Any], energies: Floats, references: Floats | None) -> None:

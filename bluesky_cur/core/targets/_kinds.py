@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from ._edge import Edge
 from ._fractions import Fractions
 from ._function import Function
@@ -84,8 +84,18 @@ def measure_of(spec: Spec, energies: Floats, spectrum: Floats) -> Measure:
     return KINDS[spec["kind"]](spec, energies, spectrum)
 
 
-def scout_of(spec: Spec) -> float | None:
-    return KINDS[spec["kind"]].scout(spec)
+def scouts_of(spec: Spec) -> list[float]:
+    return KINDS[spec["kind"]].scouts(spec)
+
+
+def support_of(spec: Spec, energies: Floats) -> Bools:
+    """The energies that a target can lean on. Without all its windows, that is any."""
+    windows = KINDS[spec["kind"]].windows
+    if not windows or any(name not in spec for name in windows):
+        return np.ones(energies.size, bool)
+    return np.asarray(
+        np.any([(energies >= spec[name][0]) & (energies <= spec[name][1]) for name in windows], axis=0)
+    )
 
 
 def _window(name: str, given: Any, energies: Floats) -> list[float]:

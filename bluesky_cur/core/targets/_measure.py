@@ -25,6 +25,9 @@ class Measure:
     #: Whether the map has a layer for each of several components.
     layered: ClassVar[bool] = False
 
+    #: Whether the map is a ratio to its last functional.
+    divides: ClassVar[bool] = True
+
     #: (functional, energy)
     functionals: Floats
 
@@ -43,9 +46,9 @@ class Measure:
         """Refuse options that cannot work, and put the others in their working form."""
 
     @classmethod
-    def scout(cls, spec: Spec) -> float | None:
-        """An energy that shows where the element is and also serves the map, if one is known beforehand."""
-        return None
+    def scouts(cls, spec: Spec) -> list[float]:
+        """Energies that show where the element is and also serve the map, if those are known beforehand."""
+        return []
 
     def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
         raise NotImplementedError

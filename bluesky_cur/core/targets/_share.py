@@ -14,8 +14,10 @@ class Share(Measure):
     windows = ("pre", "part", "rest")
 
     @classmethod
-    def scout(cls, spec: Spec) -> float | None:
-        return float(np.mean(spec["part"])) if "part" in spec else None
+    def scouts(cls, spec: Spec) -> list[float]:
+        return [
+            float(np.mean(spec[name])) for name in ("part", "pre", "rest") if name in spec and "part" in spec
+        ]
 
     def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
         """`part` is the upper of the two highest peaks, and `rest` the lower."""

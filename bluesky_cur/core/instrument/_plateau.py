@@ -1,6 +1,4 @@
-"""The noise in one reading: what no model can predict."""
-
-from math import nan
+"""The noise of spectra in which no entry can be read afresh, as in a replay."""
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -10,19 +8,18 @@ from .._arrays import Floats
 _FEWEST_ENERGIES, _FEWEST_SPECTRA, _MOST_SPECTRA = 16, 8, 64
 
 
-def plateau(spectra: Floats) -> float:
-    """Estimate the mean squared noise of (energy, spectrum) from the plateau of its singular values.
-
-    This serves where two readings of an entry are the same, as in a replay. It is NaN if the singular
-    values do not level off as those of noise do (Marchenko and Pastur), since signal looks like that too.
+def plateau(spectra: Floats) -> tuple[Floats, Floats, bool]:
+    """Return some of the spectra, (energy, spectrum), what a few components leave of each entry, squared, and
+    whether that is noise: its singular values must level off as those of noise do (Marchenko and Pastur).
     """
     spectra = spectra[:, :: 1 + (spectra.shape[1] - 1) // _MOST_SPECTRA] if spectra.size else spectra
     if len(spectra) < _FEWEST_ENERGIES or spectra.shape[1] < _FEWEST_SPECTRA or not spectra.any():
-        return nan
+        return spectra[:, :0], spectra[:, :0], False
     short, long = sorted(spectra.shape)
-    rough = np.pad(np.mean(np.diff(spectra, 2, axis=0) ** 2, axis=1), 1, mode="edge")
+    bends = np.diff(spectra, 2, axis=0) ** 2
+    columns = np.sqrt(bends.mean(axis=0) + (0.3 * bends.mean() or 1.0))
+    rough = np.pad(np.mean(bends / columns**2, axis=1), 1, mode="edge")
     rows = np.sqrt(uniform_filter1d(rough, 5, mode="reflect").clip(0) + (0.01 * rough.mean() or 1.0))[:, None]
-    columns = np.ones(spectra.shape[1])
     for _ in range(3):  # Level the noise over rows and columns, so that its singular values form one bulk.
         left, values, right = np.linalg.svd(spectra / rows / columns, full_matrices=False)
         # Gavish and Donoho's hard threshold for unknown noise (IEEE Trans. Inf. Theory 60, 5040).
@@ -30,7 +27,7 @@ def plateau(spectra: Floats) -> float:
         cut = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) * np.median(values)
         rank = int(np.count_nonzero(values > max(cut, 1e-7 * values[0])))
         if values[rank:].max(initial=0) <= 1e-7 * values[0]:
-            return 0.0
+            return spectra, 0 * spectra, True
         squares = ((left[:, rank:] * values[rank:]) @ right[rank:] * rows * columns) ** 2
         by_row = uniform_filter1d(squares.mean(axis=1), 5, mode="reflect").clip(0) + 0.01 * squares.mean()
         rows = np.sqrt(by_row)[:, None]
@@ -38,6 +35,5 @@ def plateau(spectra: Floats) -> float:
         columns = np.sqrt(by_column + 0.3 * by_column.mean())
     bulk, edge = values[rank:], np.sqrt((short - rank) / (long - rank))
     # Between its quartiles the bulk of noise spans this ratio.
-    if np.quantile(bulk, 0.75) > 1.25 * (1 + 0.4 * edge) / (1 - 0.45 * edge) * np.quantile(bulk, 0.25):
-        return nan
-    return float(squares.sum() / ((short - rank) * (long - rank)))
+    level = np.quantile(bulk, 0.75) <= 1.25 * (1 + 0.4 * edge) / (1 - 0.45 * edge) * np.quantile(bulk, 0.25)
+    return spectra, squares * squares.size / ((short - rank) * (long - rank)), bool(level)

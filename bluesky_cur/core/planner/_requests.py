@@ -1,0 +1,88 @@
+"""Images, checks, and the units that are picked for a sweep."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .._tuning import TUNING
+from ..measurements import Request, image
+from ..model import Survey
+from ._situation import Situation
+from ._sweeps import NONE, labels_of
+
+MOST_PICKED = {"pixel": 24, "line": 2}
+_CHECK_PIXELS = 20
+
+
+def image_of(now: Situation, surveys: Sequence[Survey], energy: int, dwell: float | None = None) -> Request:
+    """An image of those regions that can use it. By default it has the mean dwell of the earlier ones."""
+    settings = now.settings
+    if settings.dwell is None:
+        return image(
+            energy,
+            regions=labels_of([each for each in surveys if energy not in each.maps.energies] or surveys),
+        )
+    pixels = np.concatenate([each.maps.pixels for each in surveys])
+    lines = np.count_nonzero(np.bincount(pixels // settings.shape[1]))
+    # The scout must show the noise by itself. Later images need only show it at their own dwell.
+    pairs = (
+        TUNING.pairs
+        if now.ledger.sweeps and all(each.noises[0].known for each in surveys)
+        else 2 * TUNING.pairs
+    )
+    again = min(max(pairs / 4 / pixels.size, 1 / lines) * (1 if now.ledger.sweeps else 2), 1)
+    dwells = settings.dwell.allowed(np.array([now.image_dwell if dwell is None else dwell]))
+    request = now.fitted(
+        replace(image(energy, regions=labels_of(surveys)), adds=True, dwells=dwells, again=again)
+    )
+    return (
+        request
+        if now.ledger.steps or now.room >= 2 * pixels.size * dwells[0] <= now.headroom.min() * pixels.size
+        else replace(request, again=0.0)
+    )
+
+
+def check(now: Situation, surveys: Sequence[Survey], energies: Ints) -> Request:
+    """Read whole spectra of each region again at `energies`: the brightest, and the steepest."""
+    settings, repeats = now.settings, [NONE]
+    for survey in surveys:
+        first = survey.readings.columns[0]
+        places = survey.readings.place[first] if first.size else np.flatnonzero(survey.maps.valid)
+        pixels = survey.readings.pixel[first] if first.size else survey.maps.pixels[places]
+        units, unit = np.unique(pixels // settings.unit_width, return_inverse=True)
+        count = ceil(min(_CHECK_PIXELS, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
+        sizes = np.bincount(unit, survey.sizes[:, places].mean(axis=0))
+        repeats.append(units[np.argsort(-sizes, kind="stable")[:count]])
+    dwells: Floats = np.empty(0)
+    if settings.dwell:
+        dwell = min(now.image_dwell, settings.pixel_budget / 20 / energies.size)
+        dwells = np.full(energies.size, settings.dwell.allowed(dwell))
+    units = np.unique(np.concatenate(repeats)).astype(np.intp)
+    return now.fitted(Request("repeat", energies, repeats=units, regions=labels_of(surveys), dwells=dwells))
+
+
+def pointed_at(now: Situation, surveys: Sequence[Survey], *, done: bool = True) -> Ints:
+    """The units of `spectra_at` that are still to be measured. Of many, an even sample is enough."""
+    settings = now.settings
+    if settings.spectra_at is None:
+        return NONE
+    wanted = settings.spectra_at.ravel()
+    pixels = np.concatenate(
+        [each.maps.pixels[each.maps.valid & wanted[each.maps.pixels]] for each in surveys]
+    )
+    units = np.unique(pixels // settings.unit_width)
+    units = units[
+        np.linspace(0, units.size - 1, min(units.size, MOST_PICKED[settings.unit])).round().astype(int)
+    ]
+    measured = [request.whole for survey in surveys for request in survey.readings.sweeps if done]
+    return np.setdiff1d(units, np.concatenate([NONE, *measured]))
+
+
+def spared(now: Situation) -> float:
+    """The most dose that a whole spectrum may take. Images need the rest of its pixel's allowance."""
+    settings = now.settings
+    usual = max(TUNING.spare, 2 * now.ledger.fraction) * settings.energies.size
+    return min(usual, float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) / 2)
