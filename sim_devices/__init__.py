@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from ._epics_beamline import soft_ioc
     from ._hdf5 import HDF5Handler
     from ._phantom import Sample, phantom
+    from ._photon_source import PhotonSource
     from ._source import SimSource
 
 __all__ = [
     "DATASETS",
     "AsyncSimBeamline",
     "HDF5Handler",
+    "PhotonSource",
     "Sample",
     "SimBeamline",
     "SimSource",
@@ -29,6 +31,7 @@ _MODULES = {
     "AsyncSimBeamline": "_async_beamline",
     "DATASETS": "_datasets",
     "HDF5Handler": "_hdf5",
+    "PhotonSource": "_photon_source",
     "Sample": "_phantom",
     "SimBeamline": "_beamline",
     "SimSource": "_source",

@@ -11,7 +11,7 @@ from ophyd import Signal
 
 from ._conditions import Conditions
 from ._fluorescence import FluorescenceDetector
-from ._ophyd_devices import Detector, Monochromator, MultiChannelAnalyser, Shutter, Stage
+from ._ophyd_devices import Control, Detector, Monochromator, MultiChannelAnalyser, Stage
 from ._ophyd_flyers import ArrayFlyer, EventFlyer, FileFlyer, Flyer, PageFlyer
 from ._replay import RING_CURRENT, Record, Replay
 
@@ -117,6 +117,11 @@ class SimBeamline(Beamline):
         Between pixels. By default cubic if there is `runout`, `creep` or `jitter`.
     counts : float
         Photons per unit of `det`, for fresh shot noise at each exposure.
+    full_dwell : float
+        The `count_time` at which `det` reads the cube; 0.01 s by default. The other options count exposures
+        of this length: one of half as long takes half the time, and does half the damage.
+    read_noise : float
+        Standard deviation, in photons, of what the electronics add to each reading, however short.
     top_up, top_up_period : float
         The flux falls by the fraction `top_up`, and is restored every `top_up_period` (30) seconds.
     dips : sequence of (first, count, left)
@@ -143,6 +148,8 @@ class SimBeamline(Beamline):
         Scalar detectors. Only `det` is hinted.
     mca
         Reads (element, channel) spectra whose channels in ``range(*mca.window)`` sum to `det`.
+    count_time
+        The seconds of an exposure, at first `full_dwell`. The detectors and `monitor` read in proportion.
     shutter
         Takes "Open" or "Close", and starts open. Detectors read zero while it is closed.
     ring_current
@@ -168,7 +175,8 @@ class SimBeamline(Beamline):
         self.mono.energy.attach(replay, "energy")
         self.stage.y.attach(replay, "y")
         self.stage.x.attach(replay, "x")
-        self.shutter = Shutter(replay, name="shutter")
+        self.shutter = Control(replay.set_shutter, name="shutter", value="Open")
+        self.count_time = Control(replay.count_for, name="count_time", value=replay.conditions.full_dwell)
         self.det = Detector(replay, name="det")
         self.monitor = Detector(replay, name="monitor")
         self.mca = MultiChannelAnalyser(replay, name="mca")

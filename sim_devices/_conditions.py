@@ -34,6 +34,8 @@ class Conditions:
     margin: int = 0
     interpolation: str | None = None
     counts: float | None = None
+    full_dwell: float = 0.01
+    read_noise: float = 0.0
     top_up: float = 0.0
     top_up_period: float = 30.0
     dips: Sequence[tuple[int, int, float]] = ()
@@ -47,10 +49,10 @@ class Conditions:
 
     def __post_init__(self) -> None:
         times = ("move_time", "energy_move_time", "dwell", "dump_time")
-        for name in (*times, "noise", "flicker", "damage", "jitter", "reduction"):
+        for name in (*times, "noise", "flicker", "damage", "jitter", "reduction", "read_noise"):
             if not 0 <= getattr(self, name) < np.inf:
                 raise ValueError(f"{name} must be finite and not negative")
-        for name in ("top_up_period", "flown_gain", "reduction_dose"):
+        for name in ("top_up_period", "flown_gain", "reduction_dose", "full_dwell"):
             if not 0 < getattr(self, name) < np.inf:
                 raise ValueError(f"{name} must be finite and positive")
         for name in ("nan_rate", "hot_rate", "top_up"):
@@ -66,6 +68,7 @@ class Conditions:
             'interpolation must be "linear" or "cubic"': self.interpolation in (None, "linear", "cubic"),
             "counts must be positive, or None for no shot noise": self.counts is None
             or 0 < self.counts < np.inf,
+            "read_noise is in photons, so it needs counts": self.counts or not self.read_noise,
             "dips must be a list of (first exposure, how many, share of the beam left)": all(
                 np.shape(dip) == (3,) and min(dip) >= 0 and dip[2] <= 1 for dip in self.dips
             ),

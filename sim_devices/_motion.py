@@ -27,15 +27,15 @@ class Motion:
             self._jolt = self._rng.normal(0, self._conditions.jitter, 2)
             self.energy_error = self._conditions.backlash if step < 0 else 0.0
 
-    def seconds(self, numbers: ArrayLike) -> Floats:
-        """The clock at these exposures, with no further energy move."""
+    def seconds(self, exposed: ArrayLike) -> Floats:
+        """The clock after so many full dwells, with no further energy move."""
         exposure, energy_move = self._conditions.clock
-        return np.multiply(numbers, exposure) + self._energy_moves * energy_move
+        return np.multiply(exposed, exposure) + self._energy_moves * energy_move
 
-    def displacement(self, e: int, numbers: ArrayLike) -> Floats:
-        """How far the sample is from home at these exposures of the energy `e`: (..., 2), in pixels."""
-        creep = np.multiply.outer(self.seconds(numbers) / 60, self._conditions.creep)
-        return self._runout[e] + self._jolt + creep + np.multiply.outer(numbers, self._conditions.drift)
+    def displacement(self, e: int, exposed: ArrayLike) -> Floats:
+        """How far the sample is from home at the energy `e`, after so many full dwells: (..., 2) pixels."""
+        creep = np.multiply.outer(self.seconds(exposed) / 60, self._conditions.creep)
+        return self._runout[e] + self._jolt + creep + np.multiply.outer(exposed, self._conditions.drift)
 
 
 def _runout(runout: ArrayLike, energies: Floats) -> Floats:

@@ -87,18 +87,18 @@ class Stage(Device):
     x = Component(Motor, kind="hinted")
 
 
-class Shutter(Signal):
-    """Takes and reads "Open" or "Close"."""
+class Control(Signal):
+    """A signal that acts at once. `act` raises if it refuses the value."""
 
-    def __init__(self, replay: Replay, *, name: str) -> None:
-        super().__init__(name=name, value="Open")
-        self._replay = replay
+    def __init__(self, act: Callable[[Any], None], *, name: str, value: Any) -> None:
+        super().__init__(name=name, value=value)
+        self._act = act
 
-    def put(self, value: str, **kwargs: Any) -> None:
-        self._replay.set_shutter(value)
+    def put(self, value: Any, **kwargs: Any) -> None:
+        self._act(value)
         super().put(value, **kwargs)
 
-    def set(self, value: str, **kwargs: Any) -> DeviceStatus:
+    def set(self, value: Any, **kwargs: Any) -> DeviceStatus:
         self.put(value)
         status = DeviceStatus(self)
         status.set_finished()
@@ -122,7 +122,7 @@ class Detector(Device):
     def trigger(self) -> DeviceStatus:
         status = DeviceStatus(self)
         self._replay.trigger(self.name)
-        after(self._replay.conditions.dwell, status.set_finished)
+        after(self._replay.wait, status.set_finished)
         return status
 
     def read(self) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class Flyer(Device):
             else:
                 flight.set_finished()
 
-        after(self._replay.conditions.dwell * len(centres), land)
+        after(self._replay.wait * len(centres), land)
         started = DeviceStatus(self)
         started.set_finished()
         return started

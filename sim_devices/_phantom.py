@@ -35,6 +35,8 @@ class Sample:
         How much of each of `references` a pixel holds.
     background : array (y, x) or None
         What is added at every energy.
+    transmission : bool
+        Whether `cube` is an optical density.
     """
 
     cube: Any
@@ -46,6 +48,7 @@ class Sample:
     _: KW_ONLY
     amounts: Floats | None = None
     background: Floats | None = None
+    transmission: bool = False
 
     @property
     def fractions(self) -> Floats:
@@ -193,8 +196,9 @@ def phantom(
     gain = counts if counts is None or transmission else counts / _typical_value(*parts)
     cube = LazyCube(*parts, shifts, gain, key, transmission)
     y, x = _PIXEL * np.arange(ny), _PIXEL * np.arange(nx)
+    values = cube if lazy else _dense(cube)
     return Sample(
-        cube if lazy else _dense(cube), grid, y, x, spectra, shifts, amounts=maps, background=background
+        values, grid, y, x, spectra, shifts, amounts=maps, background=background, transmission=transmission
     )
 
 

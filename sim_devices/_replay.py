@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -89,10 +90,11 @@ class Replay:
             if not (0 <= row < shape[1] and 0 <= column < shape[2]):
                 raise ValueError(f"dead pixel {(row, column)} is outside the field of {shape[1:]} pixels")
             self._dead[row, column] = True
-        self._dose = np.zeros(shape[1:])
+        #: The beam that each pixel has had, in full dwells.
+        self.dose = np.zeros(shape[1:])
         self._rng = np.random.default_rng(conditions.seed)
         # With a stream each, these do not depend on each other or on how exposures are grouped.
-        self._photons, self._spikes, for_motion = self._rng.spawn(3)
+        self._photons, self._spikes, for_motion, self._electronics = self._rng.spawn(4)
         self.motion = Motion(self.axes["energy"], conditions, for_motion)
 
         self.position = {axis: float(values[0]) for axis, values in self.axes.items()}
@@ -103,6 +105,8 @@ class Replay:
         self._beam_on = True
         self.report_current: Callable[[float], None] = lambda current: None
         self.exposure_count = 0
+        #: The present dwell, and the sum of all so far, in full dwells.
+        self.share, self.exposed = 1.0, 0.0
         self.exposures = None if isinstance(self._cubes[0], LazyCube) else np.zeros(shape, dtype=np.int32)
         self.latest = Exposures(np.zeros(1), np.zeros(1), {name: np.zeros(1) for name in self.signals})
         self._sharing: set[str] = set()
@@ -135,6 +139,18 @@ class Replay:
         self.shutter_open = state == "Open"
         self.shutter_log.append(state)
 
+    def count_for(self, seconds: float) -> None:
+        """Set the dwell of the exposures to come."""
+        if not (isinstance(seconds, Real) and 0 < seconds < np.inf):
+            raise ValueError(f"a dwell must be a number of seconds above zero, not {seconds!r}")
+        self.share = float(seconds) / self.conditions.full_dwell
+        self._sharing.clear()
+
+    @property
+    def wait(self) -> float:
+        """The real seconds that an exposure takes."""
+        return self.conditions.dwell * self.share
+
     def trigger(self, detector: str) -> None:
         """Expose where the motors are. Detectors triggered together share one exposure."""
         if not self._sharing or detector in self._sharing:
@@ -153,17 +169,18 @@ class Replay:
         conditions, count, e = self.conditions, len(x), self.energy_index
         numbers = self.exposure_count + np.arange(count)
         self.exposure_count += count
-        dy, dx = self.motion.displacement(e, numbers).T
+        exposed = self.exposed + self.share * np.arange(count)
+        self.exposed += self.share * count
+        dy, dx = self.motion.displacement(e, exposed).T
         rows = self._pixels("y", (self.position["y"] if y is None else y) - self._shift[e, 0], dy)
         columns = self._pixels("x", x - self._shift[e, 1], dx)
         nearest = np.rint(rows).astype(np.intp), np.rint(columns).astype(np.intp)
         if self.exposures is not None:
             np.add.at(self.exposures[e], nearest, 1)
 
-        flux = self._flux(numbers)
-        dose = (
-            self._irradiate(nearest, flux) if conditions.damage or conditions.reduction else np.zeros(count)
-        )
+        flux = self.share * self._flux(numbers, exposed)
+        dose = self._dose_before(nearest, flux) if conditions.damage or conditions.reduction else 0 * flux
+        np.add.at(self.dose, nearest, flux)
         values = self._absorption(e, rows, columns, dose)
         if self.i0 is not None:
             flux, values = flux * self.i0[e], np.exp(-values)
@@ -179,14 +196,13 @@ class Replay:
         whole, last = np.rint(index), len(self.axes[axis]) + 2 * margin - 1
         return np.where(np.abs(index - whole) < _ON_GRID, whole, index).clip(0, last)
 
-    def _irradiate(self, pixels: tuple[NDArray[np.intp], NDArray[np.intp]], flux: Floats) -> Floats:
-        """Add these exposures to the dose, and give what each one's pixel had had before it."""
-        flat = np.ravel_multi_index(pixels, self._dose.shape)
+    def _dose_before(self, pixels: tuple[NDArray[np.intp], NDArray[np.intp]], flux: Floats) -> Floats:
+        """What the pixel of each of these exposures has had before it."""
+        flat = np.ravel_multi_index(pixels, self.dose.shape)
         order = np.argsort(flat, kind="stable")
         so_far = np.cumsum(flux[order]) - flux[order]
-        dose = self._dose[pixels]
+        dose = self.dose[pixels]
         dose[order] += so_far - so_far[np.searchsorted(flat[order], flat[order])]
-        np.add.at(self._dose, pixels, flux)
         return dose
 
     def _absorption(self, e: int, rows: Floats, columns: Floats, dose: Floats) -> Floats:
@@ -208,6 +224,8 @@ class Replay:
         if conditions.counts:
             expected = np.where(np.isfinite(values) & (values > 0), values, 0.0)
             values += self._photons.poisson(expected * conditions.counts) / conditions.counts - expected
+            if conditions.read_noise:
+                values += self._electronics.normal(0, conditions.read_noise / conditions.counts, values.shape)
         if flown:
             values *= conditions.flown_gain
         if conditions.noise:
@@ -229,7 +247,7 @@ class Replay:
         top = int(np.argmax(self.axes["energy"]))
         return [_HOT * float(np.nanmax(np.abs(cube[top]))) for cube in self._cubes]
 
-    def _flux(self, numbers: NDArray[np.intp]) -> Floats:
+    def _flux(self, numbers: NDArray[np.intp], exposed: Floats) -> Floats:
         flux = np.full(len(numbers), float(self._beam_on and self.shutter_open))
         due = [number for number in self.conditions.dumps if numbers[0] <= number <= numbers[-1]]
         if due and self._beam_on:
@@ -242,7 +260,7 @@ class Replay:
             flux[(first <= numbers) & (numbers < first + count)] *= left
         if self.conditions.top_up:
             flux *= 1 - self.conditions.top_up * (
-                self.motion.seconds(numbers) / self.conditions.top_up_period % 1
+                self.motion.seconds(exposed) / self.conditions.top_up_period % 1
             )
         if self.conditions.flicker:
             flux *= self._rng.lognormal(0, self.conditions.flicker, len(numbers))
@@ -271,14 +289,19 @@ class Record:
         return self._replay.exposure_count
 
     @property
+    def dose(self) -> Floats:
+        """The beam that each (y, x) pixel of the cube has had, as a share of a raster's at `full_dwell`."""
+        return self._replay.dose / len(self._replay.axes["energy"])
+
+    @property
     def seconds(self) -> float:
         """The time on the `clock`, which counts exposures and energy moves."""
-        return float(self._replay.motion.seconds(self.exposure_count))
+        return float(self._replay.motion.seconds(self._replay.exposed))
 
     @property
     def displacement(self) -> Floats:
         """The (dy, dx) in pixels by which runout, creep, jitter and drift now displace the sample."""
-        return self._replay.motion.displacement(self._replay.energy_index, self.exposure_count)
+        return self._replay.motion.displacement(self._replay.energy_index, self._replay.exposed)
 
 
 def _finite(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:

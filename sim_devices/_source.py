@@ -67,11 +67,14 @@ class SimSource(Record):
         replay.arrive("energy", float(axes["energy"][energy_index]))
         flown = 2 * rows.size > self.shape[1] * self.shape[2]
         seen = replay.expose(columns.ravel() + axes["x"][0], rows.ravel() + axes["y"][0], flown=flown)
-        incident = seen.monitor if self._monitor else 1.0 if replay.i0 is None else replay.i0[energy_index]
+        steady = replay.share * (1.0 if replay.i0 is None else replay.i0[energy_index])
+        incident = seen.monitor if self._monitor else steady
+        signals = {
+            name: self._normalised(values, incident).reshape(rows.shape)
+            for name, values in (seen.signals or {"det": seen.det}).items()
+        }
+        return signals if seen.signals else signals["det"]
 
-        def normalised(values: Floats) -> Floats:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ratio = (values / incident).reshape(rows.shape)
-                return ratio if replay.i0 is None else -np.log(ratio)
-
-        return {name: normalised(values) for name, values in seen.signals.items()} or normalised(seen.det)
+    def _normalised(self, counted: Floats, incident: Floats | float) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return counted / incident if self._replay.i0 is None else -np.log(counted / incident)
