@@ -1,5 +1,7 @@
 """What a scan takes from an earlier one: its readings to carry on from, or its model as a prior."""
 
+from math import isclose
+
 import numpy as np
 
 from ._result import CURResult
@@ -60,8 +62,32 @@ def _check_parent(parent: CURResult, ours: Settings) -> None:
             and (len(ours.signals) == 1 or theirs.signals == ours.signals),
         }
     )
+    _check_dwell(parent._record.ledger, ours)
     if (needed := parent._record.committed) > ours.budget:
         raise ValueError(
             f"resume_from has already planned {needed / ours.full_scan:.2%} of a full scan, which is more "
             f"than max_fraction={ours.max_fraction:g}. Raise max_fraction."
+        )
+
+
+def _check_dwell(parent: Ledger, ours: Settings) -> None:
+    """The readings of a scan with a fixed dwell count as taken at any later scan's full one."""
+    if (theirs := parent.settings.dwell) and not (ours.dwell and isclose(theirs.full, ours.dwell.full)):
+        raise ValueError(
+            f"resume_from chose its dwell, and its values and doses are those of a full dwell of "
+            f"{theirs.full:g} seconds. Give dwell with that 'full', such as {theirs.to_json()}."
+        )
+    if ours.dwell is None:
+        return
+    for block in parent.pending.blocks.values() if parent.pending else ():
+        if not isclose(ours.dwell.allowed(block.dwell), block.dwell):
+            raise ValueError(
+                f"resume_from ended within a step that counts for {block.dwell * ours.dwell.full:g} seconds. "
+                "Widen dwell to include that."
+            )
+    peak = parent.copy(ours).doses(finished=True).max()
+    if peak > ours.pixel_budget and not isclose(peak, ours.pixel_budget):
+        raise ValueError(
+            f"resume_from has already planned {peak / ours.energies.size:.2%} of a full scan's dose at some "
+            f"pixel, which is more than max_dose={ours.max_dose:g}. Raise max_dose."
         )

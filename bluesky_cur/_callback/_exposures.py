@@ -18,5 +18,6 @@ def exposed(data: Mapping[str, Any], header: Header) -> tuple[int, Ints, Floats]
         values = np.concatenate(parts).reshape(len(header.signals), -1)
     else:
         readings = {key: np.array([data[key]], float) for key in header.signals.inputs}
-        values = header.signals.derive(readings, energy)
+        dwell = header.settings.dwell
+        values = header.signals.derive(readings, energy, data["cur_dwell"] / dwell.full if dwell else 1.0)
     return energy, np.arange(first, first + values.shape[1]), values

@@ -1,4 +1,7 @@
-"""Building the ledger from the events of format 2. Nothing here fits or decides."""
+"""Building the ledger from the events of format 2, and of format 3, which only adds to it.
+
+Nothing here fits or decides.
+"""
 
 import json
 from collections import defaultdict
@@ -81,10 +84,13 @@ class Format2Reader:
             self._withdraw(ledger, step, json.loads(text))
 
     def _withdraw(self, ledger: Ledger, step: int, detail: Data) -> None:
-        for energy, first, count in (
-            detail["stretches"] if ledger.pending and step == len(ledger.steps) else ()
-        ):
+        if ledger.pending is None or step != len(ledger.steps):
+            return
+        for energy, first, count in detail["stretches"]:
             ledger.withdraw(energy, np.arange(first, first + count))
+        for energy, first, count in detail.get("again", ()):
+            if again := ledger.pending.blocks[energy].again:
+                again.values[:, (first <= again.pixels) & (again.pixels < first + count)] = np.nan
 
     def _store(self, data: Data) -> None:
         self._parts[int(data["cur_part"]) :] = [data["cur_text"]]

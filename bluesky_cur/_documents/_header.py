@@ -10,7 +10,7 @@ from ..core._arrays import Floats
 from ..core._settings import Settings
 from ._quantity import Quantity, Signals
 
-FORMAT = 2
+FORMAT = 3
 PLAN_NAME = "adaptive_cur_scan"
 
 #: What the plan and the RunEngine put in a start document.

@@ -17,9 +17,10 @@ _CHUNK = 2**15
 def inherited_entries(step: Step, settings: Settings) -> Iterator[dict[str, Any]]:
     """Yield a step's readings in pieces. The first also says how each visit was made."""
     tables = []
-    for energy, pixels in _unmasked(settings, step.request):
-        block, table = step.blocks[energy], np.full((len(settings.signals) + 1, pixels.size), np.nan)
-        table[:, np.searchsorted(pixels, block.pixels)] = _with_times(block)
+    for energy, pixels, role in _passes(settings, step.request):
+        table = np.full((len(settings.signals) + 1, pixels.size), np.nan)
+        if block := step.blocks[energy].again if role is Role.AGAIN else step.blocks[energy]:
+            table[:, np.searchsorted(pixels, block.pixels)] = _with_times(block)
         tables.append(table)
     table = np.hstack(tables)
     size = _CHUNK // len(table)
@@ -49,16 +50,18 @@ def inherit(ledger: Ledger, entry: Mapping[str, Any]) -> None:
             shift = (*lock["shift"],)
             ledger.keep(block.energy, lock["pixels"], table[:-1], role=Role.LOCK, shift=shift, time=table[-1])
     end = -entry["start"]
-    for energy, pixels in _unmasked(ledger.settings, ledger.pending.request):
+    for energy, pixels, role in _passes(ledger.settings, ledger.pending.request):
         start, end = end, end + pixels.size
         if (low := max(start, 0)) < (high := min(end, first.size)):
             where, shift = pixels[low - start : high - start], blocks[energy].shift
-            ledger.keep(energy, where, values[:, low:high], shift=shift, time=times[low:high])
+            ledger.keep(energy, where, values[:, low:high], role=role, shift=shift, time=times[low:high])
 
 
-def _unmasked(settings: Settings, request: Request) -> Iterator[tuple[int, Ints]]:
-    """Each visit's pixels, excluded ones among them."""
-    return Ledger(settings).places(request)
+def _passes(settings: Settings, request: Request) -> Iterator[tuple[int, Ints, Role | None]]:
+    """Each visit's pixels, excluded ones among them. If some are read twice, then all of that once more."""
+    for role in (None, Role.AGAIN) if request.again else (None,):
+        for energy, pixels in Ledger(settings).places(request):
+            yield energy, pixels, role
 
 
 def _with_times(block: Block) -> Floats:

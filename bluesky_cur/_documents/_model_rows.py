@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..core._record import Record
-from ..core.instrument import current_images
+from ..core.instrument import stacked_images
 from ._streams import MODEL, MODEL_EXTRA, pack_values
 
 #: The energy index of the offset, and the source of a prior's map.
@@ -18,7 +18,7 @@ def model_rows(record: Record) -> Iterator[tuple[str, dict[str, Any]]]:
     streams: dict[str, list[dict[str, Any]]] = {MODEL: [], MODEL_EXTRA: []}
     for signal, each in enumerate(outcome.signals):
         for label, model in each.models.items():
-            energies = [block.energy for block in current_images(fitted, label)]
+            energies = [blocks[0].energy for blocks in stacked_images(fitted, label)]
             maps = [(source, energy) for source in range(len(settings.signals)) for energy in energies]
             maps += [(FROM_PRIOR, index) for index in range(len(model.coefficients) - len(maps))]
             rows = zip([(signal, OFFSET), *maps], [model.offset, *model.coefficients], strict=True)

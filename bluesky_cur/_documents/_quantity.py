@@ -23,32 +23,37 @@ class Quantity:
     elements: list[int] | None = None
     #: The first channel, and the one after the last.
     channels: list[int] | None = None
+    #: With a free dwell, whether the monitor reads in proportion to it, as the keys do.
+    monitor_follows_dwell: bool | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Quantity":
-        return cls(**{item.name: stored[item.name] for item in fields(cls)})
+        return cls(**{item.name: stored[item.name] for item in fields(cls) if item.name in stored})
 
     @property
     def inputs(self) -> list[str]:
         """Every data key that is needed."""
         return self.keys if self.monitor is None else [*self.keys, self.monitor]
 
-    def flux(self, readings: Mapping[str, Floats]) -> Floats | None:
-        """Return the monitor's value at each point, if there is a monitor."""
-        return None if self.monitor is None else _total(readings[self.monitor])
+    def flux(self, readings: Mapping[str, Floats], dwell: float = 1.0) -> Floats | None:
+        """Return the monitor's value at each point as at the full dwell, if there is a monitor."""
+        if self.monitor is None:
+            return None
+        return _total(readings[self.monitor]) / (dwell if self.monitor_follows_dwell else 1.0)
 
-    def derive(self, readings: Mapping[str, Floats], energy: int) -> Floats:
+    def derive(self, readings: Mapping[str, Floats], energy: int, dwell: float = 1.0) -> Floats:
         """Return a value for each point. The first axis of a reading counts points.
 
+        `dwell` is the readings' share of the full dwell, to which the values are scaled.
         NaN is a bad reading. +inf is a saturated one: the monitor saw beam, and none came through.
         """
         with np.errstate(all="ignore"):
-            values: Any = sum(_total(self.select(key, readings[key])) for key in self.keys)
+            values: Any = sum(_total(self.select(key, readings[key])) for key in self.keys) / dwell
             saturated: Any = False
-            if (flux := self.flux(readings)) is not None:
+            if (flux := self.flux(readings, dwell)) is not None:
                 values = np.where((flux > (self.monitor_min or 0)) & (flux < np.inf), values / flux, np.nan)
                 # Counts from which a dark level was taken can be below zero.
                 saturated = self.optical_density & np.isfinite(values) & (values <= 0)
@@ -92,9 +97,9 @@ class Signals:
         """A quantity that has the monitor, if any has."""
         return next((quantity for quantity in self.quantities if quantity.monitor is not None), None)
 
-    def derive(self, readings: Mapping[str, Floats], energy: int) -> Floats:
+    def derive(self, readings: Mapping[str, Floats], energy: int, dwell: float = 1.0) -> Floats:
         """Return the values as (signal, point)."""
-        return np.array([quantity.derive(readings, energy) for quantity in self.quantities])
+        return np.array([quantity.derive(readings, energy, dwell) for quantity in self.quantities])
 
 
 def _total(reading: Floats) -> Floats:

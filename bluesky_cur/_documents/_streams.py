@@ -40,6 +40,7 @@ _EXPOSURE: dict[str, type] = {
     "cur_y_shift": float,
     "cur_x_shift": float,
     "cur_planned": int,
+    "cur_dwell": float,
     "cur_order": int,
 }
 _POINT = {**_EXPOSURE, "cur_inline": int}

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from bluesky.plan_stubs import read, stage_all, unstage_all
 from bluesky.utils import Msg, MsgGenerator, get_hinted_fields, root_ancestor, separate_devices
 
@@ -41,6 +42,21 @@ def describe(device: Any) -> MsgGenerator[dict[str, Any] | None]:
         if hasattr(device, "prepare"):
             return None
         raise
+
+
+def beyond_limits(device: Any, value: float) -> MsgGenerator[Exception | None]:
+    """Return why a device would refuse to be set to this value, if it would."""
+    try:
+        low, high = getattr(device, "limits", None) or (0, 0)
+        if np.ndim(low) == 0 and low < high and not low <= value <= high:
+            raise ValueError(f"its limits are {low:g} to {high:g}")
+        if hasattr(device, "check_value"):
+            yield from ask(device.check_value, value)
+    except Exception as error:
+        if not isinstance(error, ValueError) and "Limit" not in type(error).__name__:
+            raise
+        return error
+    return None
 
 
 def read_all(devices: Sequence[Any]) -> MsgGenerator[dict[str, Any] | None]:

@@ -65,6 +65,7 @@ class ScanDriver:
             yield Msg("close_run", **ending)
         except GeneratorExit:
             self._setup.shutter.close_on_halt()
+            self._setup.count_time.put_back_on_halt()
             raise
         finally:
             self._interruptions.end()
@@ -74,6 +75,7 @@ class ScanDriver:
     def _scan(self, start: Ledger, parent: CURResult | None) -> MsgGenerator[Stop]:
         ledger = self._ledger
         yield from self._exposer.close_shutter()
+        yield from self._setup.count_time.remember()
         yield from hand_down(start, parent, self._publisher)
         self._check_heard()
         loop = acquire(ledger, self._interruptions.seconds)
@@ -91,6 +93,7 @@ class ScanDriver:
         for warning in stop.warnings:
             logger.warning("%s", warning)
         yield from self._restore()
+        yield from self._exposer.put_back_count_time()
         yield from self._publish_model()
         detail = {"reason": stop.reason, "warnings": list(stop.warnings), "steps": len(ledger.steps)}
         yield from self._publisher.log(len(ledger.steps), "end", detail)
@@ -142,6 +145,7 @@ class ScanDriver:
             "close the shutter": self._setup.shutter.set(False),
             "drop the open event": drop_bundle(),
             "restore the motor's velocity": self._restore(),
+            "put count_time back": self._exposer.put_back_count_time(),
             "emit the model": self._publish_model(),
         }
         for task, plan in tasks.items():

@@ -67,6 +67,9 @@ class Exposer:
     def close_shutter(self) -> MsgGenerator[None]:
         yield from self._mover.close_shutter()
 
+    def put_back_count_time(self) -> MsgGenerator[None]:
+        yield from self._mover.put_back_count_time()
+
     def tune(self, energy: int) -> MsgGenerator[None]:
         """Move the energy alone, with the shutter closed and no hook run."""
         yield from self._mover.tune(energy)
@@ -98,7 +101,7 @@ class Exposer:
             self._stray = None
             if lines:
                 yield from self._mover.look()
-            yield from self._mover.reach(shot.energy, row, start, shot.shift)
+            yield from self._mover.reach(shot.energy, row, start, shot.shift, shot.dwell)
             labels = {
                 "cur_step": shot.step,
                 "cur_energy_index": shot.energy,
@@ -110,6 +113,7 @@ class Exposer:
                 "cur_x_offset": self._mover.offset[1],
                 "cur_y_shift": self._mover.shift[0],
                 "cur_x_shift": self._mover.shift[1],
+                "cur_dwell": shot.dwell or 0.0,
                 # An interrupted exposure may leave no event, so the first event that there is counts it.
                 "cur_planned": planned if self._publisher.order == order else 0,
                 "cur_order": self._publisher.order,

@@ -82,4 +82,4 @@ def hand_down(start: Ledger, parent: CURResult | None, publisher: Publisher) -> 
 
 
 def _essentials(derivations: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    return [{**each, "monitor_min": None} for each in derivations]
+    return [{**each, "monitor_min": None, "monitor_follows_dwell": None} for each in derivations]

@@ -34,6 +34,7 @@ def metadata(
         "origin": list(setup.origin),
         "per_energy": None if hook is None else getattr(hook, "__name__", type(hook).__name__),
         "shutter": setup.shutter.name,
+        "count_time": [signal.name for signal in setup.count_time.signals] or None,
         "fly": None if setup.fly is None else setup.fly.to_json(),
     }
     plan_args = {"detectors": [repr(detector) for detector in setup.detectors], "energy_motor": repr(energy)}

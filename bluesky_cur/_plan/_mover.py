@@ -48,9 +48,9 @@ class Mover:
         return float(self._setup.y[row]) + self.offset[0], float(self._setup.x[column]) + self.offset[1]
 
     def reach(
-        self, energy: int, row: int, column: int | None, shift: tuple[float, float] = (0.0, 0.0)
+        self, energy: int, row: int, column: int | None, shift: tuple[float, float], dwell: float | None
     ) -> MsgGenerator[None]:
-        """Go to a pixel, or only to its line, and open the shutter, starting over after each interruption."""
+        """Set the dwell, go to a pixel or only to its line, and open the shutter. Start over if disturbed."""
         interruptions = self._interruptions
         while True:
             self._take_stock()
@@ -59,6 +59,8 @@ class Mover:
             self.shift = self._allowed(shift) if any(shift) else shift
             dy, dx = self._energy_offset + self._pitch * self.shift
             self.offset = (float(dy), float(dx))
+            if dwell is not None and not interruptions.disturbed:
+                yield from interruptions.attempt(self._setup.count_time.set(dwell))
             if not interruptions.disturbed:
                 yield from interruptions.attempt(self._approach(row, column))
             if not interruptions.disturbed:
@@ -77,6 +79,13 @@ class Mover:
         while True:
             self._take_stock()
             if (yield from self._interruptions.attempt(self._shutter.set(False))):
+                return
+
+    def put_back_count_time(self) -> MsgGenerator[None]:
+        while True:
+            self._take_stock()
+            yield from self._interruptions.attempt(self._setup.count_time.put_back())
+            if not self._interruptions.disturbed:
                 return
 
     def forget_x(self) -> None:
@@ -120,6 +129,7 @@ class Mover:
             self._energy, self._interrupted = None, True
             self._forget(*self._readbacks)
             self._shutter.forget()
+            self._setup.count_time.forget()
 
     def _set_energy(self, energy: int) -> MsgGenerator[None]:
         interruptions, energies = self._interruptions, self._setup.energies
@@ -136,6 +146,8 @@ class Mover:
         if self._interrupted:
             yield from self._undo_overshoot(energy)
         yield from self._set_energy(energy)
+        if setup.per_energy is not None and not interruptions.disturbed:
+            yield from interruptions.attempt(setup.count_time.put_back())
         if interruptions.disturbed:
             return
         offset = np.zeros(2) if setup.offsets is None else setup.offsets[energy]

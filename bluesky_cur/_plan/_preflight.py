@@ -11,7 +11,7 @@ from bluesky.protocols import Preparable
 from bluesky.utils import MsgGenerator
 
 from .._documents import Signals
-from ._devices import ask, describe, hinted
+from ._devices import beyond_limits, describe, hinted
 from ._fly_async import keys_in_file
 from ._origin import origin_of, position_of
 from ._setup import AXES, ScanArguments, ScanDevices
@@ -39,6 +39,23 @@ def check_devices(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGener
         setup.fly.warn_of_timing()
     yield from setup.shutter.learn_values()
     return keys
+
+
+def check_count_time(setup: ScanArguments) -> MsgGenerator[None]:
+    """Refuse signals that cannot be set to every dwell, or cannot be put back."""
+    if (dwell := setup.settings.dwell) is None:
+        return
+    for signal in setup.count_time.signals:
+        if not isfinite(seconds := (yield from position_of(signal))):
+            raise ValueError(f"count_time {signal.name} reads no number, so it could not be put back.")
+        if (yield from origin_of(signal, seconds)):
+            raise ValueError(
+                f"relative_set_wrapper would add to count_time {signal.name}. Give it only the motors, or "
+                "use rel_adaptive_cur_scan."
+            )
+        for seconds in dwell.min, dwell.max:
+            if error := (yield from beyond_limits(signal, seconds)):
+                raise ValueError(f"dwell reaches {seconds:g} seconds, which {signal.name} refuses: {error}")
 
 
 def with_origin(setup: _Devices) -> MsgGenerator[_Devices]:
@@ -119,15 +136,7 @@ def _limits_refusal(setup: ScanDevices, axis: str, ends: Any) -> MsgGenerator[Va
     # A monochromator is often a PseudoPositioner of one axis, whose own limits are tuples.
     motor = next(iter(getattr(given, "pseudo_positioners", ())), given)
     for position in map(float, ends):
-        try:
-            low, high = getattr(motor, "limits", None) or (0, 0)
-            if low < high and not low <= position <= high:
-                raise ValueError(f"its limits are {low:g} to {high:g}")
-            if hasattr(motor, "check_value"):
-                yield from ask(motor.check_value, position)
-        except Exception as error:
-            if not isinstance(error, ValueError) and "Limit" not in type(error).__name__:
-                raise
+        if error := (yield from beyond_limits(motor, position)):
             added = ["offsets"] if axis != "energy" and setup.offsets is not None else []
             added += ["the run-up"] if axis == "x" and setup.fly is not None and setup.fly.margin else []
             widened = f" with {' and '.join(added)}" if added else ""

@@ -25,7 +25,8 @@ def shots(visit: Visit, step: int, width: int, flyable: Bools | None, *, snake: 
     for at in np.lexsort((np.where(backwards, -firsts, firsts), line)):
         first, num, back = int(firsts[at]), int(counts[at]), flown and bool(backwards[at])
         passed = num - int(wanted[at])
-        yield Shot(visit.energy, first, num, _NAMES[roles[at]], flown, back, visit.shift, passed, step)
+        role = _NAMES[roles[at]]
+        yield Shot(visit.energy, first, num, role, flown, back, visit.shift, passed, step, visit.dwell)
 
 
 def stretches(pixels: Ints, flyable: Bools, width: int) -> tuple[Ints, Ints]:

@@ -41,6 +41,7 @@ class Readout:
         self.ready_to_step = False
         self._interruptions, self._publisher = interruptions, publisher
         self._readbacks = outermost(motor for motor in setup.motors[:2] if isinstance(motor, Readable))
+        self._dwell, self._count_time = setup.settings.dwell, setup.count_time
         self.beam = BeamWatch()
         sources = outermost([*setup.detectors, *setup.flyers])
         self._writers = [device for device in sources if hasattr(device, "collect_asset_docs")]
@@ -73,9 +74,10 @@ class Readout:
 
     def derive(self, readings: Mapping[str, Floats], shot: Shot) -> Floats:
         """Return the readings' values as (signal, point): NaN where bad, +inf where saturated."""
-        values, self.problem = self.signals.derive(readings, shot.energy), ""
+        dwell = shot.dwell / self._dwell.full if shot.dwell and self._dwell else 1.0
+        values, self.problem = self.signals.derive(readings, shot.energy, dwell), ""
         monitored = self.signals.monitored
-        flux = None if monitored is None or monitored.monitor_min is not None else monitored.flux(readings)
+        flux = monitored.flux(readings, dwell) if monitored and monitored.monitor_min is None else None
         if flux is not None and not self._interruptions.disturbed:
             values[:, self.beam.dark(shot, flux)] = np.nan
             self.problem = self.beam.problem
@@ -84,6 +86,7 @@ class Readout:
     def restaged(self) -> None:
         """The detectors have new files, and have forgotten how they were prepared."""
         self.ready_to_step = self.buffer.filed = False
+        self._count_time.forget()
 
     def reset_unless_filed(self, devices: list[Any]) -> MsgGenerator[None]:
         """An interrupted first read can lose the resource document, which only a new file makes good."""

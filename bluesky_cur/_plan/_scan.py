@@ -16,23 +16,26 @@ from .._callback import CURCallback
 from .._documents import Header
 from .._earlier import seed_of, starting_ledger
 from . import _setup
+from ._count_time import CountTime
 from ._devices import restage, roots
 from ._driver import ScanDriver
 from ._fly_controller import FlyController
 from ._hook import named_hook
 from ._lineage import check_parent, earlier_result, inherited_metadata, lineage
 from ._metadata import metadata, units
-from ._preflight import check_devices, fitted_to_flyers, with_leeway, with_origin
+from ._preflight import check_count_time, check_devices, fitted_to_flyers, with_leeway, with_origin
 from ._shutter import Shutter
 from ._signal import checked_signal, signal_names
 
 if TYPE_CHECKING:
     FlyArgument = Any
     ShutterArgument = Any
+    CountTimeArgument = Any
 else:  # What can come as JSON: servers turn names into devices only where they see a protocol.
     _FlyOption = Sequence[Flyable] | Sequence[float] | dict[str, str] | str | bool | int | float | None
     FlyArgument = Flyable | Sequence[Flyable] | dict[str, _FlyOption] | None
     ShutterArgument = Movable | tuple[Movable, Any, Any] | None
+    CountTimeArgument = Movable | Sequence[Movable] | None
 
 
 def adaptive_cur_scan(
@@ -57,6 +60,7 @@ def adaptive_cur_scan(
     max_fraction: float = 0.5,
     dwell: dict[str, float] | None = None,
     max_dose: float | None = None,
+    count_time: CountTimeArgument = None,
     mask: Any = None,
     probe_weights: Any = None,
     costs: dict[str, float | list[float]] | None = None,
@@ -115,13 +119,25 @@ def adaptive_cur_scan(
         out; by default a tenth of its recent readings), "i0" (a value per energy to divide by),
         "optical_density" (True takes minus the logarithm), "elements" (indices) and "channels" ([first,
         last + 1]) to sum from an array, and "handlers" (by spec, for a classic detector's files).
+        With `dwell`, a monitor needs "monitor_follows_dwell": True if it counts for as long as the detectors
+        do, and False if it keeps its own exposure or reads a rate.
         A list holds several signals: data keys, or such dicts with a "name".
     unit : {"pixel", "line"}, optional
         Whether spectra are measured at single pixels or along whole lines.
     references : path, list of paths or array, optional
         Spectra that the sample may contain; an array is (n_energies, n_components).
     max_fraction : float, optional
-        Planned exposures never exceed this share of a full scan.
+        The mean dose never exceeds this share of a full scan's, retakes aside. With `dwell` it may pass 1.
+    dwell : dict, optional
+        Seconds for "full", "min" and "max": the scan chooses each visit's dwell between the last two. "full"
+        is the dwell of the raster that the scan replaces, which is the unit of dose and the scale of the
+        values. Errors are then against the sample without noise, not against a full scan. It needs
+        `count_time`, and lines that are stepped.
+    max_dose : float, optional
+        No pixel gets more than this share of what that raster would give it, retakes aside. It needs `dwell`.
+    count_time : Movable or list of Movable, optional
+        What is set to the dwell, in seconds, such as ``det.count_time``. The signal's keys must be counts, in
+        proportion to it. It is put back while `per_energy` runs, and however the scan ends.
     mask : array, optional
         Boolean (y, x), True at the pixels to measure. Or whole-number labels of regions, each of which
         gets its own bound; 0 is left out.
@@ -164,7 +180,7 @@ def adaptive_cur_scan(
         return a further (dy, dx). After an interruption the energy is set again, and it runs again.
         It may run a scan of its own, and may be the name of a plan in the module that exports this one.
     resume_from : CURResult, stored run or dict, optional
-        A scan to carry on, on the same grid, energies, mask, unit, strategy and signal. A dict is
+        A scan to carry on, on the same grid, energies, mask, unit, strategy, signal and full dwell. A dict is
         ``{"catalog": path or URL, "uid": uid}``. Its metadata, such as `sample`, is inherited.
     callback : CURCallback, optional
         Your own callback, to hold the live model.
@@ -198,18 +214,22 @@ def adaptive_cur_scan(
         offsets=_setup.checked_offsets(offsets, settings.energies.size),
         per_energy=named_hook(per_energy),
         snake=snake,
+        count_time=CountTime(count_time, settings),
         shutter=Shutter(shutter),
         fly=None if fly is None else FlyController(fly, x_motor, settings.costs),
         steps_points=fly is None or settings.unit == "pixel",
         origin=(0.0, 0.0, 0.0),
     )
     setup = fitted_to_flyers(setup)
-    signals, handlers = checked_signal(signal, setup.candidates, settings.energies.size)
+    signals, handlers = checked_signal(
+        signal, setup.candidates, settings.energies.size, free_dwell=dwell is not None
+    )
     md = inherited_metadata(parent) | _setup.checked_md(md)
     start = starting_ledger(settings, parent, prior)
     if (yield Msg("RE_class")) is None:
         return (yield from _outline(setup))
     keys = yield from check_devices(setup, signals, signal)
+    yield from check_count_time(setup)
     header = Header(
         settings, signals, setup.y, setup.x, units(setup, signals, keys), setup.offsets, *lineage(parent)
     )
@@ -254,8 +274,8 @@ def _outline(setup: _setup.ScanArguments) -> MsgGenerator[None]:
     print(
         f"adaptive_cur_scan chooses what to measure from its readings, so this is only an outline. It takes "
         f"images of {settings.pixels.size} pixels and {settings.unit} spectra of {settings.energies.size} "
-        f"energies until {goal}, with at most {settings.budget} of a full scan's {settings.full_scan:.0f} "
-        "exposures. The motors stay between these positions:"
+        f"energies until {goal}, with at most {settings.budget:.0f} of a full scan's "
+        f"{settings.full_scan:.0f} exposures. The motors stay between these positions:"
     )
     yield from bps.open_run()
     for motor, ends in zip(setup.motors, setup.extremes(), strict=True):

@@ -11,6 +11,7 @@ from bluesky.protocols import Movable, Readable
 from ..core import _checks
 from ..core._arrays import Floats
 from ..core._settings import Settings
+from ._count_time import CountTime
 from ._devices import hinted, outermost
 from ._fly import Line
 from ._fly_controller import FlyController
@@ -102,6 +103,7 @@ class ScanArguments(ScanDevices):
     settings: Settings
     per_energy: Any
     snake: bool
+    count_time: CountTime
     #: How far steering may take y and x: (lowest, highest) of what is added to their positions.
     leeway: tuple[tuple[float, float], ...] = ((-inf, inf), (-inf, inf))
 
@@ -111,6 +113,8 @@ class ScanArguments(ScanDevices):
             raise ValueError("per_energy must be a function that returns a plan, not the plan itself.")
         if not isinstance(self.snake, bool | np.bool_):
             raise ValueError(f"snake must be True or False, not {self.snake!r:.80}.")
+        if any(signal in (*self.motors, self.shutter.device) for signal in self.count_time.signals):
+            raise ValueError("count_time is one of the motors, or the shutter. Give the detector's signal.")
 
 
 def _hinted(devices: list[Any]) -> list[str]:

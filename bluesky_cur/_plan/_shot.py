@@ -18,3 +18,5 @@ class Shot(NamedTuple):
     #: How many of its pixels a flight only passes over.
     passed: int = 0
     step: int = 0
+    #: In seconds, if the scan chooses it.
+    dwell: float | None = None

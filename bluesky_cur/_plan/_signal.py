@@ -8,7 +8,10 @@ import numpy as np
 from .._documents import Quantity, Signals
 from ..core import _checks
 
-_OPTIONS = ["key", "monitor", "monitor_min", "optical_density", "i0", "elements", "channels", "handlers"]
+_OPTIONS = [
+    "key", "monitor", "monitor_min", "monitor_follows_dwell", "optical_density", "i0", "elements", "channels",
+    "handlers",
+]  # fmt: skip
 
 
 def signal_names(given: Any) -> tuple[str, ...]:
@@ -25,7 +28,7 @@ def signal_names(given: Any) -> tuple[str, ...]:
 
 
 def checked_signal(
-    given: Any, candidates: Callable[[str | None], list[str]], n_energies: int
+    given: Any, candidates: Callable[[str | None], list[str]], n_energies: int, *, free_dwell: bool = False
 ) -> tuple[Signals, Mapping[str, Any]]:
     """Return the quantities, and the user's handlers for detector files."""
     listed = [given]
@@ -37,8 +40,18 @@ def checked_signal(
             for name, each in zip(signal_names(given), given, strict=True)
         ]
     quantities, handlers = zip(*(_quantity(each, candidates, n_energies) for each in listed), strict=True)
-    if len({(each.monitor, each.monitor_min) for each in quantities if each.monitor}) > 1:
-        raise ValueError("The signals that have a 'monitor' must have the same, and the same 'monitor_min'.")
+    monitored = [each for each in quantities if each.monitor]
+    if len({(each.monitor, each.monitor_min, each.monitor_follows_dwell) for each in monitored}) > 1:
+        raise ValueError(
+            "The signals that have a 'monitor' must have the same, and the same 'monitor_min' and "
+            "'monitor_follows_dwell'."
+        )
+    if free_dwell and monitored and monitored[0].monitor_follows_dwell is None:
+        raise ValueError(
+            f"With dwell, signal must say what the monitor {monitored[0].monitor!r} does. Add "
+            "'monitor_follows_dwell': True if it counts for as long as the detectors do, or False if it "
+            "keeps its own exposure or reads a rate."
+        )
     return Signals(list(quantities)), {spec: handler for each in handlers for spec, handler in each.items()}
 
 
@@ -58,6 +71,9 @@ def _quantity(
         raise ValueError(f"signal['monitor'] must be the name of a data key, not {monitor!r:.80}.")
     if floor is not None and not (monitor and _checks.is_number(floor) and floor >= 0):
         raise ValueError("signal['monitor_min'] must be a number, zero or more, and needs a 'monitor'.")
+    follows = options.get("monitor_follows_dwell")
+    if follows is not None and not (monitor and isinstance(follows, bool | np.bool_)):
+        raise ValueError("signal['monitor_follows_dwell'] must be True or False, and needs a 'monitor'.")
     density = options.get("optical_density", False)
     if not isinstance(density, bool | np.bool_):
         raise ValueError(f"signal['optical_density'] must be True or False, not {density!r:.80}.")
@@ -74,6 +90,7 @@ def _quantity(
         optical_density=bool(density),
         elements=_indices("elements", options.get("elements")),
         channels=_channels(options.get("channels")),
+        monitor_follows_dwell=None if follows is None else bool(follows),
     )
     if monitor in quantity.keys:
         raise ValueError(f"signal divides {monitor!r} by itself. Name another 'key' or another 'monitor'.")

@@ -18,7 +18,9 @@ from ._shot import Shot
 _STREAK = 20
 #: Stretches in one log entry.
 _LISTED = 2**14
-_EXTRAS = (Role.LOCK.name.lower(), Role.LOOK.name.lower())
+_AGAIN = Role.AGAIN.name.lower()
+#: Readings that a visit can do without, so the loop does not retake bad ones.
+_EXTRAS = (Role.LOCK.name.lower(), Role.LOOK.name.lower(), _AGAIN)
 
 
 class VisitExposer:
@@ -88,10 +90,14 @@ class VisitExposer:
         step = min(len(self._ledger.steps), *(shot.step for shot in spoilt))
         blocks = self._ledger.all_steps()[step].blocks
         ours = [shot for shot in spoilt if shot.step == step and shot.energy in blocks]
-        ours = [shot for shot in ours if shot.role not in _EXTRAS]
+        ours = [shot for shot in ours if shot.role == _AGAIN or shot.role not in _EXTRAS]
         for start in range(0, len(ours) or 1, _LISTED):
-            listed = [[shot.energy, shot.first, shot.num] for shot in ours[start : start + _LISTED]]
-            yield from self._publisher.log(step, "withdrawn", {"stretches": listed})
+            listed: dict[str, list[list[int]]] = {"stretches": [], "again": []}
+            for shot in ours[start : start + _LISTED]:
+                listed["again" if shot.role == _AGAIN else "stretches"].append(
+                    [shot.energy, shot.first, shot.num]
+                )
+            yield from self._publisher.log(step, "withdrawn", listed)
         self._given_up[:] = False
         return list(dict.fromkeys(ours))
 
@@ -124,8 +130,8 @@ class VisitExposer:
         for share in (0.5, 0.27, 0.73, 0.99):
             pixel = usable[[int(share * usable.size)]]
             first, num = stretches(pixel, settings.region, settings.shape[1]) if like.flown else (pixel, [1])
-            yield Shot(
-                energy, int(first[0]), int(num[0]), DISCARDED, like.flown, False, like.shift, 0, like.step
+            yield like._replace(
+                energy=energy, first=int(first[0]), num=int(num[0]), role=DISCARDED, backwards=False, passed=0
             )
 
     def _flyable(self) -> Bools:

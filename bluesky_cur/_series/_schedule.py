@@ -11,7 +11,7 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Movable
 from bluesky.utils import MsgGenerator
 
-from .._plan._devices import ask, describe, hinted
+from .._plan._devices import ask, beyond_limits, describe, hinted
 from .._plan._origin import position_of
 from ..core import _checks
 
@@ -74,19 +74,9 @@ class Schedule:
         return same | {"device": entry["device"] == ours["device"]}
 
     def check_limits(self) -> MsgGenerator[None]:
-        low, high = getattr(self.device, "limits", None) or (0, 0)
         for point in self.points or ():
-            try:
-                if np.ndim(low) == 0 and low < high and not low <= point <= high:
-                    raise ValueError(f"its limits are {low:g} to {high:g}")
-                if hasattr(self.device, "check_value"):
-                    yield from ask(self.device.check_value, point)
-            except Exception as error:
-                if not isinstance(error, ValueError) and "Limit" not in type(error).__name__:
-                    raise
-                raise ValueError(
-                    f"points holds {point:g}, which {self.device.name} refuses: {error}"
-                ) from error
+            if error := (yield from beyond_limits(self.device, point)):
+                raise ValueError(f"points holds {point:g}, which {self.device.name} refuses: {error}")
 
     def units(self) -> MsgGenerator[str]:
         keys = (yield from describe(self.device)) or {}

@@ -121,8 +121,8 @@ def test_unknown_keys_and_streams_are_ignored_and_missing_figures_are_nan(steppe
 
 def test_a_newer_format_is_refused(stepped):
     start = copy.deepcopy(stepped.documents[0][1])
-    start["cur"] = {"format": 3}
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+    start["cur"] = {"format": 4}
+    with pytest.raises(ValueError, match=r"format 4.*Upgrade"):
         CURCallback()("start", start)
 
 

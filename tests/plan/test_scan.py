@@ -49,7 +49,7 @@ def test_start_and_stop_say_what_was_done(stepped):
     assert (fields[0], stream) == ("fraction", "blind_error")
     assert start["motors"] == ["mono_energy", "stage_y", "stage_x"]
     expected = {
-        "format": 2,
+        "format": 3,
         "threshold": 0.05,
         "confidence": 0.95,
         "metric": "total",
