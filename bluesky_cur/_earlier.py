@@ -6,6 +6,7 @@ import numpy as np
 
 from ._result import CURResult
 from .core._arrays import Floats
+from .core._dwell import Dwell
 from .core._settings import Settings
 from .core.measurements import Ledger
 
@@ -70,13 +71,17 @@ def _check_parent(parent: CURResult, ours: Settings) -> None:
         )
 
 
-def _check_dwell(parent: Ledger, ours: Settings) -> None:
+def check_full_dwell(theirs: Dwell | None, ours: Dwell | None) -> None:
     """The readings of a scan with a fixed dwell count as taken at any later scan's full one."""
-    if (theirs := parent.settings.dwell) and not (ours.dwell and isclose(theirs.full, ours.dwell.full)):
+    if theirs and not (ours and isclose(theirs.full, ours.full)):
         raise ValueError(
             f"resume_from chose its dwell, and its values and doses are those of a full dwell of "
             f"{theirs.full:g} seconds. Give dwell with that 'full', such as {theirs.to_json()}."
         )
+
+
+def _check_dwell(parent: Ledger, ours: Settings) -> None:
+    check_full_dwell(parent.settings.dwell, ours.dwell)
     if ours.dwell is None:
         return
     for block in parent.pending.blocks.values() if parent.pending else ():

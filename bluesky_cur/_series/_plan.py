@@ -14,7 +14,7 @@ from bluesky.protocols import Movable
 from bluesky.utils import Msg, MsgGenerator, single_gen
 
 from .._callback import CURCallback, followed_run
-from .._earlier import refuse_differences, same_axis
+from .._earlier import check_full_dwell, refuse_differences, same_axis
 from .._plan import adaptive_cur_scan
 from .._plan._devices import rewritten
 from .._plan._interruptions import InterruptionHandler
@@ -24,6 +24,8 @@ from .._plan._shutter import Shutter
 from .._plan._signal import signal_names
 from .._result import CURResult
 from ..core import _checks
+from ..core._dwell import Dwell
+from ._allowance import Allowance
 from ._entries import KEY, SPECIES, SpeciesRow
 from ._load import earlier_series
 from ._schedule import Schedule
@@ -39,6 +41,7 @@ def adaptive_cur_series(
     device: Movable | None = None,
     points: Sequence[float] | None = None,
     settle: float = 0.0,
+    max_series_dose: float | None = None,
     **kwargs: Any,
 ) -> MsgGenerator:
     """Repeat `adaptive_cur_scan` on one field, over times or over the points of a device.
@@ -57,6 +60,9 @@ def adaptive_cur_series(
         Where to set `device` for each cube. With `times` as well, it moves first and then waits.
     settle : float, optional
         Seconds to wait after each move of `device`.
+    max_series_dose : float, optional
+        No pixel gets more than this many full scans' dose from all the cubes together, retakes aside. Each
+        cube's `max_dose` is then at most an even share of what is left. It needs `dwell`.
     resume_from : CURSeries, catalog, search results or dict, optional
         A series to carry on; of several, the latest. A dict is ``{"catalog": path or URL, "uid": uid}``, with
         the uid of the series or of one of its runs. `times` and `points` may have grown.
@@ -68,6 +74,7 @@ def adaptive_cur_series(
     """
     scan = _SCAN.bind(*args, **kwargs).arguments
     schedule = Schedule.checked(times, device, points, settle)
+    allowance = Allowance(scan.get("max_dose"), max_series_dose, scan.get("dwell"))
     if device is not None and any(device is scan[f"{axis}_motor"] for axis in ("energy", "y", "x")):
         raise ValueError("device is one of the motors that the scan itself moves. Give another.")
     if KEY in checked_md(scan.get("md")):
@@ -81,7 +88,7 @@ def adaptive_cur_series(
             yield Msg("set", device, point)
         return (yield from adaptive_cur_scan(**scan))
     yield from schedule.check_limits()
-    return (yield from _SeriesDriver(scan, schedule, earlier).run())
+    return (yield from _SeriesDriver(scan, schedule, allowance, earlier).run())
 
 
 def _signature() -> inspect.Signature:
@@ -111,13 +118,17 @@ def _check_earlier(earlier: CURSeries, schedule: Schedule, scan: dict[str, Any])
         "grid": same_axis(last.y, y) and same_axis(last.x, x),
         "signal": tuple(last.signals) == tuple(signal_names(scan.get("signal"))),
     })  # fmt: skip
+    dwell = None if scan.get("dwell") is None else Dwell.checked(scan["dwell"])
+    check_full_dwell(last._record.settings.dwell, dwell)
 
 
 class _SeriesDriver:
     """Runs the scans that are left. It steps in between a scan's messages, so each checks its input first."""
 
-    def __init__(self, scan: dict[str, Any], schedule: Schedule, earlier: CURSeries | None) -> None:
-        self._scan, self._schedule = scan, schedule
+    def __init__(
+        self, scan: dict[str, Any], schedule: Schedule, allowance: Allowance, earlier: CURSeries | None
+    ) -> None:
+        self._scan, self._schedule, self._allowance = scan, schedule, allowance
         self._callback = CURCallback() if scan.get("callback") is None else scan["callback"]
         self._shutter = Shutter(scan.get("shutter"))
         self._seed = None if scan.get("seed") is None else _checks.seed(scan["seed"])
@@ -137,6 +148,8 @@ class _SeriesDriver:
             if schedule.times is not None and len(self._steps) < len(schedule):
                 # The cubes that are overdue keep their spacing.
                 self._delay = max(self._delay, time.time() - self._began - schedule.times[len(self._steps)])
+        for step in self._steps:
+            allowance.spend(step.result)
         self._watch = SpeciesWatch(len(schedule), [step.result for step in self._steps])
 
     def run(self) -> MsgGenerator[CURSeries]:
@@ -144,6 +157,7 @@ class _SeriesDriver:
             self._staging, self._interruptions = False, None
             result = yield from rewritten(adaptive_cur_scan(**self._arguments()), self._step_in)
             self._steps.append(Step.taken(result, self._report))
+            self._allowance.spend(result)
             self._unfinished = None
         return CURSeries(self._steps)
 
@@ -153,6 +167,7 @@ class _SeriesDriver:
             seed = int(np.random.SeedSequence([seed, step]).generate_state(1)[0])
         taught = (each.result for each in reversed(self._steps) if _has_model(each.result))
         return self._scan | {
+            "max_dose": self._allowance.max_dose(len(self._schedule) - step, self._unfinished),
             "seed": seed,
             "prior": next(taught, self._scan.get("prior")),
             "resume_from": self._unfinished,
@@ -184,6 +199,7 @@ class _SeriesDriver:
             "uid": self._uid,
             "step": step,
             **schedule.to_json(),
+            "max_series_dose": self._allowance.total,
             "began": self._began,
             "delay": self._delay,
             "elapsed": time.time() - self._began,

@@ -199,6 +199,8 @@ def test_a_stopped_series_ends_and_is_carried_on_only_as_it_was(tmp_path):
         ({"times": [0, 5]}, "2 times but 3 points"),
         ({"times": [0, 5, 4]}, "must ascend"),
         ({"settle": -1}, "settle must be"),
+        ({"max_series_dose": 0.5}, "max_series_dose needs dwell"),
+        ({"max_series_dose": 0, "dwell": {"full": 1, "min": 1, "max": 1}}, "max_series_dose must be"),
         ({"seed": -1}, "seed"),
         ({"threshold": 3}, "threshold"),
         ({"signal": "nothing"}, "nothing"),
@@ -227,9 +229,9 @@ def test_an_outline_shows_the_points_and_waits_for_nothing(capsys):
     assert "takes 3 cubes" in printed and "potential -> 0.7" in printed
 
 
-def test_servers_see_the_scans_parameters_and_four_more():
+def test_servers_see_the_scans_parameters_and_the_series_own():
     parameters = inspect.signature(adaptive_cur_series).parameters
     theirs = inspect.signature(adaptive_cur_scan).parameters
-    assert parameters.keys() - theirs.keys() == {"times", "device", "points", "settle"}
+    assert parameters.keys() - theirs.keys() == {"times", "device", "points", "settle", "max_series_dose"}
     assert get_type_hints(adaptive_cur_series).keys() == {*parameters, "return"}
     json.dumps([each.default for each in parameters.values() if each.default is not each.empty])

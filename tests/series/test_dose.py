@@ -1,0 +1,52 @@
+"""A series that chooses its dwell, within one dose for all its cubes."""
+
+import numpy as np
+import pytest
+from bluesky.utils import RunEngineInterrupted
+
+from bluesky_cur import load_series
+from tests.series.reaction import Cell, journals
+
+DWELL = {"full": 0.01, "min": 1e-4, "max": 0.05}
+
+
+class Counting(Cell):
+    def __init__(self):
+        super().__init__((8, 5, 6), counts=1000)
+
+    def plan(self, **options):
+        free = {"fly": None, "unit": "pixel", "dwell": DWELL, "count_time": self.bl.count_time}
+        # No cube can meet this threshold, so each takes what it may.
+        return super().plan(**free | {"threshold": 0.002} | options)
+
+    def limits(self):
+        return [start["cur"]["max_dose"] for start in self.starts()]
+
+
+def test_no_pixel_passes_the_dose_of_the_series_and_what_is_left_is_shared():
+    cell = Counting()
+    series = cell.run(max_series_dose=0.3)
+    np.testing.assert_allclose(series.dose, cell.bl.dose)
+    assert 0.1 < cell.bl.dose.max() <= 0.3
+    left = 0.3 - np.array([0, series[0].peak_dose, (series[0].dose + series[1].dose).max()])
+    assert cell.limits() == pytest.approx(left / [3, 2, 1])
+    assert cell.bl.count_time.get() == 0.01
+
+    with pytest.raises(ValueError, match="leaves nothing of max_series_dose"):
+        cell.run(max_series_dose=0.1, points=[0.0, 0.3, 0.7, 0.9], resume_from=series)
+    with pytest.raises(ValueError, match="Give dwell with that 'full'"):
+        cell.run(dwell=DWELL | {"full": 0.02}, points=[0.0, 0.3, 0.7, 0.9], resume_from=series)
+    assert len(cell.starts()) == 3 and cell.potential.position == 0.7
+
+
+def test_a_series_that_is_carried_on_counts_its_earlier_cubes_and_keeps_each_ones_limit(tmp_path):
+    cell = Counting()
+    cell.pause_at(lambda msg: msg.command == "checkpoint" and len(cell.starts()) == 2)
+    with pytest.raises(RunEngineInterrupted):
+        cell.run(max_series_dose=0.2, max_dose=0.06, points=[0.0, 0.3])
+    cell.RE.abort()
+    stopped = load_series(journals(cell.documents, tmp_path))
+    series = cell.run(max_series_dose=0.12, max_dose=0.06, resume_from=stopped)
+    assert cell.limits()[:3] == pytest.approx([0.06, 0.06, (0.12 - stopped[0].peak_dose) / 2])
+    assert series.finished and cell.bl.dose.max() <= 0.12
+    assert cell.starts()[-1]["cur_series"]["max_series_dose"] == 0.12
