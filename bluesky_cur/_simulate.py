@@ -30,9 +30,7 @@ class _Replay:
         rows, columns = y.astype(np.intp), x.astype(np.intp)
         if not rows.size:
             return y
-        if hasattr(
-            self._cube, "chunks"
-        ):  # h5py, xarray, dask and zarr do not pair up index arrays as numpy does.
+        if hasattr(self._cube, "chunks"):  # h5py, xarray, dask and zarr do not pair up index arrays.
             return np.asarray(self._cube[energy])[rows, columns]
         return np.ma.filled(np.asanyarray(self._cube[energy, rows, columns], float), np.nan)
 
@@ -142,7 +140,7 @@ def simulate(
 
     ledger = starting_ledger(settings, resume_from, prior)
     record = Record(ledger, None) if resume_from is None else resume_from._record.continued(ledger)
-    loop = acquire(ledger)
+    loop, shortest = acquire(ledger), {"dwell": settings.dwell.min} if settings.dwell else {}
     while True:
         try:
             action = next(loop)
@@ -154,9 +152,7 @@ def simulate(
                 ledger.open(request)
             case Approach(energy):
                 for source in sources:
-                    source.read(
-                        energy, np.empty(0), np.empty(0), **({"dwell": dwell["min"]} if dwell else {})
-                    )
+                    source.read(energy, np.empty(0), np.empty(0), **shortest)
             case Visit(energy, pixels, roles, shift, retake, _, seconds):
                 y, x = np.divmod(pixels, settings.shape[1]) + np.array(shift)[:, None]
                 values = [_read(source, energy, y.copy(), x.copy(), seconds) for source in sources]

@@ -24,7 +24,7 @@ class Part:
         self.threshold, self._risk = survey.settings.threshold_of(signal), risk
         self._ledger, ours = ledger, current_images(ledger, self.label)
         self._crossings = [each for each in found if each.signal == signal and each.image in ours]
-        #: The scan's targets in this signal. The analysis fills them in, since all regions share their windows.
+        #: The scan's targets in this signal. The analysis fills them in: all regions share their windows.
         self.measures: list[Measure] = []
 
     @cached_property
@@ -65,7 +65,7 @@ class Part:
 
     def certify(self, measure: Measure, risk: float) -> Certificate:
         assert self.fit and self.health and self.scored
-        skipped = max(np.count_nonzero(~self.survey.readings.swept), 1) * self.scored.loss.size
+        skipped = max(int(np.sum(~self.survey.readings.swept)), 1) * self.scored.loss.size
         return Certificate(MapLoss(self.fit, measure), self.health, risk, self.scored.from_skipping / skipped)
 
     @cached_property
@@ -126,9 +126,8 @@ class Analysis:
             return
         self._arrange(self.tracker.align(ledger))
         if self.tracker.jumped and any(part.health and part.health.fault == "changed" for part in self.parts):
-            self._arrange(
-                self.tracker.align(ledger, jumps=False)
-            )  # It was not this sample that the check found.
+            # It was not this sample that the check found.
+            self._arrange(self.tracker.align(ledger, jumps=False))
 
     def _arrange(self, aligned: Alignment, stored: Alignment | None = None) -> None:
         ledger, count = self.ledger, len(self.settings.signals)

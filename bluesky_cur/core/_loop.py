@@ -181,7 +181,7 @@ class _Step:
             yield Visit(block.energy, pixels, roles, block.shift, False, lines, self._seconds(block))
 
     def _seconds(self, block: Block) -> float | None:
-        return self._settings.dwell and self._settings.dwell.seconds(block.dwell)
+        return self._settings.dwell.seconds(block.dwell) if self._settings.dwell else None
 
     def _arrive(self, energy: int) -> Iterator[Action]:
         if (first := approach(self._settings, self._at, energy)) is not None:

@@ -177,14 +177,14 @@ class Settings:
             self.costs.dwells or not isclose(self.costs.dwell or self.dwell.full, self.dwell.full)
         ):
             raise ValueError(
-                f"costs['dwell'] must be dwell['full'], {self.dwell.full:g} seconds, or be left out: the scan "
-                "chooses the dwell at each energy."
+                f"costs['dwell'] must be dwell['full'], {self.dwell.full:g} seconds, or be left out: the "
+                "scan chooses the dwell at each energy."
             )
         least = max(len(self.included), 1) * self.shortest / self.energies.size
         if self.max_dose is not None and self.max_dose < least:
             raise ValueError(
-                f"max_dose={self.max_dose:g} does not pay for the first images at the shortest dwell. Raise it "
-                f"above {least:.3g}, or lower dwell['min']."
+                f"max_dose={self.max_dose:g} does not pay for the first images at the shortest dwell. "
+                f"Raise it above {least:.3g}, or lower dwell['min']."
             )
 
     def to_json(self) -> dict[str, Any]:

@@ -1,86 +1,158 @@
-"""The numbers that move a bound or a decision, and cannot be derived."""
+"""The numbers that move a bound or a decision, and cannot be derived.
+
+`python -m tests.benchmarks.calibrate` tries each of them lower and higher. Errors are squares, and dwells are
+shares of the full one. Widths along energy are in visited energies.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass
 class Tuning:
+    # The bound
+    #: Widens the sampling margin, since errors have heavier tails than a sample of them shows.
     margin: float = 1.35
-    interval: float = 1.0
-    selection: float = 0.0
+    #: Widens each pixel's interval in a map.
+    interval: float = 1.05
+    #: The errors allowed for at an unlike pixel, for each unit of its distance beyond `unlike`.
     novelty: float = 5.0
+    #: The distance from which a pixel is unlike those read, and the mean distance from which a line is.
     unlike: float = 8.0
     layer: float = 3.0
-    strange: float = 50.0
+    #: How fast a pixel's expected error grows with its distance.
+    leverage: float = 0.5
+    #: The pixels along a line whose errors are taken to be alike.
     along: int = 8
+    #: Multiplies the error that the images' shifts are expected to cause.
     registration: float = 2.0
+    #: With fewer independent probes there is no bound, and with fewer images no stop.
     fewest_probes: int = 4
     fewest_images: int = 4
 
+    # The fit
+    #: The prior variance of an image's coefficient, and the power by which it falls with their number.
     coefficients: float = 0.5
+    crowding: float = 2.0
+    #: The prior size of a spectrum common to all pixels, over the images' level.
     background: float = 0.1
+    #: The least variance of a coefficient's step to the next energy, over that of the coefficient.
     least_change: float = 0.7
+    #: The widths over which variances are averaged, errors are, and scattered readings correct the fit.
     nearby: float = 4.0
     close: float = 0.8
     stretch: float = 6.0
+    #: How many pixels of pure noise may be taken for grains, and left unsmoothed.
     sharp: float = 0.1
 
+    # The noise
+    #: Entries read twice: the fewest from which noise is learned, and the number asked for.
     fewest_pairs: int = 8
     pairs: int = 128
+    #: A pair that differs by this many variances holds a spike.
     spike: float = 40.0
+    #: The chi-square that other kinds of noise must gain over shot noise alone.
     other_noise: float = 15.0
 
+    # Faults
+    #: Readings disagree at this many times their expected error, if that is this share of the signal too.
     disagrees: float = 6.0
     matters: float = 0.03
+    #: By how many pixels a check may miss a moving sample.
     slack: float = 0.2
+    #: The significance at which a wandering beam is suspected, and at which it is taken as shown.
     suspect: float = 0.1
     false_alarm: float = 0.003
+    #: A check's pixels; the energies of a short one; and those of one that looks into a suspect beam.
+    check_pixels: int = 20
+    short_check: int = 3
     long_check: int = 20
+    #: A suspect beam is looked into if it makes this share of a bound.
+    beam_share: float = 0.05
+    #: A moving sample is given up if doubling the cost would cover less than this share of the way.
+    lock: float = 0.5
 
+    # The opening
+    #: The scout's dwell, and the most that it or a check may take of any limit.
+    scout: float = 0.1
+    opening: float = 0.05
+    #: A visit's pixels or lines, over the root of their number in the field; and its fewest pixels.
     pixels: float = 0.62
     lines: float = 0.34
+    fewest_pixels: int = 26
+    #: The share of the first sweep that is scattered: if it visits all energies, and if it skips some.
     scattered: float = 0.38
-    unseen: float = 0.02
-    scout: float = 0.1
+    skip_scattered: float = 0.55
+    #: The first sweep's size if a prior has mapped the field.
+    with_prior: float = 0.65
+    #: With a free dwell: the first sweep's dose, over that of usual visits as quiet as the goal; and its
+    #: pixels, over the usual number.
     pilot: float = 0.45
+    shallow: float = 4.0
+    #: The threshold that the opening assumes where there is none.
     nominal: float = 0.03
+    #: The peak dose that whole spectra may take where the mean is low.
     spare: float = 0.15
+
+    # Skipping energies
+    #: The first pass's energies, over the root of their number; and its time exposing, over that moving.
     coarse: float = 1.5
-    needed: float = 0.95
-    pays: float = 0.3
-    near_floor: float = 1.2
-    sweep_first: float = 0.2
-    lock: float = 0.5
-    doubt: float = 0.25
-    dose_weight: float = 0.25
-    narrow: float = 1.5
-    beam_share: float = 0.05
-    uneven: float = 2.0
-    unaimed: float = 0.2
-    evenly: float = 1.0
-    core_hole: float = 0.0155
-    early: float = 1.0
-    drawn: int = 12
-    skipping: float = 1.0
-    smooth: float = 0.5
-    aim: float = 0.75
-    perk: float = 2.0
-    step: float = 0.02
-    sweep_steps: float = 5
-    beside: float = 0.01
-    teach: int = 2
-    picked: float = 0.02
-    growth: float = 4.0
+    beside_moves: float = 0.25
+    #: The second pass: its size over the first's, its probes' noise over the goal, the most that it takes
+    #: of the time left, and the share of the goal that it leaves to the gaps.
     second: float = 1.5
     second_noise: float = 0.4
     second_time: float = 0.55
     gaps: float = 0.3
-    second_whole: float = 1.0
+    #: The energies that a later pass draws by chance, and more for each that it visits for certain.
+    drawn: int = 12
     more_drawn: float = 0.25
-    skip_scattered: float = 0.55
-    kgrow: float = 0.5
-    hope: float = 1.03
+    #: The power by which a gap's error grows with its widths, and the relative variance among gaps.
+    narrow: float = 1.5
+    uneven: float = 2.0
+    #: The narrowest peak near an edge, in eV, over the root of the edge's energy.
+    core_hole: float = 0.0155
+    #: The share of a map's error that the energies of its sweeps must hold.
+    needed: float = 0.95
+
+    # The forecast
+    #: The strength of species that no spectrum has shown, and the least share of the error left to them.
+    unseen: float = 0.02
+    doubt: float = 0.25
+    #: How much of a narrow peak's error an image beside it leaves.
+    beside: float = 0.01
+    #: The share of an image's noise that denoising is expected to leave.
+    smooth: float = 0.5
+    #: The share of a goal that the estimate will take up at the end.
+    aim: float = 0.75
+    #: The power by which the fit's error grows with the number of images.
+    dilution: float = 0.5
+    #: The share of the allowance for unlike pixels that measuring them leaves.
+    picked: float = 0.02
+    #: With no goal, how much the bound's width counts beside the error.
+    unaimed: float = 0.2
+
+    # The choice
+    #: With a free dwell and costs, how much dose counts beside time.
+    dose_weight: float = 0.25
+    #: Each image adds this share to a route's cost, and a sweep as much as so many images.
+    step: float = 0.02
+    sweep_steps: float = 5.0
+    #: A route must be forecast to beat the goals by this share.
+    hope: float = 0.03
+    #: A sweep goes first if this share of its gain for the cost beats the best image's...
+    sweep_first: float = 0.2
+    #: ...or if it is the second, and no more than so many of the fewest images are still to come.
+    teach: int = 2
+    #: An image's least and greatest dwell, over that of all the images so far.
     least_image: float = 0.15
+    growth: float = 4.0
+    #: With no goal in reach, doubling the cost must cover this share of the way; and the error is low
+    #: enough at this factor above the noise.
+    pays: float = 0.3
+    near_floor: float = 1.2
+    #: Unlike pixels are measured if they make this share of a bound, or exceed this many errors.
+    worth: float = 0.03
+    strange: float = 50.0
 
 
 TUNING = Tuning()

@@ -42,11 +42,10 @@ class Draw:
         shown = steps.mean() / 2 * totals.size if steps.size else 0.0
         shares = self.weights * self.expected
         gaussian = 2 * (self.weights @ self.squares) ** 2 * (shares @ shares) / (shares.sum() ** 2 or 1.0)
-        shares = np.bincount(cluster, shares)
-        return float(max(shown, gaussian)), max(_count(shares) - 1, 1.0)
+        return float(max(shown, gaussian)), max(_count(np.bincount(cluster, shares)) - 1, 1.0)
 
 
-def _count(weights: Floats) -> float:
+def _count(weights: Any) -> float:
     """How many equal terms these are worth."""
     shares = weights / (weights.sum() or 1.0)
     return float(1 / (shares @ shares or 1.0))

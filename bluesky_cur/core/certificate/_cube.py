@@ -68,7 +68,7 @@ class CubeLoss(Loss):
         # Probes that were bad or fell outside the field are made up for. What was read is not in error.
         sizes = self.fit.sizes[place]
         due = self.fit.sizes @ survey.unread * np.sum(readings.swept & survey.inferred)
-        weights *= max(due - survey.keeps_readings * sizes @ survey.unread[place], 0) / (
+        weights *= np.maximum(due - survey.keeps_readings * sizes @ survey.unread[place], 0) / (
             weights @ sizes or 1.0
         )
         if survey.registered:  # Each visit's shift took up two of its readings.
@@ -111,7 +111,7 @@ class CubeLoss(Loss):
             more = fit.unvisited[probes[at]] ** 2 - fit.unseen[probes[at]] ** 2
             energies, each = np.unique(position[readings.energy[probes[at]]], return_inverse=True)
             ones = np.ones(energies.size)
-            found.append(Draw(np.bincount(each, drawn[at] * more), 0 * ones, ones, ones, energies))
+            found.append(Draw(ones * np.bincount(each, drawn[at] * more), 0 * ones, ones, ones, energies))
         counts = [np.unique(each.cluster).size for each in found]
         enough = counts[0] >= TUNING.fewest_probes and (not self.unvisited.any() or counts[1:] >= [2])
         return found if enough else []

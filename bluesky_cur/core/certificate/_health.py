@@ -54,7 +54,7 @@ class Health:
         values, dwells = readings.values[fit.signal, use], readings.visit_dwell[readings.visit[use]]
         if not use.any() or np.ptp(values) <= ROUNDING * np.abs(values).max():
             return False
-        # A model that is lost in its noise may do worse than a level, and still go up and down with the readings.
+        # A model that is lost in its noise may do worse than a level, and still follow the readings.
         apart = values - np.average(values, weights=dwells)
         products = dwells * apart * (apart - fit.unseen[use])
         return bool(products.sum() > -ndtri(TUNING.false_alarm / 10) * np.linalg.norm(products))
@@ -100,7 +100,7 @@ class Health:
         return "changed" if changed or lost else None, gains
 
     def _against_earlier(self, use: Bools, noise: Floats) -> Comparison:
-        """A check's visit against the sweep's readings of the same entries. The model brings them to one place."""
+        """A check's visit against the sweep's readings of its entries, brought to one place by the model."""
         fit, readings, at = self._fit, self._fit.survey.readings, np.flatnonzero(use)
         swept = readings.whole[
             (readings.energy[readings.whole] == readings.energy[at[0]]) & fit.fitted[readings.whole]

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Floats
+from .._tuning import TUNING
 from ..model import Fit
 from ._bound import Draw
 
@@ -51,7 +52,7 @@ class Loss(ABC):
 
     def scales(self) -> Floats:
         """Each pixel's expected share of the error, but for a factor. Noisy, faint and odd ones are worse."""
-        return self.counts * self.fit.sizes * (1 + self.fit.distances / 2)
+        return self.counts * self.fit.sizes * (1 + TUNING.leverage * self.fit.distances)
 
     def of(self, spectra: Floats) -> Floats:
         """The squared error of each column of (energy, spectrum), for a pixel that counts 1."""

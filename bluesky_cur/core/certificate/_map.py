@@ -98,29 +98,19 @@ class MapLoss(Loss):
         numbers = np.where(
             self._usable & survey.inferred[readings.energy], np.arange(readings.energy.size), nan
         )
-        table, rows = (
-            readings.spectra(numbers)[np.ix_(order, self._probes[0])],
-            np.arange(order.size)[:, None],
-        )
+        table = readings.spectra(numbers)[np.ix_(order, self._probes[0])]
+        rows, position = np.arange(order.size)[:, None], np.argsort(order)
         below = np.maximum.accumulate(np.where(table >= 0, rows, -1))
         above = np.minimum.accumulate(np.where(table >= 0, rows, order.size)[::-1])[::-1]
         below, above = np.where(below < 0, above, below), np.where(above == order.size, below, above)
-        share, roots = (
-            (rows - below) / np.maximum(above - below, 1) * (above > below),
-            np.sqrt(self.fit.levels),
-        )
-        found = []
+        share = (rows - below) / np.maximum(above - below, 1) * (above > below)
+        roots, sides, weights = np.sqrt(self.fit.levels), [], []
         for side, weight in (below, 1 - share), (above, share):
-            at = np.take_along_axis(table, side.clip(0, order.size - 1), axis=0)[np.argsort(order)]
-            known, at = at >= 0, np.nan_to_num(at).astype(np.intp)
-            found += [
-                at,
-                weight[np.argsort(order)]
-                * known
-                * (roots * survey.inferred)[:, None]
-                / roots[readings.energy[at]],
-            ]
-        return found[0], found[2], found[1], found[3]
+            at = np.take_along_axis(table, side.clip(0, order.size - 1), axis=0)[position]
+            sides.append(np.nan_to_num(at).astype(np.intp))
+            scale = (roots * survey.inferred)[:, None] / roots[readings.energy[sides[-1]]]
+            weights.append(weight[position] * (at >= 0) * scale)
+        return sides[0], sides[1], weights[0], weights[1]
 
     def _table(self, values: Floats) -> Floats:
         below, above, of_below, of_above = self._filling
@@ -159,26 +149,13 @@ class MapLoss(Loss):
     @cached_property
     def _level(self) -> float:
         """The error for each unit of size at which probes are weighed. It does not depend on them."""
-        return max(
-            self.by_energy @ self.fit.levels,
-            self.measure.spec.get("tolerance", 0) ** 2 / self.size / 2,
-            1e-300,
-        )
+        asked = self.measure.spec.get("tolerance", 0) ** 2 / self.size
+        return max(float(self.by_energy @ self.fit.levels), asked / 2, 1e-300)
 
     def errors(self, residuals: Floats) -> tuple[Floats, Floats]:
         """Each probe's squared error and squared noise, (component, probe)."""
         step, noise = self._noisy
-        squares = self._moved(self._table(residuals), step) ** 2
-        return squares + np.maximum(squares - noise, 0) * (self._charges - 1), noise
-
-    @cached_property
-    def _charges(self) -> Floats:
-        """Each image taken after a probe was the best of many for that very probe, which flatters it."""
-        readings, first = self.survey.readings, self.survey.readings.columns[0]
-        steps = np.array([block.step for block in readings.blocks])[readings.visit[first]]
-        chosen = np.array([blocks[0].step for blocks in self.survey.maps.stacks])[:, None] > steps
-        voters = np.maximum(chosen @ self.present[readings.place[first]].astype(float), 1)
-        return np.exp(np.minimum(TUNING.selection / voters @ chosen, 1))[self._probes[0]]
+        return self._moved(self._table(residuals), step) ** 2, noise
 
     @cached_property
     def expected(self) -> Floats:
@@ -197,7 +174,7 @@ class MapLoss(Loss):
         squares = np.bincount(self._sweep, self._within**2, count)
         noise = self._noisy[1].mean(axis=0) / self.expected * self.scales().sum() / (self.size or 1.0)
         counts = np.divide(1, squares, out=np.zeros(count), where=squares > 0)
-        return counts[:, None], np.bincount(self._sweep, self._within * noise, count)[:, None]
+        return counts[:, None], 1.0 * np.bincount(self._sweep, self._within * noise, count)[:, None]
 
     @cached_property
     def weights(self) -> Floats:

@@ -58,7 +58,7 @@ def noise_of(ledger: Ledger, signal: int, pixels: Ints) -> Noise:
     inside = np.zeros(ledger.settings.n_pixels, bool)
     inside[pixels] = True
     pairs = [(block, block.again) for step in ledger.steps for block in step.blocks.values() if block.again]
-    table = np.empty((4, 0))
+    table: Floats = np.empty((4, 0))
     if pairs:
         first = np.concatenate([block.at(again.pixels, signal) for block, again in pairs])
         second, at = (

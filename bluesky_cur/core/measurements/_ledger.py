@@ -141,7 +141,7 @@ class Ledger:
             yield energy, pixels[usable[pixels]]
 
     def visits(self, request: Request) -> Iterator[tuple[int, Ints, Ints, float]]:
-        """Yield each energy of a request with its pixels, those of them that are read twice, and the dwell."""
+        """Yield each energy of a request with its pixels, those that are read twice, and the dwell."""
         width = self.settings.shape[1] if request.kind == "image" else self.settings.unit_width
         # Units are counted off across the visits. Each energy's image begins the count elsewhere.
         count = (0.5 + GOLDEN * request.energies[0]) % 1 if request.energies.size else 0.0

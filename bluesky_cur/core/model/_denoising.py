@@ -51,7 +51,7 @@ class Denoising:
 
 
 def denoise(maps: Maps, signal: int, noise: Noise, alignment: Alignment) -> tuple[Denoising, Floats]:
-    """Denoise a signal's images in place. Return how, and the covariance of the error that is left in them."""
+    """Denoise a signal's images in place. Return how, and the covariance of the error left in them."""
     images, valid = maps.values[maps.rows(signal)], np.flatnonzero(maps.valid)
     some = valid[:: 1 + valid.size // _MOST_PIXELS]
 
@@ -71,7 +71,7 @@ def denoise(maps: Maps, signal: int, noise: Noise, alignment: Alignment) -> tupl
 
     found = Denoising(mix, valid[:0])
     removed, apart = found.removed(maps, signal), np.zeros(maps.pixels.size)
-    for row in np.flatnonzero(levels):
+    for row in np.flatnonzero(levels).tolist():
         apart += removed[row] ** 2 / np.maximum(variance(row, images[row] - removed[row]), levels[row])
     sharp = np.flatnonzero(apart > chdtri(len(images), min(TUNING.sharp / valid.size, 1)))
     removed[:, sharp] = 0

@@ -85,9 +85,8 @@ class Fit:
         scales[:count], scales[-1] = 1, TUNING.background * level
         powers, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
         keep = np.flatnonzero(powers > 1e-13 * powers[-1])[::-1][:_MOST_DIRECTIONS]
-        return (vectors[:, keep] / np.sqrt(powers[keep])).T * scales, TUNING.coefficients * powers[keep] * (
-            4 / max(count, 4)
-        ) ** TUNING.perk
+        prior = TUNING.coefficients / max(count / TUNING.fewest_images, 1) ** TUNING.crowding
+        return (vectors[:, keep] / np.sqrt(powers[keep])).T * scales, prior * powers[keep]
 
     def _folds(self) -> Ints:
         """Each reading's fold, or 0 if it is never left out. A whole probe is left out at all energies."""
@@ -217,7 +216,7 @@ class Fit:
     @cached_property
     def redundancy(self) -> float:
         """The readings of a typical visit, over the number of regressors."""
-        visits = max(np.count_nonzero(self._equations.counts[0, 0]), 1)
+        visits = int(np.count_nonzero(self._equations.counts[0, 0])) or 1
         return float(self._weights.sum()) / visits / len(self._basis)
 
     @cached_property

@@ -5,6 +5,7 @@ regressions show them to be nearby. So an edge stays sharp on any grid, and a fl
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -53,12 +54,8 @@ class Equations:
 
     def variances(self, prior: Floats, telling: Bools) -> Floats:
         """The variance of a reading of weight 1 at each energy, from regressions that are all but free."""
-        grams, moments, squares, counts = (
-            self.grams[0, 0],
-            self.moments[0, 0],
-            self.squares[0, 0],
-            self.counts[0, 0],
-        )
+        grams, moments = self.grams[0, 0], self.moments[0, 0]
+        squares, counts = self.squares[0, 0], self.counts[0, 0]
         level = squares.sum() / max(counts.sum(), 1)
         least = 1e-14 * level + np.finfo(float).tiny ** 0.5
         inverse = np.linalg.inv(grams + np.diag(1e9 * least / prior))
@@ -87,8 +84,8 @@ class Equations:
         moments = self.moments[:, fold, present] / variances[present, None]
         own = grams[0] + np.diag(1 / prior)
         solution = chain(own, moments[0], _ties(own, moments[0]))
-        # The whole spectra are the same pixels at every energy, so their peculiarities bias a whole stretch of
-        # energies alike. The scattered readings of that stretch are many and fresh, and take the bias out.
+        # The whole spectra are the same pixels at every energy, so their peculiarities bias a stretch of
+        # energies alike. Its scattered readings are many and fresh, and take the bias out.
         left = moments[1] - np.einsum("eij,ej->ei", grams[1], solution)
         solution = solution + np.linalg.solve(_pooled(grams[1]) + own, _pooled(left)[..., None])[..., 0]
         if len(solution) in (1, present.size):
@@ -113,7 +110,7 @@ def chain(grams: Floats, moments: Floats, ties: Floats) -> Floats:
     return solveh_banded(bands, moments.ravel(), lower=True).reshape(count, size)
 
 
-def nearby(values: Floats) -> Floats:
+def nearby(values: Any) -> Floats:
     """The mean over neighbouring energies, which are along the first axis."""
     return gaussian_filter1d(values, TUNING.nearby, axis=0) if len(values) else values
 

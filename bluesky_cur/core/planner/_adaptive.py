@@ -5,6 +5,7 @@ from itertools import chain
 
 import numpy as np
 
+from .._arrays import Ints
 from .._report import Reason
 from .._tuning import TUNING
 from ..measurements import Request, price
@@ -16,6 +17,9 @@ from ._opening import opening
 from ._requests import image_of, pointed_at
 from ._routes import best_route
 from ._situation import Choice, Situation
+
+#: A scan that has met its goals stops looking at strange pixels after so many sweeps.
+_MOST_SWEEPS = 4
 
 
 def choose(now: Situation) -> Choice:
@@ -57,12 +61,10 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
     if not unmet:
         # One strange grain may be what the experiment is for. Where time counts, it only gets a warning.
         sweeps = sum(request.kind == "sweep" for request in now.steps_since_break)
-        if sweeps < 4 and settings.costs is None and reason != Reason.NOISE_FLOOR:
-            if (units := unlike_units(now, found, TUNING.strange)).size:
-                request = _picked(now, found, units)
-                return (
-                    _guessed(now, request) if now.affords(request) else Choice(reason=now.exhausted(request))
-                )
+        curious = sweeps < _MOST_SWEEPS and settings.costs is None and reason != Reason.NOISE_FLOOR
+        if curious and (units := unlike_units(now, found, TUNING.strange)).size:
+            request = _picked(now, found, units)
+            return _guessed(now, request) if now.affords(request) else Choice(reason=now.exhausted(request))
         return Choice(reason=reason, images=0, dose=0, time=0)
 
     surveys = surveys_of(unmet)
@@ -79,12 +81,9 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
             return Choice(reason=reason, images=0, dose=0, time=0)
         if aimed and now.analysis.alignment.registered and route.gain < TUNING.lock:
             return Choice(reason=Reason.INCONSISTENT, fault="lock")
-    return Choice(
-        route.first,
-        Reason.BUDGET,
-        None,
-        *((route.images, route.dose, route.time) if route.reaches or not aimed else ()),
-    )
+    if aimed and not route.reaches:
+        return Choice(route.first)
+    return Choice(route.first, images=route.images, dose=route.dose, time=route.time)
 
 
 def _reason(now: Situation, found: list[Goal]) -> Reason:
@@ -101,7 +100,7 @@ def _reason(now: Situation, found: list[Goal]) -> Reason:
     return Reason.THRESHOLD if asked else Reason.CONVERGED
 
 
-def _picked(now: Situation, found: list[Goal], units: np.ndarray) -> Request:
+def _picked(now: Situation, found: list[Goal], units: Ints) -> Request:
     return now.fitted(picking(now, found, units).request(lambda survey: sizes(found, survey), now.rng()))
 
 

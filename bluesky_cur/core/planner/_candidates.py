@@ -49,24 +49,17 @@ def second_pass(now: Situation, unmet: Sequence[Goal]) -> Design | None:
         return None
     first = cubes[0].part.survey.readings.sweeps[0]
     usual = np.array([usual_units(survey) for survey in surveys_of(cubes)])
-    size, whole = (
-        first.scattered_counts.mean() * TUNING.second / usual.sum(),
-        np.ceil(first.probes.size * TUNING.second_whole * usual / usual.sum()),
-    )
-    found = None
+    size = first.scattered_counts.mean() * TUNING.second / usual.sum()
+    whole, found = np.ceil(first.probes.size * usual / usual.sum()).astype(np.intp), None
     for chances in _fills(cubes):
-        design = _design(now, cubes, chances, size, TUNING.second_noise, NONE)
-        design = replace(
-            design,
-            whole=whole.astype(np.intp),
-            dwells=_dwells(now, cubes, chances, TUNING.second_noise, whole=True),
-        )
+        dwells = _dwells(now, cubes, chances, TUNING.second_noise, whole=True)
+        design = replace(_design(now, cubes, chances, size, 1.0, NONE), whole=whole, dwells=dwells)
         if found is not None and design.price()[1] > now.time_left * TUNING.second_time:
             break
         found, scales = design, [goal.aim or goal.certificate.floor * 3 or goal.scale for goal in cubes]
         if all(
             goal.gaps.errors(chances == 1) @ (1 - chances) * goal.certificate.loss.size <= TUNING.gaps * scale
-            for goal, scale in zip(cubes, scales)
+            for goal, scale in zip(cubes, scales, strict=True)
         ):
             break
     return found
@@ -111,18 +104,20 @@ def unlike_units(now: Situation, goals: Sequence[Goal], least: float = 0.0) -> I
         allowances = goal.certificate.allowances * (excess(goal.certificate.fit) > least) / goal.upper
         totals += np.bincount(goal.part.survey.maps.pixels // settings.unit_width, allowances, totals.size)
     ranked = np.argsort(-totals, kind="stable")[: MOST_PICKED[settings.unit]]
-    worth = least > 0 or totals.sum() > 0.03
-    return np.sort(ranked[totals[ranked] > 0.03 * totals.max()]) if worth else NONE
+    worth = least > 0 or totals.sum() > TUNING.worth
+    return np.sort(ranked[totals[ranked] > TUNING.worth * totals.max()]) if worth else NONE
 
 
 def sizes(goals: Sequence[Goal], survey: Survey) -> tuple[Floats, Floats]:
     """Probes are drawn by the error that is expected of them."""
 
     def mean(chosen: Sequence[Goal]) -> Floats:
-        each = [goal.certificate.loss for goal in chosen]
+        losses = [goal.certificate.loss for goal in chosen]
         each = [
-            loss.counts * loss.fit.sizes * (2 + np.minimum(loss.fit.distances, TUNING.unlike))
-            for loss in each
+            loss.counts
+            * loss.fit.sizes
+            * (1 + TUNING.leverage * np.minimum(loss.fit.distances, TUNING.unlike))
+            for loss in losses
         ]
         return np.mean([one / one.sum() for one in each], axis=0)
 
@@ -165,7 +160,7 @@ def _fills(goals: Sequence[Goal]) -> Iterator[Floats]:
         )
         left = ~swept & ~certain
         if added == tried or left.sum() <= TUNING.drawn:
-            sizes = errors / (errors.sum() or 1.0) + TUNING.evenly * rough * left / (rough @ left or 1.0)
+            sizes = errors / (errors.sum() or 1.0) + rough * left / (rough @ left or 1.0)
             yield _skipping.chances(sizes, certain, TUNING.drawn + int(added * TUNING.more_drawn))
             tried = max(added + 2, round(1.3 * added))
         if left.sum() <= TUNING.drawn:

@@ -14,8 +14,6 @@ from ._opening import first_sweeps
 from ._requests import check, image_of
 from ._situation import Choice, Situation
 
-_SHORT_CHECK = 3
-
 
 def decide(now: Situation) -> Choice:
     analysis, settings = now.analysis, now.settings
@@ -25,7 +23,7 @@ def decide(now: Situation) -> Choice:
     if all(survey.complete for survey in surveys):
         return Choice(reason=Reason.COMPLETE, images=0, dose=0, time=0)
     parts = [part for part in analysis.parts if part.health]
-    count = _SHORT_CHECK if settings.costs or settings.energies.size < 40 else 2 * _SHORT_CHECK
+    count = TUNING.short_check * (1 if settings.costs or settings.energies.size < 40 else 2)
     final = _check(now, count) if parts else None
     last = now.ledger.steps[-1].request if now.ledger.steps else None
     if final and last and (last.kind == "repeat" or last.test) and not now.steps_since_break:
@@ -101,7 +99,9 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     wandering = [part for part in parts if part.health and part.health.suspect and _beam_matters(part)]
     if wandering and not faults and not all(part.health and part.health.long for part in wandering):
         longer = _check(now, TUNING.long_check)
-        asked = any(request.kind == "repeat" and request.energies.size > 2 * _SHORT_CHECK for request in done)
+        asked = any(
+            request.kind == "repeat" and request.energies.size > 2 * TUNING.short_check for request in done
+        )
         if not asked and now.affords(longer):
             return Choice(longer)
     faults += ["beam"] * any(_beam_decides(part) for part in wandering)
@@ -152,9 +152,8 @@ def _check(now: Situation, count: int) -> Request:
     rng = now.rng(3 + len(now.ledger.steps))
     if (others := np.setdiff1d(swept, chosen)).size and count > len(chosen):
         strength = fits[0].mean_spectrum[others] ** 2 + np.finfo(float).tiny
-        chosen += others[np.argsort(rng.exponential(size=others.size) / (strength / strength.max() + 1e-9))][
-            : count - len(chosen)
-        ].tolist()
+        waits = rng.exponential(size=others.size) / (strength / strength.max() + 1e-9)
+        chosen += others[np.argsort(waits)][: count - len(chosen)].tolist()
     return check(now, surveys, order[np.isin(order, chosen)])
 
 

@@ -76,7 +76,7 @@ class Forecast:
         then = now if design is None or self.loss.survey not in design.surveys else self._worth(design)
         if not then.probes or (then is now and self._certificate.probed is None):
             return np.full_like(from_images, np.inf)
-        regressors = (1 + np.arange(from_images.shape[-1]) / self.loss.fit.curves.shape[1]) ** TUNING.kgrow
+        regressors = (1 + np.arange(from_images.shape[-1]) / self.loss.fit.curves.shape[1]) ** TUNING.dilution
         error = from_images + self._from_fit * regressors * then.fit / (now.fit or 1.0)
         # Probes that say otherwise than this model go on saying it, for their share.
         estimate = np.maximum(error + then.kept * (self._measured - self._level), error / 2)
@@ -95,14 +95,13 @@ class Forecast:
             if skipped == 1 and len(draws) > 1:
                 variances[1], freedoms[1] = draws[1].variance()
             else:
-                between = TUNING.skipping * then.skipped
+                between = then.skipped
                 variances[1], freedoms[1] = TUNING.uneven * between**2 / then.drawn, max(then.drawn - 1, 1)
         elif skipped < 1:
             between = 0.0
         estimate, total = estimate + between, sum(variances) + np.finfo(float).tiny
-        freedom = 1 / sum(
-            (each / total) ** 2 / free for each, free in zip(variances, freedoms, strict=True)
-        ).clip(1e-9)
+        shares = [(each / total) ** 2 / free for each, free in zip(variances, freedoms, strict=True)]
+        freedom = 1 / np.maximum(sum(shares), 1e-9)
         upper = estimate + margin(
             estimate, then.noise, np.sqrt(total) / (estimate + then.noise), freedom, self._certificate.risk
         )

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from .._arrays import Bools, Floats, Ints
 from .._settings import Settings
 from .._tuning import TUNING
-from ..certificate import Loss
+from ..certificate import Loss, MapLoss
 from ..instrument import at_dwell
 from ..measurements import Prior
 from ..model import Fit, nearby
@@ -74,7 +74,7 @@ def belief(loss: Loss, error: float, dwells: Floats, prior: Prior | None) -> Bel
     white = np.minimum(white, fit.levels) * survey.inferred
     shown = _shown(loss)
     seen = np.hstack([shown, _lacking(fit, np.sum(shown**2, axis=1) + white)])
-    rate, white_part = error / loss.size, loss.by_energy @ white
+    rate, white_part = error / loss.size, float(loss.by_energy @ white)
     shared = max(rate - white_part, rate / 10)
     # What the spectra do not account for is put down to the images' noise, and then to unseen species.
     parts, rest = [seen], max(shared - loss.of(seen).sum(), TUNING.doubt * shared)
@@ -90,11 +90,9 @@ def belief(loss: Loss, error: float, dwells: Floats, prior: Prior | None) -> Bel
         at_dwell(loss.noise[:, None], dwells[:, None]) * (TUNING.smooth if survey.settings.dwell else 1),
         1e-3 * fit.levels,
     )
-    slopes = (
-        None
-        if loss.slopes is None
-        else np.vstack([loss.slopes / np.sqrt(len(loss.slopes)), loss.through_amount])
-    )
+    slopes = None
+    if isinstance(loss, MapLoss):
+        slopes = np.vstack([loss.slopes / np.sqrt(len(loss.slopes)), loss.through_amount])
     return Belief(
         np.repeat(factors[None], dwells.size, axis=0) * np.sqrt(loss.size),
         np.tile(white * min(0.95 * rate / (white_part or 1.0), 1) * loss.size, (dwells.size, 1)),
@@ -106,8 +104,10 @@ def belief(loss: Loss, error: float, dwells: Floats, prior: Prior | None) -> Bel
 def best_images(
     beliefs: Sequence[Belief], weights: Floats, free: Bools, count: int, *, again: bool
 ) -> tuple[Ints, Floats]:
-    """Choose images greedily. Return their energies, (alternative, image), and each belief's total after none,
-    one, two... of them, (alternative, images, belief). With `again`, an energy may be chosen twice.
+    """Choose images greedily. With `again`, an energy may be chosen twice.
+
+    Return their energies, (alternative, image), and each belief's total after none, one, two... of them,
+    (alternative, images, belief).
     """
     allowed = np.tile(free, (len(beliefs[0].white), 1))
     chosen, totals = [], [[each.total for each in beliefs]]
@@ -188,8 +188,8 @@ def _unseen(loss: Loss, prior: Prior | None) -> Floats:
     # Species differ most by where their edge lies, so allow for the mean spectrum, shifted.
     mean = gaussian_filter1d(fit.mean_spectrum[order], 1.0, mode="nearest")
     shifted = np.transpose([np.interp(steps + shift, steps, mean) - mean for shift in _SHIFTS * steps.size])
-    named = [settings.references, *(spec.get("references") for spec in settings.tolerances)]
-    named = [_normalised(np.array(each)) for each in named if each is not None]
+    given = [settings.references, *(spec.get("references") for spec in settings.tolerances)]
+    named = [_normalised(np.array(each)) for each in given if each is not None]
     named += [prior.spectra / np.linalg.norm(prior.spectra)] if prior else []
     factors = np.hstack(
         [shifted[np.argsort(order)] / np.sqrt(_SHIFTS.size), *(each * np.linalg.norm(mean) for each in named)]

@@ -18,9 +18,6 @@ from ._requests import image_of, pointed_at, spared
 from ._situation import Situation
 from ._sweeps import Design, usual_pixels, usual_units
 
-#: With a free dwell, the first sweep has this many times the usual pixels, each for a short time.
-_MORE = 4
-
 
 def opening(now: Situation, surveys: list[Survey]) -> Iterator[Request]:
     """Yield what to take next, best first."""
@@ -33,29 +30,29 @@ def opening(now: Situation, surveys: list[Survey]) -> Iterator[Request]:
         wanted = wanted[:1]
     # A run at a fixed dwell that is carried on may have read nothing twice.
     unknown = settings.dwell and not all(noise.known for survey in surveys for noise in survey.noises)
-    dwell = min(TUNING.scout, now.room / settings.pixels.size / 20, now.headroom.min() / 20)
-    if settings.max_time is not None:
-        dwell = min(dwell, now.time_left / settings.prices.dwell / settings.pixels.size / 20)
+    room = min(now.room, now.time_left / (settings.prices.dwell or 1e-12)) / settings.pixels.size
+    dwell = min(TUNING.scout, TUNING.opening * min(room, now.headroom.min()))
     for energy in wanted:
         if energy not in maps.energies or (unknown and len(now.steps_since_break) < 4):
             yield image_of(now, surveys, energy, dwell)
-    yield from first_sweeps(now, surveys, 0.65 if helped else 1.0)
+    yield from first_sweeps(now, surveys, TUNING.with_prior if helped else 1.0)
 
 
 def first_sweeps(now: Situation, surveys: list[Survey], scale: float = 1.0, **more: Any) -> Iterator[Request]:
-    """The usual sweep, or the largest that leaves half of the dose and the time for the rest; then half that."""
-    settings, size = now.settings, now.settings.energies.size
+    """The usual sweep, or the largest that leaves half of the dose and the time; then half that."""
+    settings, size, move = now.settings, now.settings.energies.size, now.settings.prices.energy_move
     design = _design(now, surveys, scale, np.ones(size))
-    visit = (design.price()[1] - size * settings.prices.energy_move) / size
-    if _skipping.pays(settings, visit / design.passes / (_MORE if settings.dwell else 1)) and not more:
-        if settings.unit == "pixel":  # Beside a dear move, readings are worth about a quarter of its time.
-            scale *= float(
-                np.clip(settings.prices.energy_move / 4 / (visit or 1e-9), 0.7 / design.passes**2, 1.5)
-            )
-        design = _design(now, surveys, scale, _first_pass(now, surveys, settings.prices.energy_move * 1.25))
+    visit = design.price()[1] / size - move
+    if (
+        _skipping.pays(settings, visit / design.passes / (TUNING.shallow if settings.dwell else 1))
+        and not more
+    ):
+        if settings.unit == "pixel":
+            scale *= float(np.clip(TUNING.beside_moves * move / (visit or 1e-9), 0.7 / design.passes**2, 1.5))
+        design = _design(now, surveys, scale, _first_pass(now, surveys, move * (1 + TUNING.beside_moves)))
     dose, time = design.price()
     rest = sum(each.maps.valid.sum() * (size - each.maps.energies.size) for each in surveys)
-    moves = design.chances.sum() * settings.prices.energy_move
+    moves = design.chances.sum() * move
     shares = [
         1.0,
         now.room / 2 / dose,
@@ -78,32 +75,20 @@ def _design(now: Situation, surveys: list[Survey], scale: float, chances: Floats
     if settings.dwell:
         pixels, widths = np.array([[usual_pixels(survey), survey.width] for survey in surveys]).T
         needed, share = _needed_dwell(now, surveys), chances.mean()
-        # The dose of a visit, in exposures at the full dwell. Where energies are skipped, the rest get theirs.
+        # A visit's dose, in exposures at the full dwell. The visited energies get that of the skipped.
         dose = TUNING.pilot * needed * pixels / share
         units = np.maximum(
-            np.minimum(_MORE * pixels * scale, dose / 2 / settings.shortest) / widths, units * 0.5
+            np.minimum(TUNING.shallow * pixels * scale, dose / 2 / settings.shortest) / widths, units * 0.5
         )
         units = np.minimum(np.maximum(units, 4 * min(scale, 1)), [survey.units / 2 for survey in surveys])
         dwell = (
             min(np.max(dose / units / widths), needed / TUNING.second_noise, spared(now) / chances.sum()) / 2
         )
         dwell = settings.dwell.allowed(dwell)
-    whole = np.maximum(
-        np.floor(
-            units
-            * (1 - (TUNING.scattered if chances.all() and chances.min() == 1 else TUNING.skip_scattered))
-            + 0.25
-        ),
-        1,
-    ).astype(np.intp)
-    return Design(
-        surveys,
-        chances,
-        np.full(chances.size, dwell),
-        whole,
-        np.maximum(units - whole, 0.25),
-        pointed_at(now, surveys),
-    )
+    scattered = TUNING.scattered if chances.min() == 1 else TUNING.skip_scattered
+    whole = np.maximum(np.floor(units * (1 - scattered) + 0.25), 1).astype(np.intp)
+    dwells, picked = np.full(chances.size, dwell), pointed_at(now, surveys)
+    return Design(surveys, chances, dwells, whole, np.maximum(units - whole, 0.25), picked)
 
 
 def _needed_dwell(now: Situation, surveys: Sequence[Survey]) -> float:
@@ -146,9 +131,7 @@ def _sizes(now: Situation, survey: Survey) -> tuple[Floats, Floats]:
             )
             if np.abs(curves[-1]).max() > 0.5:
                 whole = np.sqrt(sizes) * (presence(measure.amount(curves @ survey.maps.values), spec) + 0.01)
-    if (
-        settings.unit == "line" and whole is sizes
-    ):  # A whole line with little of the sample would tell nothing.
+    if settings.unit == "line" and whole is sizes:  # A line with little of the sample would tell nothing.
         lines = survey.maps.pixels // settings.unit_width
         whole = sizes * (np.bincount(lines, sizes)[lines] / settings.unit_width) ** 2
     if now.ledger.prior is not None:

@@ -14,7 +14,6 @@ from ._situation import Situation
 from ._sweeps import NONE, labels_of
 
 MOST_PICKED = {"pixel": 24, "line": 2}
-_CHECK_PIXELS = 20
 
 
 def image_of(now: Situation, surveys: Sequence[Survey], energy: int, dwell: float | None = None) -> Request:
@@ -28,21 +27,13 @@ def image_of(now: Situation, surveys: Sequence[Survey], energy: int, dwell: floa
     pixels = np.concatenate([each.maps.pixels for each in surveys])
     lines = np.count_nonzero(np.bincount(pixels // settings.shape[1]))
     # The scout must show the noise by itself. Later images need only show it at their own dwell.
-    pairs = (
-        TUNING.pairs
-        if now.ledger.sweeps and all(each.noises[0].known for each in surveys)
-        else 2 * TUNING.pairs
-    )
-    again = min(max(pairs / 4 / pixels.size, 1 / lines) * (1 if now.ledger.sweeps else 2), 1)
+    known = now.ledger.sweeps and all(each.noises[0].known for each in surveys)
+    again = max(TUNING.pairs / (4 if known else 2) / pixels.size, 1 / lines) * (1 if now.ledger.sweeps else 2)
     dwells = settings.dwell.allowed(np.array([now.image_dwell if dwell is None else dwell]))
-    request = now.fitted(
-        replace(image(energy, regions=labels_of(surveys)), adds=True, dwells=dwells, again=again)
-    )
-    return (
-        request
-        if now.ledger.steps or now.room >= 2 * pixels.size * dwells[0] <= now.headroom.min() * pixels.size
-        else replace(request, again=0.0)
-    )
+    request = replace(image(energy, regions=labels_of(surveys)), adds=True, dwells=dwells)
+    # The settings guarantee room for the first image, but not for reading it twice.
+    tight = not now.ledger.steps and 2 * dwells[0] > min(now.room / pixels.size, now.headroom.min())
+    return now.fitted(replace(request, again=0.0 if tight else min(again, 1.0)))
 
 
 def check(now: Situation, surveys: Sequence[Survey], energies: Ints) -> Request:
@@ -53,12 +44,12 @@ def check(now: Situation, surveys: Sequence[Survey], energies: Ints) -> Request:
         places = survey.readings.place[first] if first.size else np.flatnonzero(survey.maps.valid)
         pixels = survey.readings.pixel[first] if first.size else survey.maps.pixels[places]
         units, unit = np.unique(pixels // settings.unit_width, return_inverse=True)
-        count = ceil(min(_CHECK_PIXELS, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
+        count = ceil(min(TUNING.check_pixels, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
         sizes = np.bincount(unit, survey.sizes[:, places].mean(axis=0))
         repeats.append(units[np.argsort(-sizes, kind="stable")[:count]])
     dwells: Floats = np.empty(0)
     if settings.dwell:
-        dwell = min(now.image_dwell, settings.pixel_budget / 20 / energies.size)
+        dwell = min(now.image_dwell, TUNING.opening * settings.pixel_budget / energies.size)
         dwells = np.full(energies.size, settings.dwell.allowed(dwell))
     units = np.unique(np.concatenate(repeats)).astype(np.intp)
     return now.fitted(Request("repeat", energies, repeats=units, regions=labels_of(surveys), dwells=dwells))

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Bools, Floats
 from .._tuning import TUNING
 from ..measurements import Request, price
+from ..model import Survey
 from ._candidates import designs, sizes, surveys_of
 from ._forecast import Forecast
 from ._goals import Goal
@@ -47,20 +48,11 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     if not all(goal.hopeless for goal in unmet):
         sweeps += designs(now, unmet)
 
-    # The axes are (sweep, dwell, images).
-    uppers = np.array(
-        [
-            [
-                each.upper(left[..., at] * each.from_images / left[:, :1, at], design)
-                for at, each in enumerate(forecasts)
-            ]
-            for design in sweeps
-        ]
-    )
-    distances = np.sum(
-        np.maximum(np.minimum(uppers.transpose(0, 2, 3, 1) / scales, 1e3) * TUNING.hope - aims / scales, 0),
-        axis=3,
-    )
+    left = left * [each.from_images for each in forecasts] / left[:, :1]
+    uppers = [[each.upper(left[..., at], design) for at, each in enumerate(forecasts)] for design in sweeps]
+    ratios = np.minimum(np.transpose(uppers, (0, 2, 3, 1)) / scales, 1e3) * (1 + TUNING.hope)
+    # From here on, the axes are (sweep, dwell, images).
+    distances = np.maximum(ratios - aims / scales, 0).sum(axis=3)
     dose, time, fits = _prices(now, surveys, sweeps, dwells, left.shape[1])
     # Each step is a further look at the probes, and may fall short. So a few large ones are better than many.
     steps = np.arange(left.shape[1]) + TUNING.sweep_steps * (np.arange(len(sweeps)) > 0)[:, None, None]
@@ -81,32 +73,23 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
 
     start = distances[0, 0, 0]
     design, rates = sweeps[sweep], (start - distances) / np.maximum(costs - 1, 1e-12)
-    teaches = (
-        design is not None and bool(design.whole.any() or design.picked.size) and lacking <= TUNING.teach
-    )
-    teaches &= now.ledger.sweeps == 1
-    if design is not None and (
-        not count
-        or teaches
-        or (not lacking and rates[sweep, dwell, 0] * TUNING.sweep_first >= rates[0, dwell, 1])
-    ):
+    # Whole spectra say which energies to image, so a second sweep of them is best taken early.
+    teaches = design and design.has_spectra and now.ledger.sweeps == 1 and lacking <= TUNING.teach
+    faster = not lacking and count and rates[sweep, dwell, 0] * TUNING.sweep_first >= rates[0, dwell, 1]
+    if design and (not count or teaches or faster):
         first = now.fitted(design.request(lambda survey: sizes(unmet, survey), now.rng()))
     else:
-        first = image_of(
-            now,
-            surveys,
-            int(energies[dwell, 0]),
-            min(dwells[dwell] * (TUNING.early if lacking else 1), TUNING.growth * _had(surveys)),
-        )
+        longest = TUNING.growth * _had(surveys)
+        first = image_of(now, surveys, int(energies[dwell, 0]), min(dwells[dwell], longest))
     return Route(first, reaches, float(1 - distances[at] / (start or 1.0)), float(count), dose[at], time[at])
 
 
-def _had(surveys: Sequence) -> float:
+def _had(surveys: Sequence[Survey]) -> float:
     """The dwell of all images so far."""
     return min(sum(block.dwell for blocks in survey.maps.stacks for block in blocks) for survey in surveys)
 
 
-def _image_dwells(now: Situation, surveys: Sequence) -> Floats:
+def _image_dwells(now: Situation, surveys: Sequence[Survey]) -> Floats:
     """From a small part of what the images have had so far, to the most that the limits allow."""
     if (allowed := now.settings.dwell) is None:
         return np.ones(1)
@@ -116,7 +99,7 @@ def _image_dwells(now: Situation, surveys: Sequence) -> Floats:
     return np.unique(allowed.allowed(np.geomspace(min(TUNING.least_image * had, most), most, _DWELLS)))
 
 
-def _imageable(surveys: Sequence) -> Bools:
+def _imageable(surveys: Sequence[Survey]) -> Bools:
     """A visited energy is known to be worth it. At a fixed dwell, none is imaged twice."""
     free = np.ones(surveys[0].settings.energies.size, bool)
     if surveys[0].settings.dwell is None:
@@ -126,7 +109,7 @@ def _imageable(surveys: Sequence) -> Bools:
 
 
 def _prices(
-    now: Situation, surveys: Sequence, sweeps: Sequence[Design | None], dwells: Floats, length: int
+    now: Situation, surveys: Sequence[Survey], sweeps: Sequence[Design | None], dwells: Floats, length: int
 ) -> tuple[Floats, Floats, Bools]:
     """Each route's dose and time, and whether it is within the limits."""
     settings, counts = now.settings, np.arange(length)
@@ -140,14 +123,7 @@ def _prices(
     swept = np.transpose([each.price() if each else (0.0, 0.0) for each in sweeps])
     dose, time = swept[:, :, None, None] + images[:, None, :, None] * counts
     # A sweep's whole spectra go to fresh pixels, and images to all.
-    spectra = np.array(
-        [
-            each.passes * each.chances @ each.dwells
-            if each and (each.whole.any() or each.picked.size)
-            else 0.0
-            for each in sweeps
-        ]
-    )
+    spectra = [each.passes * each.has_spectra * each.chances @ each.dwells if each else 0 for each in sweeps]
     free = now.headroom[settings.pixels if settings.max_dose else [0]]
-    headroom = np.minimum(free.min(), np.median(free) - spectra)[:, None, None]
+    headroom = np.minimum(free.min(), np.median(free) - np.array(spectra))[:, None, None]
     return dose, time, (dose <= now.room) & (time <= now.time_left) & (dwells[:, None] * counts <= headroom)

@@ -13,7 +13,7 @@ from .._tuning import TUNING
 from ..measurements import GOLDEN, Request, draw, inclusion_probabilities
 from ..model import Survey
 
-_FEWEST_PIXELS, _MOST_LINES = 26, 5
+_MOST_LINES = 5
 #: The share of a draw that ignores the user's weights: a pixel that cannot be drawn biases the estimate.
 _UNWEIGHTED = 0.1
 NONE = np.empty(0, np.intp)
@@ -43,6 +43,10 @@ class Design:
     @property
     def passes(self) -> int:
         return 2 if self.settings.dwell else 1
+
+    @property
+    def has_spectra(self) -> bool:
+        return bool(self.whole.any() or self.picked.size)
 
     def price(self) -> tuple[float, float]:
         """The dose and the time that it is expected to take."""
@@ -74,6 +78,7 @@ class Design:
         skeleton, probes = self.picked, _spread(probabilities, rng)
         spread = _chances([each[1] for each in sizes], self.scattered, np.concatenate([skeleton, probes]))
         visits = np.argsort(np.argsort(settings.energies[energies]))
+        more.setdefault("again", float(self.passes - 1))
         return Request(
             "sweep",
             energies,
@@ -84,7 +89,7 @@ class Design:
             energy_probabilities=self.chances[energies if (self.chances % 1).any() else NONE],
             dwells=self.dwells[energies if settings.dwell else NONE],
             **_scattered(spread, visits, settings.shape[1] // settings.unit_width, rng),
-            **{"again": float(self.passes - 1)} | more,
+            **more,
         )
 
 
@@ -95,12 +100,14 @@ def usual_units(survey: Survey) -> float:
     their number. The balance grows as the root of the number of units.
     """
     if survey.settings.unit == "line":
-        return max(min(TUNING.lines * sqrt(survey.units), _MOST_LINES), _FEWEST_PIXELS / survey.width, 2)
+        return max(
+            min(TUNING.lines * sqrt(survey.units), _MOST_LINES), TUNING.fewest_pixels / survey.width, 2
+        )
     return usual_pixels(survey)
 
 
 def usual_pixels(survey: Survey) -> float:
-    return max(TUNING.pixels * sqrt(survey.maps.valid.sum()), _FEWEST_PIXELS)
+    return max(TUNING.pixels * sqrt(survey.maps.valid.sum()), TUNING.fewest_pixels)
 
 
 def labels_of(surveys: Sequence[Survey]) -> Ints:

@@ -96,7 +96,7 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
                 f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam "
                 f"and the shutter."
             )
-        elif part.cube and (count := np.sum(excess(part.cube.fit) > TUNING.strange)):
+        elif part.cube and (count := np.count_nonzero(excess(part.cube.fit) > TUNING.strange)):
             yield (
                 f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty "
                 f"map."
