@@ -66,6 +66,8 @@ class Tuning:
     check_pixels: int = 20
     short_check: int = 3
     long_check: int = 20
+    #: After a break, a check reads this many times as many places again, all over the field.
+    across: int = 3
     #: A suspect beam is looked into if it makes this share of a bound.
     beam_share: float = 0.05
     #: A moving sample is given up if doubling the cost would cover less than this share of the way.

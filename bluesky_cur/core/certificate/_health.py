@@ -38,7 +38,7 @@ class Health:
         since = max(ledger.breaks, default=0)
         for step in sorted({block.step for block in fit.survey.readings.blocks}):
             if ledger.steps[step].request.kind == "repeat":
-                fault, visits = self._check(step)
+                fault, visits = self._check(step, wide=step in ledger.breaks)
                 self.rejected += [step] * bool(fault)
                 if step >= since:
                     self.fault = fault or self.fault
@@ -59,11 +59,11 @@ class Health:
         products = dwells * apart * (apart - fit.unseen[use])
         return bool(products.sum() > -ndtri(TUNING.false_alarm / 10) * np.linalg.norm(products))
 
-    def _check(self, step: int) -> tuple[str | None, list[Comparison]]:
+    def _check(self, step: int, *, wide: bool) -> tuple[str | None, list[Comparison]]:
         fit, survey, readings = self._fit, self._fit.survey, self._fit.survey.readings
         typical = fit.norms["total"] / survey.maps.valid.sum() / fit.levels.size
         noise = fit.visit_noise(fit.mean_noise)
-        visits, gains, limits, total = [], [], [], np.zeros(3)
+        visits, gains, limits, contrasts, total = [], [], [], [], np.zeros(3)
         for index in (index for index, block in enumerate(readings.blocks) if block.step == step):
             use = (readings.visit == index) & readings.good[fit.signal] & (readings.role == Role.REPEAT)
             if np.count_nonzero(use) >= 2:
@@ -75,9 +75,9 @@ class Health:
                     Comparison.of(values, predicted, survey.registered / 4, noise[index] * roots.size)
                 )
                 gains.append(self._against_earlier(use, noise))
-                limits.append(
-                    TUNING.disagrees * (fit.levels[energy] + noise[index] + self._slack(energy, use))
-                )
+                slack = self._slack(energy, use) / (1 + TUNING.across * wide)
+                limits.append(TUNING.disagrees * (fit.levels[energy] + noise[index] + slack))
+                contrasts.append(np.var(predicted * roots) / np.mean(roots**2))
                 if energy == survey.maps.energies[0]:
                     limit = max(limits[-1], TUNING.matters**2 * visits[-1].level)
                     self.same_sample = visits[-1].difference <= limit
@@ -94,9 +94,9 @@ class Health:
             and not total[2] / 2 <= total[1] <= 2 * total[2]
         )
         # One visit can fall on a place that the model fits badly. A changed sample shows in most.
-        shown = list(zip(visits, np.maximum(limits, TUNING.matters**2 * typical), strict=True))
-        telling = sum(each.level > 4 * limit for each, limit in shown)
-        changed = sum(each.misfit > limit for each, limit in shown) > max(telling, 1) / 2
+        allowed = np.maximum(limits, TUNING.matters**2 * typical)
+        telling = np.sum(contrasts > allowed)
+        changed = np.sum([each.misfit for each in visits] > allowed) > max(telling, 1) / 2
         return "changed" if changed or lost else None, gains
 
     def _against_earlier(self, use: Bools, noise: Floats) -> Comparison:

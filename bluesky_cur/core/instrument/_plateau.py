@@ -17,7 +17,7 @@ def plateau(spectra: Floats) -> tuple[Floats, Floats, bool]:
         return spectra[:, :0], spectra[:, :0], False
     short, long = sorted(spectra.shape)
     bends = np.diff(spectra, 2, axis=0) ** 2
-    columns = np.sqrt(bends.mean(axis=0) + (0.3 * bends.mean() or 1.0))
+    columns = first = np.sqrt(bends.mean(axis=0) + (0.001 * bends.mean() or 1.0))
     rough = np.pad(np.mean(bends / columns**2, axis=1), 1, mode="edge")
     rows = np.sqrt(uniform_filter1d(rough, 5, mode="reflect").clip(0) + (0.01 * rough.mean() or 1.0))[:, None]
     for _ in range(3):  # Level the noise over rows and columns, so that its singular values form one bulk.
@@ -32,7 +32,7 @@ def plateau(spectra: Floats) -> tuple[Floats, Floats, bool]:
         by_row = uniform_filter1d(squares.mean(axis=1), 5, mode="reflect").clip(0) + 0.01 * squares.mean()
         rows = np.sqrt(by_row)[:, None]
         by_column = np.mean(squares / rows**2, axis=0)
-        columns = np.sqrt(by_column + 0.3 * by_column.mean())
+        columns = np.sqrt(by_column + 0.3 * by_column.mean() * first**2 / np.mean(first**2))
     bulk, edge = values[rank:], np.sqrt((short - rank) / (long - rank))
     # Between its quartiles the bulk of noise spans this ratio.
     level = np.quantile(bulk, 0.75) <= 1.25 * (1 + 0.4 * edge) / (1 - 0.45 * edge) * np.quantile(bulk, 0.25)

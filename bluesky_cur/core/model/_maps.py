@@ -38,6 +38,8 @@ class Maps:
         images = self.values[: self.n_images]
         #: Those of them that saturated, or were outsize, in some image. The other images fill that in.
         self.patched: Bools = self.valid & np.isinf(images).any(axis=0)
+        #: Whether some did so in every image, and have no value.
+        self.blinded = bool(self.patched.any() and np.isinf(images[:, self.patched]).all(axis=0).any())
         if self.patched.any():
             self.valid &= ~np.isinf(images).all(axis=0)
             self.patched &= self.valid

@@ -38,6 +38,8 @@ def choose(now: Situation) -> Choice:
         lacking = [survey for survey in surveys if energy not in survey.maps.energies]
         if lacking and now.affords(request := image_of(now, lacking, energy)):
             return _guessed(now, request)
+    if (request := _unsaturated(now, surveys)) and now.affords(request):
+        return _guessed(now, request)
     found = goals(analysis)
     if not found:
         return Choice(reason=Reason.NO_SIGNAL)
@@ -98,6 +100,18 @@ def _reason(now: Situation, found: list[Goal]) -> Reason:
     if any(goal.hopeless for goal in found):
         return Reason.NOISE_FLOOR
     return Reason.THRESHOLD if asked else Reason.CONVERGED
+
+
+def _unsaturated(now: Situation, surveys: list[Survey]) -> Request | None:
+    """A pixel that saturated in every image has no spectrum. It may be readable halfway down to the least."""
+    for part in now.analysis.parts:
+        maps = part.survey.maps
+        if part.fit and maps.blinded and 1 < maps.energies.size <= TUNING.fewest_images:
+            spectrum = part.fit.mean_spectrum
+            energy = int(np.abs(spectrum - (spectrum.min() + spectrum[maps.energies].min()) / 2).argmin())
+            if energy not in maps.energies:
+                return image_of(now, surveys, energy)
+    return None
 
 
 def _picked(now: Situation, found: list[Goal], units: Ints) -> Request:

@@ -42,10 +42,12 @@ class Belief:
     def total(self) -> Floats:
         return np.sum(self._seen() ** 2, axis=(1, 2)) + self.white @ self._by_energy()
 
-    def gains(self) -> Floats:
-        """What an image at each energy would take off the total."""
+    def gains(self, *, white: bool) -> Floats:
+        """What an image at each energy would take off the total, with or without its white part."""
         seen, shared = self._seen(), np.sum(self.factors**2, axis=2)
         squares = np.sum((self.factors @ (seen.transpose(0, 2, 1) @ seen)) * self.factors, axis=2)
+        if not white:
+            return squares / (shared + self.noise)
         # An image also stands for its own white part, and for how that adds to the rest.
         both = shared if self.slopes is None else np.sum((self.slopes.T @ seen) * self.factors, axis=2)
         return (squares + 2 * self.white * both + self.white**2 * self._by_energy()) / (shared + self.noise)
@@ -76,15 +78,15 @@ def belief(loss: Loss, error: float, dwells: Floats, prior: Prior | None) -> Bel
     seen = np.hstack([shown, _lacking(fit, np.sum(shown**2, axis=1) + white)])
     rate, white_part = error / loss.size, float(loss.by_energy @ white)
     shared = max(rate - white_part, rate / 10)
-    # What the spectra do not account for is put down to the images' noise, and then to unseen species.
-    parts, rest = [seen], max(shared - loss.of(seen).sum(), TUNING.doubt * shared)
-    for guess, most in (fit.left_in_images, 1.0), (_unseen(loss, prior), np.inf):
-        guess = guess * survey.inferred[:, None]
-        share = min(rest / (loss.of(guess).sum() or np.inf), most)
-        parts.append(guess * np.sqrt(share))
-        rest = max(rest - share * loss.of(guess).sum(), TUNING.doubt * shared)
-    factors = np.hstack(parts) * survey.inferred[:, None]
-    factors *= np.sqrt(shared / (loss.of(factors).sum() or 1.0))
+    # At an imaged energy, the only error is that image's noise, and what it does to the rest is known.
+    left, others = fit.left_in_images, np.ones((white.size, 1))
+    others[survey.maps.energies] = 0
+    left = left * np.sqrt(min((1 - TUNING.doubt) * shared / (loss.of(left).sum() or 1.0), 1))
+    rest, seen, unseen = shared - loss.of(left).sum(), seen * others, _unseen(loss, prior) * others
+    # What the spectra do not account for is put down to unseen species.
+    missing = max(rest - loss.of(seen).sum(), TUNING.doubt * rest)
+    factors = np.hstack([seen, unseen * np.sqrt(missing / (loss.of(unseen).sum() or 1.0))])
+    factors = np.hstack([left, factors * np.sqrt(rest / (loss.of(factors).sum() or 1.0))])
     factors = factors @ np.linalg.eigh(factors.T @ factors)[1][:, -_MOST_FACTORS:]
     noise = np.maximum(
         at_dwell(loss.noise[:, None], dwells[:, None]) * (TUNING.smooth if survey.settings.dwell else 1),
@@ -102,17 +104,18 @@ def belief(loss: Loss, error: float, dwells: Floats, prior: Prior | None) -> Bel
 
 
 def best_images(
-    beliefs: Sequence[Belief], weights: Floats, free: Bools, count: int, *, again: bool
+    beliefs: Sequence[Belief], weights: Floats, free: Bools, count: int, species: int, *, again: bool
 ) -> tuple[Ints, Floats]:
     """Choose images greedily. With `again`, an energy may be chosen twice.
 
+    The first `species` of them are chosen to tell species apart, and not to reproduce a full scan's noise.
     Return their energies, (alternative, image), and each belief's total after none, one, two... of them,
     (alternative, images, belief).
     """
     allowed = np.tile(free, (len(beliefs[0].white), 1))
     chosen, totals = [], [[each.total for each in beliefs]]
-    for _ in range(count if again else min(count, int(free.sum()))):
-        gains = np.tensordot(weights, [each.gains() for each in beliefs], 1)
+    for taken in range(count if again else min(count, int(free.sum()))):
+        gains = np.tensordot(weights, [each.gains(white=taken >= species) for each in beliefs], 1)
         chosen.append(np.where(allowed, gains, -np.inf).argmax(axis=1))
         allowed[np.arange(len(allowed)), chosen[-1]] = again
         for each in beliefs:
@@ -144,10 +147,10 @@ def _shown(loss: Loss) -> Floats:
         white = np.nan_to_num(residuals[np.ix_(rows, columns)]) / roots[:, None] / np.sqrt(columns.size)
         vectors, values, _ = np.linalg.svd(white, full_matrices=False)
         factors = vectors * _shrunk(values**2, rows.size / columns.size) ** 0.5
-        spread = np.array(
-            [np.interp(np.arange(order.size), rows, each) for each in np.vstack([roots, factors.T])]
-        )
-        found.append((spread[1:] * spread[0]).T[:, factors.any(axis=0)])
+        # Between the energies that were read, a residual is as large as the error there allows.
+        factors = (factors * (roots / np.sqrt(levels))[:, None])[:, factors.any(axis=0)]
+        spread = [np.interp(np.arange(order.size), rows, each, left=0, right=0) for each in factors.T]
+        found.append(np.reshape(spread, (-1, order.size)).T * np.sqrt(fit.levels[order])[:, None])
         weights.append(columns.size * (levels.sum() / (levels.sum() + roots @ roots)) ** 2)
     shares = np.sqrt(np.array(weights) / (sum(weights) or 1.0))
     return np.hstack([each * share for each, share in zip(found, shares, strict=True)])[np.argsort(order)]
@@ -220,7 +223,7 @@ def scouts(settings: Settings, prior: Prior | None) -> list[int]:
         return list(dict.fromkeys(int(np.abs(settings.energies - wish).argmin()) for wish in wishes))
     flat = np.zeros((1, len(spectra)))
     known = Belief(spectra[None], flat, flat + 1e-12)
-    chosen, totals = best_images([known], np.ones(1), flat[0] == 0, _MOST_SCOUTS, again=False)
+    chosen, totals = best_images([known], np.ones(1), flat[0] == 0, _MOST_SCOUTS, 0, again=False)
     needed = totals[0, :-1, 0] > (settings.threshold_of(0) or TUNING.nominal) ** 2
     return list(chosen[0, needed].tolist())
 

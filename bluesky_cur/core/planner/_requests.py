@@ -47,6 +47,11 @@ def check(now: Situation, surveys: Sequence[Survey], energies: Ints) -> Request:
         count = ceil(min(TUNING.check_pixels, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
         sizes = np.bincount(unit, survey.sizes[:, places].mean(axis=0))
         repeats.append(units[np.argsort(-sizes, kind="stable")[:count]])
+        if now.just_carried_on:
+            # A few places of another sample can match at some shift. Places all over the field cannot.
+            ends, count = np.cumsum(survey.sizes.mean(axis=0) * survey.maps.valid), TUNING.across * count
+            places = np.searchsorted(ends, ends[-1] * (np.arange(count) + 0.5) / count)
+            repeats.append(survey.maps.pixels[places] // settings.unit_width)
     dwells: Floats = np.empty(0)
     if settings.dwell:
         dwell = min(now.image_dwell, TUNING.opening * settings.pixel_budget / energies.size)

@@ -41,9 +41,9 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     aims = np.array([goal.aim or 0.0 for goal in unmet])
     dwells = _image_dwells(now, surveys)
     beliefs = [belief(each.loss, each.from_images, dwells, now.ledger.prior) for each in forecasts]
-    energies, left = best_images(
-        beliefs, 1 / scales, _imageable(surveys), _AHEAD, again=bool(now.settings.dwell)
-    )
+    species = _AHEAD if any(goal.hopeless for goal in unmet) else lacking
+    free, again = _imageable(surveys), bool(now.settings.dwell)
+    energies, left = best_images(beliefs, 1 / scales, free, _AHEAD, species, again=again)
     sweeps: list[Design | None] = [None]
     if not all(goal.hopeless for goal in unmet):
         sweeps += designs(now, unmet)
@@ -76,6 +76,9 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     # Whole spectra say which energies to image, so a second sweep of them is best taken early.
     teaches = design and design.has_spectra and now.ledger.sweeps == 1 and lacking <= TUNING.teach
     faster = not lacking and count and rates[sweep, dwell, 0] * TUNING.sweep_first >= rates[0, dwell, 1]
+    # What unlike pixels hold cannot be forecast, so they are read first if that is cheap beside the route.
+    if design and design.picked.size and sweeps[1] and 2 * time[1, 0, 0] < time[sweep, 0, 0]:
+        design, teaches = sweeps[1], True
     if design and (not count or teaches or faster):
         first = now.fitted(design.request(lambda survey: sizes(unmet, survey), now.rng()))
     else:
@@ -104,6 +107,9 @@ def _imageable(surveys: Sequence[Survey]) -> Bools:
     free = np.ones(surveys[0].settings.energies.size, bool)
     if surveys[0].settings.dwell is None:
         free = np.any([~np.isin(np.arange(free.size), survey.maps.energies) for survey in surveys], axis=0)
+        for survey in surveys:  # The skipped energies need some that were drawn by chance, and not imaged.
+            drawn = (survey.readings.energy_probabilities < 1) & survey.inferred
+            free &= ~drawn | (drawn.sum() > TUNING.fewest_probes)
     visited = free & np.all([survey.readings.swept for survey in surveys], axis=0)
     return visited if visited.any() else free
 

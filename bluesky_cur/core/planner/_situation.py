@@ -116,6 +116,10 @@ class Situation:
             doses[twice] += dwell
         return doses
 
+    @property
+    def just_carried_on(self) -> bool:
+        return bool(self.since) and not self.steps_since_break
+
     @cached_property
     def steps_since_break(self) -> list[Request]:
         return [step.request for step in self.ledger.steps[self.since :]]

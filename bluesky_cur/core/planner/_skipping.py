@@ -38,7 +38,9 @@ def landmarks(settings: Settings, imaged: Ints) -> Bools:
 def chances(sizes: Floats, certain: Bools, count: int) -> Floats:
     """Each energy's probability of being visited: `count` are drawn by their sizes, beside those certain."""
     rest = sizes * ~certain
-    return certain + (inclusion_probabilities(rest, count) if rest.any() else rest)
+    found = certain + (inclusion_probabilities(rest, count) if rest.any() else rest)
+    # Too few drawn by chance could not stand for those left out.
+    return found if found[found < 1].sum() > TUNING.fewest_probes - 1.5 else np.ones(found.size)
 
 
 class Gaps:
