@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._lazy_cube import Floats
+from ._lazy_cube import Floats, LazyCube
 from ._noiseless import leading_components, photons_of
 from ._phantom import Sample
 from ._source import SimSource
@@ -63,10 +63,11 @@ class PhotonSource(SimSource):
         elif energies is None:
             raise ValueError("a cube needs its energies")
         else:
-            self.transmission, noisy, kept = bool(transmission), np.asarray(sample, float), components or 0
-            clean = noisy if components is None else leading_components(noisy, components)
-            self.clean = clean if self.transmission else np.maximum(clean, 0)
-            noisy = self.clean if components is None else noisy
+            self.transmission, kept = bool(transmission), components or 0
+            noisy = self.clean = sample if isinstance(sample, LazyCube) else np.asarray(sample, float)
+            if components is not None:
+                self.clean = leading_components(np.asarray(noisy), components)
+                self.clean = self.clean if self.transmission else np.maximum(self.clean, 0)
         self.energies = np.array(energies, float)
         self.photons = photons or photons_of(noisy, self.clean, self.transmission, kept)
         i0 = np.ones(self.clean.shape[:1]) if self.transmission else None

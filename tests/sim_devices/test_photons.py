@@ -60,6 +60,7 @@ def test_a_lazy_phantom_stays_lazy():
     dense, lazy = (PhotonSource(phantom((40, 20, 20), lazy=lazy)) for lazy in (False, True))
     assert lazy.photons == pytest.approx(dense.photons, rel=0.1)
     assert not isinstance(lazy.clean, np.ndarray)
+    assert PhotonSource(lazy.clean, lazy.energies, components=None, photons=5).clean is lazy.clean
 
 
 def test_gaps_are_filled_and_a_dead_pixel_stays_dead():
