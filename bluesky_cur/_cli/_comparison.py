@@ -21,7 +21,7 @@ def time_range(seconds: Floats) -> str:
 
 def say_comparison(trial: Trial, goal: Goal, same_dose: Sequence[Rival], same_error: Sequence[Rival]) -> None:
     ours = _as_rival(trial, goal)
-    rows = [("method", "", "dose", "beam time", "true error", "")]
+    rows = [("method", "", "dose", "beam time", "true error", "peak dose", "")]
     for rivals, why in (
         ([ours], ""),
         (same_dose, "at the same dose"),
@@ -34,11 +34,12 @@ def say_comparison(trial: Trial, goal: Goal, same_dose: Sequence[Rival], same_er
                 percent(each.dose),
                 duration(each.seconds),
                 goal.error(each.error),
+                percent(typical(trial.peak) if each is ours else each.dose),
                 why,
             )
             for each in rivals
         ]
-    say_table(rows, "<<>>><")
+    say_table(rows, "<<>>>><")
     say()
     for line in verdict(trial, same_error):
         say(line)
@@ -65,7 +66,7 @@ def verdict(trial: Trial, same_error: Sequence[Rival]) -> list[str]:
             f"The {rival.method} is {how} for {listed(whats)}." for how, whats in found.items() if whats
         ]
     lines = lines or ["This plan is the better choice for both dose and time."]
-    return [*lines, "The other two were tuned with hindsight here, and neither tells you its error."]
+    return [*lines, "The others were tuned with hindsight here, and none tells you its error."]
 
 
 def _as_rival(trial: Trial, goal: Goal) -> Rival:

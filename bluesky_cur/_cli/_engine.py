@@ -4,10 +4,11 @@ import shlex
 import signal
 import threading
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
 from bluesky import RunEngine
 from bluesky.run_engine import TransitionError
 from bluesky.utils import DuringTask, MsgGenerator, RunEngineInterrupted
@@ -17,13 +18,23 @@ import sim_devices
 from .._catalog import CatalogWriter, open_catalog
 from .._files import Cube
 from .._result import CURResult
+from ..core._arrays import Floats
+from ._noiseless import Noiseless
 from ._options import conditions, describe_conditions, scan_options
 from ._parser import DEFAULT_CATALOG
 from ._terminal import INTERRUPTED, say, say_table
 
+#: What the darkest entry of a transmission stack counts in the shortest dwell. None would read as opaque.
+_FEWEST_PHOTONS = 5
 
-def simulated_beamline(args: Namespace, cube: Cube) -> tuple[Any, dict[str, Any]]:
-    """Return devices that replay the cube, and the plan's keywords."""
+
+def simulated_beamline(
+    args: Namespace, cube: Cube, noiseless: Callable[[], Noiseless]
+) -> tuple[Any, dict[str, Any], Floats]:
+    """Return the devices, the plan's keywords and what the devices see.
+
+    That is the cube, or with a free dwell the sample behind it, from which they count photons.
+    """
     options, settings = scan_options(
         args, cube.energies, cube.values.shape[1:], cube, threshold=args.threshold, seed=args.seed
     )
@@ -31,22 +42,35 @@ def simulated_beamline(args: Namespace, cube: Cube) -> tuple[Any, dict[str, Any]
     microscope = conditions(args)
     if settings.max_time and settings.costs:
         say("Note: --max-time goes by the wall clock, so the devices take as long as the costs say.")
-        costs = settings.costs
+        costs = settings.prices
         microscope |= {
             "dwell": costs.dwell,
             "move_time": costs.point_move,
             "energy_move_time": costs.energy_move,
         }
+    values, i0 = cube.values, cube.i0
+    if dwell := settings.dwell:
+        sample = noiseless()
+        say(f"Note: {sample.note}")
+        say("Note: A free dwell steps every exposure, which can take minutes. 'preview' is quicker.")
+        values, i0 = sample.cube, np.full(len(values), sample.photons) if sample.transmission else None
+        microscope |= {"counts": 1 if sample.transmission else sample.photons, "full_dwell": dwell.full}
+        if sample.transmission and not args.min_dwell:
+            enough = dwell.seconds(_FEWEST_PHOTONS * float(np.nanmax(sample.variance(values))))
+            options["dwell"] |= {"min": enough}
+            say(f"Note: The shortest dwell is {enough:.2g} s, so that the darkest entry counts some photons.")
     beamline = sim_devices.SimBeamline(
-        cube.values, cube.energies, y=cube.y, x=cube.x, i0=cube.i0, seed=args.seed, **microscope
+        values, cube.energies, y=cube.y, x=cube.x, i0=i0, seed=args.seed, **microscope
     )
     for motor in beamline.stage.y, beamline.stage.x:
         motor._egu = cube.position_unit  # ophyd has no setter for a soft positioner's unit.
-    if cube.i0 is not None:
-        options["signal"] = {"i0": cube.i0, "optical_density": True}
-    if args.fly:
+    if i0 is not None:
+        options["signal"] = {"i0": i0, "optical_density": True}
+    if settings.dwell:
+        options["count_time"] = beamline.count_time
+    elif args.flies_by_default if args.fly is None else args.fly:
         options["fly"] = beamline.flyer("array", fields=["det"])
-    return beamline, options
+    return beamline, options, values
 
 
 def storing_engine(asked: str | None) -> tuple[RunEngine, str | None]:

@@ -7,9 +7,7 @@ from typing import Any
 from .._result import CURResult
 from .._view._wording import amount, map_unit, percent, round_percent
 from ..core._arrays import Floats
-from ..core._costs import Costs
 from ..core.targets import Spec
-from ._rivals import Rivals
 from ._truth import TrueMap, Truth
 
 
@@ -31,9 +29,9 @@ class Threshold:
         """The true error, the bound and the noise floor."""
         return truth.error, result.upper, result.noise_floor
 
-    def rivals(self, cube: Floats, energies: Floats, costs: Costs) -> Rivals:
-        """The other methods, scored by this error."""
-        return Rivals(cube, energies, costs, self._metric)
+    def scoring(self, cube: Floats, energies: Floats) -> dict[str, Any]:
+        """The keywords that have the other methods scored by this error."""
+        return {"metric": self._metric}
 
     def error(self, value: float) -> str:
         return percent(value)
@@ -65,9 +63,9 @@ class Tolerance:
         found = result.map(self._target["name"])
         return truth.map_error(self._target["name"]), found.bound, found.noise_floor
 
-    def rivals(self, cube: Floats, energies: Floats, costs: Costs) -> Rivals:
+    def scoring(self, cube: Floats, energies: Floats) -> dict[str, Any]:
         truth = TrueMap(cube, energies, self._target)
-        return Rivals(cube, energies, costs, score=truth.error_of_cube, emphasis=truth.emphasis)
+        return {"score": truth.error_of_cube, "emphasis": truth.emphasis}
 
     def error(self, value: float) -> str:
         return amount(value, self.unit) if isfinite(value) else "-"

@@ -10,10 +10,11 @@ from .._files import Cube, read_references
 from .._view._wording import listed, round_percent
 from ..core._arrays import Floats
 from ..core._settings import Settings
-from ._parser import COSTS, FAULTS
+from ._parser import COSTS, FAULTS, FULL_DWELL, LONGEST, SHORTEST
 from ._terminal import say, say_notes
 
 _AS_GIVEN = ("unit", "metric", "confidence", "max_fraction", "strategy", "drift", "include", "max_time")
+_NEED_A_FREE_DWELL = ("min_dwell", "max_dwell", "max_dose", "photons")
 
 
 def scan_options(
@@ -24,6 +25,7 @@ def scan_options(
     if args.max_time and not costs:
         raise ValueError("--max-time needs the costs to plan with. Give at least --dwell and --energy-move.")
     options = {
+        **dwell_options(args),
         **{name: getattr(args, name) for name in (*_AS_GIVEN, "test_images")},
         "references": _references(args, energies, cube),
         "targets": with_references(args.targets or None, energies),
@@ -31,6 +33,26 @@ def scan_options(
         **more,
     }
     return options, Settings.checked(energies, grid, **options)
+
+
+def dwell_options(args: Namespace) -> dict[str, Any]:
+    """The keywords of a free dwell. There are none for a fixed one."""
+    if not args.free_dwell:
+        for name in _NEED_A_FREE_DWELL:
+            if getattr(args, name):
+                raise ValueError(f"--{name.replace('_', '-')} needs --free-dwell.")
+        if args.max_fraction > 1:
+            raise ValueError("a --max-fraction above 100% needs --free-dwell.")
+        return {}
+    if getattr(args, "fly", None):
+        raise ValueError("flown lines cannot choose their dwell. Leave out --fly or --free-dwell.")
+    if args.strategy == "curiss":
+        raise ValueError("CURISS cannot choose its dwell. Leave out --strategy curiss or --free-dwell.")
+    full = args.dwell or FULL_DWELL
+    shortest, longest = args.min_dwell or SHORTEST * full, args.max_dwell or LONGEST * full
+    if shortest > longest:
+        raise ValueError(f"--min-dwell is {shortest:g} s, more than --max-dwell, {longest:g} s.")
+    return {"dwell": {"full": full, "min": shortest, "max": longest}, "max_dose": args.max_dose}
 
 
 def _references(args: Namespace, energies: Floats, cube: Cube | None) -> Any:
@@ -49,7 +71,7 @@ def conditions(args: Namespace) -> dict[str, Any]:
     """The keywords for a simulator. There are none for a microscope with no fault."""
     faults = {name: getattr(args, name) for name in FAULTS if getattr(args, name)}
     if faults and (args.dwell or args.energy_move):
-        faults["clock"] = (args.dwell or 0.0, args.energy_move or 0.0)
+        faults["clock"] = (args.dwell or FULL_DWELL * args.free_dwell, args.energy_move or 0.0)
     return faults
 
 

@@ -14,6 +14,8 @@ from ._terminal import visible
 
 DEFAULT_CATALOG = "runs"
 DEMO_THRESHOLD = 0.03
+#: The full dwell without --dwell, in seconds, and the range of a free dwell as shares of it.
+FULL_DWELL, SHORTEST, LONGEST = 0.01, 0.01, 10
 COSTS = {
     "dwell": "one exposure",
     "point_move": "a move to a pixel",
@@ -72,6 +74,11 @@ def _share(text: str) -> float:
     return value
 
 
+def _dose(text: str) -> float:
+    """More than a full scan's dose must be a percentage, since 25 is more likely meant as 25%."""
+    return _number(text[:-1]) / 100 if text.endswith("%") and 100 < _number(text[:-1]) < inf else _share(text)
+
+
 def _shares(text: str) -> list[float]:
     return [_share(part.strip()) for part in text.split(",")]
 
@@ -87,6 +94,12 @@ def _duration(text: str) -> float:
     if not 0 < _number(number) < inf:
         raise argparse.ArgumentTypeError(f"'{text}' is not a time such as 900 (seconds), 15min or 2h")
     return float(number) * {"min": 60, "h": 3600}.get(unit, 1)
+
+
+def _positive(text: str) -> float:
+    if not 0 < _number(text) < inf:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number above zero")
+    return float(text)
 
 
 def _positives(text: str) -> list[float]:
@@ -232,9 +245,10 @@ def _scan(parser: argparse.ArgumentParser, *, threshold: str, fly: bool) -> None
     add(
         "--fly",
         action=argparse.BooleanOptionalAction,
-        default=fly,
-        help=f"fly whole lines, which is faster than stepping them (default: {'fly' if fly else 'step'})",
+        help="fly whole lines, which is faster than stepping them "
+        f"(default: {'fly, unless the dwell is free' if fly else 'step'})",
     )
+    parser.set_defaults(flies_by_default=fly)
     _policy(parser)
 
 
@@ -248,7 +262,7 @@ def _policy(parser: argparse.ArgumentParser) -> None:
         help="the error of the whole signal (default), or of the part that varies with energy",
     )
     add("--confidence", type=_share, default=0.95, metavar="C", help="of the bound (default: 0.95)")
-    add("--max-fraction", type=_share, default=0.5, metavar="F", help="the most to measure (default: 0.5)")
+    add("--max-fraction", type=_dose, default=0.5, metavar="F", help="the most to measure (default: 0.5)")
     add("--strategy", choices=["adaptive", "curiss"], default="adaptive", help="(default: adaptive)")
     add("--drift", choices=["register", "follow", "ignore"], default="register", help="(default: register)")
     _target(add, "a chemical map to work toward: edge, share or fractions, with a tolerance as in edge:0.2")
@@ -262,6 +276,7 @@ def _policy(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="images to take at random at the end, and score against their prediction",
     )
+    _free_dwell(parser)
     _references(parser)
     costs = parser.add_argument_group("beam time", "Give any of these to weigh time as well as dose.")
     for name, what in COSTS.items():
@@ -270,6 +285,25 @@ def _policy(parser: argparse.ArgumentParser) -> None:
         )
     costs.add_argument("--max-time", type=_duration, metavar="T", help="end within this: 900, 15min or 2h")
     _faults(parser)
+
+
+def _free_dwell(parser: argparse.ArgumentParser) -> None:
+    text = f"Doses are shares of a raster at the full dwell, which is --dwell, or else {FULL_DWELL} s."
+    add = parser.add_argument_group("a free dwell", text).add_argument
+    add(
+        "--free-dwell",
+        action="store_true",
+        help="count fresh photons, for as long as the scan chooses; errors are against the noiseless sample",
+    )
+    add("--min-dwell", type=_positive, metavar="S", help=f"(default: {SHORTEST} of the full dwell)")
+    add("--max-dwell", type=_positive, metavar="S", help=f"(default: {LONGEST} times the full dwell)")
+    add("--max-dose", type=_dose, metavar="D", help="the most that any pixel may get, such as 0.25 or 25%%")
+    add(
+        "--photons",
+        type=_positive,
+        metavar="N",
+        help="in the full dwell, per unit of signal or in the open beam (default: from the cube's noise)",
+    )
 
 
 def _target(add: Callable[..., Any], text: str) -> None:

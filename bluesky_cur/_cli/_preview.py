@@ -9,10 +9,13 @@ from tqdm import tqdm
 
 from .._view._wording import counted, duration, percent
 from ._comparison import matches, say_comparison, time_range
+from ._counting_rivals import CountingRivals
 from ._goals import Goal, Threshold, Tolerance
+from ._noiseless import Noiseless
 from ._options import conditions, describe_conditions, scan_options
 from ._pictures import plot_path, save
 from ._preview_plot import plot
+from ._rivals import Rivals
 from ._rough import beam_time, rough_preview
 from ._source import read_source
 from ._terminal import say, say_table
@@ -32,18 +35,23 @@ def preview(args: Namespace) -> None:
         return rough_preview(args)
     cube, name = read_source(args)
     options, settings = scan_options(args, cube.energies, cube.values.shape[1:], cube)
-    path, costs = plot_path(args.output, f"{name}-preview", args.overwrite), settings.costs or EXAMPLE_COSTS
+    path = plot_path(args.output, f"{name}-preview", args.overwrite)
+    costs = settings.prices if settings.costs else EXAMPLE_COSTS
     describe_conditions(args)
 
     goal: Goal = Threshold(args.metric)
     given = args.thresholds or args.tolerances
     if settings.targets and not args.thresholds:
         goal = Tolerance(settings.targets)
+    noiseless = Noiseless.of_scan(cube, args.photons) if settings.dwell else None
+    if noiseless:
+        say(f"Note: {noiseless.note}")
+    truth = noiseless.cube if noiseless else cube.values
     run = partial(
-        Rehearsal(cube.values, cube.energies, options, conditions(args)).trial, goal, seeds=args.seeds
+        Rehearsal(truth, cube.energies, options, conditions(args), noiseless).trial, goal, seeds=args.seeds
     )
     converged = run(None)
-    limits = set(given or choose_limits(goal, run(goal.highest), converged))
+    limits = set(given or choose_limits(goal, run(goal.highest), converged, args.free_dwell))
     if settings.targets and not given and (own := settings.targets[0].get("tolerance")):
         limits.add(own)
     progress = tqdm(
@@ -57,16 +65,22 @@ def preview(args: Namespace) -> None:
     _say_trials([*trials, converged], goal)
     say()
     suggested, noise_floor = suggest(trials), typical(converged.noise_floor)
-    rivals = goal.rivals(cube.values, cube.energies, costs)
+    scoring = goal.scoring(truth, cube.energies)
+    rivals = (
+        CountingRivals(noiseless, settings.dwell, costs, **scoring)
+        if noiseless and settings.dwell
+        else Rivals(truth, cube.energies, costs, **scoring)
+    )
     compared = suggested or converged
     others = matches(compared, rivals) if isfinite(typical(compared.error)) else None
+    noise = "Full scan's noise" if noiseless else "Noise floor"
     rows = [
-        ("Noise floor", goal.error(noise_floor) if isfinite(noise_floor) else "unknown"),
+        (noise, goal.error(noise_floor) if isfinite(noise_floor) else "unknown"),
         ("Suggested", _suggestion(suggested, goal)),
         *beam_time(cube.values.shape, costs),
     ]
     if path is not None:
-        save(plot(trials, goal, suggested, noise_floor, rivals, title), path, args.overwrite)
+        save(plot(trials, goal, suggested, (noise, noise_floor), rivals, title), path, args.overwrite)
         rows.append(("Plot", str(path)))
     say_table(rows, "<<")
     if others:
@@ -82,7 +96,8 @@ def preview(args: Namespace) -> None:
 
 
 def _say_trials(trials: Sequence[Trial], goal: Goal) -> None:
-    rows = [[goal.name, "dose", "highest", "beam time", "range", "true error", "highest", "stop reason"]]
+    columns = "dose", "highest", "beam time", "range", "true error", "highest", "peak dose", "stop reason"
+    rows = [[goal.name, *columns]]
     for trial in trials:
         rows.append(
             [
@@ -93,10 +108,11 @@ def _say_trials(trials: Sequence[Trial], goal: Goal) -> None:
                 time_range(trial.seconds),
                 goal.error(typical(trial.error)),
                 goal.error(trial.error.max()),
+                percent(typical(trial.peak)),
                 trial.outcome,
             ]
         )
-    say_table(rows, ">>>>>>><")
+    say_table(rows, ">>>>>>>><")
 
 
 def _suggestion(trial: Trial | None, goal: Goal) -> str:

@@ -8,6 +8,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator, make_interp_spline
@@ -59,18 +60,13 @@ class Rivals:
         self._energies = np.asarray(energies, float)[self._order]
         self._emphasis = None if emphasis is None else emphasis[self._order]
         self._spectra = _without_gaps(cube.reshape(len(cube), -1)[self._order], self._energies)
+        self._lists: dict[int, tuple[float, Ints, Any]] = {}
 
     def energy_list(self, images: int) -> Rival:
         """Image this many energies, placed where the mean spectrum bends, and interpolate between them."""
-        (n_energies, ny, nx), energies = self._shape, self._energies
-        images = min(max(images, 2), n_energies)
-        errors = [
-            self._scored(interpolant(energies[chosen], self._spectra[chosen])(energies))
-            for chosen in (self._closest_polygon(images), *(_spread(each, images) for each in self._shares))
-            for interpolant in (partial(make_interp_spline, k=1), PchipInterpolator)
-        ]
-        seconds = raster_time((images, ny, nx), self._costs)
-        return Rival("energy list", counted(images, "image"), images / n_energies, seconds, min(errors))
+        (n_energies, ny, nx), (error, chosen, _) = self._shape, self._best_list(images)
+        seconds = raster_time((chosen.size, ny, nx), self._costs)
+        return Rival("energy list", counted(chosen.size, "image"), chosen.size / n_energies, seconds, error)
 
     def short_dwell(self, dose: float, seed: int = 0) -> Rival:
         """Raster everything at this share of the dwell, and denoise it by PCA.
@@ -100,6 +96,18 @@ class Rivals:
 
         images = range(min(2, self._shape[0]), self._shape[0] + 1)
         return [cheapest(self.energy_list, images), cheapest(self.short_dwell, _DWELLS.tolist())]
+
+    def _best_list(self, images: int) -> tuple[float, Ints, Any]:
+        """The least error of a list of this length, with its energies and its interpolant."""
+        images, energies = min(max(images, 2), self._shape[0]), self._energies
+        if images in self._lists:
+            return self._lists[images]
+        lists = [
+            (self._scored(joined(energies[chosen], self._spectra[chosen])(energies)), chosen, joined)
+            for chosen in (self._closest_polygon(images), *(_spread(each, images) for each in self._shares))
+            for joined in (partial(make_interp_spline, k=1), PchipInterpolator)
+        ]
+        return self._lists.setdefault(images, min(lists, key=lambda each: each[0]))
 
     def _scored(self, spectra: Floats) -> float:
         return self._score(spectra[np.argsort(self._order)].reshape(self._shape))
@@ -164,7 +172,7 @@ def _spread(shares: Floats, count: int) -> Ints:
     return np.maximum.accumulate(np.rint(places).astype(int) - rank).clip(0, passed.size - count) + rank
 
 
-def _components(spectra: Floats) -> tuple[Floats, Floats]:
+def principal_components(spectra: Floats) -> tuple[Floats, Floats]:
     """The mean square along each principal direction, largest first, and those directions as columns."""
     powers, basis = np.linalg.eigh(spectra @ spectra.T / spectra.shape[1])
     return powers[::-1].clip(1e-300), basis[:, ::-1]
@@ -174,7 +182,7 @@ def _denoised(noisy: Floats, noise: Floats, truth: Floats) -> Floats:
     """PCA with the noise levelled over energy and each component shrunk, at the rank nearest the truth."""
     mean = noisy.mean(axis=1, keepdims=True)
     levelled = (noisy - mean) / noise[:, None]
-    powers, basis = (each[..., :_MOST_COMPONENTS] for each in _components(levelled))
+    powers, basis = (each[..., :_MOST_COMPONENTS] for each in principal_components(levelled))
     maps, spectra = basis.T @ levelled * (1 - 1 / powers.clip(1))[:, None], noise[:, None] * basis
     # The maps are orthogonal, so each component changes the squared error by an amount of its own.
     changes = np.sum(spectra**2, axis=0) * np.sum(maps**2, axis=1) - 2 * np.sum(

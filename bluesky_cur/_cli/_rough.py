@@ -16,6 +16,7 @@ from .._view._wording import counted, duration, percent, round_percent
 from ..core._arrays import Floats
 from ..core._costs import Costs
 from ._comparison import time_range
+from ._noiseless import Noiseless
 from ._options import conditions, describe_conditions, scan_options
 from ._parser import COSTS
 from ._rivals import raster_time
@@ -40,6 +41,7 @@ _NEED_A_CUBE = {
     "i0": "--i0",
     "axes": "--axes",
     "output": "-o",
+    "photons": "--photons",
 }
 
 
@@ -58,7 +60,8 @@ def rough_preview(args: Namespace) -> None:
     say(f"{extent(energies, settings.shape)}.")
     describe_conditions(args)
 
-    rows, doses, times = [["sample", "threshold", "dose", "beam time", "range", "stop reason"]], [], []
+    rows = [["sample", "threshold", "dose", "beam time", "range", "peak dose", "stop reason"]]
+    doses, times = [], []
     cases = list(product(sorted(set(args.thresholds or [_THRESHOLD]), reverse=True), _SAMPLES))
     for threshold, kind in tqdm(cases, "Simulating", unit=" samples", leave=False, disable=None):
         scans = []
@@ -67,17 +70,18 @@ def rough_preview(args: Namespace) -> None:
             cube = phantom(
                 shape, energies=np.sort(grid), seed=seed, counts=counts, lazy=True, **_SAMPLES[kind]
             )
-            rehearsal = Rehearsal(cube.cube, np.sort(grid), options, conditions(args))
+            noiseless = Noiseless.of_phantom(cube) if settings.dwell else None
+            rehearsal = Rehearsal(cube.cube, np.sort(grid), options, conditions(args), noiseless)
             result, seconds = rehearsal.scan(seed, threshold=threshold)
-            scans.append((result.fraction, seconds, str(result.stop_reason)))
-        dose, time, reasons = map(np.array, zip(*scans, strict=True))
-        figures = percent(typical(dose)), duration(typical(time)), time_range(time)
+            scans.append((result.fraction, seconds, np.nanmax(result.dose), str(result.stop_reason)))
+        dose, time, peak, reasons = map(np.array, zip(*scans, strict=True))
+        figures = percent(typical(dose)), duration(typical(time)), time_range(time), percent(typical(peak))
         rows.append([kind, round_percent(threshold), *figures, tally(reasons.tolist())])
         doses.append(typical(dose))
         times.append(time)
     say()
     say(f"Made-up samples, {args.unit} spectra, {counted(args.seeds, 'scan')} of each")
-    say_table(rows, "<>>>><")
+    say_table(rows, "<>>>>><")
     say()
     span = time_range(np.concatenate(times))
     say_table(
@@ -127,4 +131,4 @@ def _about_the_edge(energies: Floats) -> Floats:
     ascending = np.sort(energies)
     steps = np.diff(ascending)
     fine = ascending[:-1][steps <= 1.5 * np.quantile(steps, 0.2)]
-    return _EDGE + (energies - np.quantile(fine, 1 / 3)) * max(_SPAN / np.ptp(energies), 1.0)
+    return _EDGE + (energies - np.quantile(fine, 1 / 3)) * max(_SPAN / float(np.ptp(energies)), 1.0)

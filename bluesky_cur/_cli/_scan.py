@@ -1,6 +1,9 @@
 """demo and replay: the real plan on simulated devices."""
 
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import sim_devices
@@ -11,6 +14,7 @@ from .._plan import adaptive_cur_scan
 from .._result import CURResult
 from .._view import LiveProgress
 from ._engine import exit_status, run, say_next_steps, simulated_beamline, stored, storing_engine
+from ._noiseless import Noiseless
 from ._options import conditions
 from ._parser import DEMO_THRESHOLD
 from ._series import series
@@ -43,21 +47,24 @@ def demo(args: Namespace) -> int:
     has_tolerance = any(isinstance(each, dict) and each.get("tolerance") for each in args.targets or ())
     if args.threshold is None and not (has_tolerance or args.max_time):
         args.threshold = DEMO_THRESHOLD
+    noiseless = partial(Noiseless.of_phantom, sample, args.photons)
     if args.series:
-        return series(args, cube, lambda progress: _sample(progress).cube)
+        values = attrgetter("clean" if args.free_dwell else "cube")
+        return series(args, cube, noiseless, lambda progress: values(_sample(progress)))
     if args.output or args.overwrite:
         raise ValueError(
             "-o and --overwrite are for the plot of --series. 'bluesky-cur show' draws one scan."
         )
-    return _scan(args, cube, "phantom")
+    return _scan(args, cube, "phantom", noiseless)
 
 
 def replay(args: Namespace) -> int:
-    return _scan(args, *read_source(args))
+    cube, name = read_source(args)
+    return _scan(args, cube, name, partial(Noiseless.of_scan, cube, args.photons))
 
 
-def _scan(args: Namespace, cube: Cube, name: str) -> int:
-    beamline, options = simulated_beamline(args, cube)
+def _scan(args: Namespace, cube: Cube, name: str, noiseless: Callable[[], Noiseless]) -> int:
+    beamline, options, truth = simulated_beamline(args, cube, noiseless)
     engine, catalog = storing_engine(args.catalog)
     engine.subscribe(LiveProgress())
     callback = CURCallback()
@@ -66,7 +73,7 @@ def _scan(args: Namespace, cube: Cube, name: str) -> int:
     run(engine, plan)
     if (result := callback.result) is None:
         raise KeyboardInterrupt
-    _report(result, Truth(result, FullScan(cube.values), steady=not conditions(args)), catalog)
+    _report(result, Truth(result, FullScan(truth), steady=not conditions(args)), catalog)
     return exit_status(result)
 
 

@@ -14,8 +14,10 @@ from .._view._style import new_figure
 from .._view._wording import percent
 from ..core._arrays import Floats
 from ._engine import run, say_next_steps, simulated_beamline, stored, storing_engine
+from ._noiseless import Noiseless
 from ._options import conditions
 from ._pictures import plot_path, save
+from ._summary import peak_dose
 from ._terminal import say, say_table
 from ._truth import FullScan, Truth
 
@@ -24,16 +26,18 @@ _POTENTIALS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
 _TARGET = {"kind": "edge", "tolerance": 0.5}
 
 
-def series(args: Namespace, cube: Cube, state: Callable[[float], Floats]) -> int:
+def series(
+    args: Namespace, cube: Cube, noiseless: Callable[[], Noiseless], state: Callable[[float], Floats]
+) -> int:
     """`state` gives the sample at a potential, which takes the place of the values of `cube`."""
     if args.runout or args.creep or args.jitter:
         raise ValueError("the sample of --series cannot move. Leave out --runout, --creep and --jitter.")
     args.targets = args.targets or [_TARGET]
     say("Note: As the potential rises one species turns into another, and a new one appears from 0.5 V on.")
-    beamline, options = simulated_beamline(args, cube)
+    beamline, options, values = simulated_beamline(args, cube, noiseless)
     path = plot_path(args.output, "series", args.overwrite)
     potential = SoftPositioner(name="potential", egu="V", limits=(0, 1), init_pos=0.0)
-    potential.subscribe(lambda value, **_: cube.values.__setitem__(..., state(value)), run=False)
+    potential.subscribe(lambda value, **_: values.__setitem__(..., state(value)), run=False)
     engine, catalog = storing_engine(args.catalog)
     engine.subscribe(LiveProgress())
     taken: list[CURSeries] = []
@@ -51,7 +55,8 @@ def series(args: Namespace, cube: Cube, state: Callable[[float], Floats]) -> int
     _say_steps(found, state, steady=not conditions(args))
     say()
     rows = [
-        ("Dose", f"{percent(sum(each.fraction for each in found))} of one full scan, for {len(found)} cubes")
+        ("Dose", f"{percent(sum(each.fraction for each in found))} of one full scan, for {len(found)} cubes"),
+        peak_dose(sum(each.dose for each in found)),
     ]
     if path is not None:
         rows.append(("Plot", _plot(found, args, path)))

@@ -14,6 +14,7 @@ import sim_devices
 from .._files import Cube, read_cube
 from ..core._arrays import Floats
 from ._align import align_stack
+from ._options import dwell_options
 from ._terminal import say, say_notes, say_table
 
 
@@ -33,6 +34,7 @@ def read_source(args: Namespace) -> tuple[Cube, str]:
     """Return the cube that the command names, and a short name for it."""
     if not args.source:
         raise ValueError("the file's name is empty. Give a file, or DS1 to DS8.")
+    dwell_options(args)  # A mistake in these need not wait for a download.
     path = Path(args.source)
     if re.fullmatch(r"DS\d+", args.source, re.IGNORECASE) and not path.is_file():
         path = sim_devices.fetch_dataset(args.source)

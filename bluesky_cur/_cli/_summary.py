@@ -4,6 +4,7 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._files._details import scored_tests
 from .._result import CURResult
@@ -18,6 +19,7 @@ Row = tuple[str, str]
 def say_result(result: CURResult, *more: Row, targets: Any = None) -> None:
     """`targets` replaces the scan's own."""
     rows = [("Stop reason", ending(result.stop_reason or "interrupted")), ("Dose", _dose(result))]
+    rows.append(peak_dose(result.dose))
     rows += _errors(result)
     if result.registered:
         shifts = np.array([(visit["drift_y"], visit["drift_x"]) for visit in result.visits])
@@ -34,17 +36,25 @@ def say_result(result: CURResult, *more: Row, targets: Any = None) -> None:
     say_table([*rows, *more], "<<")
 
 
+def peak_dose(dose: ArrayLike) -> Row:
+    return "Peak dose", f"{percent(np.nanmax(dose))} of what a full scan gives a pixel"
+
+
 def true_errors(result: CURResult, truth: Truth) -> list[Row]:
-    against = "the full scan, which the plan never saw"
+    noiseless = _without_noise(result)
+    against = f"the {'sample' + noiseless if noiseless else 'full scan'}, which the plan never saw"
     if truth.matched:
-        against = (
-            f"the still sample, over {truth.kept.mean():.0%} of the field, but for one shift, shear and gain"
-        )
+        field = f"over {truth.kept.mean():.0%} of the field"
+        against = f"the still sample{noiseless}, {field}, but for one shift, shear and gain"
     rows = [("True error", f"{percent(truth.error, unknown='unknown')} against {against}")]
     for each in Scene(result).targets:
         if isfinite(error := truth.map_error(each.spec["name"])):
             rows.append((f"True {each.name} error", amount(error, each.unit)))
     return rows
+
+
+def _without_noise(result: CURResult) -> str:
+    return " without noise" if result.settings.get("dwell") else ""
 
 
 def _dose(result: CURResult) -> str:
@@ -62,10 +72,13 @@ def _errors(result: CURResult) -> list[Row]:
     if isfinite(result.upper):
         confidence = round_percent(result.confidence)
         interval = f"{percent(result.lower)} to {percent(result.upper)}, each end at {confidence} confidence"
+    against, noise = "", "Noise floor"
+    if _without_noise(result):
+        against, noise = ", against the sample without noise", "Full scan's noise"
     return [
-        ("Estimate", f"{percent(result.estimate)} {result.metric} error"),
+        ("Estimate", f"{percent(result.estimate)} {result.metric} error{against}"),
         ("Interval", interval),
-        ("Noise floor", percent(result.noise_floor, unknown="unknown")),
+        (noise, percent(result.noise_floor, unknown="unknown")),
     ]
 
 

@@ -1,9 +1,9 @@
 """Simulated scans of one cube, at several thresholds or tolerances."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import isfinite, nan
 from typing import Any
 
@@ -16,12 +16,15 @@ from .._simulate import simulate
 from ..core._arrays import Floats
 from ..core._costs import Costs
 from ._goals import Goal
+from ._noiseless import Noiseless
 from ._truth import FullScan, Truth
 
 #: What the times are for when the user gives no costs.
 EXAMPLE_COSTS = Costs(dwell=0.01, point_move=0.05, line_turnaround=0.2, energy_move=1.0)
 #: The suggested limit costs at most this many times the dose of the cheapest one.
 AFFORDABLE = 2
+#: With a free dwell, the highest limit that is tried is so many times the lowest.
+_FREE_SPAN = 3
 _STEPS = 7
 
 
@@ -36,6 +39,8 @@ class Trial:
     error: Floats
     bound: Floats
     noise_floor: Floats
+    #: The dose of the pixel that got most.
+    peak: Floats
 
     @property
     def false_stops(self) -> int:
@@ -56,12 +61,16 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Rehearsal:
-    """A cube in a simulated microscope. `options` are `simulate`'s, and `conditions` the microscope's."""
+    """A cube in a simulated microscope. `options` are `simulate`'s, and `conditions` the microscope's.
+
+    With a free dwell, photons are counted from `noiseless`, and `cube` is its cube.
+    """
 
     cube: Any
     energies: Floats
     options: Mapping[str, Any]
     conditions: Mapping[str, Any]
+    noiseless: Noiseless | None = None
 
     @cached_property
     def _full(self) -> FullScan:
@@ -69,8 +78,11 @@ class Rehearsal:
 
     def scan(self, seed: int, **options: Any) -> tuple[CURResult, float]:
         """Return one scan and its beam time."""
-        source = SimSource(self.cube, self.energies, seed=seed, **self.conditions)
-        stopwatch = _Stopwatch(source, flies_spectra=self.options["unit"] == "line")
+        microscope: Callable[..., SimSource] = partial(SimSource, self.cube, self.energies)
+        if self.noiseless:
+            microscope = partial(self.noiseless.source, full_dwell=self.options["dwell"]["full"])
+        source = microscope(seed=seed, **self.conditions)
+        stopwatch = Stopwatch(source, flies_spectra=self.options["unit"] == "line")
         result = simulate(stopwatch, self.energies, seed=seed, **{**self.options, **options})
         return result, result.seconds if isfinite(result.seconds) else stopwatch.seconds
 
@@ -80,24 +92,26 @@ class Rehearsal:
             result, seconds = self.scan(seed, **goal.options(limit))
             truth = Truth(result, self._full, steady=not self.conditions)
             reasons.append(str(result.stop_reason))
-            figures.append((result.fraction, seconds, *goal.figures(result, truth)))
+            figures.append((result.fraction, seconds, *goal.figures(result, truth), np.nanmax(result.dose)))
         return Trial(limit, reasons, *np.array(figures).T)
 
 
-class _Stopwatch:
-    """A source that times a scan at the example costs. Given to the scan itself, they would steer it."""
+class Stopwatch:
+    """A source that times a scan at these costs. Given to the scan itself, they would steer it."""
 
-    def __init__(self, source: SimSource, flies_spectra: bool) -> None:
-        self.shape, self.seconds = source.shape, 0.0
+    def __init__(self, source: SimSource, flies_spectra: bool, costs: Costs = EXAMPLE_COSTS) -> None:
+        self.shape, self.seconds, self._costs = source.shape, 0.0, costs
         self._source, self._flies_spectra, self._energy = source, flies_spectra, -1
 
-    def read(self, energy: int, y: Floats, x: Floats) -> Floats:
+    def read(self, energy: int, y: Floats, x: Floats, **counting: float) -> Floats:
+        """`counting` is the `dwell` of a scan that chooses it."""
+        costs = replace(self._costs, **counting)  # type: ignore[arg-type]
         moves, self._energy = energy != self._energy, energy
         if self._flies_spectra or 2 * y.size > self.shape[1] * self.shape[2]:
-            self.seconds += EXAMPLE_COSTS.raster(y.size, np.unique(y).size, moves)
+            self.seconds += costs.raster(y.size, np.unique(y).size, moves)
         else:
-            self.seconds += EXAMPLE_COSTS.points(y.size, moves)
-        return self._source.read(energy, y, x)
+            self.seconds += costs.points(y.size, moves)
+        return self._source.read(energy, y, x, **counting)
 
 
 def tally(reasons: Sequence[str]) -> str:
@@ -111,8 +125,11 @@ def typical(values: Floats) -> float:
     return float(np.median(known)) if known.size else nan
 
 
-def choose_limits(goal: Goal, cheapest: Trial, converged: Trial) -> list[float]:
-    """Span the useful range: from what the cheapest scan meets down to near the noise."""
+def choose_limits(goal: Goal, cheapest: Trial, converged: Trial, free_dwell: bool) -> list[float]:
+    """Span the useful range: from what the cheapest scan meets down to near the noise.
+
+    With a free dwell neither end holds: a scan can count for next to nothing, or below a full scan's noise.
+    """
     bound, loosest = typical(converged.bound), np.fmax.reduce(cheapest.bound)
     bound = bound if bound > 0 else loosest
     if not bound > 0:
@@ -122,6 +139,8 @@ def choose_limits(goal: Goal, cheapest: Trial, converged: Trial) -> list[float]:
             f"Raise that, or give --{goal.name}s."
         )
     low = np.fmax(1.1 * typical(converged.noise_floor), 0.5 * bound)
+    if free_dwell:
+        low, loosest = bound, _FREE_SPAN * bound
     low = np.clip(low, goal.lowest, goal.highest / 2)
     high = np.clip(np.fmax(1.05 * loosest, bound), 1.5 * low, goal.highest)
     return [float(f"{value:.2g}") for value in np.geomspace(low, high, _STEPS)]

@@ -7,7 +7,7 @@ import pytest
 from bluesky_cur import read_cube, simulate
 from bluesky_cur._cli._comparison import verdict
 from bluesky_cur._cli._rivals import Rival, Rivals
-from bluesky_cur._cli._trials import EXAMPLE_COSTS, Trial, _Stopwatch, suggest
+from bluesky_cur._cli._trials import EXAMPLE_COSTS, Stopwatch, Trial, suggest
 from sim_devices import SimSource, phantom
 from tests.cli.commands import command, edge_map, write_stack
 
@@ -49,7 +49,8 @@ def test_the_figures_are_those_of_simulate_and_need_no_matplotlib(film, without)
     error = np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube)
     met, too_low, _ = table(outcome)
     dose, seconds = f"{result.fraction:.1%}", f"{result.fraction * 160:.0f} s"
-    assert met == ["4%", dose, dose, seconds, seconds, f"{error:.2%}", f"{error:.2%}", "threshold"]
+    assert met[:7] == ["4%", dose, dose, seconds, seconds, f"{error:.2%}", f"{error:.2%}"]
+    assert met[7:] == [f"{result.dose.max():.0%}", "threshold"]
     assert too_low[-1] == "noise_floor"
     assert outcome.field("Full scan") == "3 min"
     assert "There will be no plot" in outcome.out
@@ -68,7 +69,7 @@ def test_a_thick_sample_gets_a_hint_and_a_blank_one_a_refusal(tmp_path, without)
 
 def test_the_suggestion_is_never_a_threshold_that_was_missed_or_dear():
     def trial(threshold, dose, error, reason="threshold"):
-        return Trial(threshold, [reason], *np.array([[dose], [1], [error], [threshold], [0.01]]))
+        return Trial(threshold, [reason], *np.array([[dose], [1], [error], [threshold], [0.01], [1]]))
 
     trials = [
         trial(0.05, 0.04, 0.03),
@@ -83,7 +84,7 @@ def test_the_suggestion_is_never_a_threshold_that_was_missed_or_dear():
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
 def test_the_example_times_are_those_that_a_scan_would_model(unit):
-    stopwatch = _Stopwatch(SimSource(SAMPLE.cube, SAMPLE.energies), flies_spectra=unit == "line")
+    stopwatch = Stopwatch(SimSource(SAMPLE.cube, SAMPLE.energies), flies_spectra=unit == "line")
     result = simulate(stopwatch, SAMPLE.energies, threshold=0.04, unit=unit, costs=EXAMPLE_COSTS.to_json())
     assert stopwatch.seconds == pytest.approx(result.seconds, rel=0.03)
 
@@ -101,7 +102,7 @@ def test_the_other_methods_are_set_beside_the_plan(film, without):
 
 
 def test_the_verdict_goes_to_whoever_wins_clearly():
-    trial = Trial(0.03, ["threshold"] * 2, *np.array([[0.04, 0.06], [600, 840], *[[0.02, 0.02]] * 3]))
+    trial = Trial(0.03, ["threshold"] * 2, *np.array([[0.04, 0.06], [600, 840], *[[0.02, 0.02]] * 4]))
 
     def said(dose, seconds):
         return verdict(trial, [Rival("energy list", "", dose, seconds, 0.02)])[:-1]

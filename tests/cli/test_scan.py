@@ -14,7 +14,7 @@ from tests.cli.commands import QUICK, SAMPLE, command, write_stack
 def test_replay_of_ds4_meets_three_percent_at_a_small_dose(real_file, without):
     real_file("DS4.hdf5")
     without("tiled.client")  # Storing would add half as much again; smaller scans test it.
-    outcome = command("replay", "DS4", "--threshold", "0.03")
+    outcome = command("replay", "DS4", "--threshold", "0.03", "--fly")
     assert outcome.status == 0
     assert outcome.field("Stop reason").startswith("threshold")
     assert outcome.share("Dose") < 0.08
