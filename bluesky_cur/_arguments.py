@@ -27,6 +27,11 @@ def _reference_array(references: Any, energies: Floats) -> Any:
     return reference_array(references, energies)
 
 
+def error_against(settings: Settings) -> str:
+    """What a scan's errors are measured from. A fit to short dwells can be truer than a noisy full scan."""
+    return "noiseless sample" if settings.dwell else "full scan"
+
+
 def checked_settings(arguments: Mapping[str, Any], shape: Any, **more: Any) -> Settings:
     """The settings among the arguments of the plan or of `simulate`."""
     energies = _checks.energies(arguments["energies"])

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arguments import with_references
+from ._arguments import error_against, with_references
 from .core import _checks, _motion
 from .core._arrays import Bools, Floats
 from .core._chemistry import ChemicalMap, RegionSpectrum, chemical_map, region_spectrum
 from .core._outcome import Figures
 from .core._record import Record
+from .core.measurements import Ledger
 
 if TYPE_CHECKING:
     import xarray
@@ -61,7 +62,7 @@ class CURResult:
     threshold, confidence, metric
         The scan's settings. `settings` has them all.
     fraction : float
-        The exposures that the method asked for, over those of a full scan: the mean dose.
+        The exposures that the method asked for, each counted by its dwell, over a full scan's: the mean dose.
     retakes : int
         Further exposures, made after an interruption or a bad reading.
     sweeps : int
@@ -71,8 +72,11 @@ class CURResult:
     estimate, lower, upper : float
         The blind estimate of the whole cube's relative error, and one-sided bounds at `confidence`.
         The bounds are NaN before there are probes, and when they are withheld.
+    error_against : str
+        What every error and interval is measured from: "noiseless sample" if the scan chose its dwell, and
+        otherwise "full scan".
     noise_floor : float
-        The error that noise alone would cause; NaN if noise cannot be told from signal.
+        The error that a full scan's noise alone would cause; NaN if noise cannot be told from signal.
     registered : bool
         Whether the sample moved, and the cube has been put back in place.
     stop_reason : str or None
@@ -103,10 +107,15 @@ class CURResult:
         self.retakes = record.retakes
         self.sweeps = record.sweeps
         self.seconds = record.seconds if circumstances.seconds is None else circumstances.seconds
-        self.history = [asdict(report) | _columns(record, report.step) for report in record.reports]
+        peaks = peak_doses(record.ledger)
+        self.history = [
+            asdict(report) | {"peak_dose": peaks[report.step]} | _columns(record, report.step)
+            for report in record.reports
+        ]
         self.estimate = figures.estimate
         self.lower = figures.lower
         self.upper = figures.upper
+        self.error_against = error_against(settings)
         self.noise_floor = figures.noise_floor
         self.registered = record.outcome.alignment.registered
         self.stop_reason = circumstances.stop_reason
@@ -116,16 +125,20 @@ class CURResult:
 
     def __repr__(self) -> str:
         bound = f"at most {self.upper:.2%} at {100 * self.confidence:g}% confidence"
+        dose, error = f"{self.fraction:.1%} measured", f"{self.metric} error {self.estimate:.2%}"
+        if self._record.settings.dwell:
+            dose = f"dose {self.fraction:.1%} (peak {self.peak_dose:.1%})"
+            error += f" against the {self.error_against}"
         return (
-            f"<CURResult {' x '.join(map(str, self.shape))}: {self.stop_reason or 'running'}, "
-            f"{self.fraction:.1%} measured, {self.metric} error {self.estimate:.2%} "
-            f"({'no bound' if np.isnan(self.upper) else bound})>"
+            f"<CURResult {' x '.join(map(str, self.shape))}: {self.stop_reason or 'running'}, {dose}, "
+            f"{error} ({'no bound' if np.isnan(self.upper) else bound})>"
         )
 
     @cached_property
     def cube(self) -> Floats:
-        """The reconstruction, (energy, y, x). Unless `registered`, it keeps every measured value.
+        """The reconstruction, (energy, y, x).
 
+        It keeps every measured value, unless `registered`. With `dwell`, it is the fit everywhere.
         It is NaN where masked, excluded or saturated, and where the sample left the field.
         """
         cube = np.empty(self.shape)
@@ -152,7 +165,7 @@ class CURResult:
     def uncertainty(self) -> Floats:
         """Where the model is least sure: each spectrum's expected root-mean-square error, (y, x).
 
-        It is in the cube's units, and zero where the spectrum was measured. It is a guide, not a bound.
+        It is in the cube's units, and zero where a measured spectrum is kept. It is a guide, not a bound.
         """
         return self._record.uncertainty(self._signal).reshape(self.shape[1:])
 
@@ -170,6 +183,11 @@ class CURResult:
     def dose(self) -> Floats:
         """Each pixel's dose over what a full scan gives it, (y, x). Retakes are not in it."""
         return self._record.dose()
+
+    @cached_property
+    def peak_dose(self) -> float:
+        """The largest of `dose`, which `max_dose` limits."""
+        return float(self.dose.max())
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -252,6 +270,18 @@ class CURResult:
         if not -size <= operator.index(index) < size:
             raise IndexError(f"Index {index} is outside the {size} points of {('energy', 'y', 'x')[axis]}.")
         return int(index) % size
+
+
+def peak_doses(ledger: Ledger) -> list[float]:
+    """The dose of the most exposed pixel after each closed step, over what a full scan gives it."""
+    settings, peaks = ledger.settings, []
+    doses = np.zeros(settings.n_pixels)
+    for step in ledger.steps:
+        for block in step.blocks.values():
+            for pixels in block.exposed(finished=True):
+                doses[pixels] += settings.dose(block.energy, block.dwell)
+        peaks.append(float(doses.max() * settings.pixels.size / settings.full_scan))
+    return peaks
 
 
 def _columns(record: Record, step: int) -> dict[str, float]:

@@ -18,6 +18,7 @@ FIGURES = (
     "estimate_contrast",
     "n_images",
     "n_spectra",
+    "peak_dose",
 )
 
 Row = Mapping[str, Any]

@@ -96,12 +96,13 @@ def run_table(runs: Any) -> "pandas.DataFrame":
     pandas.DataFrame
         A row per scan, oldest first: `uid`, `scan_id`, `time` (the start, in UTC), `threshold`, `confidence`,
         `metric`, `unit`, `stop_reason`, `fraction`, `estimate`, `lower`, `upper`, `noise_floor`,
-        `estimate_contrast`, `n_images`, `n_spectra`, `sample`, `duration` (in seconds) and `parent` (the uid
-        of the run that it carries on). An unfinished scan shows its latest step, no duration, and the stop
-        reason ``"interrupted"``.
+        `estimate_contrast`, `n_images`, `n_spectra`, `sample`, `duration` (in seconds), `parent` (the uid
+        of the run that it carries on), `peak_dose` and `error_against`. An unfinished scan shows its latest
+        step, no duration, and the stop reason ``"interrupted"``.
     """
     pandas = require("pandas", "catalog")
-    columns = ["uid", "scan_id", "time", *_SETTINGS, "stop_reason", *FIGURES, "sample", "duration", "parent"]
+    columns = ["uid", "scan_id", "time", *_SETTINGS, "stop_reason", *FIGURES[:-1], "sample", "duration"]
+    columns += ["parent", "peak_dose", "error_against"]  # Released columns keep their places.
     table = pandas.DataFrame([_summary(run) for run in stored_scans(runs)], columns=columns)
     table = table.astype({"scan_id": "Int64", "threshold": float, "confidence": float, "duration": float})
     table = table.astype({name: "Int64" if name.startswith("n_") else float for name in FIGURES})
@@ -117,6 +118,7 @@ def _summary(run: StoredRun) -> dict[str, Any]:
         **{key: start.get(key) for key in ("uid", "scan_id", "time")},
         **{key: start["cur"].get(key) for key in (*_SETTINGS, "parent")},
         **(stop.get("cur") or final_figures(*map(run.rows, ERROR_STREAMS))),
+        "error_against": start["cur"].get("error_against", "full scan"),
         "stop_reason": stop_reason(stop),
         "sample": None if sample is None else str(sample),
         "duration": stop.get("time", nan) - start["time"],

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import error_against
 from ..core._arrays import Floats
 from ..core._settings import Settings
 from ._quantity import Quantity, Signals
@@ -56,6 +57,7 @@ class Header:
         return {
             "format": self.format,
             **self.settings.to_json(),
+            "error_against": error_against(self.settings),
             "signal": first,
             "other_signals": others,
             "y": self.y.tolist(),

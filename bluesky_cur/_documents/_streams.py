@@ -70,7 +70,8 @@ COLUMNS: dict[str, dict[str, type]] = {
         "cur_text": str,
         "cur_order": int,
     },
-    BLIND_ERROR: {name: kind for name, kind in _FIGURES.items() if name not in _INTERVAL},
+    BLIND_ERROR: {name: kind for name, kind in _FIGURES.items() if name not in _INTERVAL}
+    | {"peak_dose": float},
     ERROR_INTERVAL: {name: _FIGURES[name] for name in ("step", *_INTERVAL)},
     TARGET_ERROR: {"step": int, "target": str, **dict.fromkeys(_DETAILS, float)},
     MODEL: _MODEL,

@@ -8,7 +8,7 @@ from bluesky.utils import FailedPause, Msg, MsgGenerator, RunEngineControlExcept
 
 from .._callback import CURCallback, followed_run
 from .._documents import Signals, model_rows
-from .._result import CURResult
+from .._result import CURResult, peak_doses
 from ..core._loop import Action, Approach, Close, Open, Publish, Visit, acquire
 from ..core._report import Stop
 from ..core.measurements import Ledger
@@ -120,7 +120,7 @@ class ScanDriver:
                 yield from publisher.closed(step, ledger.pending)
             case Publish(report, outcome, details):
                 yield from publisher.state(report.step, "outcome", outcome.to_json())
-                yield from publisher.report(report, details)
+                yield from publisher.report(report, details, peak_doses(ledger)[report.step])
                 yield Msg("checkpoint")
 
     def _check_heard(self) -> None:

@@ -8,7 +8,7 @@ from bluesky.utils import Msg, MsgGenerator
 
 from .._documents import Header, inherited_entries
 from .._earlier import refuse_differences, same_axis
-from .._result import CURResult
+from .._result import CURResult, peak_doses
 from ..core.measurements import Ledger
 from ._publisher import Publisher
 
@@ -67,6 +67,7 @@ def hand_down(start: Ledger, parent: CURResult | None, publisher: Publisher) -> 
     if parent is None:
         return
     reports, details = {each.step: each for each in parent._record.reports}, parent._record.details
+    peaks = peak_doses(start)
     for index, step in enumerate(start.all_steps()):
         yield from publisher.log(index, "request", step.request.to_json())
         for entry in inherited_entries(step, start.settings):
@@ -75,7 +76,8 @@ def hand_down(start: Ledger, parent: CURResult | None, publisher: Publisher) -> 
             yield from publisher.closed(index, step)
         # The loop works out the last step's figures again, under this run's settings.
         if index in reports and index < len(start.steps) - 1:
-            yield from publisher.report(reports[index], [row for row in details if row["step"] == index])
+            rows = [row for row in details if row["step"] == index]
+            yield from publisher.report(reports[index], rows, peaks[index])
         yield Msg("checkpoint")
     for opened in start.breaks:
         yield from publisher.log(len(start.steps), "break", {"opened": opened})

@@ -90,10 +90,10 @@ class Publisher:
             columns = {"cur_part": part, "cur_parts": len(starts), "cur_text": text[start : start + _PART]}
             yield from self.emit(STATE, {"cur_step": step, "cur_kind": kind, **columns})
 
-    def report(self, report: Report, details: Iterable[Mapping[str, Any]]) -> MsgGenerator[None]:
+    def report(self, report: Report, details: Iterable[Mapping[str, Any]], peak: float) -> MsgGenerator[None]:
         for row in details:
             yield from self.emit(TARGET_ERROR, row)
-        figures = asdict(report)
+        figures = asdict(report) | {"peak_dose": peak}
         yield from self.emit(BLIND_ERROR, figures)
         yield from self.emit(ERROR_INTERVAL, figures)
 

@@ -271,11 +271,16 @@ def _outline(setup: _setup.ScanArguments) -> MsgGenerator[None]:
         goal = "every threshold and tolerance is met"
     elif settings.threshold is not None:
         goal = f"the {settings.metric} error is at most {100 * settings.threshold:g}%"
+    most = f"{settings.budget:.0f} of a full scan's {settings.full_scan:.0f} exposures"
+    if (dwell := settings.dwell) is not None:
+        most = f"{100 * settings.max_fraction:g}% of a full scan's dose"
+        if settings.max_dose is not None:
+            most += f", and {100 * settings.max_dose:g}% at any pixel"
+        most += f", in dwells of {dwell.min:g} to {dwell.max:g} seconds"
     print(
         f"adaptive_cur_scan chooses what to measure from its readings, so this is only an outline. It takes "
         f"images of {settings.pixels.size} pixels and {settings.unit} spectra of {settings.energies.size} "
-        f"energies until {goal}, with at most {settings.budget:.0f} of a full scan's "
-        f"{settings.full_scan:.0f} exposures. The motors stay between these positions:"
+        f"energies until {goal}, with at most {most}. The motors stay between these positions:"
     )
     yield from bps.open_run()
     for motor, ends in zip(setup.motors, setup.extremes(), strict=True):

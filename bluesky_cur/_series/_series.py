@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 #: The stop reasons of a step that is still to be carried on.
 UNFINISHED = (None, Reason.INTERRUPTED.value, Reason.FAILED.value)
 _MAX_ENTRIES = 10**9
+_FIGURES = ("fraction", "peak_dose", "estimate", "lower", "upper", "error_against", "stop_reason")
 
 
 @dataclass(eq=False)
@@ -127,6 +128,11 @@ class CURSeries:
         return np.asarray(sum(result.dose for result in self))
 
     @property
+    def peak_dose(self) -> float:
+        """The largest of `dose`, which `max_series_dose` limits."""
+        return float(self.dose.max())
+
+    @property
     def species(self) -> list[dict[str, Any]]:
         """Each step's test for a new species, as the stream ``cur_species`` holds it."""
         return [dict(step.report) for step in self._steps]
@@ -152,10 +158,7 @@ class CURSeries:
     def to_xarray(self) -> "xarray.Dataset":
         """Return the cubes over (step, energy, y, x), with the dose and each step's figures."""
         first, library = self[0], require("xarray", "export")
-        figures = {
-            name: ("step", [getattr(result, name) for result in self])
-            for name in ("fraction", "estimate", "lower", "upper", "stop_reason")
-        }
+        figures = {name: ("step", [getattr(result, name) for result in self]) for name in _FIGURES}
         axes = {"energy": first.energies, "y": first.y, "x": first.x}
         coordinates: dict[str, Any] = {
             name: (name, axis, {"units": first.units[name]}) for name, axis in axes.items()

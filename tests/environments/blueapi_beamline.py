@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 from bluesky import plan_stubs as bps
 from bluesky.utils import MsgGenerator
+from ophyd_async.core import soft_signal_rw
 
 from bluesky_cur import adaptive_cur_scan
 from sim_devices import AsyncSimBeamline
@@ -24,7 +25,9 @@ def settle(energy: float) -> MsgGenerator:
 class _Manager:
     def build_and_connect(self, *, mock=False, timeout=None, fixtures=None):
         bl = self.beamline = AsyncSimBeamline(SAMPLE.cube, SAMPLE.energies, directory=_frames.name)
-        found = {each.name: each for each in (bl.det, bl.file_det, bl.mono, bl.stage, bl.shutter)}
+        # The simulated detector does not heed it.
+        preset = soft_signal_rw(float, 0.01, name="preset")
+        found = {each.name: each for each in (bl.det, bl.file_det, bl.mono, bl.stage, bl.shutter, preset)}
         return SimpleNamespace(devices=found, build_errors={}, connection_errors={})
 
 

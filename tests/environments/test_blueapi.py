@@ -83,6 +83,13 @@ def test_a_flown_scan_is_carried_on_from_the_catalog(scan, folder):
     assert load_result(second).upper <= 0.02
 
 
+@pytest.mark.parametrize("count_time", ["preset", ["preset"]])
+def test_count_time_goes_by_name(scan, count_time):
+    run = scan(dwell={"full": 0.01, "min": 0.01, "max": 0.01}, count_time=count_time, shutter="shutter")
+    assert run.start["cur"]["count_time"] == ["preset"]
+    assert load_result(run).error_against == "noiseless sample"
+
+
 def test_clients_get_a_schema_and_a_mistake_is_refused_on_submission(context, worker):
     schema = context.plans["adaptive_cur_scan"].model.model_json_schema()
     assert schema["properties"]["unit"]["enum"] == ["pixel", "line"]

@@ -10,6 +10,7 @@ from sim_devices import SimBeamline, phantom
 _sample = phantom((12, 8, 6), species=2, seed=3)
 _bl = SimBeamline(_sample.cube, _sample.energies, i0=[1000.0] * 12, flicker=0.05)
 det, monitor, mono, stage, shutter = _bl.det, _bl.monitor, _bl.mono, _bl.stage, _bl.shutter
+count_time = _bl.count_time
 flyer = _bl.flyer("array")
 
 

@@ -15,7 +15,7 @@ import pydantic
 import pytest
 from bluesky.utils import MsgGenerator
 
-from bluesky_cur import adaptive_cur_scan, load_result, open_catalog
+from bluesky_cur import adaptive_cur_scan, load_result, open_catalog, run_table
 from sim_devices import SimBeamline, phantom
 from tests.integration.processes import LOOPBACK, free_ports, running, wait_until
 from tests.plan.scans import SETTINGS, assert_same, simulated
@@ -144,6 +144,21 @@ def test_signals_targets_and_a_prior_come_as_json(queue):
         assert result.settings[name] == options[name]
 
 
+@pytest.mark.parametrize("count_time", ["count_time", ["count_time"]])
+def test_a_free_dwell_comes_as_json(queue, count_time):
+    options = {"dwell": {"full": 0.01, "min": 0.001, "max": 0.02}, "max_dose": 0.5, "threshold": 0.2}
+    signal = SIGNAL | {"monitor_follows_dwell": True}
+    run = queue.scan(**options, count_time=count_time, signal=signal, shutter="shutter")
+    result = load_result(run)
+    assert run.start["cur"]["count_time"] == ["count_time"] and result.stop_reason == "threshold"
+    assert run.stop["cur"]["peak_dose"] == result.peak_dose <= 0.5
+    assert run_table(run).loc[0, ["peak_dose", "error_against"]].tolist() == [
+        result.peak_dose,
+        "noiseless sample",
+    ]
+    assert np.linalg.norm(result.cube - SAMPLE.cube) < 0.2 * np.linalg.norm(SAMPLE.cube)
+
+
 def test_the_relative_scan_takes_the_same_arguments(queue):
     run = queue.scan(
         name="rel_adaptive_cur_scan", unit="line", fly="flyer", shutter="shutter", per_energy="settle"
@@ -178,5 +193,7 @@ def test_the_signature_follows_the_rules_of_blueapi():
     given = dict(zip(parameters, bl.scan_args, strict=False)) | {"energies": ARGS[2]}
     checked = model(**given, signal=SIGNAL, shutter=bl.shutter, fly=bl.flyer("array"))
     assert (checked.x_motor, checked.signal) == (bl.stage.x, SIGNAL)
+    for count_time in bl.count_time, [bl.count_time]:
+        assert model(**given, count_time=count_time, dwell={"full": 1}, max_dose=1).count_time == count_time
     with pytest.raises(pydantic.ValidationError, match="unit"):
         model(**given, unit="row")

@@ -1,48 +1,26 @@
 """A scan that chooses its dwell, on stepped devices."""
 
+import base64
+import json
+import re
+import zlib
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from bluesky import plan_stubs as bps
 from bluesky.preprocessors import relative_set_wrapper
+from bluesky.simulators import summarize_plan
 from bluesky.utils import FailedStatus
 from ophyd import Signal, SoftPositioner
 
-from bluesky_cur import simulate
+from bluesky_cur import load_result, simulate
 from bluesky_cur._callback import replay
+from bluesky_cur._catalog._journal import JournalWriter
 from sim_devices import PhotonSource, phantom
-from tests.plan.scans import Scan, assert_same
-
-FULL = 0.01
-DWELL = {"full": FULL, "min": 1e-4, "max": 0.05}
-FREE = {"dwell": DWELL, "threshold": 0.1, "max_dose": 0.6, "max_fraction": 1.0, "seed": 1}
-SAMPLE = phantom((10, 6, 7), species=2, seed=3)
-PHOTONS = 3000
-#: What the user had set: no dwell that the scan would choose.
-BEFORE = 0.0777
-
-
-class Counting(Scan):
-    """A beamline that counts photons, and a scan that sets how long."""
-
-    def __init__(self, mode="step", sample=SAMPLE, counts=PHOTONS, **conditions):
-        clean = SimpleNamespace(cube=sample.clean, energies=sample.energies)
-        super().__init__(mode, sample=clean, counts=counts, seed=5, **conditions)
-        self.bl.count_time.put(BEFORE)
-        #: What count_time held at each trigger.
-        self.dwells = []
-
-    def plan(self, **options):
-        return super().plan(**{**FREE, "count_time": self.bl.count_time, **options})
-
-    def _hear(self, msg):
-        if msg.command == "trigger" and msg.obj is self.bl.det:
-            self.dwells.append(self.bl.count_time.get())
-        super()._hear(msg)
-
-    def due(self, count):
-        return lambda msg: msg.command == "trigger" and self.bl.exposure_count == count
+from tests.plan.counting import BEFORE, DWELL, FREE, PHOTONS, SAMPLE, Counting, counted
+from tests.plan.scans import assert_same
 
 
 class Listening(PhotonSource):
@@ -63,9 +41,7 @@ def places(rows):
 
 @pytest.fixture(scope="module")
 def whole():
-    scan = Counting()
-    scan.result = scan.run()
-    return scan
+    return counted()
 
 
 def test_the_plan_and_simulate_take_the_same_readings_at_the_same_dwells(whole):
@@ -84,6 +60,10 @@ def test_the_dose_reported_is_the_dose_that_the_sample_counted(whole):
     assert whole.bl.dose.max() <= FREE["max_dose"]
     assert result.stop_reason == "threshold"
     assert np.linalg.norm(result.cube - SAMPLE.clean) < result.upper * np.linalg.norm(SAMPLE.clean)
+    assert (
+        whole.stream("blind_error")[-1]["peak_dose"] == result.peak_dose == pytest.approx(whole.bl.dose.max())
+    )
+    assert whole.document("start")["cur"]["error_against"] == result.error_against == "noiseless sample"
     assert whole.bl.count_time.get() == BEFORE
     assert whole.document("start")["cur"]["count_time"] == ["count_time"]
 
@@ -92,6 +72,74 @@ def test_the_stored_run_gives_the_same_cube_and_dose(whole):
     stored = replay(whole.documents)
     assert_same(stored, whole.result, exact=True)
     np.testing.assert_array_equal(stored.dose, whole.result.dose)
+
+
+def rebuilt(scan, *where):
+    """A cube from the documents, by the manual's own code."""
+    page = (Path(__file__).parents[2] / "docs" / "documents.md").read_text()
+    (recipe,) = (
+        block for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "def rebuilt" in block
+    )
+    names = {"np": np, "json": json, "zlib": zlib, "base64": base64}
+    exec(recipe, names)
+    return names["rebuilt"](scan.document("start")["cur"], scan.stream, *where)
+
+
+def test_the_manuals_recipe_rebuilds_the_cube_from_the_documents():
+    # With so few photons at the longest dwell, an energy must be imaged more than once.
+    scan = Counting(sample=phantom((6, 6, 7), species=2, seed=3), counts=100, hot_readings=[20])
+    dwell = {"full": 0.01, "min": 0.002, "max": 0.004}
+    result = scan.run(dwell=dwell, threshold=0.06, max_dose=None, max_fraction=1.3, drift="ignore")
+    log = [json.loads(row["cur_detail"]) for row in scan.stream("cur_log") if row["cur_kind"] == "request"]
+    imaged = [request["energies"][0] for request in log if request["kind"] == "image"]
+    assert len(imaged) > len(set(imaged)) == len(scan.stream("cur_model")) - 1
+    np.testing.assert_allclose(rebuilt(scan, np.ones((6, 7), bool)), result.cube.reshape(6, -1))
+
+
+def test_several_signals_in_regions_with_a_prior_are_stored_and_rebuilt():
+    shape = (10, 8, 8)
+    cubes = {name: phantom(shape, species=2, seed=seed).clean for seed, name in enumerate(["Fe", "Mn"])}
+    energies, labels = phantom(shape).energies, np.where(np.tri(8), 1, 2)
+    scan = Counting(sample=SimpleNamespace(clean=cubes, energies=energies))
+    scan.args[0] = [scan.bl.xrf]
+    prior = simulate(cubes["Fe"], energies, threshold=0.05, max_fraction=1, seed=0)
+    result = scan.run(signal=list(cubes), mask=labels, prior=prior, drift="ignore", threshold=0.15)
+    assert any(row["cur_source"] == -1 for row in scan.stream("cur_model_extra"))
+    stored = replay(scan.documents)
+    for index, (name, each) in enumerate(result.signals.items()):
+        assert_same(stored.signals[name], each, exact=True)
+        for label in 1, 2:
+            inside = labels == label
+            np.testing.assert_allclose(rebuilt(scan, inside, index, label), each.cube[:, inside])
+
+
+@pytest.mark.parametrize("role", ["image", "again", "scattered"])
+def test_a_killed_run_loads_as_it_last_stood_and_is_carried_on(whole, role, tmp_path):
+    documents = whole.documents
+    cut = max(at for at, (_, doc) in enumerate(documents) if doc.get("data", {}).get("cur_role") == role)
+    journal = JournalWriter(path := tmp_path / "run.jsonl")
+    for name, doc in documents[:cut]:
+        journal.append(name, doc)
+    journal.close()
+    killed, step = load_result(path), documents[cut][1]["data"]["cur_step"]
+    assert (killed.stop_reason, killed.error_against) == ("interrupted", "noiseless sample")
+    np.testing.assert_equal(killed.history, whole.result.history[:step])
+    # The open step's readings are kept, but are not in the fit.
+    opened = next(at for at, (_, doc) in enumerate(documents) if doc.get("data", {}).get("cur_step") == step)
+    np.testing.assert_array_equal(killed.cube, replay(documents[:opened]).cube)
+
+    scan = Counting()
+    result = scan.run(resume_from=path)
+    np.testing.assert_allclose(places(scan.stream("primary")[:1]), places([documents[cut][1]["data"]]))
+    assert result.stop_reason == "threshold" and result.peak_dose <= FREE["max_dose"]
+    np.testing.assert_allclose(result.dose, killed.dose + scan.bl.dose)
+    assert_same(replay(scan.documents), result, exact=True)
+
+
+def test_the_outline_gives_the_limits_and_sets_no_count_time(capsys):
+    summarize_plan(Counting().plan())
+    printed = capsys.readouterr().out
+    assert "60% at any pixel, in dwells of 0.0001 to 0.05 seconds" in printed and "count_time" not in printed
 
 
 @pytest.mark.parametrize("role", ["image", "again", "scattered"])
@@ -152,6 +200,22 @@ def test_a_monitor_is_scaled_as_the_user_says(whole, follows):
     result = scan.run(signal={"key": "det", "monitor": "monitor", "monitor_follows_dwell": follows})
     assert_same(result, whole.result)
     assert not result.retakes
+
+
+def test_second_readings_from_before_the_beam_came_are_taken_again(whole):
+    rows = whole.stream("primary")
+    dark = [row["cur_role"] for row in rows].index("again") + 1
+    scan = Counting(dips=[(0, dark, 0.01)])
+    scan.args[0].append(scan.bl.monitor)
+    result = scan.run(signal={"key": "det", "monitor": "monitor", "monitor_follows_dwell": True})
+    logged = [
+        json.loads(row["cur_detail"]) for row in scan.stream("cur_log") if row["cur_kind"] == "withdrawn"
+    ]
+    assert sum(len(each["again"]) for each in logged) == 1
+    retaken = [row for row in scan.stream("primary") if row["cur_retake"] and row["cur_role"] != "discarded"]
+    assert set(places(rows[:dark])) <= set(places(retaken))
+    assert "again" in {row["cur_role"] for row in retaken}
+    assert_same(replay(scan.documents), result, exact=True)
 
 
 def test_a_signal_in_an_array_is_scaled_too():

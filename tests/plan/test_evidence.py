@@ -95,8 +95,10 @@ def test_a_dead_detector_is_not_an_opaque_sample(dies_at):
 def test_a_hot_reading_gets_a_second_look():
     scan = Scan("array", sample=SAMPLE, hot_readings=[55])
     result = scan.run()
-    assert [row["cur_role"] for row in scan.stream("cur_points")].count("look") == 1
-    assert error(result) <= result.upper
+    (look,) = (row for row in scan.stream("cur_points") if row["cur_role"] == "look")
+    entry = tuple(look[f"cur_{axis}_index"] for axis in ("energy", "y", "x"))
+    assert result.cube[entry] == pytest.approx(SAMPLE.cube[entry])
+    assert result.stop_reason == "threshold" and error(result) <= result.threshold
     names = {doc["uid"]: doc["name"] for name, doc in scan.documents if name == "descriptor"}
     points_first = sorted(scan.documents[1:-1], key=lambda named: (
         named[0] != "descriptor", names.get(named[1].get("descriptor")) != "cur_points"

@@ -159,7 +159,8 @@ def test_a_failed_move_fails_the_run_and_keeps_the_data():
         scan.run(shutter=scan.bl.shutter)
     result = replay(scan.documents)
     assert result.stop_reason == scan.callback.result.stop_reason == "failed"
-    assert result.measured.sum() == scan.bl.exposure_count > 56
+    np.testing.assert_array_equal(result.measured, scan.bl.exposures > 0)
+    assert round(result.fraction * result.measured.size) == scan.bl.exposure_count > 56
     assert scan.stream("cur_model")
     assert scan.bl.shutter_log[-1] == "Close"
     assert_unstaged(scan)

@@ -104,5 +104,7 @@ def test_each_reading_is_inherited_with_its_time_and_the_sample_with_its_name():
     ]
     inherited = np.concatenate([unpack_values(entry["times"]) for entry in entries])
     events = [doc for name, doc in first.documents if name == "event" and "cur_count" in doc["data"]]
+    # A step's second readings follow its first ones, with NaN where an entry was read once.
+    events.sort(key=lambda doc: (doc["data"]["cur_step"], doc["data"]["cur_role"] == "again"))
     times = np.repeat([doc["time"] for doc in events], [doc["data"]["cur_count"] for doc in events])
-    np.testing.assert_array_equal(inherited, times)
+    np.testing.assert_array_equal(inherited[np.isfinite(inherited)], times)

@@ -7,7 +7,7 @@ from bluesky.utils import RunEngineInterrupted
 from bluesky_cur import load_series
 from tests.series.reaction import Cell, journals
 
-DWELL = {"full": 0.01, "min": 1e-4, "max": 0.05}
+DWELL = {"full": 0.01, "min": 2.5e-4, "max": 0.05}
 
 
 class Counting(Cell):
@@ -27,7 +27,10 @@ def test_no_pixel_passes_the_dose_of_the_series_and_what_is_left_is_shared():
     cell = Counting()
     series = cell.run(max_series_dose=0.3)
     np.testing.assert_allclose(series.dose, cell.bl.dose)
-    assert 0.1 < cell.bl.dose.max() <= 0.3
+    assert 0.1 < cell.bl.dose.max() <= 0.3 and series.peak_dose == pytest.approx(cell.bl.dose.max())
+    dataset = series.to_xarray()
+    assert dataset["peak_dose"].values.tolist() == [result.peak_dose for result in series]
+    assert set(dataset["error_against"].values) == {"noiseless sample"}
     left = 0.3 - np.array([0, series[0].peak_dose, (series[0].dose + series[1].dose).max()])
     assert cell.limits() == pytest.approx(left / [3, 2, 1])
     assert cell.bl.count_time.get() == 0.01
