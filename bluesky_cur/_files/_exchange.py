@@ -9,7 +9,7 @@ from . import _hdf5
 from ._details import Tree
 from ._paths import FileProblem, printable
 from ._stack import ENERGY_FIRST, Order, Stack, check_cube, grid_order
-from ._summary import CAUTION, Result, axes_for_mantis, summarise
+from ._summary import Result, axes_for_mantis, caution, summarise
 from ._writing import new_hdf5
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def write(result: Result, details: Tree, path: Path) -> None:
     with new_hdf5(path) as (file, check):
         file["implements"] = "information:exchange"
         file["version"] = "1.0"
-        file["information/comment"] = CAUTION
+        file["information/comment"] = caution(result)
         file["information/file_creation_datetime"] = datetime.now().astimezone().isoformat(timespec="seconds")
         exchange = file.create_group("exchange")
         _hdf5.write_images(exchange, result, check, transposed=True)

@@ -8,7 +8,7 @@ from . import _hdf5
 from ._details import Tree
 from ._paths import FileProblem, printable
 from ._stack import Order, Stack, grid_order
-from ._summary import CAUTION, Result, axes_of, summarise
+from ._summary import Result, axes_of, caution, summarise
 from ._writing import new_hdf5
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def write(result: Result, details: Tree, path: Path) -> None:
         file.attrs.update(NX_class="NXroot", default="entry")
         entry = file.create_group("entry")
         entry.attrs.update(NX_class="NXentry", default="data")
-        entry["title"] = CAUTION
+        entry["title"] = caution(result)
         if uid := (summary := summarise(result))["uid"]:
             entry["entry_identifier"] = uid
         data = entry.create_group("data")

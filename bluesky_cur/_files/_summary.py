@@ -11,7 +11,6 @@ from ._units import SURELY_EV_FROM, to_ev
 
 FORMAT = 1
 PROGRAM = "bluesky-cur"
-CAUTION = "Values are reconstructed, not measured, wherever the mask 'measured' is 0."
 _FIGURES = ("estimate", "lower", "upper", "confidence", "threshold", "noise_floor", "fraction", "seconds")
 
 
@@ -19,15 +18,24 @@ _FIGURES = ("estimate", "lower", "upper", "confidence", "threshold", "noise_floo
 Result = Any
 
 
+def caution(result: Result) -> str:
+    if result._record.settings.dwell:
+        return "Every value is a fit to the sample without noise. The mask 'measured' is 1 where it was read."
+    return "Values are reconstructed, not measured, wherever the mask 'measured' is 0."
+
+
 def summarise(result: Result) -> dict[str, Any]:
     """Collect the record that every export carries. Absent figures are NaN, absent text is empty."""
-    figures = {name: getattr(result, name) for name in _FIGURES}
+    figures = {name: getattr(result, name) for name in (*_FIGURES, "peak_dose")}
     return {
         "program": PROGRAM,
         "version": version(PROGRAM),
         "format": FORMAT,
-        "description": CAUTION,
-        **{name: str(getattr(result, name) or "") for name in ("uid", "stop_reason", "metric")},
+        "description": caution(result),
+        **{
+            name: str(getattr(result, name) or "")
+            for name in ("uid", "stop_reason", "metric", "error_against")
+        },
         **{name: math.nan if value is None else float(value) for name, value in figures.items()},
         **{name: int(getattr(result, name)) for name in ("sweeps", "retakes", "registered")},
         "sample": storable(sample_of(result.metadata)),
@@ -60,9 +68,11 @@ def describe(summary: Mapping[str, Any]) -> str:
     if summary["format"] != FORMAT:
         raise FileProblem(f"it is an export in format {summary['format']}; update {PROGRAM} to read it.")
     run = f" of run {printable(summary['uid'])}" if summary["uid"] else ""
+    made = f"{summary['fraction']:.1%} was measured and the rest is reconstructed"
+    if summary.get("error_against", "full scan") != "full scan":
+        made = f"all of it is reconstructed, from {summary['fraction']:.1%} of the dose"
     return (
-        f"This is a {PROGRAM} export{run}, not a full scan: {summary['fraction']:.1%} was measured "
-        "and the rest is reconstructed, so errors found on it are too optimistic."
+        f"This is a {PROGRAM} export{run}, not a full scan: {made}, so errors found on it are too optimistic."
     )
 
 

@@ -37,7 +37,7 @@ def cube_error(axes: "Axes", scene: Scene) -> None:
         return
     if result.threshold is not None:
         _limit(axes, 100 * result.threshold, f"threshold, {round_percent(result.threshold)}")
-    _floor(axes, 100 * result.noise_floor, percent(result.noise_floor))
+    _floor(axes, scene, 100 * result.noise_floor, percent(result.noise_floor))
     # The largest bounds are the ones that hold the scan up.
     others = [each for each in scene.others.items() if each[1].dose.size]
     others.sort(key=lambda each: -np.nan_to_num(each[1].upper[-1], nan=np.inf))
@@ -55,7 +55,7 @@ def map_error(axes: "Axes", scene: Scene) -> None:
     if (tolerance := target.spec.get("tolerance")) is not None:
         _limit(axes, tolerance, f"tolerance, {amount(tolerance, target.unit)}")
     if target.map is not None:
-        _floor(axes, target.map.noise_floor, amount(target.map.noise_floor, target.unit))
+        _floor(axes, scene, target.map.noise_floor, amount(target.map.noise_floor, target.unit))
     _frame(axes, scene)
 
 
@@ -81,9 +81,10 @@ def _limit(axes: "Axes", level: float, label: str) -> None:
     axes.axhline(level, color=VERMILION, ls="--", lw=1.4, label=label)
 
 
-def _floor(axes: "Axes", level: float, text: str) -> None:
+def _floor(axes: "Axes", scene: Scene, level: float, text: str) -> None:
+    name = "a full scan's" if scene.settings.dwell else "noise floor"
     if 0 < level < np.inf:
-        axes.axhline(level, color=GREY, ls=":", lw=1.6, label=f"noise floor, {text}")
+        axes.axhline(level, color=GREY, ls=":", lw=1.6, label=f"{name}, {text}")
 
 
 def _frame(axes: "Axes", scene: Scene) -> None:

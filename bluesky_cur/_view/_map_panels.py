@@ -23,7 +23,7 @@ from ._style import (
     value_label,
     with_unit,
 )
-from ._wording import counted, round_percent
+from ._wording import counted, percent, round_percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,8 @@ def image(axes: "Axes", scene: Scene) -> None:
     _show(axes, result, values, "viridis", (0.1, 99.9), value_label(result.units["value"]), bar=0.5)
     _outline_regions(axes, scene)
     _mark_pixels(axes, scene)
-    _mark_probes(axes, scene)
+    if not scene.settings.dwell:  # The letters refer to a panel that it does not have.
+        _mark_probes(axes, scene)
     spacing = {"handletextpad": 0.3, "borderaxespad": 0, "handlelength": 0.8, "labelspacing": 0.25}
     legend(axes, loc="upper left", bbox_to_anchor=(1.02, 1.03), frameon=False, **spacing)
 
@@ -90,6 +91,16 @@ def intervals(axes: "Axes", scene: Scene) -> None:
         return
     label = with_unit("Half of the interval", target.unit)
     _show(axes, result, widths, "magma", (None, 99), label, _strength(target))
+
+
+def dose(axes: "Axes", scene: Scene) -> None:
+    result, limit = scene.result, scene.settings.max_dose
+    _dress(axes, result, "Dose" + f", of {percent(limit)} allowed" * (limit is not None))
+    if not result.peak_dose:
+        placeholder(axes, "No reading yet" if result.stop_reason is None else "No reading")
+        return
+    shown = np.where(scene.settings.region.reshape(scene.settings.shape), 100 * result.dose, np.nan)
+    _show(axes, result, shown, "magma", (None, 100), "% of a full scan")
 
 
 def _layer(target: Target) -> int:
@@ -197,7 +208,7 @@ def _mark_pixels(axes: "Axes", scene: Scene) -> None:
         y = np.unique(_places(result, scattered)[1])
         x = np.full(y.size, _extent(result)[1])
         axes.scatter(x, y, 14, GREY, marker=1, linewidths=0.8, clip_on=False, label="scattered")
-    elif scattered.size:
+    elif scattered.size and not scene.settings.dwell:  # Short dwells are scattered over most pixels.
         style: dict[str, Any] = {"marker": ".", "linewidths": 0}
         axes.scatter(*_places(result, _some(scattered)), 4, "#A8A8A8", label="scattered", **style)
     size = float(np.clip(1500 / max(sum(map(len, marks.values())), 1), 6, 26))

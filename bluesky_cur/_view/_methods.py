@@ -52,7 +52,9 @@ def _acquisition(scene: Scene) -> Iterator[str]:
     whole = np.unique(np.concatenate([marks["skeleton"], marks["probes"]]) // settings.unit_width).size
     taken = [counted(result.imaged.size, "image")]
     if result.sweeps:
-        places = f"{counted(whole, settings.unit)}" + " and scattered probes" * bool(marks["scattered"].size)
+        parts = [counted(whole, settings.unit)] * bool(whole)
+        parts += ["scattered probes"] * bool(marks["scattered"].size)
+        places = listed(parts) or "no pixel"
         taken.append(f"{counted(result.sweeps, 'sweep')} of the energy over {places}")
     time = (
         f", in {duration(result.seconds)}{'' if result.uid else ' (modelled)'}"
@@ -62,10 +64,20 @@ def _acquisition(scene: Scene) -> Iterator[str]:
     retakes = f", and {counted(result.retakes, 'retake')}" * bool(result.retakes)
     dose = f"{percent(result.fraction)} of the dose of a full scan"
     yield f"The scan took {listed(taken)}: {dose}{retakes}{time}."
+    shares = [block.dwell for block in result._record.ledger.blocks() if block.exposures]
+    if settings.dwell and shares:
+        ends = dict.fromkeys(f"{1e3 * end(shares) * settings.dwell.full:.3g}" for end in (min, max))
+        yield (
+            f"It chose dwells of {' to '.join(ends)} ms, where the full scan would count for "
+            f"{1e3 * settings.dwell.full:g} ms."
+        )
+    if shares:
+        yield f"The most exposed pixel got {percent(result.peak_dose)} of what a full scan gives it."
     if scene.glimpse.modelled and result.upper != 0:
         if skipped := result.shape[0] - len({row["energy"] for row in result.visits}):
             yield f"At {counted(skipped, 'energy', 'energies')} nothing was measured."
-        yield "The cube was reconstructed by a CUR (low-rank) model built on the measured images [1]."
+        images = "measured images" + ", after denoising" * bool(settings.dwell)
+        yield f"The cube was reconstructed by a CUR (low-rank) model built on the {images} [1]."
 
 
 def _corrections(scene: Scene) -> Iterator[str]:
@@ -92,6 +104,8 @@ def _error(scene: Scene) -> Iterator[str]:
     cube = f"the {printable(scene.signal)} cube" if len(scene.settings.signals) > 1 else "the cube"
     norm = "Frobenius norm" + ", over that of the spectra less their means" * (result.metric == "contrast")
     truth = "a full scan" + " of a still sample" * result.registered
+    if scene.settings.dwell:
+        truth = "the sample without noise"
     estimate = (
         f"The relative error of {cube} ({norm}) against {truth} "
         f"was estimated from random probes that were held out of the fit [2] as {percent(result.estimate)}"
@@ -102,7 +116,8 @@ def _error(scene: Scene) -> Iterator[str]:
     else:
         yield f"{estimate}, but the bound was withheld, and that estimate should not be relied on."
     if 0 < result.noise_floor < np.inf:
-        yield f"Noise alone accounts for {percent(result.noise_floor)}."
+        noise = "A full scan's own noise would be" if scene.settings.dwell else "Noise alone accounts for"
+        yield f"{noise} {percent(result.noise_floor)}."
     others = [(label, course.upper[-1]) for label, course in scene.others.items() if course.dose.size]
     others.sort(key=lambda each: -np.nan_to_num(each[1], nan=np.inf))
     if others:

@@ -31,10 +31,14 @@ class Pace:
         self._size, seconds = planned(self._settings, request)
         self._rate = seconds / self._size if self._settings.costs and self._size and seconds else 1.0
         self._is_image, self._made = request.kind == "image", 0.0
+        if self._is_image and self._settings.dwell:  # The next images are taken to be like this one.
+            self._image_work = self._size * self._rate
         self._began = self._now = time
 
-    def expose(self, energy: int, count: int, time: float) -> None:
-        self._made += self._settings.dose(energy, count)
+    def expose(self, energy: int, count: int, dwell: float, time: float) -> None:
+        """`dwell` is in seconds, and counts only if the scan chooses it."""
+        share = dwell / self._settings.dwell.full if self._settings.dwell else 1.0
+        self._made += self._settings.dose(energy, count) * share
         self._now = time
 
     def end(self, report: Report, time: float) -> None:
@@ -79,5 +83,8 @@ class Pace:
         paces = {kind: list(finished) for kind, finished in self._paces.items()}
         if self._made:
             paces[self._is_image].append((self._now - self._began) / (self._made * self._rate))
+        if self._settings.dwell and not self._settings.costs:
+            # Moves take no less time at a shorter dwell, so a pace holds only near the dwell that it was for.
+            paces = {kind: found[-1:] for kind, found in paces.items()}
         # The median forgets a step that a pause or a beam dump drew out.
         return median(paces[is_image] or paces[not is_image] or [1.0 if self._settings.costs else nan])

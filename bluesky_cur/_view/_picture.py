@@ -23,6 +23,8 @@ _CUBE = (
     (_map_panels.image, _spectrum_panels.mean_spectrum, _history_panels.cube_error),
     (_spectrum_panels.probes, _spectrum_panels.error_by_energy, _history_panels.microscope),
 )
+#: With a free dwell, the dose has the place of the probes, whose short readings are noisy.
+_FREE_CUBE = (_CUBE[0], (_map_panels.dose, *_CUBE[1][1:]))
 #: Inches around a panel, for its labels: left, right, above and below.
 _AROUND = (0.8, 0.1, 0.33, 0.5)
 
@@ -99,7 +101,8 @@ def draw(figure: "Figure", result: CURResult, name: str, targets: Any = None) ->
     page = Page(figure, 0.15)
     heading(page, scene, name)
     page.text(result.warnings, 9, lines=5, below=True, color=VERMILION)
-    page.panels([_CHEMISTRY, *_CUBE] if scene.targets else _CUBE, scene)
+    rows = _FREE_CUBE if scene.settings.dwell else _CUBE
+    page.panels([_CHEMISTRY, *rows] if scene.targets else rows, scene)
 
 
 def heading(page: Page, scene: Scene, name: str) -> None:
@@ -112,10 +115,14 @@ def heading(page: Page, scene: Scene, name: str) -> None:
 
 
 def _headline(result: CURResult) -> str:
-    measured = f"{percent(result.fraction)} of the full scan measured."
+    mean, peak = percent(result.fraction), percent(result.peak_dose)
+    measured = f"{mean} of the full scan measured, with a peak dose of {peak}."
+    if result._record.settings.dwell:
+        measured = f"Dose {mean} of a full scan's, with a peak of {peak}."
     if not isfinite(result.estimate):
         return f"{measured} There is no estimate of the error{'' if result.stop_reason else ' yet'}."
-    error = f"{measured} {result.metric.capitalize()} error {percent(result.estimate)}"
+    against = f"against the {result.error_against}"
+    error = f"{measured} {result.metric.capitalize()} error {percent(result.estimate)} {against}"
     if not isfinite(result.upper):
         return f"{error}, but the bound is withheld: do not rely on it."
     return f"{error}, at most {percent(result.upper)} with {round_percent(result.confidence)} confidence."

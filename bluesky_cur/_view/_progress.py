@@ -10,6 +10,7 @@ from math import isfinite
 from time import monotonic
 from typing import Any, TextIO
 
+from .._arguments import error_against
 from .._documents import (
     BLIND_ERROR,
     COLUMNS,
@@ -33,6 +34,8 @@ from ._wording import amount, counted, duration, ending, listed, map_unit, perce
 logger = logging.getLogger("bluesky_cur")
 
 _ROW = "{:>4}  {:<24}{:>7}{:>10}{:>10}{:>8}{:>13}"
+#: With a free dwell, noise is no floor to the error. The peak dose has its place.
+_FREE_ROW = "{0:>4}  {1:<24}{2:>7}{5:>8}{3:>10}{4:>10}{6:>13}"
 _BAR_INTERVAL = 0.2
 
 Doc = Mapping[str, Any]
@@ -139,7 +142,11 @@ class _Run:
         self._end: Doc = {}
         self._units = {spec["name"]: map_unit(spec, self._energy_unit) for spec in settings.targets or ()}
         console.line(f"{run_name(start)}: until {_goal(settings, self._units)}")
-        console.line(_ROW.format("step", "measured", "dose", "estimate", "bound", "noise", "time left"))
+        self._row, extra = (_FREE_ROW, "peak") if settings.dwell else (_ROW, "noise")
+        if settings.dwell:
+            limit = f" No pixel gets over {percent(settings.max_dose)}." * (settings.max_dose is not None)
+            console.line(f"Errors are against the {error_against(settings)}.{limit}")
+        console.line(self._row.format("step", "measured", "dose", "estimate", "bound", extra, "time left"))
 
     def take(self, name: str, doc: Doc) -> None:
         if name == "descriptor" and doc["run_start"] == self.uid:
@@ -179,13 +186,16 @@ class _Run:
             self._print(report)
         elif stream == VALUES or data.get("cur_inline"):
             count = data.get("cur_planned", 0 if data["cur_retake"] else data.get("cur_count", 1))
-            self._pace.expose(int(data["cur_energy_index"]), int(count), time)
+            self._pace.expose(int(data["cur_energy_index"]), int(count), data.get("cur_dwell", 0.0), time)
 
     def _print(self, report: Report) -> None:
         bound = percent(report.upper, unknown="withheld" if isfinite(report.estimate) else "-")
-        figures = percent(report.fraction), percent(report.estimate), bound, percent(report.noise_floor)
+        extra = self._errors.get("peak_dose") if self._settings.dwell else report.noise_floor
+        figures = percent(report.fraction), percent(report.estimate), bound, percent(extra)
         left = self._time_left() if self._pace.has_forecast else ""
-        self._console.line(_ROW.format(report.step, self._steps.get(report.step, ""), *figures, left or "-"))
+        self._console.line(
+            self._row.format(report.step, self._steps.get(report.step, ""), *figures, left or "-")
+        )
         for row in self._details:
             if row["step"] == report.step and isfinite(row["estimate"]):
                 unit = self._units.get(row["target"])
@@ -193,7 +203,7 @@ class _Run:
                 name = row["target"].replace("_", " ", 1) if unit is None else f"map of {row['target']}"
                 bound = written(row["upper"]) if isfinite(row["upper"]) else "withheld"
                 label = "  " + printable(name, limit=22)
-                self._console.line(_ROW.format("", label, "", written(row["estimate"]), bound, "", ""))
+                self._console.line(self._row.format("", label, "", written(row["estimate"]), bound, "", ""))
         self._details = [row for row in self._details if row["step"] > report.step]
 
     def _describe(self, request: Request) -> str:

@@ -67,5 +67,6 @@ def report(result: CURResult, targets: Any = None) -> "Figure":
     page.text([*REFERENCES, f"Run {result.uid}" if result.uid else ""], 7, lines=5, below=True, color=GREY)
     page.text([paragraph(scene)], 8, lines=24, below=True)
     page.text(["Methods"], 10.5, lines=1, below=True, weight="bold")
-    page.panels(_OF_A_MAP if scene.targets else _OF_A_CUBE, scene)
+    *rows, last = _OF_A_MAP if scene.targets else _OF_A_CUBE
+    page.panels([*rows, (_map_panels.dose, last[1]) if scene.settings.dwell else last], scene)
     return figure

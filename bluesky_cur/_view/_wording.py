@@ -12,7 +12,7 @@ _REASONS: dict[str, str] = {
     Reason.THRESHOLD: "the bound met the threshold",
     Reason.CONVERGED: "more beam no longer pays",
     Reason.NOISE_FLOOR: "the threshold lies below the noise",
-    Reason.BUDGET: "max_fraction was reached first",
+    Reason.BUDGET: "the dose allowed ran out",
     Reason.MAX_TIME: "the time allowed ran out",
     Reason.COMPLETE: "everything was measured",
     Reason.INCONSISTENT: "repeated measurements disagree, so the bound cannot be trusted",

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bluesky_cur import simulate
 from bluesky_cur._callback import replay
 from bluesky_cur._files import read_cube
-from sim_devices import SimSource, phantom
+from sim_devices import PhotonSource, SimSource, phantom
 from tests.view import runs
 
 every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
@@ -30,7 +30,7 @@ import h5py
 
 def estimate(probes):
     residuals = probes["measured"][()] - probes["predicted"][()]
-    squared = (probes["weight"][()] * residuals**2).sum() + probes["gain_term"][()]
+    squared = (probes["weight"][()] * (residuals**2 - probes["noise"][()])).sum() + probes["gain_term"][()]
     return float(squared / probes["squared_norm"][()]) ** 0.5
 
 found = []
@@ -115,6 +115,18 @@ def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
     assert cases["registered.hdf5"].registered
     assert not cases["skipping.hdf5"].measured.any(axis=(1, 2)).all()
     assert details(tmp_path / "top-ups.hdf5")["probes"]["gain_term"] > 0
+
+
+def test_with_a_free_dwell_the_probes_give_the_error_without_their_noise(tmp_path):
+    # One image and one sweep leave an error that stands clear of the probes' noise.
+    dwell, source = {"full": 0.01, "min": 0.01, "max": 0.01}, PhotonSource(SAMPLE, photons=3000, seed=0)
+    result = simulate(source, SAMPLE.energies, dwell=dwell, threshold=0.5, seed=0)
+    probes = details(result.export(tmp_path / "out.hdf5"))["probes"]
+    seen, noise = (
+        probes["weight"] @ each for each in ((probes["measured"] - probes["predicted"]) ** 2, probes["noise"])
+    )
+    assert noise > 0
+    assert (seen - noise + probes["gain_term"]) / probes["squared_norm"] == pytest.approx(result.estimate**2)
 
 
 def test_the_probes_are_real_readings_and_the_norm_is_the_cubes(tmp_path):

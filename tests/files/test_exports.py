@@ -14,6 +14,7 @@ from bluesky_cur import simulate
 from bluesky_cur._files import read_cube
 from sim_devices import phantom
 from tests.files.stacks import refusal
+from tests.plan.counting import counted
 
 every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
 TIFF_FILES = ["out.json", "out.tif", "out.txt", "out_details.h5", "out_measured.tif"]
@@ -59,6 +60,16 @@ def assert_describes(mask, summary, result):
     for name in ("estimate", "lower", "upper", "confidence", "threshold", "fraction", "stop_reason", "uid"):
         assert summary[name] == getattr(result, name)
     assert (summary["format"], summary["warnings"]) == (1, "First warning.\nDrift of 2 µm.")
+
+
+@every_format
+def test_an_export_says_which_error_is_meant_and_gives_the_peak_dose(name, result, tmp_path):
+    assert mask_and_summary(result.export(tmp_path / name))[1]["error_against"] == "full scan"
+    path = counted().result.export(tmp_path / name, overwrite=True)
+    summary = mask_and_summary(path)[1]
+    assert summary["error_against"] == "noiseless sample" and "Every value is a fit" in summary["description"]
+    assert summary["peak_dose"] == pytest.approx(counted().bl.dose.max())
+    assert_allclose(read_cube(path).values, counted().result.cube, rtol=1e-6)
 
 
 def names_in(folder):

@@ -25,7 +25,8 @@ def test_it_follows_a_run_engine_and_ignores_other_plans():
     scan.RE(count([scan.bl.det]))
     texts = runs.texts(view.snapshot())
     assert f"Scan 1 [{result.uid[:8]}]" in texts
-    assert any(f"{result.fraction:.1%} of the full scan measured" in text for text in texts)
+    (headline,) = (text for text in texts if f"{result.fraction:.1%} of the full scan measured" in text)
+    assert "peak dose" in headline and "against the full scan" in headline.replace("\n", " ")
     assert not plt.get_fignums()
 
 

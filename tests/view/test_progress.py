@@ -17,6 +17,7 @@ from bluesky_cur.core._settings import Settings
 from bluesky_cur.core.measurements import Request
 from sim_devices import phantom
 from tests.integration.processes import LOOPBACK, free_ports, running, wait_until
+from tests.plan.counting import counted
 from tests.plan.scans import Scan
 from tests.view import runs
 
@@ -83,17 +84,17 @@ def test_time_left_is_the_forecast_at_each_kinds_pace():
     image = Request("image", np.array([0]))
     figures = {"step": 0, "n_images": 1, "n_spectra": 0, "n_probes": 0, "n_excluded": 0, "confidence": 0.95}
     pace.begin(image, 0)
-    pace.expose(0, 25, 2.5)
+    pace.expose(0, 25, 0, 2.5)
     assert (pace.has_forecast, pace.seconds_left) == (False, pytest.approx(7.5))
-    pace.expose(0, 75, 10)
+    pace.expose(0, 75, 0, 10)
     pace.end(Report(fraction=0.1, **figures), 10)
     pace.begin(Request("sweep", np.arange(10), probes=np.arange(5)), 0)
-    pace.expose(1, 50, 100)
+    pace.expose(1, 50, 0, 100)
     # Two images at 0.1 s an exposure, and 30 exposures of spectra at 2 s.
     pace.end(Report(fraction=0.15, forecast_images=2, forecast_fraction=0.38, **figures), 100)
     assert pace.seconds_left == pytest.approx(80)
     pace.begin(image, 100)
-    pace.expose(0, 50, 105)
+    pace.expose(0, 50, 0, 105)
     assert (pace.seconds_left, pace.final_fraction) == pytest.approx((75, 0.38))
 
 
@@ -102,10 +103,38 @@ def test_with_costs_the_first_image_prices_the_energy_moves_to_come():
     figures = {"step": 0, "n_images": 1, "n_spectra": 0, "n_probes": 0, "n_excluded": 0, "confidence": 0.95}
     pace.begin(Request("image", np.array([0])), 0)
     assert pace.seconds_left == pytest.approx(20)
-    pace.expose(0, 100, 30)  # Half as long again as the costs say.
+    pace.expose(0, 100, 0, 30)  # Half as long again as the costs say.
     forecast = {"forecast_images": 2, "forecast_fraction": 0.35, "forecast_seconds": 145}
     pace.end(Report(fraction=0.1, **forecast, **figures), 30)
     assert pace.seconds_left == pytest.approx(1.5 * 145)
+
+
+def test_exposures_count_by_their_dwell():
+    pace = Pace(Settings.checked(np.arange(10), (10, 10), dwell={"full": 1, "min": 0.01, "max": 1}))
+    figures = {"step": 0, "n_images": 1, "n_spectra": 0, "n_probes": 0, "n_excluded": 0, "confidence": 0.95}
+    pace.begin(Request("sweep", np.arange(2), probes=np.arange(10), dwells=np.array([0.1, 0.3])), 0)
+    pace.expose(0, 10, 0.1, 2)
+    assert (pace.fraction, pace.final_fraction, pace.seconds_left) == pytest.approx((0.001, 0.004, 6))
+    pace.expose(1, 10, 0.3, 8)
+    pace.end(Report(fraction=0.004, **figures), 8)
+    pace.begin(Request("image", np.array([0]), dwells=np.array([0.05])), 8)
+    pace.expose(0, 100, 0.05, 13)
+    # Two more such images at 5 s, and as much dose again in spectra, at half the speed.
+    pace.end(Report(fraction=0.009, forecast_images=2, forecast_fraction=0.029, **figures), 13)
+    assert pace.seconds_left == pytest.approx(30)
+
+
+def test_a_free_dwell_shows_its_peak_and_what_its_errors_mean(monkeypatch):
+    monkeypatch.setattr(_progress, "_BAR_INTERVAL", 0)
+    scan = counted()
+    result, (_, meaning, heads, *steps, _) = scan.result, printed(scan.documents).splitlines()
+    assert meaning == "Errors are against the noiseless sample. No pixel gets over 60.0%."
+    assert heads.split()[2:6] == ["dose", "peak", "estimate", "bound"]
+    figures = result.fraction, scan.bl.dose.max(), result.estimate, result.upper
+    assert steps[-1].split()[3:7] == [percent(each) for each in figures]
+    doses = re.findall(r", dose ([\d.]+%)", printed(scan.documents, Terminal()))
+    assert doses[-1] == percent(result.fraction)
+    assert sorted(doses, key=lambda dose: float(dose[:-1])) == doses
 
 
 def test_targets_and_regions_have_lines_of_their_own():

@@ -8,9 +8,12 @@ from bluesky_cur import simulate
 from bluesky_cur._callback import replay
 from bluesky_cur._view import write_report
 from bluesky_cur._view._methods import methods
+from bluesky_cur._view._picture import draw
 from bluesky_cur._view._report import report
+from bluesky_cur._view._style import new_figure
 from bluesky_cur._view._wording import percent
 from sim_devices import SimSource, phantom
+from tests.plan.counting import counted
 from tests.view import runs
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -80,6 +83,28 @@ def test_the_methods_claim_no_more_than_the_run_shows():
     assert f"At {np.sum(~result.measured.any(axis=(1, 2)))} energies nothing was measured" in methods(result)
     complete = methods(simulate(np.ones((2, 2, 2)), [1, 2], threshold=0.1, max_fraction=1))
     assert "Every value was measured" in complete and "probes" not in complete
+
+
+@pytest.mark.parametrize("targets", [None, "edge"])
+def test_a_free_dwell_is_reported_with_its_peak_and_the_error_that_is_meant(targets):
+    scan = counted()
+    text, peak = methods(scan.result, targets), percent(scan.bl.dose.max())
+    assert f"dwells of {1e3 * min(scan.dwells):.3g} to {1e3 * max(scan.dwells):.3g} ms" in text
+    assert f"most exposed pixel got {peak}" in text and "against the sample without noise" in text
+    assert "against a full scan" in methods(runs.result()) and "against a full scan" not in text
+    figure = report(scan.result, targets)
+    assert runs.collisions(figure) == []
+    assert any(f"peak of {peak}" in each and "noiseless" in each for each in runs.texts(figure))
+    (panel,) = (axes for axes in figure.axes if axes.get_title("left").startswith("Dose"))
+    np.testing.assert_allclose(panel.images[0].get_array(), 100 * scan.bl.dose)
+
+
+def test_a_free_dwell_is_drawn_at_any_stage():
+    documents = counted().documents
+    for kept in 1, 20, len(documents) // 2:
+        draw(figure := new_figure((12, 8)), replay(documents[:kept]), "Scan")
+        assert runs.collisions(figure) == []
+        assert any(text.startswith("Dose, of 60") for text in runs.texts(figure))
 
 
 def test_a_users_text_stays_text_and_on_the_page():
