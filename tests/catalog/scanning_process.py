@@ -33,7 +33,7 @@ def _scan_and_stall(writer, point, scratch):
             names[doc["uid"]] = doc["name"]
         elif name == "event":
             seen[names[doc["descriptor"]]] += 1
-            in_sweep = point != "in the sweep" or doc["data"].get("cur_role") in {"skeleton", "probe"}
+            in_sweep = point != "in the sweep" or doc["data"].get("cur_role") in {"scattered", "probe"}
             seen[point] += in_sweep and names[doc["descriptor"]] == stream
             if seen[point] == number:
                 np.savez(scratch / "part", exposures=bl.exposures, steps=seen["blind_error"])
@@ -42,8 +42,10 @@ def _scan_and_stall(writer, point, scratch):
                 threading.Event().wait()
 
     reached, options = threading.Event(), {**(flown(bl) if fly else {}), "md": {"point": point}}
-    threading.Thread(target=scan, args=(bl, writer, stall), kwargs=options, daemon=True).start()
-    reached.wait()
+    scanning = threading.Thread(target=scan, args=(bl, writer, stall), kwargs=options, daemon=True)
+    scanning.start()
+    while not reached.wait(0.1):
+        assert scanning.is_alive(), f"The scan ended, and never was {point}."
 
 
 def scan_until_killed(folder, scratch):

@@ -15,9 +15,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bluesky_cur import load_result
+from bluesky_cur import load_result, simulate
 from bluesky_cur._callback import replay
-from sim_devices import SimBeamline
+from sim_devices import PhotonSource, SimBeamline
 from tests.catalog.scans import assert_same, scan
 
 STORED = Path(__file__).parent / "format_1_kinds"
@@ -27,6 +27,7 @@ KINDS = [*CERTIFIED, *KILLED, "inconsistent"]
 BOUNDS = ["lower", "upper"]
 # Well under the error of every stored cube, so that none can be certified as it stands.
 TIGHTER = 0.004
+DWELL = {"full": 0.01, "min": 1e-3, "max": 0.1}
 
 
 @pytest.fixture
@@ -129,3 +130,26 @@ def test_it_is_carried_on_to_a_tighter_threshold(stored):
     # Checks, and flown lines that cross a spectrum, may expose a few of the old entries again.
     assert (bl.exposures[stored.measured] > 0).mean() < 0.5
     assert_same(replay(documents), result)
+
+
+@pytest.mark.parametrize("kind", ["stepped", "killed_in_sweep"])
+def test_it_is_carried_on_with_a_free_dwell(stored):
+    parent, documents = load_result(stored.journal), []
+    bl = SimBeamline(stored.sample, stored.energies, counts=1e7)
+    options = {**stored.options, "threshold": TIGHTER, "max_fraction": 3, "dwell": DWELL}
+    result = scan(
+        bl, lambda *named: documents.append(named), resume_from=parent, count_time=bl.count_time, **options
+    )
+    assert result.stop_reason == "threshold"
+    assert error(result, stored.sample) <= TIGHTER < error(parent, stored.sample)
+    np.testing.assert_allclose(result.dose, parent.dose + bl.dose)
+    assert_same(replay(documents), result)
+
+
+@pytest.mark.parametrize("kind", ["stepped"])
+def test_it_serves_as_a_prior_for_a_free_dwell(stored):
+    source = PhotonSource(stored.sample, stored.energies, components=None, photons=1e4)
+    prior = load_result(stored.journal)
+    result = simulate(source, stored.energies, threshold=0.05, dwell=DWELL, prior=prior, seed=0)
+    assert result._record.ledger.prior.maps is not None
+    assert result.stop_reason == "threshold" and error(result, stored.sample) <= 0.05

@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.ndimage import distance_transform_edt
 
 from bluesky_cur import load_result, load_series, simulate
-from sim_devices import SimSource, phantom
+from sim_devices import PhotonSource, phantom
 
 STORED = Path(__file__).parent / "format_2"
+DWELL = {"full": 0.01, "min": 1e-3, "max": 0.1}
 ARRAYS = ("cube", "measured", "uncertainty", "error_by_energy", "dose", "imaged", "runout")
 FIGURES = (
     "fraction",
@@ -74,7 +76,26 @@ def test_the_runs_load_as_the_series_that_they_were(journals):
     assert not load_series(journals[:2]).finished
 
 
-def test_a_run_in_format_2_serves_as_a_prior(journals):
+@pytest.mark.parametrize("dwell", [None, DWELL], ids=["fixed", "free"])
+def test_a_run_in_format_2_serves_as_a_prior(journals, dwell):
     prior, sample = load_result(journals[0]), phantom((20, 24, 24), species=2, seed=2, progress=0.2)
-    source = SimSource(sample.clean, sample.energies, margin=3, counts=1e4)
-    assert simulate(source, sample.energies, threshold=0.08, prior=prior, seed=0).stop_reason == "threshold"
+    source = PhotonSource(sample, margin=3, photons=1e4)
+    result = simulate(source, sample.energies, threshold=0.08, prior=prior, dwell=dwell, seed=0)
+    assert result.stop_reason == "threshold"
+
+
+def test_an_aborted_run_in_format_2_is_carried_on_with_a_free_dwell(journals):
+    """The sample is the cube that the series itself ended with."""
+    parent, last = load_result(journals[1]), load_result(journals[2])
+    cubes = {name: each.cube for name, each in last.signals.items()}
+    nearest = distance_transform_edt(np.isnan(cubes["Fe"]), return_distances=False, return_indices=True)
+    sources = {
+        name: PhotonSource(cube[tuple(nearest)], last.energies, components=None, photons=1e4)
+        for name, cube in cubes.items()
+    }
+    labels = parent._record.settings.labels
+    options = {"threshold": {"Fe": 0.04, "Mn": None}, "unit": "line", "mask": labels, "max_fraction": 3}
+    result = simulate(sources, last.energies, **options, dwell=DWELL, resume_from=parent)
+    assert result.stop_reason == "threshold"
+    assert np.nansum((result.cube - last.cube) ** 2) < 0.04**2 * np.nansum(last.cube**2)
+    np.testing.assert_allclose(result.dose, parent.dose + sources["Fe"].dose)
