@@ -12,7 +12,7 @@ DWELL = {"full": 0.01, "min": 2.5e-4, "max": 0.05}
 
 class Counting(Cell):
     def __init__(self):
-        super().__init__((8, 5, 6), counts=1000)
+        super().__init__((8, 4, 4), counts=1000)
 
     def plan(self, **options):
         free = {"fly": None, "unit": "pixel", "dwell": DWELL, "count_time": self.bl.count_time}
