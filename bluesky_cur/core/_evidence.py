@@ -17,7 +17,7 @@ class Evidence:
 
     #: A row for each reading of a probe. A whole probe has no weight: the scattered ones make the estimate.
     columns: dict[str, np.ndarray]
-    #: The squared error that the beam's wander between energies adds, which probes cannot see.
+    #: What is known to be there though the probes do not show it: mostly the beam's wander between energies.
     gain_term: float
     squared_norm: float
     #: What these give. It is the stored estimate, unless a release that fits otherwise made the run.
@@ -33,8 +33,8 @@ def evidence(record: Record, signal: int) -> Evidence | None:
     tables = [_columns(part) for part in parts if part.cube]
     norm = sum(part.norm for part in parts)
     return Evidence(
-        {name: np.concatenate([table[name] for table in tables]) for name in tables[0]},
-        sum(cube.estimate - cube.terms["probes"] for cube in cubes),
+        {name: np.concatenate([table.pop(name) for table in tables]) for name in list(tables[0])},
+        sum(cube.estimate - sum(draw.total for draw in cube.draws) for cube in cubes),
         norm,
         sqrt(sum(part.squares["estimate"] for part in parts) / (norm or nan)),
     )

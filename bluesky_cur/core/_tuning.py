@@ -10,7 +10,7 @@ from dataclasses import dataclass
 @dataclass
 class Tuning:
     # The bound
-    #: Widens the sampling margin, since errors have heavier tails than a sample of them shows.
+    #: Widens the sampling margin: errors have heavier tails than a sample shows, and each step looks again.
     margin: float = 1.35
     #: Widens each pixel's interval in a map.
     interval: float = 1.05
@@ -145,6 +145,8 @@ class Tuning:
     sweep_first: float = 0.2
     #: ...or if it is the second, and no more than so many of the fewest images are still to come.
     teach: int = 2
+    #: The most dose of a sweep that goes before images, over the dose so far.
+    stake: float = 1.0
     #: An image's least and greatest dwell, over that of all the images so far.
     least_image: float = 0.15
     growth: float = 4.0

@@ -87,7 +87,4 @@ def margin(value: Any, noise: Any, spread: Any, freedom: Any, risk: float) -> An
     The interval is on the log scale, because a sample that misses the largest residuals shows a low mean
     and a low spread together.
     """
-    gross = value + noise + np.finfo(float).tiny
-    # Errors have heavier tails than a sample shows. The probes' own noise has not.
-    widening = 1 + (TUNING.margin - 1) * value / gross
-    return gross * np.expm1(np.minimum(-stdtrit(freedom, risk) * widening * spread, 50))
+    return (value + noise) * np.expm1(np.minimum(-stdtrit(freedom, risk) * TUNING.margin * spread, 50))

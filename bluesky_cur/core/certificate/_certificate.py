@@ -34,9 +34,10 @@ class Certificate:
         if self.probed is None:
             return {"probes": nan}
         swept = self.fit.survey.readings.swept
+        plausible = self.probed.value + self.probed.error
         return {
             # Noisy probes can show less than is known to be there.
-            "probes": max(self.probed.value, min(self.from_images_noise, self.probed.error)),
+            "probes": max(self.probed.value, min(self.from_images_noise, plausible)),
             "sampling": self.probed.margins(self.risk)[1],
             "unlike pixels": float(self.allowances.sum()),
             # The errors within a gap between visited energies are alike.
@@ -44,6 +45,7 @@ class Certificate:
             * self.loss.size
             * (self.loss.by_energy @ ~swept)
             / swept.mean(),
+            "shared noise": min(self._shared_noise, self.probed.value),
             "registration": TUNING.registration * self._misregistered,
             "beam": max(self._health.gain_upper, self._health.gain_variance) * self.by_gain,
             "rounding": ROUNDING**2 * self.by_gain,
@@ -68,7 +70,11 @@ class Certificate:
         if not survey.noises[self.fit.signal].known:
             return nan
         floor = float(loss.by_energy @ loss.noise.sum(axis=0)) * loss.size
-        return floor if survey.settings.dwell else min(floor, self.terms["probes"])
+        return (
+            floor
+            if survey.settings.dwell
+            else min(floor, self.terms["probes"] + self.terms.get("shared noise", 0))
+        )
 
     @cached_property
     def by_gain(self) -> float:
@@ -102,6 +108,17 @@ class Certificate:
     def from_skipping(self) -> float:
         """The part that visiting the skipped energies would."""
         return self.loss.interpolated if self.probed else 0.0
+
+    @property
+    def _shared_noise(self) -> float:
+        """A full scan would share the images' noise. That hides some of a map's error against the sample."""
+        fit, survey, loss = self.fit, self.fit.survey, self.loss
+        if not (survey.keeps_readings and survey.noises[fit.signal].known):
+            return 0.0
+        noise, imaged = loss.noise.sum(axis=0), survey.maps.energies
+        passed = fit.curves[:, : imaged.size] * np.sqrt(noise[imaged])
+        hidden = np.sum(loss.of(passed) - loss.of(passed * survey.inferred[:, None]))
+        return max(float(hidden - loss.by_energy @ (noise * survey.inferred)), 0) * loss.size
 
     @property
     def _misregistered(self) -> float:

@@ -1,6 +1,7 @@
 """Whether the microscope and the sample held well enough for a bound to mean anything."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from math import nan, sqrt
 
@@ -105,16 +106,18 @@ class Health:
         swept = readings.whole[
             (readings.energy[readings.whole] == readings.energy[at[0]]) & fit.fitted[readings.whole]
         ]
-        _, ours, theirs = np.intersect1d(readings.pixel[at], readings.pixel[swept], return_indices=True)
-        at, swept = at[ours], swept[theirs]
+        _, *shared = np.intersect1d(readings.pixel[at], readings.pixel[swept], return_indices=True)
+        at, swept = at[shared[0]], swept[shared[1]]
         values, roots = readings.values[fit.signal, at], np.sqrt(fit.sizes[readings.place[at]])
-        noisier = np.sum(noise[readings.visit[at]] - noise[readings.visit[swept]])
-        return Comparison.of(
-            values / roots,
-            (values - fit.seen[at] + fit.seen[swept]) / roots,
-            fit.survey.registered / 4,
-            noisier,
+        ours, theirs = noise[readings.visit[at]], noise[readings.visit[swept]]
+        earlier = values - fit.seen[at] + fit.seen[swept]
+        found = Comparison.of(
+            values / roots, earlier / roots, fit.survey.registered / 4, np.sum(ours - theirs)
         )
+        if fit.survey.settings.dwell is None or not found.level:
+            return found
+        # A few counts show their own spread poorly.
+        return replace(found, variance=max(found.variance, np.mean(ours + theirs) / found.level / at.size))
 
     def _slack(self, energy: int, use: Bools) -> float:
         """Off the grid, a check has few readings to find the sample with, and may miss it by a little."""

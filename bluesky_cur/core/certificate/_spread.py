@@ -42,6 +42,6 @@ def half_widths(found: Certificate, confidence: float) -> Floats:
     # A species that the probes hardly hold shows no error there, and an unusual pixel may hold any.
     rates = rates + np.clip(fit.distances / TUNING.unlike, 0, 1) * (rates.max() - rates)
     scales = loss.sensitivity * fit.sizes * (1 + TUNING.leverage * fit.distances + excess(fit))
-    shared = sum(found.terms[name] for name in ("skipped energies", "registration", "beam"))
+    shared = sum(found.terms[name] for name in ("skipped energies", "shared noise", "registration", "beam"))
     quantile = stdtrit(max(freedom, 2), (1 + confidence) / 2) * TUNING.interval
     return quantile * np.sqrt(rates * scales + shared)

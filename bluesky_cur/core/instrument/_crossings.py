@@ -101,22 +101,33 @@ def with_gains(alignment: Alignment, found: list[Crossing], n_signals: int) -> A
     return replace(alignment, gains=gains)
 
 
+def _by_shift(swept: Floats, values: Floats, slopes: Floats) -> Floats:
+    """If a shift explains half of a misfit, that is a matter of registration, which the probes see."""
+    use = np.isfinite(swept) & np.isfinite(values)
+    shift = np.linalg.lstsq(np.vstack([values, slopes]).T[use], swept[use], rcond=None)[0][1:]
+    return np.sqrt(2) * np.abs(shift @ slopes)
+
+
 def _pairs(
     ledger: Ledger, alignment: Alignment, image: Block, visit: Block, signal: int, noise: Noise
 ) -> Floats:
-    """Rows of: the image's values, the visit's, the difference that half a pixel of doubt about the place
-    would make, the noise of each, and whether the place had had a whole spectrum before the image.
+    """Rows of: the image's values, the visit's, the difference that doubt about the place allows, the noise
+    of each, and whether the place had had a whole spectrum before the image.
 
     All are scaled so that visits of different dwells count by their photons.
     """
-    settings, slack = ledger.settings, np.zeros(visit.pixels.size)
+    settings, whole = ledger.settings, alignment.image(image, signal, ledger.settings.shape)
+    y, x = np.divmod(visit.pixels, settings.shape[1])
     if alignment.registered:
-        y, x = np.divmod(visit.pixels, settings.shape[1]) + alignment.motion(visit)[:2, None]
-        splines = Splines(alignment.image(image, signal, settings.shape)[None])
+        splines, (y, x) = Splines(whole[None]), (y, x) + alignment.motion(visit)[:2, None]
         values, *slopes = splines.at(y, x, slopes=True)[:, :, 0].T
-        values, slack = np.where(splines.covers(y, x), values, np.nan), np.hypot(*slopes) / 2
+        values = np.where(splines.covers(y, x), values, np.nan)
     else:
         values = image.at(visit.pixels, signal)
+        with np.errstate(invalid="ignore"):
+            slopes = [each[y, x] for each in np.gradient(whole)]
+    slack = _by_shift(visit.values[signal], values, np.nan_to_num(slopes, posinf=0, neginf=0))
+    slack = np.fmax(slack, np.hypot(*slopes) / 2) if alignment.registered else slack
     worn = ledger.steps[visit.step].roles(settings, visit.pixels) != Role.SCATTERED
     middle = np.average([values, visit.values[signal]], axis=0, weights=[image.dwell, visit.dwell])
     noises = [np.sqrt(noise.variance(middle, image.energy, each.dwell)) for each in (image, visit)]

@@ -84,8 +84,6 @@ def noise_of(ledger: Ledger, signal: int, pixels: Ints) -> Noise:
 
 def learned(values: Floats, squares: Floats, energies: Ints, dwells: Floats, ascending: Ints) -> Noise:
     """Fit the model to unbiased estimates of the variance, by reweighted least squares (a gamma model)."""
-    from scipy.optimize import nnls  # slow to import
-
     known = values.size >= TUNING.fewest_pairs
     noise = Noise(1.0, np.zeros(len(_BENDS)), np.zeros(_POWERS.size), np.ones(ascending.size), known)
     if not (known and squares.any()):
@@ -102,9 +100,9 @@ def learned(values: Floats, squares: Floats, energies: Ints, dwells: Floats, asc
         design = terms[use] / expected[use, None]
         # Noise is taken for shot noise until the pairs show otherwise: at one dwell, all kinds look alike.
         (shot, misfit), (coefficients, least) = (
-            nnls(design * kinds, squares[use] / expected[use], maxiter=1000) for kinds in (_POWERS == 1, True)
+            _nonnegative(design * kinds, squares[use] / expected[use]) for kinds in (_POWERS == 1, True)
         )
-        if misfit**2 - least**2 <= TUNING.other_noise * least**2 / use.sum():
+        if misfit - least <= TUNING.other_noise * least / max(use.sum(), 1):
             coefficients = shot
         fitted = terms @ coefficients
         expected = np.maximum(fitted, np.mean(fitted * dwells) / dwells / TUNING.spike)
@@ -117,6 +115,16 @@ def learned(values: Floats, squares: Floats, energies: Ints, dwells: Floats, asc
         for each in (squares, fitted)
     )
     return replace(noise, coefficients=coefficients, factors=(found / due)[position])
+
+
+def _nonnegative(design: Floats, values: Floats) -> tuple[Floats, float]:
+    """Least squares with no negative coefficient, and the sum of squares that it leaves."""
+    from scipy.optimize import lsq_linear  # slow to import; `nnls` can fail on collinear columns
+
+    table = np.column_stack([design / (norms := np.linalg.norm(design, axis=0) + 1e-300), values])
+    small = np.linalg.qr(np.vstack([table, np.zeros(table.shape[1])]), mode="r")
+    found = lsq_linear(small[:, :-1], small[:, -1], (0, np.inf), method="bvls")
+    return np.where(design.any(axis=0), found.x.clip(0), 0) / norms, 2 * found.cost
 
 
 def _replayed(ledger: Ledger, signal: int, inside: Bools) -> tuple[Floats, bool]:

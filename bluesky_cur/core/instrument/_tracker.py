@@ -55,6 +55,7 @@ class Tracker:
         visits = [block for kind in ("sweep", "repeat") for block in current_visits(ledger, kind)]
         if visits := [block for block in visits if block.pixels.size]:
             self._visits(visits, drifts, errors)
+            errors |= {key(block): np.inf for block in images[1:] if self._misled(block, visits, drifts)}
             borrowed = self._borrow(
                 drifts, errors, [block for block in images if np.isinf(errors[key(block)])], visits
             )
@@ -65,8 +66,8 @@ class Tracker:
         since = [block for block in since if errors[key(block)] < LEFT_ALONE]
         jump = np.median([drifts[key(block)][:2] for block in since], axis=0) if since else np.zeros(2)
         # Later images are registered against the second too, and inherit its error.
-        later = [borrowed.get(key(block), errors[key(block)]) for block in images[1:]]
-        later = [each for each in later if each < self._scale**2] or [0.0]
+        order = dict.fromkeys([*self._chain[1:2], *map(key, images[1:])])
+        later = [each for at in order if (each := borrowed.get(at, errors[at])) < self._scale**2] or [0.0]
         variance = float(max(later[0], np.median(later)))
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = self._extent(images, drifts, errors), self._extent(first, drifts, errors)
@@ -111,7 +112,10 @@ class Tracker:
         found: dict[Key, Registration] = {}
         details: list[Floats] = []
         chain: tuple[Key, ...] = ()
-        for block in images:
+        # An image too unlike the earlier ones gets another try, against the later ones too.
+        for block in [*images, *images[1:]]:
+            if key(block) in found and found[key(block)].error < np.inf:
+                continue
             steering = np.array([*block.shift, 0.0, 0.0])
             own = self._remembered((chain, key(block)), lambda block=block: self._register(block, details))
             found[key(block)] = replace(own, motion=own.motion - steering)
@@ -161,6 +165,19 @@ class Tracker:
                 for block, each in zip(blocks, expected + shifts, strict=True)
             }
             errors |= dict(zip(map(key, blocks), variances.tolist(), strict=True))
+
+    def _misled(self, image: Block, visits: Sequence[Block], drifts: dict[Key, Floats]) -> bool:
+        """Whether chemistry passed for a shift: a visit at the image's energy finds it not displaced."""
+        visit = next((each for each in visits if each.energy == image.energy), None)
+        apart = drifts[key(visit)][:2] - drifts[key(image)][:2] if visit else np.zeros(2)
+        if visit is None or np.hypot(*apart) < 2 * LEFT_ALONE:
+            return False
+        splines, values = Splines(self._raw(image, self.signal)[None]), visit.values[self.signal]
+        places = np.divmod(visit.pixels, self._ledger.settings.shape[1])
+        places += np.subtract(visit.shift, image.shift)[:, None]
+        squares = np.array([splines.at(*at)[:, 0] - values for at in (places, places + apart[:, None])]) ** 2
+        still, moved = squares[:, np.isfinite(values) & splines.covers(*places)].sum(axis=1)
+        return bool(still < moved / 2)
 
     def _borrow(
         self,

@@ -72,7 +72,9 @@ def denoise(maps: Maps, signal: int, noise: Noise, alignment: Alignment) -> tupl
     found = Denoising(mix, valid[:0])
     removed, apart = found.removed(maps, signal), np.zeros(maps.pixels.size)
     for row in np.flatnonzero(levels).tolist():
-        apart += removed[row] ** 2 / np.maximum(variance(row, images[row] - removed[row]), levels[row])
+        # The variance a third of the way to the reading gives Poisson's deviance: one photon is no grain.
+        between = images[row] - removed[row] * 2 / 3
+        apart += removed[row] ** 2 / np.maximum(variance(row, between), levels[row])
     sharp = np.flatnonzero(apart > chdtri(len(images), min(TUNING.sharp / valid.size, 1)))
     removed[:, sharp] = 0
     images -= removed

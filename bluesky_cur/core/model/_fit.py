@@ -59,6 +59,7 @@ class Fit:
         )
 
         solutions = np.array([self._solved(fold) for fold in range(int(self._fold.max(initial=0)) + 1)])
+        self._equations = self._equations.unfolded()
         #: (energy, regressor): the weights of the signal's images, of a prior's maps, and of a constant 1.
         self.curves: Floats = solutions[0, self._position] @ self._basis
         self.curves[maps.energies] = np.eye(self.curves.shape[1])[: maps.energies.size]

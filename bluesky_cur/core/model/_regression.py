@@ -52,6 +52,10 @@ class Equations:
                 grams[..., row, column] = grams[..., column, row] = sums(weighted * x[column])
         return cls(grams, moments, sums(weights * y**2), sums(1.0 * (weights > 0)))
 
+    def unfolded(self) -> "Equations":
+        """Those of all folds alone, which take far less memory."""
+        return Equations(*(each[:, :1].copy() for each in vars(self).values()))
+
     def variances(self, prior: Floats, telling: Bools) -> Floats:
         """The variance of a reading of weight 1 at each energy, from regressions that are all but free."""
         grams, moments = self.grams[0, 0], self.moments[0, 0]

@@ -38,8 +38,8 @@ def choose(now: Situation) -> Choice:
         lacking = [survey for survey in surveys if energy not in survey.maps.energies]
         if lacking and now.affords(request := image_of(now, lacking, energy)):
             return _guessed(now, request)
-    if (request := _unsaturated(now, surveys)) and now.affords(request):
-        return _guessed(now, request)
+    if (fainter := _unsaturated(now, surveys)) and now.affords(fainter):
+        return _guessed(now, fainter)
     found = goals(analysis)
     if not found:
         return Choice(reason=Reason.NO_SIGNAL)

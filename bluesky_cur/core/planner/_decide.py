@@ -23,7 +23,9 @@ def decide(now: Situation) -> Choice:
     if all(survey.complete for survey in surveys):
         return Choice(reason=Reason.COMPLETE, images=0, dose=0, time=0)
     parts = [part for part in analysis.parts if part.health]
-    count = TUNING.short_check * (1 if settings.costs or settings.energies.size < 40 or now.just_carried_on else 2)
+    count = TUNING.short_check * (
+        1 if settings.costs or settings.energies.size < 40 or now.just_carried_on else 2
+    )
     final = _check(now, count) if parts else None
     last = now.ledger.steps[-1].request if now.ledger.steps else None
     if final and last and (last.kind == "repeat" or last.test) and not now.steps_since_break:

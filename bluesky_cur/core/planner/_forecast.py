@@ -108,12 +108,8 @@ class Forecast:
         if self._certificate.probed is not None:
             unlike = terms["unlike pixels"] * estimate / self._certificate.level
             upper += unlike * (TUNING.picked if design is not None and design.picked.size else 1)
-            upper += (
-                terms["skipped energies"] * skipped
-                + terms["registration"]
-                + terms["beam"]
-                + terms["rounding"]
-            )
+            upper += terms["skipped energies"] * skipped
+            upper += sum(terms[name] for name in ("shared noise", "registration", "beam", "rounding"))
         # With nothing to certify, the error counts for more than a narrow bound on it.
         return upper if self._goal.aim else estimate + (upper - estimate) * TUNING.unaimed
 

@@ -36,6 +36,10 @@ class Goal:
         below = self.limit is not None and self.limit < min(self.certificate.floor, self.upper)
         return below and self.part.survey.settings.dwell is None
 
+    @property
+    def mostly_unlike(self) -> bool:
+        return self.certificate.terms.get("unlike pixels", 0) > self.upper / 2
+
     @cached_property
     def aim(self) -> float | None:
         """What the bound must come down to, if to anything.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from math import sqrt
-from typing import Any
 
 import numpy as np
 
@@ -38,18 +37,22 @@ def opening(now: Situation, surveys: list[Survey]) -> Iterator[Request]:
     yield from first_sweeps(now, surveys, TUNING.with_prior if helped else 1.0)
 
 
-def first_sweeps(now: Situation, surveys: list[Survey], scale: float = 1.0, **more: Any) -> Iterator[Request]:
+def first_sweeps(
+    now: Situation, surveys: list[Survey], scale: float = 1.0, *, replaces: bool = False
+) -> Iterator[Request]:
     """The usual sweep, or the largest that leaves half of the dose and the time; then half that."""
     settings, size, move = now.settings, now.settings.energies.size, now.settings.prices.energy_move
-    design = _design(now, surveys, scale, np.ones(size))
+    design = _design(now, surveys, scale, np.ones(size), replaces)
     visit = design.price()[1] / size - move
     if (
         _skipping.pays(settings, visit / design.passes / (TUNING.shallow if settings.dwell else 1))
-        and not more
+        and not replaces
     ):
         if settings.unit == "pixel":
             scale *= float(np.clip(TUNING.beside_moves * move / (visit or 1e-9), 0.7 / design.passes**2, 1.5))
-        design = _design(now, surveys, scale, _first_pass(now, surveys, move * (1 + TUNING.beside_moves)))
+        design = _design(
+            now, surveys, scale, _first_pass(now, surveys, move * (1 + TUNING.beside_moves)), replaces
+        )
     dose, time = design.price()
     rest = sum(each.maps.valid.sum() * (size - each.maps.energies.size) for each in surveys)
     moves = design.chances.sum() * move
@@ -60,16 +63,18 @@ def first_sweeps(now: Situation, surveys: list[Survey], scale: float = 1.0, **mo
         max(now.time_left / 2 - moves, 0) / (time - moves or 1e-9) + 0.3,
     ]
     for share in min(shares) * np.array([1, 0.5]):
-        smaller = _design(now, surveys, scale * share, design.chances)
+        smaller = _design(now, surveys, scale * share, design.chances, replaces)
         if settings.unit == "line" or (smaller.whole + smaller.scattered).min() >= TUNING.fewest_probes:
             pixels = smaller.chances.sum() * sum(
                 (smaller.whole + smaller.scattered) * [each.width for each in surveys]
             )
             again = 1.0 if settings.dwell else min(TUNING.pairs * len(surveys) / pixels, 0.05)
-            yield now.fitted(smaller.request(lambda each: _sizes(now, each), now.rng(), again=again, **more))
+            yield now.fitted(
+                smaller.request(lambda each: _sizes(now, each), now.rng(), again=again, replaces=replaces)
+            )
 
 
-def _design(now: Situation, surveys: list[Survey], scale: float, chances: Floats) -> Design:
+def _design(now: Situation, surveys: list[Survey], scale: float, chances: Floats, replaces: bool) -> Design:
     settings, dwell = now.settings, 1.0
     units = np.array([usual_units(survey) for survey in surveys]) * scale
     if settings.dwell:
@@ -82,10 +87,17 @@ def _design(now: Situation, surveys: list[Survey], scale: float, chances: Floats
         )
         units = np.minimum(np.maximum(units, 4 * min(scale, 1)), [survey.units / 2 for survey in surveys])
         dwell = (
-            min(np.max(dose / units / widths), needed / TUNING.second_noise, spared(now) / chances.sum()) / 2
+            min(
+                np.max(dose / np.maximum(units * widths, 1)),
+                needed / TUNING.second_noise,
+                spared(now) / chances.sum(),
+            )
+            / 2
         )
         dwell = settings.dwell.allowed(dwell)
     scattered = TUNING.scattered if chances.min() == 1 else TUNING.skip_scattered
+    if not replaces and all(survey.sampled.any() for survey in surveys):  # What is lacking is probes.
+        scattered = 1.0
     whole = np.maximum(np.floor(units * (1 - scattered) + 0.25), 1).astype(np.intp)
     dwells, picked = np.full(chances.size, dwell), pointed_at(now, surveys)
     return Design(surveys, chances, dwells, whole, np.maximum(units - whole, 0.25), picked)

@@ -76,10 +76,14 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     # Whole spectra say which energies to image, so a second sweep of them is best taken early.
     teaches = design and design.has_spectra and now.ledger.sweeps == 1 and lacking <= TUNING.teach
     faster = not lacking and count and rates[sweep, dwell, 0] * TUNING.sweep_first >= rates[0, dwell, 1]
-    # What unlike pixels hold cannot be forecast, so they are read first if that is cheap beside the route.
-    if design and design.picked.size and sweeps[1] and 2 * time[1, 0, 0] < time[sweep, 0, 0]:
-        design, teaches = sweeps[1], True
+    if design and design.picked.size:
+        # What unlike pixels hold cannot be forecast. They come first if they are cheap, or most of a bound.
+        cheap = 2 * time[1, 0, 0] < time[sweep, 0, 0]
+        design = sweeps[1] if cheap else design
+        teaches = teaches or cheap or (not lacking and any(goal.mostly_unlike for goal in unmet))
     if design and (not count or teaches or faster):
+        if count:  # The images to come will change the forecast, so stake no more than was spent so far.
+            design = design.scaled(min(TUNING.stake * now.dose / dose[sweep, 0, 0], 1))
         first = now.fitted(design.request(lambda survey: sizes(unmet, survey), now.rng()))
     else:
         longest = TUNING.growth * _had(surveys)

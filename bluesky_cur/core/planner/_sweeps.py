@@ -1,7 +1,7 @@
 """From the design of a sweep to the pixels or lines that it measures."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil, sqrt
 from typing import Any
 
@@ -47,6 +47,11 @@ class Design:
     @property
     def has_spectra(self) -> bool:
         return bool(self.whole.any() or self.picked.size)
+
+    def scaled(self, share: float) -> "Design":
+        return replace(
+            self, whole=np.ceil(self.whole * share).astype(np.intp), scattered=self.scattered * share
+        )
 
     def price(self) -> tuple[float, float]:
         """The dose and the time that it is expected to take."""
