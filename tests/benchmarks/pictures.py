@@ -8,13 +8,13 @@ import numpy as np
 from bluesky import RunEngine
 from matplotlib import colormaps
 
-from bluesky_cur import LiveView, adaptive_cur_scan, simulate
+from bluesky_cur import LiveView, adaptive_cur_scan
 from bluesky_cur._view._style import BLUE, GREY, PALE, VERMILION, dress, new_figure, plain_log
 from sim_devices import SimBeamline
 
 from . import UNITS
-from .real import cubes, moving
-from .real.chemistry import full_scan_map, map_error
+from .real import cubes, moving, photons
+from .real.chemistry import full_scan_map
 from .real.dose import hindsight
 from .trials import FIRST_SEED, seeds, true_error
 
@@ -23,38 +23,42 @@ _COLOURS = colormaps["viridis"].with_extremes(bad=PALE)
 _LOOKS = {"pixel": {"marker": "o", "ls": "-"}, "line": {"marker": "s", "ls": "--", "mfc": "white"}}
 
 
-def _maps(panels, label, size):
-    """Maps side by side on the first one's scale. Each panel is a title, a caption and a map."""
+def _row(count, size):
     figure = new_figure(size)
     figure.set_layout_engine("compressed")
+    return figure, figure.subplots(1, count)
+
+
+def _panel(axes, title, caption, values, **colours):
+    dress(axes, title, caption, "")
+    axes.xaxis.label.set_fontsize(10.5)
+    axes.set(xticks=[], yticks=[])
+    axes.spines[:].set_visible(False)
+    return axes.imshow(values, interpolation="nearest", **colours)
+
+
+def _maps(row, panels, label):
+    """Maps side by side on the first one's scale. Each panel is a title, a caption and a map."""
     low, high = np.nanpercentile(panels[0][2], [1, 99])
-    for axes, (title, caption, values) in zip(figure.subplots(1, len(panels)), panels, strict=True):
-        image = axes.imshow(values, cmap=_COLOURS, vmin=low, vmax=high, interpolation="nearest")
-        dress(axes, title, caption, "")
-        axes.xaxis.label.set_fontsize(10.5)
-        axes.set(xticks=[], yticks=[])
-        axes.spines[:].set_visible(False)
-    figure.colorbar(image, ax=figure.axes, label=label).formatter.set_useOffset(False)
-    return figure
+    for axes, panel in zip(row, panels, strict=True):
+        image = _panel(axes, *panel, cmap=_COLOURS, vmin=low, vmax=high)
+    axes.figure.colorbar(image, ax=row, label=label).formatter.set_useOffset(False)
 
 
 def chemical_map(measured, count):
-    """Of several scans, the one whose true error is the median."""
-    cube = measured[-1]
-    truth = full_scan_map(cube.values, cube.energies, cube.target)
-    results = [simulate(cube.values, cube.energies, targets=cube.target, seed=seed) for seed in seeds(count)]
-    result = sorted(results, key=lambda each: map_error(each.map(), truth))[count // 2]
-    found = result.map()
-    error = map_error(found, truth)
-    panels = [
-        ("The full scan", f"{cube.energies.size} images", truth),
-        (
-            f"From {result.fraction:.1%} of the dose",
-            f"Certified error: at most {found.bound:.3f}\nTrue error: {error:.3f}",
-            found.value,
-        ),
-    ]
-    return _maps(panels, "Fe(III) share of the L3 peaks", (9.0, 4.7)), error <= found.bound
+    """Of several scans that count photons, the one with the median error, and where its dose went."""
+    goal = photons.Goal(measured[-1], mapped=True)
+    scans = [goal.scan(seed, max_dose=goal.cap) for seed in seeds(count)]
+    result, found = sorted(scans, key=lambda scan: scan[1]["error"])[count // 2]
+    errors = f"Error: at most {found['bound']:.3f}\nTrue error: {found['error']:.3f}"
+    figure, row = _row(3, (12.0, 4.2))
+    panels = [("The sample, without noise", "", goal.truth), ("The scan's map", errors, result.map().value)]
+    _maps(row[:2], panels, "Fe(III) share of the L3 peaks")
+    doses = f"Mean: {found['dose']:.1%}\nPeak: {found['peak']:.1%}"
+    colours = {"cmap": "inferno", "vmin": 0, "vmax": 100 * goal.cap}
+    image = _panel(row[2], "The dose that each pixel got", doses, 100 * result.dose, **colours)
+    figure.colorbar(image, label="% of a full raster's", ax=row[2])
+    return figure, found["error"] <= found["bound"]
 
 
 def drift(*_):
@@ -72,7 +76,9 @@ def drift(*_):
         panels.append(
             (f'drift="{mode}", {result.fraction:.1%} of the dose', caption, result.map(target).value)
         )
-    return _maps(panels, "Edge position (eV)", (11.0, 4.2)), error <= result.upper
+    figure, row = _row(3, (11.0, 4.2))
+    _maps(row, panels, "Edge position (eV)")
+    return figure, error <= result.upper
 
 
 def error_against_dose(measured, count):
@@ -81,10 +87,7 @@ def error_against_dose(measured, count):
     for axes, cube in zip(figure.subplots(1, len(measured), squeeze=False)[0], measured, strict=True):
         loose, tight = cube.thresholds
         for unit in UNITS:
-            ours = [
-                cube.scans(count, threshold=each, unit=unit)
-                for each in (1.5 * loose, loose, tight, 0.85 * tight)
-            ]
+            ours = [cube.scans(count, threshold=each, unit=unit) for each in (1.5 * loose, loose, tight)]
             _curve(axes, ours, color=BLUE, label=f"this plan, {unit}s", **_LOOKS[unit])
             _curve(
                 axes,
@@ -114,7 +117,8 @@ def _curve(axes, series, **style):
 def live_view(measured, _):
     cube, view = measured[0], LiveView(interval=1e9)
     options = {"threshold": cube.thresholds[0], "targets": cube.target, "seed": FIRST_SEED}
-    plan = adaptive_cur_scan(*SimBeamline(cube.values, cube.energies).scan_args, **options)
+    beamline = SimBeamline(cube.values, cube.energies)
+    plan = adaptive_cur_scan(*beamline.scan_args, fly=beamline.flyer("array", fields=["det"]), **options)
     result = RunEngine(context_managers=[], call_returns_result=True)(plan, view).plan_result
     return view.snapshot(), true_error(result, cube.values) <= result.upper
 
@@ -127,7 +131,7 @@ PICTURES = {
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.pictures", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PICTURES, default=list(PICTURES))
-    parser.add_argument("--seeds", type=int, default=5, help="scans for each median")
+    parser.add_argument("--seeds", type=int, default=3, help="scans for each median")
     parser.add_argument("--folder", type=Path, default=Path(__file__).parents[2] / "docs" / "images")
     args = parser.parse_args(argv)
     measured, missed = cubes.measured(), False

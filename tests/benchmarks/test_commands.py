@@ -1,9 +1,11 @@
 """Tiny runs of the benchmarks. They show that each measures, judges and fails, and say nothing of speed."""
 
 import re
+import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from sim_devices import phantom
 
 from . import pictures, trials
 from .real import __main__ as real
-from .real import beam_time, chemistry, cubes, dose, moving
+from .real import chemistry, cubes, dose, moving, photons
 from .real.table import Table
 from .speed import __main__ as speed
 from .speed import drift
@@ -21,7 +23,7 @@ from .speed.measuring import Row
 
 SAMPLE = phantom((40, 20, 20), species=2)
 EDGE = {"kind": "edge", "pre": [7000, 7100], "edge": [7105, 7135], "post": [7150, 7400], "tolerance": 0.5}
-PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
+PAGES = [Path(__file__).parents[2] / name for name in ("README.md", "docs/benchmarks.md")]
 
 
 @pytest.fixture
@@ -30,12 +32,18 @@ def small(monkeypatch):
     monkeypatch.setattr(cubes, "measured", lambda: [cube])
     monkeypatch.setattr(cubes, "BUDGETS", (0.5,))
     monkeypatch.setattr(moving, "SHAPE", (30, 24, 24))
-    monkeypatch.setitem(beam_time.THRESHOLDS, "DS4", 0.06)
+    monkeypatch.setitem(photons.LIMITS, "DS4", (0.06, 0.5))
 
 
 def misled(cube, *args, **options):
     """A scan of a sample that is a fifth brighter, and whose edge is one energy higher."""
-    return simulate(1.2 * np.concatenate([cube[:1], cube[:-1]]), *args, **options)
+    if "dwell" not in options:
+        return simulate(1.2 * np.concatenate([cube[:1], cube[:-1]]), *args, **options)
+
+    def read(energy, y, x, dwell):
+        return 1.2 * cube.read(max(energy - 1, 0), y, x, dwell=dwell)
+
+    return simulate(SimpleNamespace(shape=cube.shape, read=read), *args, **options)
 
 
 def verdicts(text):
@@ -76,17 +84,32 @@ def test_a_row_is_missed_above_its_target():
 
 
 def test_the_tables_go_to_their_places_in_the_manual(small, tmp_path, capsys):
-    page = tmp_path / "page.md"
-    page.write_text(PAGE.read_text())
-    status = real.main(["--seeds", "1", "--write", str(page)])
+    pages = [Path(shutil.copy(page, tmp_path)) for page in PAGES]
+    status = real.main(["--seeds", "1", "--write", *map(str, pages)])
     printed = capsys.readouterr().out
     tables = re.findall(r"<!-- table: \w+ -->(?:\n\|.*)+", printed)
-    assert [table.count("\n") - 2 for table in tables] == [4, 2, 2, 4, 6]
-    assert all(f"{table}\n\n" in page.read_text() for table in tables)
+    assert [table.count("\n") - 2 for table in tables] == [6, 7, 2, 4, 2, 2, 4]
+    written = "".join(page.read_text() for page in pages)
+    assert all(written.count(f"{table}\n\n") == 1 for table in tables)
     assert status == ("MISSED" in printed)
 
 
-@pytest.mark.parametrize(("table", "module"), [("dose", trials), ("time", trials), ("chemistry", chemistry)])
+def test_a_table_with_no_place_is_refused_before_any_scan(capsys):
+    with pytest.raises(SystemExit):
+        real.main(["--only", "dose", "--write", str(PAGES[0])])
+    assert "no page has the line <!-- table: dose -->" in capsys.readouterr().err
+
+
+def test_a_pixel_over_its_cap_fails_the_command(small, monkeypatch, capsys):
+    monkeypatch.setattr(photons, "CAPS", (1e-3, 1e-3))
+    monkeypatch.setattr(photons, "simulate", lambda *args, max_dose=None, **given: simulate(*args, **given))
+    assert real.main(["--seeds", "1", "--only", "time"]) == 1
+    assert "no pixel passes max_dose" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("table", "module"), [("dose", trials), ("chemistry", chemistry), ("time", photons), ("maps", photons)]
+)
 def test_false_certificates_fail_the_command(table, module, small, monkeypatch, capsys):
     monkeypatch.setattr(module, "simulate", misled)
     assert real.main(["--seeds", "2", "--only", table]) == 1
@@ -105,6 +128,14 @@ def test_drift_that_is_not_corrected_fails_the_command(small, monkeypatch, capsy
     )
     assert real.main(["--seeds", "4", "--only", "moving"]) == 1
     assert 'MISSED moving: moving, `"follow"`' in capsys.readouterr().out
+
+
+def test_a_still_scan_is_scored_against_a_full_scan_that_shares_its_readings(small):
+    sample = moving.sample_for(0)
+    result, error = moving.scan(sample, {}, 0, threshold=0.03)
+    clean = sample.clean[:, moving.MARGIN : -moving.MARGIN, moving.MARGIN : -moving.MARGIN]
+    full = np.where(result.measured, result.cube, np.random.default_rng(0).poisson(1e4 * clean) / 1e4)
+    assert error == pytest.approx(np.linalg.norm(result.cube - full) / np.linalg.norm(full), rel=0.03)
 
 
 def test_claims_that_hold_pass_the_command(small, monkeypatch):
@@ -130,7 +161,7 @@ def test_pictures_are_drawn(small, tmp_path):
 
 
 def test_a_picture_of_a_failed_bound_fails_the_command(small, monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(pictures, "simulate", misled)
+    monkeypatch.setattr(photons, "simulate", misled)
     assert pictures.main(["--seeds", "1", "--folder", str(tmp_path), "--only", "chemical-map"]) == 1
     assert "above its bound" in capsys.readouterr().out
 

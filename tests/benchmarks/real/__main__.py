@@ -1,35 +1,42 @@
-"""Print the tables of docs/benchmarks.md. Exits 1 when a claim about them fails."""
+"""Print the tables of README.md and docs/benchmarks.md. Exits 1 when a claim about them fails."""
 
 import argparse
 import sys
 from pathlib import Path
 
 from . import cubes
-from .beam_time import time
 from .chemistry import chemistry
 from .dose import dose, errors
 from .moving import moving
+from .photons import bounds, maps, time
+from .table import Table
 
-TABLES = {table.__name__: table for table in (dose, errors, chemistry, moving, time)}
+TABLES = {table.__name__: table for table in (maps, time, bounds, dose, errors, chemistry, moving)}
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.real", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=30, help="scans for each row; CURISS gets a tenth")
+    parser.add_argument("--seeds", type=int, default=10, help="scans for each row; CURISS gets a third")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument(
-        "--write", type=Path, metavar="PAGE", help="also put each table at its marker in this page"
+        "--write", type=Path, nargs="+", metavar="PAGE", help="also put each table at its marker in these"
     )
     args = parser.parse_args(argv)
     if args.seeds < 1:
         parser.error("--seeds must be at least 1")
+    pages = {
+        name: [page for page in args.write or () if Table(name).marker in page.read_text()]
+        for name in args.only
+    }
+    if args.write and (homeless := [name for name in args.only if not pages[name]]):
+        parser.error(f"no page has the line {Table(homeless[0]).marker}")
     measured, missed = cubes.measured(), False
     for name in args.only:
         table = TABLES[name](measured, args.seeds)
         print(table, *(f"MISSED {miss}" for miss in table.misses), sep="\n\n", end="\n\n", flush=True)
         missed |= bool(table.misses)
-        if args.write:
-            args.write.write_text(table.placed_in(args.write.read_text()))
+        for page in pages[name]:
+            page.write_text(table.placed_in(page.read_text()))
     return int(missed)
 
 

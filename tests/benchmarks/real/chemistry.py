@@ -36,14 +36,29 @@ def map_error(found, truth):
     return np.sqrt(np.nanmean((found.value - truth) ** 2))
 
 
-def _trial(cube, truth, unit, seed):
-    result = simulate(cube.values, cube.energies, targets=cube.target, unit=unit, seed=seed)
-    found, oddness = result.map(), np.abs(truth - np.nanmedian(truth))
+def coverage(found, truth):
+    """How often a pixel's interval holds the truth: of all pixels, and of the 5% furthest from the median."""
+    oddness = np.abs(truth - np.nanmedian(truth))
     covered = (found.lower <= truth + 1e-9) & (truth - 1e-9 <= found.upper)
-    return judged(result, map_error(found, truth), found.bound, cube.target["tolerance"]) | {
+    return {
         "covered": covered[np.isfinite(truth + found.value)].mean(),
         "unusual": covered[oddness >= np.nanpercentile(oddness, 95)].mean(),
     }
+
+
+def covering(trials):
+    """The columns about pixels' intervals, and the claims about them."""
+    covered, unusual = trials.covered.mean(), trials.unusual.mean()
+    return (
+        {"Pixels covered": f"{covered:.0%}", "Unusual pixels covered": f"{unusual:.0%}"},
+        {"92% of pixels are covered": covered >= 0.92, "80% of unusual pixels are covered": unusual >= 0.8},
+    )
+
+
+def _trial(cube, truth, unit, seed):
+    result = simulate(cube.values, cube.energies, targets=cube.target, unit=unit, seed=seed)
+    found, tolerance = result.map(), cube.target["tolerance"]
+    return judged(result, map_error(found, truth), found.bound, tolerance) | coverage(found, truth)
 
 
 def chemistry(cubes, count):
@@ -53,17 +68,12 @@ def chemistry(cubes, count):
         for unit in UNITS:
             trials = pd.DataFrame(_trial(cube, truth, unit, seed) for seed in seeds(count))
             row = {
-                "Map": f"{cube.name}, {cube.mapped}",
+                "Map": f"{cube.name}, {cube.mapped.format(cube.target['tolerance'])}",
                 "Unit": unit,
                 "Dose": f"{trials.dose.median():.1%}",
                 "True error": f"{trials.error.median():#.2g}",
                 **failures(trials),
-                "Pixels covered": f"{trials.covered.mean():.0%}",
-                "Unusual pixels covered": f"{trials.unusual.mean():.0%}",
             }
-            claims = {
-                "92% of pixels are covered": trials.covered.mean() >= 0.92,
-                "80% of unusual pixels are covered": trials.unusual.mean() >= 0.8,
-            }
-            table.add(row, honesty(trials) | claims)
+            columns, claims = covering(trials)
+            table.add(row | columns, honesty(trials) | claims)
     return table

@@ -3,9 +3,11 @@
 import os
 import warnings
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from bluesky_cur import read_cube
+from bluesky_cur._cli._noiseless import Noiseless
 
 from ..paper.measured import references_beside
 from ..trials import scans
@@ -22,8 +24,8 @@ SHARE = {
 }
 #: Each cube's file, its thresholds, its chemical target and what that maps.
 _KNOWN = {
-    "DS4": ("DS4.hdf5", (0.03, 0.02), EDGE, "edge to 0.2 eV"),
-    "ALS": ("als_71214078.hdf5", (0.07, 0.06), SHARE, "Fe(III) share to 0.03"),
+    "DS4": ("DS4.hdf5", (0.03, 0.02), EDGE, "edge to {:g} eV"),
+    "ALS": ("als_71214078.hdf5", (0.07, 0.06), SHARE, "Fe(III) share to {:g}"),
 }
 
 
@@ -36,13 +38,20 @@ class Cube:
     target: dict
     mapped: str
     references: object = None
+    quantity: str = "signal"
     _scanned: dict = field(default_factory=dict)
 
+    @cached_property
+    def noiseless(self):
+        return Noiseless.of_scan(self)
+
+    def once(self, key, scan):
+        if repr(key) not in self._scanned:
+            self._scanned[repr(key)] = scan()
+        return self._scanned[repr(key)]
+
     def scans(self, count, **options):
-        key = repr((count, options))
-        if key not in self._scanned:
-            self._scanned[key] = scans((self.values, self.energies), count, **options)
-        return self._scanned[key]
+        return self.once((count, options), lambda: scans((self.values, self.energies), count, **options))
 
     def curiss_ladder(self, count, unit):
         """Yield the scans of CURISS as published, in one round, at each of `BUDGETS`."""
@@ -63,5 +72,5 @@ def measured():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* take the nearest end value")
             references = references_beside(Path(folder, file), cube.energies)
-        cubes.append(Cube(name, cube.values, cube.energies, *goals, references))
+        cubes.append(Cube(name, cube.values, cube.energies, *goals, references, cube.quantity))
     return cubes

@@ -37,7 +37,7 @@ def dose(cubes, count):
         for threshold in cube.thresholds:
             for unit in UNITS:
                 trials = cube.scans(count, threshold=threshold, unit=unit)
-                curiss = first_reliable(cube.curiss_ladder(max(count // 10, 1), unit), threshold)
+                curiss = first_reliable(cube.curiss_ladder(max(count // 3, 1), unit), threshold)
                 row = {
                     "Cube, threshold": f"{cube.name}, {threshold:.0%}",
                     "Unit": unit,

@@ -19,12 +19,18 @@ def sample_for(seed, **options):
 
 
 def scan(sample, motion, seed, **options):
-    """The result, and its error against a full scan of the still sample, which has its own noise."""
+    """The result, and its error against a full scan of the still sample, which has its own noise.
+
+    A cube that is not resampled keeps its readings, and they are that full scan's own. Their noise is in
+    both, so it is taken off twice.
+    """
     source = SimSource(sample.clean, sample.energies, counts=COUNTS, margin=MARGIN, seed=seed, **motion)
     result = simulate(source, sample.energies, seed=seed, **options)
-    still = sample.clean[:, MARGIN:-MARGIN, MARGIN:-MARGIN][np.isfinite(result.cube)]
-    noise = np.sqrt(still.sum() / COUNTS) / np.linalg.norm(still)
-    return result, np.hypot(registered_error(result.cube, sample.clean, MARGIN)[0], noise)
+    known = np.isfinite(result.cube)
+    still = sample.clean[:, MARGIN:-MARGIN, MARGIN:-MARGIN][known]
+    shared = 0 if result.registered else still[result.measured[known]].sum()
+    variance = (still.sum() - 2 * shared) / COUNTS / np.sum(still**2)
+    return result, np.sqrt(registered_error(result.cube, sample.clean, MARGIN)[0] ** 2 + variance)
 
 
 def _trial(motion, drift, seed):

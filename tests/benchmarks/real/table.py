@@ -42,9 +42,3 @@ def failures(trials):
         "False stops": trials.false_stop.sum(),
         "Above the bound": trials.above_bound.sum(),
     }
-
-
-def spread(values, style):
-    """The median, and the middle 90%."""
-    low, middle, high = (format(each, style) for each in values.quantile([0.05, 0.5, 0.95]))
-    return middle if low == high else f"{middle} ({low} to {high})"
