@@ -113,6 +113,8 @@ class Tuning:
     uneven: float = 2.0
     #: The narrowest peak near an edge, in eV, over the root of the edge's energy.
     core_hole: float = 0.0155
+    #: By how many of those widths such a peak may lie below the edge's foot.
+    pre_edge: float = 12.0
     #: The share of a map's error that the energies of its sweeps must hold.
     needed: float = 0.95
 

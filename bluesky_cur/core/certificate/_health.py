@@ -77,7 +77,10 @@ class Health:
                 )
                 gains.append(self._against_earlier(use, noise))
                 slack = self._slack(energy, use) / (1 + TUNING.across * wide)
-                limits.append(TUNING.disagrees * (fit.levels[energy] + noise[index] + slack))
+                own = survey.noises[fit.signal].against(
+                    values * roots, predicted * roots, energy, readings.visit_dwell[index]
+                )
+                limits.append(TUNING.disagrees * (fit.levels[energy] + np.mean(own / roots**2) + slack))
                 contrasts.append(np.var(predicted * roots) / np.mean(roots**2))
                 if energy == survey.maps.energies[0]:
                     limit = max(limits[-1], TUNING.matters**2 * visits[-1].level)

@@ -39,7 +39,7 @@ class Comparison:
         # The sandwich estimate, since bright readings are the noisy ones.
         kept = np.maximum(1 - middle**2 / norm, 1e-3)
         variance = float(np.sum((left * middle / kept) ** 2)) / norm**2 + shared * float(left @ left) / norm
-        misfit = float(left @ left) / max(values.size - 1, 1)
+        misfit = float(min(left @ left, difference @ difference)) / max(values.size - 1, 1)
         return cls(gain, variance, misfit, float(np.mean(difference**2)), norm / values.size)
 
 
@@ -130,7 +130,10 @@ def _pairs(
     slack = np.fmax(slack, np.hypot(*slopes) / 2) if alignment.registered else slack
     worn = ledger.steps[visit.step].roles(settings, visit.pixels) != Role.SCATTERED
     middle = np.average([values, visit.values[signal]], axis=0, weights=[image.dwell, visit.dwell])
-    noises = [np.sqrt(noise.variance(middle, image.energy, each.dwell)) for each in (image, visit)]
+    noises = [
+        np.sqrt(noise.against(read, middle, image.energy, block.dwell))
+        for read, block in ((values, image), (visit.values[signal], visit))
+    ]
     pairs = np.array([values, visit.values[signal], slack, *noises, worn & (visit.step < image.step)])
     pairs[:, (np.abs(pairs[:2]) >= alignment.limit(signal)).any(axis=0)] = np.nan
     return pairs / np.sqrt(1 / image.dwell + 1 / visit.dwell)

@@ -43,6 +43,10 @@ class Noise:
     def variance(self, values: Any, energy: Any, dwell: Any = 1.0) -> Floats:
         return at_dwell(self.parts(values, energy), dwell)
 
+    def against(self, read: Any, expected: Any, energy: Any, dwell: Any) -> Floats:
+        """The variance by which to judge a difference. It gives Poisson's deviance: one photon is no outlier."""
+        return self.variance((read + 2 * expected) / 3, energy, dwell)
+
     def _terms(self, values: Any) -> list[Floats]:
         level = np.abs(np.nan_to_num(values, posinf=0)) / self.unit
         flat = np.ones_like(level)

@@ -55,12 +55,11 @@ def denoise(maps: Maps, signal: int, noise: Noise, alignment: Alignment) -> tupl
     images, valid = maps.values[maps.rows(signal)], np.flatnonzero(maps.valid)
     some = valid[:: 1 + valid.size // _MOST_PIXELS]
 
-    def variance(row: int, values: Floats) -> Any:
-        return sum(
-            noise.variance(values, at.energy, at.dwell) * share**2 for at, share in shares(maps.stacks[row])
-        )
+    def variance(row: int, read: Floats, expected: Floats) -> Any:
+        stack = shares(maps.stacks[row])
+        return sum(noise.against(read, expected, at.energy, at.dwell) * share**2 for at, share in stack)
 
-    levels = np.array([np.mean(variance(row, image[some])) for row, image in enumerate(images)])
+    levels = np.array([np.mean(variance(row, image[some], image[some])) for row, image in enumerate(images)])
     # The noise's covariance among the regressors, (width, image, width, image).
     of_noise = np.zeros((len(WIDTHS), len(images)) * 2)
     for row, blocks in enumerate(maps.stacks):
@@ -72,9 +71,8 @@ def denoise(maps: Maps, signal: int, noise: Noise, alignment: Alignment) -> tupl
     found = Denoising(mix, valid[:0])
     removed, apart = found.removed(maps, signal), np.zeros(maps.pixels.size)
     for row in np.flatnonzero(levels).tolist():
-        # The variance a third of the way to the reading gives Poisson's deviance: one photon is no grain.
-        between = images[row] - removed[row] * 2 / 3
-        apart += removed[row] ** 2 / np.maximum(variance(row, between), levels[row])
+        allowed = variance(row, images[row], images[row] - removed[row])
+        apart += removed[row] ** 2 / np.maximum(allowed, levels[row])
     sharp = np.flatnonzero(apart > chdtri(len(images), min(TUNING.sharp / valid.size, 1)))
     removed[:, sharp] = 0
     images -= removed

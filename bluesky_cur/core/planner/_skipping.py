@@ -84,7 +84,7 @@ def near_edge(fit: Fit) -> Bools:
         unit = 1e-3 if abs(top) < 100 else 1.0  # of 1 eV
         widest, last = TUNING.core_hole * np.sqrt(abs(top) * unit), axis[0]
         for position in range(1, axis.size - 1):
-            inside = foot - 8 * widest <= axis[position] <= (foot + top) / 2
+            inside = foot - TUNING.pre_edge * widest <= axis[position] <= (foot + top) / 2
             close[position] = left[position] and inside and axis[position + 1] - last > widest
             last = axis[position] if close[position] or not left[position] else last
     return close[np.argsort(order)]
