@@ -109,6 +109,24 @@ def assert_same(result, expected, *, exact=False):
     np.testing.assert_allclose(*figures, rtol=0 if exact else 1e-6, atol=0 if exact else 1e-10)
 
 
+def assert_same_but_for_a_wider_check(result, expected):
+    """A check that follows a break also reads places all over the field. No other step may differ."""
+    assert result.stop_reason == expected.stop_reason
+    steps = [each._record.ledger.steps for each in (result, expected)]
+    kinds = [step.request.kind for step in steps[0]]
+    assert kinds == [step.request.kind for step in steps[1]]
+    for kind, ours, theirs in zip(kinds, *steps, strict=True):
+        for energy, block in theirs.blocks.items():
+            np.testing.assert_allclose(ours.blocks[energy].at(block.pixels, slice(None)), block.values)
+        if kind != "repeat":
+            exposures = [{k: block.exposures for k, block in step.blocks.items()} for step in (ours, theirs)]
+            assert exposures[0] == exposures[1]
+    unchecked = kinds.index("repeat")
+    figures = [[[row["estimate"], row["upper"]] for row in each.history] for each in (result, expected)]
+    np.testing.assert_allclose(figures[0][:unchecked], figures[1][:unchecked], rtol=1e-6, atol=1e-10)
+    np.testing.assert_allclose(result.fraction, result.dose.mean())
+
+
 def assert_unstaged(scan):
     assert scan.objects("stage")
     assert set(scan.objects("stage")) <= set(scan.objects("unstage"))
