@@ -1,12 +1,14 @@
 """What a prior, several elements and several regions cost, and whether their bounds hold."""
 
+from functools import cache
+
 import numpy as np
 import pytest
-from scipy.stats import binomtest
 
 from bluesky_cur import simulate
-from bluesky_cur.core.planner._adaptive import _FEWEST_MAPS
+from bluesky_cur.core._tuning import TUNING
 from sim_devices import phantom
+from tests.core.scans import rare
 
 SHAPE = (60, 36, 36)
 
@@ -15,45 +17,48 @@ def error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
-def test_a_prior_from_another_sample_gives_no_more_false_stops_than_none():
-    threshold, seeds, rows = 0.02, range(16), []
-    for seed in seeds:
-        sample, other = (
-            phantom((40, 28, 28), seed=seed),
-            phantom((40, 28, 28), seed=seed + 100, species=2, edge=0.5),
-        )
+def test_a_prior_from_another_sample_gives_no_false_stops():
+    above = uncertified = 0
+    for seed in range(30):
+        sample = phantom((40, 28, 28), seed=seed)
+        other = phantom((40, 28, 28), seed=seed + 100, species=2, edge=0.5)
         wrong = simulate(other.cube, sample.energies, threshold=0.05, seed=seed)
-        for prior in None, wrong:
-            result = simulate(sample.cube, sample.energies, threshold=threshold, seed=seed, prior=prior)
-            rows.append((result.stop_reason == "threshold", error(result.cube, sample.cube) > threshold))
-    stopped, missed = np.array(rows).reshape(-1, 2, 2).transpose(2, 1, 0)
-    alone, misled = stopped & missed
-    assert stopped[1].mean() >= 0.8
-    assert binomtest(int(misled.sum()), len(seeds), 0.05, "greater").pvalue > 0.01
-    assert misled.sum() <= alone.sum() + 2  # Two more in sixteen is chance.
+        result = simulate(sample.cube, sample.energies, threshold=0.02, seed=seed, prior=wrong)
+        above += error(result.cube, sample.cube) > result.upper
+        uncertified += result.stop_reason != "threshold"
+    assert rare(above, 30) and rare(uncertified, 30)
 
 
-SECOND_SWEEP = pytest.mark.xfail(reason="By lines, half of the scans take a second sweep.", strict=True)
+THRESHOLDS = {"Fe": 0.03, "Nd": 0.04, "Mn": 0.04}
 
 
-@pytest.mark.parametrize("unit", ["pixel", pytest.param("line", marks=SECOND_SWEEP)])
-def test_three_elements_cost_at_most_a_fifth_more_than_the_dearest(unit):
-    thresholds, ratios, held = {"Fe": 0.03, "Nd": 0.04, "Mn": 0.04}, [], []
+@cache
+def three_elements(unit, seed):
+    samples = {name: phantom(SHAPE, seed=seed, element=name) for name in THRESHOLDS}
+    cubes, energies = {name: each.cube for name, each in samples.items()}, samples["Fe"].energies
+    return cubes, simulate(cubes, energies, threshold=THRESHOLDS, unit=unit, seed=seed)
+
+
+@pytest.mark.parametrize("unit", ["pixel", "line"])
+def test_each_of_three_elements_meets_its_own_bound(unit):
     for seed in range(5):
-        samples = {name: phantom(SHAPE, seed=seed, element=name) for name in thresholds}
-        cubes, energies = {name: each.cube for name, each in samples.items()}, samples["Fe"].energies
-        together = simulate(cubes, energies, threshold=thresholds, unit=unit, seed=seed)
+        cubes, together = three_elements(unit, seed)
         assert together.stop_reason == "threshold"
-        assert all(each.upper <= thresholds[name] for name, each in together.signals.items())
-        held += [
-            all(error(each.cube, cubes[name]) <= thresholds[name] for name, each in together.signals.items())
-        ]
+        for name, each in together.signals.items():
+            assert max(error(each.cube, cubes[name]), each.upper) <= THRESHOLDS[name]
+
+
+@pytest.mark.parametrize("unit", ["pixel", "line"])
+def test_three_elements_cost_at_most_a_fifth_more_than_the_dearest(unit):
+    ratios = []
+    for seed in range(5):
+        cubes, together = three_elements(unit, seed)
         alone = [
-            simulate(cubes[name], energies, threshold=thresholds[name], unit=unit, seed=seed)
+            simulate(cubes[name], together.energies, threshold=THRESHOLDS[name], unit=unit, seed=seed)
             for name in cubes
         ]
         ratios.append(together.fraction / max(each.fraction for each in alone))
-    assert np.median(ratios) <= 1.2 and sum(held) >= 4
+    assert np.median(ratios) <= 1.2
 
 
 def three_regions(seed):
@@ -64,14 +69,12 @@ def three_regions(seed):
 
 
 def test_each_of_three_regions_meets_its_own_bound():
-    held = []
     for seed in range(5):
         cube, energies, labels = three_regions(seed)
         result = simulate(cube, energies, threshold=0.02, mask=labels, seed=seed)
         assert result.stop_reason == "threshold" and list(result.regions) == [1, 2, 3]
         assert all(each.upper <= 0.02 for each in result.regions.values())
-        held += [all(error(result.cube[:, labels == at], cube[:, labels == at]) <= 0.02 for at in (1, 2, 3))]
-    assert sum(held) >= 4
+        assert all(error(result.cube[:, labels == at], cube[:, labels == at]) <= 0.02 for at in (1, 2, 3))
 
 
 def test_beam_goes_only_where_a_bound_is_unmet():
@@ -81,7 +84,7 @@ def test_beam_goes_only_where_a_bound_is_unmet():
     for before, step in zip(result.history, steps[1:], strict=False):
         met = {at for at in (1, 2, 3) if before.get(f"region_{at}_upper", np.nan) <= 0.02}
         # No bound is trusted before the fewest images, and the last check vouches for every region.
-        if before["n_images"] >= _FEWEST_MAPS and step.request.kind != "repeat":
+        if before["n_images"] >= TUNING.fewest_images and step.request.kind != "repeat":
             exposed = {int(at) for block in step.blocks.values() for at in labels.ravel()[block.pixels]}
             assert not met & exposed
             spared += bool(met)

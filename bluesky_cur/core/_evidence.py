@@ -1,6 +1,6 @@
 """The probes behind a cube's estimate, laid out so that anyone can work it out again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import nan, sqrt
 
 import numpy as np
@@ -26,7 +26,8 @@ class Evidence:
 
 def evidence(record: Record, signal: int) -> Evidence | None:
     """Return None if the estimate does not rest on scattered probes."""
-    parts = [part for part in record.analysis.of(signal) if part.survey.maps.valid.any()]
+    # A copy's analysis is not kept, so it takes no memory while an export is written.
+    parts = [part for part in replace(record).analysis.of(signal) if part.survey.maps.valid.any()]
     cubes = [part.cube for part in parts if part.cube]
     if not cubes or not all(part.cube or part.survey.complete for part in parts):
         return None

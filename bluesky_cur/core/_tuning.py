@@ -24,7 +24,7 @@ class Tuning:
     #: The pixels along a line whose errors are taken to be alike.
     along: int = 8
     #: Multiplies the error that the images' shifts are expected to cause.
-    registration: float = 2.0
+    registration: float = 1.5
     #: With fewer independent probes there is no bound, and with fewer images no stop.
     fewest_probes: int = 4
     fewest_images: int = 4

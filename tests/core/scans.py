@@ -11,8 +11,11 @@ from tests.sim_devices.scoring import registered_error
 MARGIN = 6
 
 
-def analysed(result):
-    return Analysis(result._record.ledger)
+def analysed(result, steps=None):
+    """The analysis after so many steps, or after all."""
+    ledger = result._record.ledger.copy()
+    ledger.steps = ledger.steps[:steps]
+    return Analysis(ledger)
 
 
 def requests(result, kind=None):
@@ -20,8 +23,14 @@ def requests(result, kind=None):
 
 
 def rare(failures, trials, rate=0.05):
-    """Whether so many failures are plausible at this rate. A correct product fails it once in 1000."""
-    return binom.sf(failures - 1, trials, rate) >= 0.001
+    """Whether so many failures are plausible at this rate. With fewer trials, a test must allow none."""
+    assert trials * rate >= 1.5
+    return binom.sf(failures - 1, trials, rate) >= 0.02
+
+
+def covers(shares, rate=0.95):
+    """Whether the scans' mean share within their intervals is this rate or more, but for chance."""
+    return np.mean(shares) + 2 * np.std(shares, ddof=1) / np.sqrt(len(shares)) >= rate
 
 
 class Microscope:

@@ -6,10 +6,12 @@ from bluesky_cur import simulate
 from bluesky_cur.core.targets._fractions import on_simplex
 from sim_devices import phantom
 from tests.benchmarks.calibrate.cases import EDGE, edge_map, trial
-from tests.core.scans import rare
+from tests.core.scans import covers, rare
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 SAMPLE = phantom((80, 32, 32), seed=4, energies="uneven", fill=0.7)
+#: The rate that the manual states for the most unusual pixels.
+UNUSUAL = 0.85
 
 
 def run(sample=SAMPLE, **options):
@@ -35,25 +37,47 @@ def test_default_windows_are_stated_and_lie_about_the_edge(plain):
     assert share["pre"][1] < share["rest"][0] < share["rest"][1] < share["part"][0]
 
 
-@UNITS
-def test_the_bound_on_a_map_holds_at_the_stop(unit):
-    trials = [trial("edge map", unit, seed, (60, 30, 30)) for seed in range(16)]
-    assert rare(sum(each.above_bound for each in trials), 16)
-    assert rare(sum(not each.certified for each in trials), 16)
+def test_the_bound_on_a_map_holds_at_the_stop():
+    trials = [trial("edge map", ("pixel", "line")[seed % 2], seed, (60, 30, 30)) for seed in range(40)]
+    assert rare(sum(each.above_bound for each in trials), 40)
+    assert rare(sum(not each.certified for each in trials), 40)
+    assert covers([each.covered for each in trials])
 
 
 @UNITS
 def test_each_pixel_is_covered_and_so_are_the_unusual_ones(unit):
     covered, unusual = [], []
-    for seed in range(8):
+    for seed in range(10):
         sample = phantom((60, 30, 30), seed=seed, energies="uneven", rare_grains=2)
         found = run(sample, targets=EDGE | {"tolerance": 0.2}, unit=unit, seed=seed).map()
         truth = edge_map(sample.cube, sample.energies, EDGE)
         inside, apart = (found.lower <= truth) & (truth <= found.upper), np.abs(truth - np.nanmedian(truth))
         covered.append(inside[np.isfinite(truth + found.value)].mean())
         unusual.append(inside[apart >= np.nanquantile(apart, 0.95)].mean())
-    assert np.mean(covered) >= 0.92
-    assert np.mean(unusual) >= 0.8
+    assert covers(covered)
+    assert covers(unusual, UNUSUAL)
+
+
+def test_regions_share_their_default_windows():
+    sample = phantom((60, 30, 20), seed=1)
+    cube = np.concatenate([sample.cube, sample.cube[np.maximum(np.arange(60) - 4, 0)]], axis=2)
+    labels = np.repeat([1, 2], 20) * np.ones((30, 1), int)
+    for seed in range(3):
+        found = simulate(
+            cube, sample.energies, mask=labels, targets={"kind": "edge", "tolerance": 0.3}, seed=seed
+        ).map()
+        error = np.sqrt(np.nanmean((found.value - edge_map(cube, sample.energies, found.target)) ** 2))
+        assert error <= found.bound <= 0.3
+
+
+def test_a_share_in_a_thick_host_has_its_pre_edge_imaged_at_once():
+    sample = phantom((80, 32, 32), seed=4)
+    cube, at = sample.cube + 6 * sample.cube[-1, ::-1, ::-1], sample.energies
+    windows = {"pre": at[[0, 10]], "rest": at[[26, 29]], "part": at[[34, 37]]}
+    result = simulate(cube, at, targets={"kind": "share", "tolerance": 0.02, **windows}, seed=0)
+    assert result.stop_reason == "threshold"
+    assert result.imaged[:3].min() <= at[10]
+    assert np.nanmax([row["share_upper"] for row in result.history]) < 0.1
 
 
 def test_shares_on_the_simplex_are_the_least_squares_ones():
@@ -80,8 +104,8 @@ def test_fractions_cover_the_known_composition_and_a_rare_species_too():
         inside = (found.lower <= sample.fractions) & (sample.fractions <= found.upper)
         covered.append(inside[:, mapped].mean())
         scarce.append(inside[-1, mapped & (sample.fractions[-1] > 0.1)].mean())
-    assert np.mean(covered) >= 0.92
-    assert np.mean(scarce) >= 0.8
+    assert covers(covered)
+    assert covers(scarce, UNUSUAL)
 
 
 def test_a_users_function_is_certified_beside_another_target():
@@ -126,12 +150,18 @@ def test_a_rare_grains_spectrum_lies_in_its_band(pointed_at):
         assert not pointed_at or found.measured == grain.sum()
         assert not pointed_at or np.max(found.upper - found.lower) < 0.1 * truth.max()
         covered.append(np.mean((found.lower <= truth) & (truth <= found.upper)))
-    assert np.mean(covered) >= 0.92
+    assert covers(covered)
 
 
-def test_a_large_regions_band_covers_and_is_narrow(plain):
-    region = np.zeros((32, 32), bool)
+def test_a_large_regions_band_covers_and_is_narrow():
+    region, covered = np.zeros((32, 32), bool), []
     region[:16] = True
-    found, truth = plain.region_spectrum(region), SAMPLE.clean[:, region].mean(axis=1)
-    assert np.mean((found.lower <= truth) & (truth <= found.upper)) >= 0.85
-    assert np.median(found.upper - found.lower) < 0.04 * truth.max()
+    for seed in range(8):
+        sample = phantom((80, 32, 32), seed=seed, energies="uneven", fill=0.7)
+        found, truth = (
+            run(sample, threshold=0.02).region_spectrum(region),
+            sample.clean[:, region].mean(axis=1),
+        )
+        covered.append(np.mean((found.lower <= truth) & (truth <= found.upper)))
+        assert np.median(found.upper - found.lower) < 0.04 * truth.max()
+    assert covers(covered)

@@ -6,7 +6,7 @@ from bluesky_cur import simulate
 from bluesky_cur.core.instrument._register import detail, register
 from bluesky_cur.core.instrument._spline import Splines
 from sim_devices import phantom
-from tests.core.scans import Microscope, rare, requests
+from tests.core.scans import Microscope, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 MOVING = {"runout": (4, -3), "creep": (0.3, 0.2), "jitter": 0.3}
@@ -36,16 +36,26 @@ def test_noise_gives_no_lock():
 @UNITS
 @pytest.mark.parametrize("drift", ["register", "follow"])
 def test_a_moving_sample_is_certified_against_the_still_one(unit, drift):
-    above = uncertified = 0
-    for seed in range(6):
+    for seed in range(4):
         microscope = Microscope(seed, (50, 36, 36), **MOVING)
         result = microscope.scan(unit=unit, drift=drift)
         assert result.registered
         assert np.isfinite(result.cube).all(axis=0).mean() > (0.8 if drift == "follow" else 0.6)
-        above += microscope.error(result) > result.upper
-        uncertified += result.stop_reason != "threshold"
-    assert rare(above, 6)
-    assert rare(uncertified, 6)
+        assert microscope.error(result) <= result.upper <= 0.03
+
+
+def test_jitter_that_is_ignored_is_not_certified():
+    for seed in range(4):
+        assert Microscope(seed, (50, 36, 36), **MOVING).scan(drift="ignore").stop_reason != "threshold"
+
+
+def test_the_stripe_of_one_layer_does_not_pass_for_another_that_has_moved():
+    for seed in range(8):
+        sample = phantom((80, 36, 36), seed=seed, energies="uneven", layers=3)
+        result = simulate(
+            sample.cube, sample.energies, threshold=0.1, include=sample.energies[20:25], seed=seed
+        )
+        assert not result.registered
 
 
 def test_ignoring_the_drift_is_much_worse():
@@ -90,14 +100,13 @@ def test_a_raw_stack_is_registered():
 
 @pytest.mark.parametrize("drift", ["register", "follow"])
 def test_a_scan_that_is_carried_on_finds_the_sample_again(drift):
-    misses = 0
-    for seed in range(4):
+    for seed in range(3):
         first = Microscope(seed, (50, 36, 36)).scan(threshold=0.05, drift=drift)
         microscope = Microscope(seed, (50, 36, 36), shift=np.tile([2.4, -1.7], (50, 1)))
         result = microscope.scan(threshold=0.02, drift=drift, resume_from=first)
         assert len(requests(result)) > len(requests(first))
-        misses += not (result.stop_reason == "threshold" and microscope.error(result) <= 0.02)
-    assert rare(misses, 4)
+        assert result.stop_reason == "threshold"
+        assert microscope.error(result) <= 0.02
 
 
 def test_a_lock_that_is_too_poor_is_reported_early():

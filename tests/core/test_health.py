@@ -5,19 +5,16 @@ import pytest
 
 from bluesky_cur import simulate
 from sim_devices import phantom
-from tests.core.scans import Microscope, rare
+from tests.core.scans import Microscope
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 
 
 @UNITS
 def test_steady_scans_are_neither_flagged_nor_registered(unit):
-    cases = [(1e4, 0.03), (200, 0.1), (30, None)]
-    results = [
-        Microscope(seed, counts=cases[seed % 3][0]).scan(unit=unit, threshold=cases[seed % 3][1])
-        for seed in range(30)
-    ]
-    assert rare(sum(each.stop_reason == "inconsistent" or each.registered for each in results), 30, 0.01)
+    for seed, (counts, threshold) in enumerate([(1e4, 0.03), (200, 0.1), (30, None)] * 6):
+        result = Microscope(seed, counts=counts).scan(unit=unit, threshold=threshold)
+        assert not (result.stop_reason == "inconsistent" or result.registered)
 
 
 @UNITS
@@ -27,12 +24,11 @@ def test_steady_scans_are_neither_flagged_nor_registered(unit):
     ids=lambda fault: next(iter(fault)),
 )
 def test_what_can_be_corrected_is(unit, fault):
-    misses = 0
-    for seed in range(4):
+    for seed in range(3):
         microscope = Microscope(seed, **fault)
         result = microscope.scan(unit=unit)
-        misses += not (result.stop_reason == "threshold" and microscope.error(result) <= 0.03)
-    assert rare(misses, 4)
+        assert result.stop_reason == "threshold"
+        assert microscope.error(result) <= 0.03
 
 
 def test_the_gain_of_images_is_reported():
@@ -55,16 +51,15 @@ def test_the_gain_of_images_is_reported():
     ids=["top-ups", "half the beam", "no beam", "photoreduction", "mass loss"],
 )
 def test_what_cannot_be_corrected_is_not_certified(unit, fault):
-    false_stops, doses = 0, []
-    for seed in range(5):
+    doses = []
+    for seed in range(3):
         microscope = Microscope(seed, **fault)
         result = microscope.scan(unit=unit)
-        false_stops += result.stop_reason == "threshold" and microscope.error(result) > 0.03
+        assert result.stop_reason != "threshold" or microscope.error(result) <= 0.03
         doses.append(result.fraction)
         if result.stop_reason == "inconsistent":
             assert np.isnan(result.upper)
             assert "withheld" in result.warnings[0]
-    assert rare(false_stops, 5)
     assert np.median(doses) < 0.3
 
 
@@ -104,10 +99,20 @@ def test_a_finished_scan_is_not_certified_on_another_sample(unit):
 @UNITS
 @pytest.mark.parametrize("dip", [(1500, 400, 0.5), (2600, 10**6, 0)], ids=["in the sweep", "from then on"])
 def test_an_inconsistent_scan_is_salvaged_once_the_beam_is_back(unit, dip):
-    misses = 0
-    for seed in range(4):
+    for seed in range(3):
         spoilt = Microscope(seed, dips=[dip]).scan(unit=unit)
         microscope = Microscope(seed)
         result = microscope.scan(unit=unit, resume_from=spoilt, max_fraction=0.9)
-        misses += not (result.stop_reason == "threshold" and microscope.error(result) <= 0.03)
-    assert rare(misses, 4)
+        assert result.stop_reason == "threshold"
+        assert microscope.error(result) <= 0.03
+
+
+@UNITS
+@pytest.mark.parametrize("axes", [1, 2, (1, 2)])
+def test_a_flipped_sample_does_not_pass_for_a_shifted_one(unit, axes):
+    for seed in range(1, 4):
+        sample = phantom((40, 30, 30), seed=seed)
+        options = {"energies": sample.energies, "unit": unit, "seed": seed}
+        first = simulate(sample.cube, threshold=0.05, **options)
+        again = simulate(np.flip(sample.cube, axes), threshold=0.04, resume_from=first, **options)
+        assert (again.stop_reason, len(again.history)) == ("inconsistent", len(first.history) + 1)

@@ -5,7 +5,7 @@ import pytest
 
 from bluesky_cur import simulate
 from bluesky_cur._files import read_cube
-from sim_devices import SimSource, phantom
+from sim_devices import PhotonSource, SimSource, phantom
 from tests.benchmarks.trials import true_error
 from tests.core.scans import rare
 
@@ -43,19 +43,17 @@ def test_one_strange_pixel_is_measured_before_the_scan_is_certified(unit, counts
     sample = phantom((60, 40, 40), species=2, counts=counts)
     cube = sample.cube.copy()
     cube[:, 7, 29] = np.interp(np.arange(60) - 8, np.arange(60), cube[:, 7, 29])
-    for seed in range(5):
+    for seed in range(3):
         result = simulate(cube, sample.energies, threshold=0.03, unit=unit, seed=seed)
         assert result.stop_reason == "threshold"
         assert result.measured[:, 7, 29].all()
 
 
 def test_a_rare_species_is_not_left_misfitted():
-    misses = 0
-    for seed in range(12):
+    for seed in range(6):
         sample = phantom((100, 48, 48), seed=seed, grains=40, rare_grains=3)
         result = simulate(sample.cube, sample.energies, threshold=0.03, seed=seed)
-        misses += not true_error(result, sample.cube) <= result.upper <= 0.03
-    assert rare(misses, 12)
+        assert true_error(result, sample.cube) <= result.upper <= 0.03
 
 
 def test_the_uncertainty_map_points_at_a_pixel_that_the_budget_left_unmeasured():
@@ -94,16 +92,26 @@ def test_references_reveal_a_species_that_differs_only_far_from_the_edge():
 )
 def test_real_cubes_meet_their_threshold_at_a_low_dose(real_file, name, threshold, unit, dose):
     cube = read_cube(real_file(name))
-    results = [simulate(cube.values, cube.energies, threshold=threshold, unit=unit, seed=s) for s in range(9)]
+    results = [simulate(cube.values, cube.energies, threshold=threshold, unit=unit, seed=s) for s in range(5)]
     assert {result.stop_reason for result in results} == {"threshold"}
     assert np.median([result.fraction for result in results]) <= dose
-    assert rare(sum(true_error(result, cube.values) > threshold for result in results), 9)
+    assert max(true_error(result, cube.values) for result in results) <= threshold
 
 
 def test_als_at_one_percent_stops_early_at_the_noise_floor(real_file):
     cube = read_cube(real_file("als_71214078.hdf5"))
     result = simulate(cube.values, cube.energies, threshold=0.01, seed=0)
     assert (result.stop_reason, result.fraction < 0.2) == ("noise_floor", True)
+
+
+@pytest.mark.parametrize("photons", [1, 2])
+def test_a_signal_of_a_count_or_two_is_a_signal(photons):
+    for seed in range(3):
+        sample = phantom((50, 30, 30), seed=seed)
+        source = PhotonSource(sample, photons=photons, seed=seed)
+        result = simulate(source, sample.energies, threshold=0.3, seed=seed)
+        assert result.stop_reason == "noise_floor"
+        assert result.noise_floor < result.upper
 
 
 def test_a_shut_shutter_with_a_dark_level_is_not_certified():

@@ -31,11 +31,11 @@ def test_the_peaks_of_references_are_never_skipped():
         assert swept(run(threshold=0.05, references=reference))[position]
 
 
-@UNITS
-def test_a_peak_as_narrow_as_the_core_hole_gives_no_false_stops(unit):
-    trials = [trial("narrow peak, skipping", unit, seed, ((80, 162)[seed % 2], 30, 30)) for seed in range(14)]
-    assert rare(sum(each.above_bound for each in trials), 14)
-    assert rare(sum(not each.certified for each in trials), 14)
+def test_a_peak_as_narrow_as_the_core_hole_gives_no_false_stops():
+    kinds = [(unit, (energies, 30, 30)) for unit in ("pixel", "line") for energies in (80, 162)] * 8
+    trials = [trial("narrow peak, skipping", unit, seed, shape) for seed, (unit, shape) in enumerate(kinds)]
+    assert rare(sum(each.above_bound for each in trials), 32)
+    assert rare(sum(not each.certified for each in trials), 32)
 
 
 @UNITS
@@ -44,7 +44,7 @@ def test_max_time_is_used_and_kept_with_a_bound(unit, minutes):
     result = run(max_time=60 * minutes, unit=unit)
     assert result.seconds <= 60 * minutes
     assert result.stop_reason == "converged" or result.seconds > 50 * minutes
-    assert np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube) < 1.1 * result.upper
+    assert np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube) <= result.upper
 
 
 @pytest.mark.parametrize("threshold", [None, 0.011])
@@ -72,13 +72,13 @@ def test_skipping_works_toward_a_map_and_on_a_moving_sample():
 
 def test_test_images_are_scored_against_what_was_predicted_before():
     first = run(threshold=0.03, costs=None)
-    result = run(threshold=0.03, costs=None, resume_from=first, test_images=3)
+    result = run(threshold=0.03, costs=None, resume_from=first, test_images=10)
     rows = [row for row in result.history if row["test_error"] > 0]
     energy = next(request for request in requests(result) if request.test).energies[0]
     error = np.linalg.norm(first.cube[energy] - SAMPLE.cube[energy]) / np.linalg.norm(SAMPLE.cube[energy])
-    assert len(rows) == 3
+    assert len(rows) == 10
     assert rows[0]["test_error"] == pytest.approx(error, rel=0.05)
-    assert all(row["test_error"] == pytest.approx(row["test_expected"], rel=0.5) for row in rows)
+    assert sum(2 / 3 < row["test_error"] / row["test_expected"] < 3 / 2 for row in rows) >= 9
 
 
 def test_the_dose_map_adds_up():

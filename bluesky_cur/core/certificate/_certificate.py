@@ -128,9 +128,9 @@ class Certificate:
             return 0.0
         images = survey.maps.values[survey.maps.rows(fit.signal)]
         weights = self.loss.of(fit.curves[:, : len(images)])
-        # Where large coefficients cancel, probes see the harm. They miss only a displaced image.
+        # Where the images' errors differ, probes see the harm to a cube. They miss it being displaced whole.
         moved = weights @ [self.loss.counts @ image**2 for image in images]
-        weights *= min(self.by_gain / (moved or 1.0), 1.0) if self.loss.slopes is None else 1
+        weights *= self.by_gain / (moved or 1.0) if self.loss.slopes is None else 1
         return survey.shift_variance * float(
             weights @ [self.loss.counts @ survey.steepness(each) for each in images]
         )

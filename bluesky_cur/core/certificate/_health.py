@@ -1,7 +1,6 @@
 """Whether the microscope and the sample held well enough for a bound to mean anything."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from math import nan, sqrt
 
@@ -72,9 +71,7 @@ class Health:
                 values = readings.values[fit.signal, use] / roots
                 predicted = values - fit.seen[use] / roots
                 # Off the grid, the two readings are not of quite one place, so their misfit is not noise.
-                visits.append(
-                    Comparison.of(values, predicted, survey.registered / 4, noise[index] * roots.size)
-                )
+                visits.append(Comparison.of(values, predicted, survey.registered / 4, (noise[index], 0)))
                 gains.append(self._against_earlier(use, noise))
                 slack = self._slack(energy, use) / (1 + TUNING.across * wide)
                 own = survey.noises[fit.signal].against(
@@ -112,15 +109,8 @@ class Health:
         _, *shared = np.intersect1d(readings.pixel[at], readings.pixel[swept], return_indices=True)
         at, swept = at[shared[0]], swept[shared[1]]
         values, roots = readings.values[fit.signal, at], np.sqrt(fit.sizes[readings.place[at]])
-        ours, theirs = noise[readings.visit[at]], noise[readings.visit[swept]]
-        earlier = values - fit.seen[at] + fit.seen[swept]
-        found = Comparison.of(
-            values / roots, earlier / roots, fit.survey.registered / 4, np.sum(ours - theirs)
-        )
-        if fit.survey.settings.dwell is None or not found.level:
-            return found
-        # A few counts show their own spread poorly.
-        return replace(found, variance=max(found.variance, np.mean(ours + theirs) / found.level / at.size))
+        earlier, noises = values - fit.seen[at] + fit.seen[swept], noise[readings.visit[[at, swept]]]
+        return Comparison.of(values / roots, earlier / roots, fit.survey.registered / 4, noises)
 
     def _slack(self, energy: int, use: Bools) -> float:
         """Off the grid, a check has few readings to find the sample with, and may miss it by a little."""
@@ -138,7 +128,7 @@ class Health:
         self.long = any(len(group) >= TUNING.long_check / 2 for group in groups[1:])
         for index, group in enumerate(groups):
             gains, variances = np.array([[each.gain, each.variance] for each in group]).reshape(-1, 2).T
-            use = variances < max(TUNING.matters / 2, np.abs(gains).max(initial=0) / 6) ** 2
+            use = variances < max(TUNING.matters / 2, min(np.abs(gains).max(initial=0), 1) / 6) ** 2
             gains, variances = gains[use], variances[use] + 1e-8
             if gains.size < 2:
                 continue

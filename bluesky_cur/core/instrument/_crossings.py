@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,19 +27,24 @@ class Comparison:
     level: float
 
     @classmethod
-    def of(cls, values: Floats, expected: Floats, shared: float = 0.0, noisier: float = 0.0) -> "Comparison":
+    def of(cls, values: Floats, expected: Floats, shared: float = 0.0, noises: Any = (0, 0)) -> "Comparison":
         """`shared` is the part of the misfit that does not average out over the readings.
 
-        `noisier` is the summed variance of `values` less that of `expected`, which would pass for a gain.
+        `noises` are the variances of the two. If they differ, that would pass for a gain.
         """
         middle, difference = (values + expected) / 2, values - expected
         if not (norm := float(middle @ middle)) or values.size < 2:
             return cls(0.0, np.inf, 0.0, float(difference @ difference) / max(values.size, 1), 0.0)
-        gain = (float(difference @ middle) - noisier / 2) / norm
+        bias = np.sum(np.subtract(*noises) * np.ones(values.size)) / 2 / norm
+        gain = float(difference @ middle / norm - bias)
         left = difference - gain * middle
         # The sandwich estimate, since bright readings are the noisy ones.
         kept = np.maximum(1 - middle**2 / norm, 1e-3)
         variance = float(np.sum((left * middle / kept) ** 2)) / norm**2 + shared * float(left @ left) / norm
+        if (
+            abs(bias) > 1e-9
+        ):  # A few counts show their own spread poorly, and their noise is known only roughly.
+            variance = max(variance, np.mean(np.add(*noises)) / norm) + (bias / 3) ** 2
         misfit = float(min(left @ left, difference @ difference)) / max(values.size - 1, 1)
         return cls(gain, variance, misfit, float(np.mean(difference**2)), norm / values.size)
 
@@ -73,13 +79,13 @@ def crossings(ledger: Ledger, alignment: Alignment, noises: Sequence[Noise]) -> 
 
 def _judged(pairs: Floats, registered: bool, noise_is_known: bool) -> tuple[Comparison, bool, bool]:
     values, swept, slack, ours, theirs, worn = pairs
-    noisier, used = ours**2 - theirs**2, worn > 0
-    whole = Comparison.of(values, swept, registered / 4, noisier.sum())
+    noises, used = np.array([ours, theirs]) ** 2, worn > 0
+    whole = Comparison.of(values, swept, registered / 4, noises)
     by_noise = TUNING.disagrees * np.mean(ours**2 + theirs**2) if noise_is_known else np.inf
     floor = max(by_noise, TUNING.matters**2 * whole.level, np.mean(slack**2))
     damaged = False
     if min(used.sum(), (~used).sum()) >= 4:
-        fresh = Comparison.of(values[~used], swept[~used], noisier=noisier[~used].sum())
+        fresh = Comparison.of(values[~used], swept[~used], noises=noises[:, ~used])
         ratio = (2 + fresh.gain) / max(2 - fresh.gain, 1e-9)
         wear = np.mean((values - ratio * swept)[used] ** 2)
         limit = max(floor, np.mean(slack[used] ** 2), 2 * TUNING.disagrees * fresh.misfit)
@@ -127,11 +133,12 @@ def _pairs(
         with np.errstate(invalid="ignore"):
             slopes = [each[y, x] for each in np.gradient(whole)]
     slack = _by_shift(visit.values[signal], values, np.nan_to_num(slopes, posinf=0, neginf=0))
+    slack *= settings.drift != "ignore"
     slack = np.fmax(slack, np.hypot(*slopes) / 2) if alignment.registered else slack
     worn = ledger.steps[visit.step].roles(settings, visit.pixels) != Role.SCATTERED
     middle = np.average([values, visit.values[signal]], axis=0, weights=[image.dwell, visit.dwell])
     noises = [
-        np.sqrt(noise.against(read, middle, image.energy, block.dwell))
+        np.sqrt(noise.against(read if settings.dwell else middle, middle, image.energy, block.dwell))
         for read, block in ((values, image), (visit.values[signal], visit))
     ]
     pairs = np.array([values, visit.values[signal], slack, *noises, worn & (visit.step < image.step)])

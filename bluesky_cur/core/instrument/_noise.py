@@ -44,7 +44,7 @@ class Noise:
         return at_dwell(self.parts(values, energy), dwell)
 
     def against(self, read: Any, expected: Any, energy: Any, dwell: Any) -> Floats:
-        """The variance by which to judge a difference. It gives Poisson's deviance: one photon is no outlier."""
+        """The variance that makes a squared difference Poisson's deviance, so one photon is no outlier."""
         return self.variance((read + 2 * expected) / 3, energy, dwell)
 
     def _terms(self, values: Any) -> list[Floats]:

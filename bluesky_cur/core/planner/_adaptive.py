@@ -10,7 +10,7 @@ from .._report import Reason
 from .._tuning import TUNING
 from ..measurements import Request, price
 from ..model import Survey
-from ._candidates import picking, second_pass, sizes, surveys_of, unlike_units
+from ._candidates import drawn, picking, second_pass, surveys_of, unlike_units
 from ._goals import Goal, goals
 from ._images import furthest
 from ._opening import opening
@@ -45,10 +45,8 @@ def choose(now: Situation) -> Choice:
         return Choice(reason=Reason.NO_SIGNAL)
     if (units := pointed_at(now, surveys)).size and now.affords(request := _picked(now, found, units)):
         return _guessed(now, request)
-    if (design := second_pass(now, found)) is not None:
-        request = now.fitted(design.request(lambda survey: sizes(found, survey), now.rng()))
-        if now.affords(request):
-            return _guessed(now, request)
+    if (design := second_pass(now, found)) and now.affords(request := drawn(now, design, found)):
+        return _guessed(now, request)
     return _toward(now, found)
 
 
@@ -115,7 +113,7 @@ def _unsaturated(now: Situation, surveys: list[Survey]) -> Request | None:
 
 
 def _picked(now: Situation, found: list[Goal], units: Ints) -> Request:
-    return now.fitted(picking(now, found, units).request(lambda survey: sizes(found, survey), now.rng()))
+    return drawn(now, picking(now, found, units), found)
 
 
 def _plain_image(now: Situation, surveys: list[Survey]) -> Request:

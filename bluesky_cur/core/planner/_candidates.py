@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Bools, Floats, Ints
 from .._tuning import TUNING
 from ..certificate import excess
+from ..measurements import Request
 from ..model import Survey
 from . import _skipping
 from ._goals import Goal
@@ -108,8 +109,12 @@ def unlike_units(now: Situation, goals: Sequence[Goal], least: float = 0.0) -> I
     return np.sort(ranked[totals[ranked] > TUNING.worth * totals.max()]) if worth else NONE
 
 
-def sizes(goals: Sequence[Goal], survey: Survey) -> tuple[Floats, Floats]:
-    """Probes are drawn by the error that is expected of them."""
+def drawn(now: Situation, design: Design, goals: Sequence[Goal]) -> Request:
+    return now.fitted(design.request(lambda survey: _sizes(now, goals, survey), now.rng()))
+
+
+def _sizes(now: Situation, goals: Sequence[Goal], survey: Survey) -> tuple[Floats, Floats]:
+    """Probes are drawn by the error that is expected of them, and under `max_dose` by the dose left too."""
 
     def mean(chosen: Sequence[Goal]) -> Floats:
         losses = [goal.certificate.loss for goal in chosen]
@@ -119,7 +124,10 @@ def sizes(goals: Sequence[Goal], survey: Survey) -> tuple[Floats, Floats]:
             * (1 + TUNING.leverage * np.minimum(loss.fit.distances, TUNING.unlike))
             for loss in losses
         ]
-        return np.mean([one / one.sum() for one in each], axis=0)
+        found = np.mean([one / one.sum() for one in each], axis=0)
+        if now.settings.max_dose is None:
+            return found
+        return np.sqrt(found) * np.maximum(now.headroom[survey.maps.pixels], 1e-9) ** 2
 
     ours = [goal for goal in goals if goal.part.survey is survey]
     cubes = [goal for goal in ours if not goal.is_map] or [

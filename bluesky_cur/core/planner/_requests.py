@@ -81,4 +81,4 @@ def spared(now: Situation) -> float:
     """The most dose that a whole spectrum may take. Images need the rest of its pixel's allowance."""
     settings = now.settings
     usual = max(TUNING.spare, 2 * now.ledger.fraction) * settings.energies.size
-    return min(usual, float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) / 2)
+    return min(usual, float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) / 3)

@@ -10,7 +10,7 @@ from .._arrays import Bools, Floats
 from .._tuning import TUNING
 from ..measurements import Request, price
 from ..model import Survey
-from ._candidates import designs, sizes, surveys_of
+from ._candidates import designs, drawn, surveys_of
 from ._forecast import Forecast
 from ._goals import Goal
 from ._images import belief, best_images
@@ -84,7 +84,7 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     if design and (not count or teaches or faster):
         if count:  # The images to come will change the forecast, so stake no more than was spent so far.
             design = design.scaled(min(TUNING.stake * now.dose / dose[sweep, 0, 0], 1))
-        first = now.fitted(design.request(lambda survey: sizes(unmet, survey), now.rng()))
+        first = drawn(now, design, unmet)
     else:
         longest = TUNING.growth * _had(surveys)
         first = image_of(now, surveys, int(energies[dwell, 0]), min(dwells[dwell], longest))
@@ -112,8 +112,8 @@ def _imageable(surveys: Sequence[Survey]) -> Bools:
     if surveys[0].settings.dwell is None:
         free = np.any([~np.isin(np.arange(free.size), survey.maps.energies) for survey in surveys], axis=0)
         for survey in surveys:  # The skipped energies need some that were drawn by chance, and not imaged.
-            drawn = (survey.readings.energy_probabilities < 1) & survey.inferred
-            free &= ~drawn | (drawn.sum() > TUNING.fewest_probes)
+            by_chance = (survey.readings.energy_probabilities < 1) & survey.inferred
+            free &= ~by_chance | (by_chance.sum() > TUNING.fewest_probes)
     visited = free & np.all([survey.readings.swept for survey in surveys], axis=0)
     return visited if visited.any() else free
 

@@ -1,16 +1,17 @@
 """Seeded phantoms of the kinds on which a bound fails first, and how one scan of each fared."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bluesky_cur import simulate
-from sim_devices import SimSource, phantom
+from sim_devices import PhotonSource, SimSource, phantom
 from tests.sim_devices.scoring import registered_error
 
 SLOW = {"dwell": 0.01, "point_move": 0.05, "line_turnaround": 0.3, "energy_move": 10.0}
 EDGE = {"kind": "edge", "pre": [7000, 7105], "edge": [7112, 7130], "post": [7160, 7400]}
 MOVING = {"runout": (3, -2), "creep": (0.2, 0.1), "jitter": 0.3}
+DWELL = {"full": 0.01, "min": 1e-4, "max": 0.1}
 _MARGIN = 6
 
 
@@ -22,10 +23,20 @@ class Case:
     settings: dict = field(default_factory=dict)
     target: dict | None = None
     microscope: dict | None = None
+    #: How many grains of another species there are, each of one or two pixels.
+    specks: int = 0
+    #: A small field has a least number of units, so some must be large.
+    shape: tuple = (80, 36, 36)
 
+    @property
+    def family(self):
+        return "costs" if "costs" in self.settings else "free" if "dwell" in self.settings else "fixed"
+
+
+_FREE, _UNEVEN = {"dwell": DWELL}, {"energies": "uneven"}
 
 CASES = {
-    "film": Case({}, 0.02),
+    "film": Case({}, 0.02, shape=(60, 64, 64)),
     "uneven grid": Case({"energies": "uneven", "species": 5}, 0.025),
     "layers": Case({"layers": 3, "energies": "uneven"}, 0.03),
     "rare grains": Case({"grains": 25, "rare_grains": 2}, 0.03),
@@ -39,17 +50,30 @@ CASES = {
     "edge map": Case({"energies": "uneven"}, 0.12, target=EDGE),
     "edge map, grains": Case({"energies": "uneven", "grains": 40, "rare_grains": 2}, 0.15, target=EDGE),
     "edge map, layers": Case({"energies": "uneven", "layers": 3}, 0.15, target=EDGE),
+    "free: film": Case({"counts": 1000}, 0.015, _FREE, shape=(60, 64, 64)),
+    "free: particles": Case({"particles": 5, "transmission": True}, 0.04, _FREE),
+    "free: layers, peak dose": Case({"layers": 2, "counts": 2000}, 0.025, _FREE | {"max_dose": 0.25}),
+    "free: specks": Case({"counts": 1000}, 0.02, _FREE, specks=12),
+    "free: moving": Case({}, 0.025, _FREE | {"drift": "follow"}, microscope=MOVING),
+    "free: edge map": Case(_UNEVEN | {"counts": 1000}, 0.15, _FREE, EDGE),
+    "free: edge map, specks": Case(_UNEVEN | {"counts": 1000}, 0.2, _FREE, EDGE, specks=12),
+    "edge map, skipping": Case(_UNEVEN, 0.2, {"costs": SLOW}, EDGE),
+    "free: skipping": Case(_UNEVEN | {"counts": 1000}, 0.025, _FREE | {"costs": SLOW}),
 }
 
 
 @dataclass(frozen=True)
 class Trial:
     dose: float
+    #: What the scan set out to keep small: its time if it had costs, or else its dose.
+    cost: float
     error: float
     estimate: float
     bound: float
     certified: bool
     limit: float
+    #: The share of a map's pixels that lie within their intervals.
+    covered: float
 
     @property
     def above_bound(self):
@@ -73,38 +97,48 @@ def edge_map(cube, energies, target):
     return np.where(present, axis[-1] - area / np.where(present, step, 1), np.nan)
 
 
-def trial(name, unit, seed, shape=(80, 36, 36)):
+def with_specks(cube, count, seed):
+    """In each speck, the edge lies a twentieth of the energies lower."""
+    cube, rng, steps = cube.copy(), np.random.default_rng([seed, 1]), np.arange(len(cube))
+    for speck in range(count):
+        y, x = rng.integers(np.array(cube.shape[1:]) - 1)
+        spectrum = np.interp(steps + len(cube) / 20, steps, cube[:, y, x])
+        cube[:, y, x : x + 1 + speck % 2] = spectrum[:, None]
+    return cube
+
+
+def _set_up(case, seed, shape):
+    """A phantom, a source of it, and the cube that the errors are against."""
+    free, margin = "dwell" in case.settings, _MARGIN * bool(case.microscope)
+    sample = phantom((shape[0], *(size + 2 * margin for size in shape[1:])), seed=seed, **case.sample)
+    if not (free or margin):
+        return sample, sample.cube, sample.cube
+    clean, conditions = with_specks(sample.clean, case.specks, seed), {"seed": seed, "margin": margin}
+    conditions |= case.microscope or {}
+    if not free:
+        return sample, SimSource(clean, sample.energies, counts=1e4, **conditions), clean
+    counting = {"photons": PhotonSource(sample).photons, "transmission": sample.transmission}
+    return sample, PhotonSource(clean, sample.energies, components=None, **counting, **conditions), clean
+
+
+def trial(name, unit, seed, shape=None, limit=None):
     """Scan a new phantom of one kind."""
-    case, settings = CASES[name], {"unit": unit, "seed": seed} | CASES[name].settings
-    if case.microscope:
-        sample = phantom((shape[0], *(size + 2 * _MARGIN for size in shape[1:])), seed=seed, **case.sample)
-        source = SimSource(
-            sample.clean, sample.energies, counts=1e4, margin=_MARGIN, seed=seed, **case.microscope
-        )
-        result = simulate(source, sample.energies, threshold=case.limit, **settings)
-        # The bound is against a full scan, which has its own noise.
-        inside = np.isfinite(result.cube[0])
-        still = sample.clean[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN][:, inside]
-        noise = np.sqrt(still.sum() / 1e4) / np.linalg.norm(still)
-        figures = (
-            np.hypot(registered_error(result.cube, sample.clean, _MARGIN)[0], noise),
-            result.estimate,
-            result.upper,
-        )
-    elif case.target:
-        sample = phantom(shape, seed=seed, **case.sample)
-        result = simulate(
-            sample.cube, sample.energies, targets=case.target | {"tolerance": case.limit}, **settings
-        )
-        found = result.map()
-        error = np.sqrt(np.nanmean((found.value - edge_map(sample.cube, sample.energies, case.target)) ** 2))
-        figures = error, found.estimate, found.bound
+    case = replace(CASES[name], limit=limit or CASES[name].limit)
+    sample, source, truth = _set_up(case, seed, shape or case.shape)
+    goal = {"targets": case.target | {"tolerance": case.limit}} if case.target else {"threshold": case.limit}
+    result = simulate(source, sample.energies, unit=unit, seed=seed, **goal, **case.settings)
+    estimate, bound, covered = result.estimate, result.upper, np.nan
+    if case.target:
+        found, truth = result.map(), edge_map(truth, sample.energies, case.target)
+        error, estimate, bound = np.sqrt(np.nanmean((found.value - truth) ** 2)), found.estimate, found.bound
+        covered = np.mean((np.abs(found.value - truth) <= found.upper - found.value)[found.value + truth > 0])
+    elif case.microscope:
+        error = registered_error(result.cube, truth, _MARGIN)[0]
+        if "dwell" not in case.settings:  # The bound is against a full scan, which has its own noise.
+            still = truth[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN][:, np.isfinite(result.cube[0])]
+            error = np.hypot(error, np.sqrt(still.sum() / 1e4) / np.linalg.norm(still))
     else:
-        sample = phantom(shape, seed=seed, **case.sample)
-        result = simulate(sample.cube, sample.energies, threshold=case.limit, **settings)
-        figures = (
-            np.linalg.norm(result.cube - sample.cube) / np.linalg.norm(sample.cube),
-            result.estimate,
-            result.upper,
-        )
-    return Trial(result.fraction, *figures, result.stop_reason == "threshold", case.limit)
+        error = np.linalg.norm(result.cube - truth) / np.linalg.norm(truth)
+    cost = result.seconds if "costs" in case.settings else result.fraction
+    certified = result.stop_reason == "threshold"
+    return Trial(result.fraction, cost, error, estimate, bound, certified, case.limit, covered)

@@ -1,41 +1,62 @@
-"""Finds each tuned number again, one at a time, with the others as they stand."""
+"""Tries every tuned number lower and higher, all in one experiment.
+
+Each scan is of a new phantom, with each number moved at random. So every scan tells of every number, and a
+regression parts their effects.
+"""
 
 from contextlib import contextmanager
-from functools import cache
+from itertools import cycle, islice, product
 
 import numpy as np
-from scipy.stats import binom
+import pandas as pd
 
 from bluesky_cur.core._tuning import TUNING
-from tests.benchmarks.calibrate.cases import trial
+from tests.benchmarks.calibrate.cases import CASES, trial
 
 RISK = 0.05
-#: Another value must save this share of the dose to replace the present one. Less is within chance.
+#: To replace the present value, another must save this share of the cost, and three standard errors.
 WORTH = 0.05
 BOTH = ("pixel", "line")
-_CUBES = ("film", "uneven grid", "low counts")
+FAMILIES = ("fixed", "free", "costs")
 
-#: For each number: the values to try beside the present one, and the cases and units that it bears on.
-NUMBERS = {
-    "cube_margin": ((1.0, 1.45, 2.2), (*_CUBES, "particles", "narrow peak, skipping"), BOTH),
-    "map_margin": ((0.8, 1.15, 1.5), ("edge map", "edge map, grains"), BOTH),
-    "selection": ((2.0, 4.0, 6.0), ("edge map", "edge map, grains"), ("pixel",)),
-    "novelty": ((1.0, 5.0, 10.0), ("layers", "rare grains", "inclusions", "edge map, layers"), BOTH),
-    "registration": ((0.5, 2.0, 4.0), ("moving, followed", "moving, registered"), BOTH),
-    "pixels": ((0.4, 0.62, 1.0), _CUBES, ("pixel",)),
-    "lines": ((0.25, 0.34, 0.5), _CUBES, ("line",)),
-    "scattered": ((0.25, 0.38, 0.55), (*_CUBES, "layers"), ("pixel",)),
-    "least_change": ((0.3, 2.0, 20.0), _CUBES, ("pixel",)),
-    "stretch": ((1.5, 4.0, 10.0), _CUBES, ("pixel",)),
-    "unseen": ((0.002, 0.02, 0.1), (*_CUBES, "inclusions"), ("pixel",)),
+#: Most numbers are divided and multiplied by 1.5. A zero here switches a rule off.
+_OTHERS = {
+    "margin": (1.0, 1.7),
+    "interval": (0.9, 1.2),
+    "novelty": (1.0, 10.0),
+    "leverage": (0.0, 1.0),
+    "registration": (0.5, 4.0),
+    "fewest_images": (3, 5),
+    "crowding": (0.0, 3.0),
+    "background": (0.03, 0.3),
+    "least_change": (0.2, 3.0),
+    "sharp": (0.001, 1.0),
+    "more_drawn": (0.0, 0.5),
+    "narrow": (1.0, 2.0),
+    "needed": (0.9, 0.99),
+    "unseen": (0.004, 0.1),
+    "beside": (0.001, 0.1),
+    "aim": (0.6, 0.9),
+    "dilution": (0.0, 1.0),
+    "picked": (0.0, 0.1),
+    "step": (0.0, 0.04),
+    "hope": (0.0, 0.08),
+    "sweep_first": (0.0, 0.5),
+    "teach": (-1, 3),
+    "near_floor": (1.1, 1.3),
 }
-#: Small fields have a least number of units, so these are tried on a field where the number decides.
-_SHAPES = {"pixels": (60, 72, 72), "lines": (60, 72, 72)}
+
+
+def alternatives(name):
+    value = getattr(TUNING, name)
+    either = value / 1.5, value * 1.5
+    return _OTHERS.get(name) or (tuple(map(round, either)) if isinstance(value, int) else either)
 
 
 @contextmanager
 def tuned(**values):
     before = dict(vars(TUNING))
+    assert set(values) <= set(before)
     vars(TUNING).update(values)
     try:
         yield
@@ -43,34 +64,42 @@ def tuned(**values):
         vars(TUNING).update(before)
 
 
-@cache
-def _trial(tuning, *arguments):
-    with tuned(**dict(tuning)):
-        return trial(*arguments)
+def experiment(family, count):
+    """A row for each scan: how it fared, and whether each number was lower (-1), as it is, or higher (1)."""
+    kinds = [(name, unit) for name, case in CASES.items() if case.family == family for unit in BOTH]
+    rows = []
+    for seed, (name, unit) in enumerate(islice(cycle(kinds), count)):
+        drawn = np.random.default_rng([seed, FAMILIES.index(family)]).integers(-1, 2, len(vars(TUNING)))
+        moves = dict(zip(vars(TUNING), drawn.tolist(), strict=True))
+        with tuned(**{number: alternatives(number)[move > 0] for number, move in moves.items() if move}):
+            found = trial(name, unit, seed)
+        # A scan that gives up has not saved anything.
+        cost = np.log(found.cost * (1 if found.certified else 2))
+        rows.append(moves | {"kind": f"{name} {unit}", "cost": cost, "above": found.above_bound})
+    return pd.DataFrame(rows)
 
 
-def trials(cases, units, seeds, shape=(80, 36, 36), **values):
-    tuning = tuple((vars(TUNING) | values).items())
-    return [_trial(tuning, case, unit, seed, shape) for case in cases for unit in units for seed in seeds]
+def effects(scans, numbers):
+    """For each number: the change in the log of the cost from one step up, and its standard error."""
+    design = np.hstack([scans[list(numbers)], pd.get_dummies(scans.kind)]).astype(float)
+    inverse = np.linalg.pinv(design.T @ design)
+    changes = inverse @ design.T @ scans.cost.to_numpy()
+    variance = np.sum((scans.cost - design @ changes) ** 2) / max(len(design) - len(changes), 1)
+    found = pd.DataFrame({"change": changes, "error": np.sqrt(variance * np.diag(inverse))})
+    return found[: len(numbers)].set_axis(list(numbers))
 
 
-def outcomes(name, seeds):
-    """For each value: the scans above their bound, all the scans, and the geometric mean of their dose."""
-    values, cases, units = NUMBERS[name]
-    found = {}
-    for value in sorted({*values, getattr(TUNING, name)}):
-        scans = trials(cases, units, seeds, _SHAPES.get(name, (80, 36, 36)), **{name: value})
-        dose = np.exp(np.mean(np.log([each.dose for each in scans])))
-        found[value] = sum(each.above_bound for each in scans), len(scans), dose
+def risks(families, number):
+    """The share of scans whose error was above their bound, with a number lower, as it is, and higher."""
+    return pd.concat(families).groupby(number).above.mean().reindex([-1, 0, 1])
+
+
+def better(families, numbers):
+    """The moves that clearly save in one family, cost in none, and keep the risk."""
+    tables, found = [effects(scans, numbers) for scans in families], {}
+    for number, move in product(numbers, (-1, 1)):
+        change, error = np.transpose([table.loc[number] for table in tables])
+        saves = any(-move * change > np.maximum(WORTH, 3 * error)) and all(move * change < 2 * error)
+        if saves and risks(families, number)[move] <= RISK:
+            found[number] = move
     return found
-
-
-def best(found, present):
-    """The cheapest value within the risk. To replace one that holds, its scans must show that it is."""
-    above, count, dose = found[present]
-    if above > RISK * count:
-        holding = [value for value, (each, _, _) in found.items() if each <= RISK * count]
-        return min(holding, key=lambda value: found[value][2]) if holding else min(found, key=found.get)
-    shown = [value for value, (each, _, _) in found.items() if binom.cdf(each, count, RISK) < 0.01]
-    cheaper = [value for value in shown if found[value][2] < (1 - WORTH) * dose]
-    return min(cheaper, key=lambda value: found[value][2], default=present)

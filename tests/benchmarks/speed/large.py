@@ -10,7 +10,7 @@ from pathlib import Path
 from sim_devices import phantom
 
 from .. import UNITS
-from .measuring import Row, seconds, spelled, timed_scan
+from .measuring import DWELL, Row, seconds, spelled, timed_scan
 
 
 def _in_new_process(function, *args):
@@ -24,9 +24,9 @@ def _memory_row(what, shape):
     return Row(f"Peak memory, {what}", peak, "the dense cube", 8e-6 * prod(shape), "MB", 0.4)
 
 
-def _simulated(shape, unit):
-    result, waits = timed_scan(phantom(shape, lazy=True), unit=unit)
-    name = f"{spelled(shape)}, {unit}s"
+def _simulated(shape, kind, options):
+    result, waits = timed_scan(phantom(shape, lazy=True), **options)
+    name = f"{spelled(shape)}, {kind}"
     rows = [
         _memory_row(name, shape),
         Row(f"Longest decision, {name}", waits.max(), "all computing", waits.sum(), "s", None),
@@ -47,7 +47,8 @@ def _flown(shape):
 
 def large(sizes):
     for unit in UNITS:
-        yield from _in_new_process(_simulated, sizes.large, unit)
+        yield from _in_new_process(_simulated, sizes.large, f"{unit}s", {"unit": unit})
+    yield from _in_new_process(_simulated, sizes.large, "free dwell", {"dwell": DWELL})
 
 
 def large_flown(sizes):

@@ -10,6 +10,7 @@ from bluesky_cur import simulate
 
 THRESHOLD, SEED = 0.02, 5000
 OPTIONS = {"threshold": THRESHOLD, "seed": SEED, "max_fraction": 1.0}
+DWELL, _PHOTONS = {"full": 0.01, "min": 1e-4, "max": 0.1}, 10_000
 
 
 @dataclass(frozen=True)
@@ -69,27 +70,32 @@ def seconds(action, clock=time.process_time):
 
 
 class TimedSource:
-    """Replays a cube, and keeps the seconds that the scan spent before each read."""
+    """Replays a phantom or, given a dwell, counts its photons. `marks` gets the times about each read."""
 
-    def __init__(self, cube):
-        self.shape, self.waits, self._cube, self._since = cube.shape, [], cube, time.process_time()
+    def __init__(self, sample, marks, seed):
+        self.shape, self._sample, self._marks = sample.cube.shape, sample, marks
+        self._rng = np.random.default_rng(seed)
 
-    def read(self, energy, y, x):
-        self.pause()
-        values = self._cube[energy, y.astype(int), x.astype(int)]
-        self._since = time.process_time()
+    def read(self, energy, y, x, dwell=None):
+        self._marks.append(time.process_time())
+        at = energy, y.astype(int), x.astype(int)
+        if dwell is None:
+            values = self._sample.cube[at]
+        else:
+            photons = _PHOTONS * dwell / DWELL["full"]
+            values = self._rng.poisson(photons * np.maximum(self._sample.clean[at], 0)) / photons
+        self._marks.append(time.process_time())
         return values
 
-    def pause(self):
-        self.waits.append(time.process_time() - self._since)
 
-
-def timed_scan(sample, **options):
-    """The result, and each stretch of computing between two reads."""
-    source = TimedSource(sample.cube)
-    result = simulate(source, sample.energies, **OPTIONS | options)
-    source.pause()
-    return result, np.array(source.waits)
+def timed_scan(*samples, **options):
+    """The result of scanning each sample as a signal, and each stretch of computing between two reads."""
+    marks = [time.process_time()]
+    sources = {f"s{seed}": TimedSource(sample, marks, seed) for seed, sample in enumerate(samples)}
+    result = simulate(
+        sources if len(samples) > 1 else sources["s0"], samples[0].energies, **OPTIONS | options
+    )
+    return result, np.diff([*marks, time.process_time()])[::2]
 
 
 def interleaved(repeats, *measurements):
