@@ -24,7 +24,7 @@ class Tuning:
     #: The pixels along a line whose errors are taken to be alike.
     along: int = 8
     #: Multiplies the error that the images' shifts are expected to cause.
-    registration: float = 1.5
+    registration: float = 1.2
     #: With fewer independent probes there is no bound, and with fewer images no stop.
     fewest_probes: int = 4
     fewest_images: int = 4
@@ -122,6 +122,10 @@ class Tuning:
     #: The strength of species that no spectrum has shown, and the least share of the error left to them.
     unseen: float = 0.02
     doubt: float = 0.25
+    #: The share of each energy's error that may be of a species which differs only thereabouts.
+    anywhere: float = 0.1
+    #: How well an image of a moving sample shows that an error is not for want of it, as a variance.
+    cured: float = 0.1
     #: How much of a narrow peak's error an image beside it leaves.
     beside: float = 0.01
     #: The share of an image's noise that denoising is expected to leave.
@@ -149,6 +153,8 @@ class Tuning:
     teach: int = 2
     #: The most dose of a sweep that goes before images, over the dose so far.
     stake: float = 1.0
+    #: On a moving sample, a sweep is due after so many images in a row.
+    patience: int = 4
     #: An image's least and greatest dwell, over that of all the images so far.
     least_image: float = 0.15
     growth: float = 4.0

@@ -58,7 +58,7 @@ def test_it_counts_again_where_the_range_is_too_short():
     result = run(threshold=0.04, dwell=DWELL | {"max": 0.001})
     assert result.stop_reason == "threshold"
     assert max(each.dwells.max() for each in requests(result)) == pytest.approx(0.1)
-    assert len(requests(result, "image")) > result.imaged.size
+    assert len(requests(result, "image")) > len(requests(run(threshold=0.04), "image"))
 
 
 @UNITS

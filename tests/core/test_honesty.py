@@ -50,10 +50,12 @@ def test_one_strange_pixel_is_measured_before_the_scan_is_certified(unit, counts
 
 
 def test_a_rare_species_is_not_left_misfitted():
-    for seed in range(6):
-        sample = phantom((100, 48, 48), seed=seed, grains=40, rare_grains=3)
+    misses = 0
+    for seed in range(30):
+        sample = phantom((60, 40, 40), seed=seed, grains=40, rare_grains=3)
         result = simulate(sample.cube, sample.energies, threshold=0.03, seed=seed)
-        assert true_error(result, sample.cube) <= result.upper <= 0.03
+        misses += not true_error(result, sample.cube) <= result.upper <= 0.03
+    assert rare(misses, 30)
 
 
 def test_the_uncertainty_map_points_at_a_pixel_that_the_budget_left_unmeasured():

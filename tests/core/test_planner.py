@@ -36,7 +36,7 @@ def test_the_probes_that_find_a_layer_have_its_energy_imaged():
         cube = sample.cube.copy()
         cube[:, 12:17] += 0.6 * peak[:, None, None] * cube[-1, 12:17]
         result = simulate(cube, sample.energies, threshold=0.03, unit="line", seed=seed)
-        assert np.abs(np.searchsorted(sample.energies, result.imaged) - 8).min() <= 2
+        assert peak[np.searchsorted(sample.energies, result.imaged)].max() > 0.1
         assert true_error(result, cube) <= result.upper <= 0.03
 
 

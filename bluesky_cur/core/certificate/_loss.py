@@ -66,6 +66,6 @@ def pooled(counts: Floats, noise: Floats, levels: Floats) -> tuple[Floats, Float
 
     The variance of a square goes as its mean squared, and that is the error's level plus the noise.
     """
-    information = counts * (levels / (levels + noise)) ** 2
+    information = counts * (levels / np.maximum(levels + noise, 1e-300)) ** 2
     total = information.sum(axis=0)
     return information / np.where(total > 0, total, 1), total

@@ -36,4 +36,7 @@ def plateau(spectra: Floats) -> tuple[Floats, Floats, bool]:
     bulk, edge = values[rank:], np.sqrt((short - rank) / (long - rank))
     # Between its quartiles the bulk of noise spans this ratio.
     level = np.quantile(bulk, 0.75) <= 1.25 * (1 + 0.4 * edge) / (1 - 0.45 * edge) * np.quantile(bulk, 0.25)
-    return spectra, squares * squares.size / ((short - rank) * (long - rank)), bool(level)
+    squares *= squares.size / ((short - rank) * (long - rank))
+    # Many weak species can level off too, but they are smooth along energy. Noise gives bends of 6 variances.
+    rough = np.mean(6 * squares[1:-1].mean(axis=1) < 2 * bends.mean(axis=1)) > 0.5
+    return spectra, squares, bool(level and rough)

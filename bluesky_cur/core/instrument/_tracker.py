@@ -74,8 +74,19 @@ class Tracker:
         self.extent = max(*extents, float(np.hypot(*jump)) / 2)
         self.jumped = self.extent > max(extents)
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
-        registered = steered or self.extent > LEFT_ALONE * self._scale
+        registered = steered or self.extent > LEFT_ALONE * self._scale * (2 if self._harmless() else 1)
         return replace(alignment, registered=registered, drifts=drifts, variance=variance * registered)
+
+    def _harmless(self) -> bool:
+        """Whether a shift of this extent changes the scout by little beside every goal."""
+        settings, scout = self._ledger.settings, self.references[0]
+        thresholds = [settings.threshold_of(signal) or 0.0 for signal in range(len(settings.signals))]
+        if settings.tolerances or settings.metric != "total" or not np.isfinite(scout).all():
+            return False
+        return bool(
+            self.extent**2 * np.mean(np.square(np.gradient(scout)))
+            < (min(thresholds) / 4) ** 2 * np.mean(scout**2)
+        )
 
     def splines(self) -> Splines:
         """The references' leading components, each with unit root mean square."""

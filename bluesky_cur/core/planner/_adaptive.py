@@ -135,7 +135,7 @@ def _guessed(now: Situation, request: Request) -> Choice:
     surveys, is_image = list(now.analysis.surveys.values()), request.kind == "image"
     cost = np.array(price(now.ledger, request))
     if not now.ledger.sweeps and not is_image and request.energies.size < now.settings.energies.size:
-        cost *= 2.5  # for the pass over skipped energies
+        cost *= 3.5  # for the pass over skipped energies
     images = max(TUNING.fewest_images + 1 - surveys[0].maps.energies.size - is_image, 0)
     dose, time = cost + np.array(price(now.ledger, image_of(now, surveys, 0))) * images
     return Choice(request, images=images + is_image, dose=min(dose, now.room), time=min(time, now.time_left))

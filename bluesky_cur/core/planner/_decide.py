@@ -79,10 +79,8 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     faults = [health.fault for health in healths if health.fault]
     done = now.steps_since_break
     for fault in ("changed", "silent", "damage"):
-        # What looked like damage before a break may have been the beam, so that image gets another chance.
-        stale = fault == "damage" and all(
-            block.step < now.since for health in healths for block in health.bad_images
-        )
+        # What looked like damage before a break may have been the beam, so those readings get another chance.
+        stale = fault == "damage" and now.since and not any(request.kind == "sweep" for request in done)
         if (
             fault in faults
             and not stale

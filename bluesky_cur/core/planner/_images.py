@@ -20,6 +20,7 @@ from ..model import Fit, nearby
 from ..targets import scouts_of
 
 _MOST_SCOUTS, _MOST_SPECTRA, _MOST_FACTORS = 3, 256, 24
+_STRETCHES = 12
 #: Edge shifts that an unseen species might have, as shares of the number of energies.
 _SHIFTS = np.array([-0.06, -0.03, -0.015, 0.015, 0.03, 0.06])
 
@@ -75,7 +76,9 @@ def belief(loss: Loss, error: float, dwells: Floats, prior: Prior | None) -> Bel
     white = loss.noise.sum(axis=0) if survey.settings.dwell is None else np.zeros(fit.levels.size)
     white = np.minimum(white, fit.levels) * survey.inferred
     shown = _shown(loss)
-    seen = np.hstack([shown, _lacking(fit, np.sum(shown**2, axis=1) + white)])
+    # What shows at imaged energies too, as an error of interpolation does, is nothing that images cure.
+    curable = _left_by_images(fit, shown, TUNING.cured) if survey.registered else shown
+    seen = np.hstack([curable, _lacking(fit, np.sum(shown**2, axis=1) + white)])
     rate, white_part = error / loss.size, float(loss.by_energy @ white)
     shared = max(rate - white_part, rate / 10)
     # At an imaged energy, the only error is that image's noise, and what it does to the rest is known.
@@ -197,7 +200,13 @@ def _unseen(loss: Loss, prior: Prior | None) -> Floats:
     factors = np.hstack(
         [shifted[np.argsort(order)] / np.sqrt(_SHIFTS.size), *(each * np.linalg.norm(mean) for each in named)]
     )
-    return _left_by_images(fit, factors * np.sqrt(TUNING.unseen), 1.0)
+    # Or they differ along some stretch of energies, wherever there is error and no image.
+    width = steps.size / _STRETCHES
+    bumps = np.exp(-(((steps[:, None] / width - np.arange(_STRETCHES + 1)) / 1.5) ** 2))[np.argsort(order)]
+    anywhere = _left_by_images(fit, bumps * np.sqrt(fit.levels)[:, None], TUNING.beside)
+    return np.hstack(
+        [_left_by_images(fit, factors * np.sqrt(TUNING.unseen), 1.0), anywhere * np.sqrt(TUNING.anywhere)]
+    )
 
 
 def _left_by_images(fit: Fit, factors: Floats, share: float) -> Floats:

@@ -58,6 +58,11 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     steps = np.arange(left.shape[1]) + TUNING.sweep_steps * (np.arange(len(sweeps)) > 0)[:, None, None]
     costs = now.cost(dose, time) * (1 + TUNING.step * steps)
     fits[0, :, 0] = False
+    # On a moving sample, what image after image leaves is visits too sparse to be placed well.
+    kinds = [request.kind for request in now.steps_since_break if request.kind != "repeat"]
+    stalled = now.analysis.alignment.registered and kinds[-TUNING.patience :] == ["image"] * TUNING.patience
+    if stalled := bool(stalled and not lacking and fits[1:].any()):
+        fits[0] = False
     if fits[:, :, lacking:].any():
         fits[:, :, :lacking] = False
     if not fits.any():
@@ -81,7 +86,7 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
         cheap = 2 * time[1, 0, 0] < time[sweep, 0, 0]
         design = sweeps[1] if cheap else design
         teaches = teaches or cheap or (not lacking and any(goal.mostly_unlike for goal in unmet))
-    if design and (not count or teaches or faster):
+    if design and (not count or teaches or faster or stalled):
         if count:  # The images to come will change the forecast, so stake no more than was spent so far.
             design = design.scaled(min(TUNING.stake * now.dose / dose[sweep, 0, 0], 1))
         first = drawn(now, design, unmet)

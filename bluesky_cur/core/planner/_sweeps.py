@@ -80,7 +80,7 @@ class Design:
         ]
         sizes = [_by_unit(survey, *sizer(survey)) for survey in self.surveys]
         probabilities = _chances([each[0] for each in sizes], self.whole, self.picked)
-        skeleton, probes = self.picked, _spread(probabilities, rng)
+        skeleton, probes = self.picked, _spread(probabilities, rng, np.argmax(sizes, axis=0)[0])
         spread = _chances([each[1] for each in sizes], self.scattered, np.concatenate([skeleton, probes]))
         visits = np.argsort(np.argsort(settings.energies[energies]))
         more.setdefault("again", float(self.passes - 1))
@@ -142,15 +142,12 @@ def _chances(sizes: Sequence[Floats], counts: Floats | Ints, taken: Ints) -> Flo
     return np.minimum(total, 1)
 
 
-def _spread(probabilities: Floats, rng: np.random.Generator) -> Ints:
-    """Draw evenly from the least likely units to the likeliest."""
+def _spread(probabilities: Floats, rng: np.random.Generator, regions: Any = 0) -> Ints:
+    """Draw evenly from the least likely units to the likeliest, region by region."""
     # Equals must not follow a raster, which may be periodic.
     units = rng.permutation(np.flatnonzero(probabilities))
-    return (
-        draw(probabilities, rng, units[np.argsort(probabilities[units], kind="stable")])
-        if units.size
-        else NONE
-    )
+    order = np.argsort((probabilities + 2 * regions)[units], kind="stable")
+    return draw(probabilities, rng, units[order]) if units.size else NONE
 
 
 def _scattered(probabilities: Floats, visits: Ints, width: int, rng: np.random.Generator) -> dict:
