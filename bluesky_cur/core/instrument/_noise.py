@@ -126,7 +126,7 @@ def _nonnegative(design: Floats, values: Floats) -> tuple[Floats, float]:
     from scipy.optimize import lsq_linear  # slow to import; `nnls` can fail on collinear columns
 
     table = np.column_stack([design / (norms := np.linalg.norm(design, axis=0) + 1e-300), values])
-    small = np.linalg.qr(np.vstack([table, np.zeros(table.shape[1])]), mode="r")
+    small = np.asarray(np.linalg.qr(np.vstack([table, np.zeros(table.shape[1])]), mode="r"))
     found = lsq_linear(small[:, :-1], small[:, -1], (0, np.inf), method="bvls")
     return np.where(design.any(axis=0), found.x.clip(0), 0) / norms, 2 * found.cost
 

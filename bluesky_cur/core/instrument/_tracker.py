@@ -184,7 +184,7 @@ class Tracker:
         if visit is None or np.hypot(*apart) < 2 * LEFT_ALONE:
             return False
         splines, values = Splines(self._raw(image, self.signal)[None]), visit.values[self.signal]
-        places = np.divmod(visit.pixels, self._ledger.settings.shape[1])
+        places = np.array(np.divmod(visit.pixels, self._ledger.settings.shape[1]), float)
         places += np.subtract(visit.shift, image.shift)[:, None]
         squares = np.array([splines.at(*at)[:, 0] - values for at in (places, places + apart[:, None])]) ** 2
         still, moved = squares[:, np.isfinite(values) & splines.covers(*places)].sum(axis=1)
