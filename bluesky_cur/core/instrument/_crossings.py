@@ -110,8 +110,7 @@ def with_gains(alignment: Alignment, found: list[Crossing], n_signals: int) -> A
 def _by_shift(swept: Floats, values: Floats, slopes: Floats) -> Floats:
     """If a shift of under a pixel explains half of a misfit, the probes can answer for it."""
     use = np.isfinite(swept) & np.isfinite(values)
-    shift: Any = np.linalg.lstsq(np.vstack([values, slopes]).T[use], swept[use], rcond=None)[0]
-    shift = shift[1:]
+    shift = np.atleast_1d(np.linalg.lstsq(np.vstack([values, slopes]).T[use], swept[use], rcond=None)[0])[1:]
     return np.abs(shift @ slopes) * min(np.sqrt(2), 1 / (np.hypot(*shift) or 1.0))
 
 
