@@ -55,13 +55,13 @@ def verdicts(text):
     [
         ("stepped", 1),
         ("flown", 1),
-        ("scaling", 8),
+        ("scaling", 15),
         ("tracking", 2),
         ("registering", 1),
         ("leaks", 1),
         ("imports", 3),
         ("limits", 1),
-        pytest.param("large", 6, marks=pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")),
+        pytest.param("large", 9, marks=pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")),
     ],
 )
 def test_speed_exits_as_its_rows_say(part, n_judged, capsys):

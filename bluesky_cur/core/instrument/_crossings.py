@@ -110,7 +110,7 @@ def with_gains(alignment: Alignment, found: list[Crossing], n_signals: int) -> A
 def _by_shift(swept: Floats, values: Floats, slopes: Floats) -> Floats:
     """If a shift of under a pixel explains half of a misfit, the probes can answer for it."""
     use = np.isfinite(swept) & np.isfinite(values)
-    shift = np.atleast_1d(np.linalg.lstsq(np.vstack([values, slopes]).T[use], swept[use], rcond=None)[0])[1:]
+    shift = np.linalg.lstsq(np.vstack([values, slopes]).T[use], swept[use], rcond=None)[0][1:]
     return np.abs(shift @ slopes) * min(np.sqrt(2), 1 / (np.hypot(*shift) or 1.0))
 
 
@@ -131,7 +131,7 @@ def _pairs(
     else:
         values = image.at(visit.pixels, signal)
         with np.errstate(invalid="ignore"):
-            slopes = [each[y, x] for each in np.gradient(whole)]
+            slopes = list(np.array(np.gradient(whole))[:, y, x])
     slack = _by_shift(visit.values[signal], values, np.nan_to_num(slopes, posinf=0, neginf=0))
     slack *= settings.drift != "ignore"
     slack = np.fmax(slack, np.hypot(*slopes) / 2) if alignment.registered else slack
