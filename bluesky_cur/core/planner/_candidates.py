@@ -114,7 +114,7 @@ def drawn(now: Situation, design: Design, goals: Sequence[Goal]) -> Request:
 
 
 def _sizes(now: Situation, goals: Sequence[Goal], survey: Survey) -> tuple[Floats, Floats]:
-    """Probes are drawn by the error that is expected of them, and under `max_dose` by the dose left too."""
+    """Probes are drawn by the error that is expected of them."""
 
     def mean(chosen: Sequence[Goal]) -> Floats:
         losses = [goal.certificate.loss for goal in chosen]
@@ -124,16 +124,16 @@ def _sizes(now: Situation, goals: Sequence[Goal], survey: Survey) -> tuple[Float
             * (1 + TUNING.leverage * np.minimum(loss.fit.distances, TUNING.unlike))
             for loss in losses
         ]
-        found = np.mean([one / one.sum() for one in each], axis=0)
-        if now.settings.max_dose is None:
-            return found
-        return np.sqrt(found) * np.maximum(now.headroom[survey.maps.pixels], 1e-9) ** 2
+        return np.mean([one / one.sum() for one in each], axis=0)
 
     ours = [goal for goal in goals if goal.part.survey is survey]
     cubes = [goal for goal in ours if not goal.is_map] or [
         Goal(goal.part, goal.part.cube, None) for goal in ours if goal.part.cube
     ]
-    return mean([goal for goal in ours if goal.is_map] or cubes), mean(cubes)
+    whole, scattered = mean([goal for goal in ours if goal.is_map] or cubes), mean(cubes)
+    if now.settings.max_dose is not None:  # Scattered probes come back to the likeliest pixels.
+        scattered = np.sqrt(scattered) * np.maximum(now.headroom[survey.maps.pixels], 1e-9) ** 2
+    return whole, scattered
 
 
 def _energies(unmet: Sequence[Goal]) -> Iterator[Floats]:

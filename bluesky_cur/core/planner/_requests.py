@@ -79,6 +79,6 @@ def pointed_at(now: Situation, surveys: Sequence[Survey], *, done: bool = True) 
 
 def spared(now: Situation) -> float:
     """The most dose that a whole spectrum may take. Images need the rest of its pixel's allowance."""
-    settings = now.settings
+    settings, share = now.settings, 1 / 2 if now.ledger.sweeps else 1 / 3
     usual = max(TUNING.spare, 2 * now.ledger.fraction) * settings.energies.size
-    return min(usual, float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) / 3)
+    return min(usual, float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) * share)

@@ -34,7 +34,7 @@ class Route:
     time: float = nan
 
 
-def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | None:
+def best_route(now: Situation, unmet: Sequence[Goal], lacking: int, *, sweeping: bool = True) -> Route | None:
     """The cheapest route to the goals within the limits. It must have at least `lacking` images."""
     surveys, forecasts = surveys_of(unmet), [Forecast(goal) for goal in unmet]
     scales = np.array([goal.scale for goal in unmet])
@@ -45,7 +45,7 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     free, again = _imageable(surveys), bool(now.settings.dwell)
     energies, left = best_images(beliefs, 1 / scales, free, _AHEAD, species, again=again)
     sweeps: list[Design | None] = [None]
-    if not all(goal.hopeless for goal in unmet):
+    if sweeping and not all(goal.hopeless for goal in unmet):
         sweeps += designs(now, unmet)
 
     left = left * [each.from_images for each in forecasts] / left[:, :1]
@@ -93,6 +93,8 @@ def best_route(now: Situation, unmet: Sequence[Goal], lacking: int) -> Route | N
     else:
         longest = TUNING.growth * _had(surveys)
         first = image_of(now, surveys, int(energies[dwell, 0]), min(dwells[dwell], longest))
+    if sweeping and first.kind == "sweep" and not now.affords(first):  # as when no fresh pixel is left
+        return best_route(now, unmet, lacking, sweeping=False)
     return Route(first, reaches, float(1 - distances[at] / (start or 1.0)), float(count), dose[at], time[at])
 
 
