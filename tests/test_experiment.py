@@ -17,6 +17,7 @@ def error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 def test_a_prior_from_another_sample_gives_no_false_stops():
     above = uncertified = 0
     for seed in range(30):
@@ -49,6 +50,7 @@ def test_each_of_three_elements_meets_its_own_bound(unit):
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
+@pytest.mark.slow
 def test_three_elements_cost_at_most_a_fifth_more_than_the_dearest(unit):
     ratios = []
     for seed in range(5):

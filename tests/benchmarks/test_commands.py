@@ -64,6 +64,7 @@ def verdicts(text):
         pytest.param("large", 9, marks=pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")),
     ],
 )
+@pytest.mark.slow
 def test_speed_exits_as_its_rows_say(part, n_judged, capsys):
     status = speed.main(["--tiny", "--only", part])
     found = verdicts(capsys.readouterr().out)
@@ -83,6 +84,7 @@ def test_a_row_is_missed_above_its_target():
     assert [replace(row, target=target).missed for target in (1.1, 1.2, None)] == [True, False, False]
 
 
+@pytest.mark.slow
 def test_the_tables_go_to_their_places_in_the_manual(small, tmp_path, capsys):
     pages = [Path(shutil.copy(page, tmp_path)) for page in PAGES]
     status = real.main(["--seeds", "1", "--write", *map(str, pages)])
@@ -154,6 +156,7 @@ def test_a_table_replaces_only_the_one_at_its_marker():
         table.placed_in("Text")
 
 
+@pytest.mark.slow
 def test_pictures_are_drawn(small, tmp_path):
     names = ["chemical-map", "drift", "error-against-dose"]
     pictures.main(["--seeds", "1", "--folder", str(tmp_path), "--only", *names])

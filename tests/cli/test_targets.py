@@ -77,6 +77,7 @@ def test_max_time_limits_a_preview(tmp_path, without):
     assert 30 < int(seconds.removesuffix(" s")) <= 60
 
 
+@pytest.mark.slow
 def test_the_demo_of_a_series_finds_the_new_species(monkeypatch, without):
     without("tiled.client")
     monkeypatch.setattr(_scan, "_DEMO_SHAPE", (24, 14, 14))

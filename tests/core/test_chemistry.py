@@ -37,6 +37,7 @@ def test_default_windows_are_stated_and_lie_about_the_edge(plain):
     assert share["pre"][1] < share["rest"][0] < share["rest"][1] < share["part"][0]
 
 
+@pytest.mark.slow
 def test_the_bound_on_a_map_holds_at_the_stop():
     trials = [trial("edge map", ("pixel", "line")[seed % 2], seed, (60, 30, 30)) for seed in range(40)]
     assert rare(sum(each.above_bound for each in trials), 40)

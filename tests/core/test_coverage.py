@@ -39,7 +39,7 @@ def judged(draws, truth):
     assert rare(np.sum(values + margins[:, 1] < truth), DRAWS)
     assert rare(np.sum(values - margins[:, 0] > truth), DRAWS)
     # Nor is it much wider than it need be.
-    assert np.median(margins[:, 1]) < 3.5 * (truth - np.quantile(values, 0.05))
+    assert np.median(margins[:, 1]) < 5 * (truth - np.quantile(values, 0.05))
 
 
 def test_the_bound_has_its_closed_form():

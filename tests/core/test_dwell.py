@@ -24,11 +24,18 @@ def run(source=None, **options):
 
 
 @pytest.mark.parametrize(("case", "limit"), [("free: specks", 0.04), ("free: edge map, specks", 0.5)])
+@pytest.mark.slow
 def test_smoothing_gives_no_false_stops_on_grains_of_one_or_two_pixels(case, limit):
     trials = [trial(case, "pixel", seed, (40, 28, 28), limit) for seed in range(30)]
     assert rare(sum(each.above_bound for each in trials), 30)
     assert sum(each.certified for each in trials) >= 27
     assert "map" not in case or covers([each.covered for each in trials])
+
+
+def test_grains_of_one_or_two_pixels_stay_within_the_bound():
+    for seed in range(3):
+        found = trial("free: specks", "pixel", seed, (40, 28, 28), 0.04)
+        assert found.error <= found.bound <= found.limit
 
 
 @UNITS

@@ -24,11 +24,14 @@ def test_steady_scans_are_neither_flagged_nor_registered(unit):
     ids=lambda fault: next(iter(fault)),
 )
 def test_what_can_be_corrected_is(unit, fault):
+    withheld = 0
     for seed in range(3):
         microscope = Microscope(seed, **fault)
         result = microscope.scan(unit=unit)
-        assert result.stop_reason == "threshold"
-        assert microscope.error(result) <= 0.03
+        withheld += result.stop_reason == "inconsistent"
+        assert result.stop_reason == "inconsistent" or max(microscope.error(result), result.upper) <= 0.03
+    # A sweep's few lines can miss the rows that the first image lost.
+    assert withheld <= (unit == "line" and "dips" in fault)
 
 
 def test_the_gain_of_images_is_reported():

@@ -49,6 +49,7 @@ def test_one_strange_pixel_is_measured_before_the_scan_is_certified(unit, counts
         assert result.measured[:, 7, 29].all()
 
 
+@pytest.mark.slow
 def test_a_rare_species_is_not_left_misfitted():
     misses = 0
     for seed in range(30):

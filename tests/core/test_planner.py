@@ -111,7 +111,8 @@ def test_only_the_masked_region_is_measured_and_counted(unit):
     result = run(threshold=0.03, unit=unit, mask=mask)
     assert not result.measured[:, ~mask].any()
     np.testing.assert_equal(np.isnan(result.cube).any(axis=0), ~mask)
-    assert result.measured[:, mask].mean() <= result.fraction <= 1.1 * result.measured[:, mask].mean()
+    assert result.measured[:, mask].mean() <= result.fraction == pytest.approx(result.dose[mask].mean())
+    assert not result.dose[~mask].any()
     assert true_error(result, SAMPLE.cube) < 0.03
 
 

@@ -31,6 +31,7 @@ def test_the_peaks_of_references_are_never_skipped():
         assert swept(run(threshold=0.05, references=reference))[position]
 
 
+@pytest.mark.slow
 def test_a_peak_as_narrow_as_the_core_hole_gives_no_false_stops():
     kinds = [(unit, (energies, 30, 30)) for unit in ("pixel", "line") for energies in (80, 162)] * 8
     trials = [trial("narrow peak, skipping", unit, seed, shape) for seed, (unit, shape) in enumerate(kinds)]

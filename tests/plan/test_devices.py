@@ -61,6 +61,7 @@ def test_every_dataset_that_is_present(real_file):
 
 
 @pytest.mark.parametrize("shape", [(149, 101, 101), (150, 92, 79)])
+@pytest.mark.slow
 def test_phantoms_of_the_shapes_of_ds1_and_ds2(shape):
     assert_certified(phantom(shape), 0.08)
 

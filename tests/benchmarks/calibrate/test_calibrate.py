@@ -40,6 +40,7 @@ def test_a_value_gives_way_only_to_one_that_is_safe_and_clearly_cheaper():
     assert better([scans], list(table.index)) == {"cheap": -1}
 
 
+@pytest.mark.slow
 def test_the_command_fails_when_the_bound_does(capsys, monkeypatch):
     main(["--scans", "1", "--unused", "0"])
     assert "| `stretch` | 4, 6, 9 |" in capsys.readouterr().out

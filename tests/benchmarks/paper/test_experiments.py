@@ -64,11 +64,13 @@ def test_variance_follows_the_formula_and_is_bounded_whatever_the_rows_and_rank(
     assert not synthetic.variance(rng, heights=(160, 10240), counts=(8,), trials=1000).misses
 
 
+@pytest.mark.slow
 def test_coverage_is_within_three_points_of_the_papers_beyond_sampling_error(rng):
     bootstrap, gaussian = synthetic.coverage(rng, size=2000, ranks=(50,), trials=1500)
     assert not bootstrap.misses + gaussian.misses
 
 
+@pytest.mark.slow
 def test_a_lone_column_is_missed_unless_the_weights_favour_it(rng):
     table = synthetic.worst_case(rng, trials=1000)
     assert table["within a factor 2"][0] == 0
