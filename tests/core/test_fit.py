@@ -55,7 +55,7 @@ def test_a_cube_of_low_rank_is_recovered_to_rounding(unit):
     result = simulate(sample.cube, sample.energies, threshold=1e-4, unit=unit, seed=0)
     error = np.linalg.norm(result.cube - sample.cube) / np.linalg.norm(sample.cube)
     assert result.stop_reason == "threshold"
-    assert error <= result.upper <= 1e-5
+    assert max(error, 0.99e-6) <= result.upper <= 1e-5  # It never claims to beat rounding.
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
