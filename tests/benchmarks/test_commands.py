@@ -102,6 +102,7 @@ def test_a_table_with_no_place_is_refused_before_any_scan(capsys):
     assert "no page has the line <!-- table: dose -->" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_pixel_over_its_cap_fails_the_command(small, monkeypatch, capsys):
     monkeypatch.setattr(photons, "CAPS", (1e-3, 1e-3))
     monkeypatch.setattr(photons, "simulate", lambda *args, max_dose=None, **given: simulate(*args, **given))
@@ -112,18 +113,21 @@ def test_a_pixel_over_its_cap_fails_the_command(small, monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("table", "module"), [("dose", trials), ("chemistry", chemistry), ("time", photons), ("maps", photons)]
 )
+@pytest.mark.slow
 def test_false_certificates_fail_the_command(table, module, small, monkeypatch, capsys):
     monkeypatch.setattr(module, "simulate", misled)
     assert real.main(["--seeds", "2", "--only", table]) == 1
     assert re.search(f"MISSED {table}: .*: errors above the bound", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_wrong_errors_by_energy_fail_the_command(small, monkeypatch, capsys):
     monkeypatch.setattr(trials, "simulate", misled)
     assert real.main(["--seeds", "1", "--only", "errors"]) == 1
     assert "nine energies in ten" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_drift_that_is_not_corrected_fails_the_command(small, monkeypatch, capsys):
     monkeypatch.setattr(
         moving, "simulate", lambda *args, **given: simulate(*args, **given | {"drift": "ignore"})
@@ -140,6 +144,7 @@ def test_a_still_scan_is_scored_against_a_full_scan_that_shares_its_readings(sma
     assert error == pytest.approx(np.linalg.norm(result.cube - full) / np.linalg.norm(full), rel=0.03)
 
 
+@pytest.mark.slow
 def test_claims_that_hold_pass_the_command(small, monkeypatch):
     table = Table("dose")
     table.add({"Cube": "DS4"}, {"it holds": True})
@@ -163,6 +168,7 @@ def test_pictures_are_drawn(small, tmp_path):
     assert all((tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in names)
 
 
+@pytest.mark.slow
 def test_a_picture_of_a_failed_bound_fails_the_command(small, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(photons, "simulate", misled)
     assert pictures.main(["--seeds", "1", "--folder", str(tmp_path), "--only", "chemical-map"]) == 1

@@ -15,6 +15,7 @@ def contents(folder, uid):
     return {key: column(open_catalog(folder)[uid], key) for key in COLUMNS}
 
 
+@pytest.mark.slow
 def test_a_catalog_may_be_copied_moved_and_begun_again_under_any_name(folder, tmp_path):
     first = feed(CatalogWriter(folder), run_documents(COLUMNS))
     copy = tmp_path / "50% Fe? #2 %20"

@@ -63,6 +63,7 @@ def test_a_transmission_stack_is_counted_afresh(tmp_path, without):
     assert outcome.share("True error") < 0.15
 
 
+@pytest.mark.slow
 def test_a_series_counts_the_sample_as_it_is_at_each_step(monkeypatch, without):
     without("tiled.client")
     without("matplotlib")
@@ -77,6 +78,7 @@ def test_a_series_counts_the_sample_as_it_is_at_each_step(monkeypatch, without):
     assert outcome.share("Dose") < outcome.share("Peak dose") <= 1.6
 
 
+@pytest.mark.slow
 def test_a_preview_keeps_the_cap_and_sets_counting_rivals_beside_the_plan(tmp_path):
     stack = write_stack(tmp_path / "film.npz", SAMPLE.cube, SAMPLE.energies)
     outcome = command("preview", stack, "--free-dwell", "--max-dose", 0.3, "--seeds", 1, "--thresholds", "5%")

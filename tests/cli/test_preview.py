@@ -112,6 +112,7 @@ def test_the_verdict_goes_to_whoever_wins_clearly():
     assert said(0.2, 900) == ["This plan is the better choice for both dose and time."]
 
 
+@pytest.mark.slow
 def test_a_target_gives_dose_against_tolerance(film):
     outcome = command("preview", film, "--seeds", "1", "--target", "edge:0.333")
     rows = {row[0]: row for row in table(outcome)}

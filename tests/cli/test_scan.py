@@ -11,6 +11,7 @@ from bluesky_cur._cli._truth import FullScan, Truth
 from tests.cli.commands import QUICK, SAMPLE, command, write_stack
 
 
+@pytest.mark.slow
 def test_replay_of_ds4_meets_three_percent_at_a_small_dose(real_file, without):
     real_file("DS4.hdf5")
     without("tiled.client")  # Storing would add half as much again; smaller scans test it.

@@ -94,6 +94,7 @@ def test_shares_on_the_simplex_are_the_least_squares_ones():
         np.testing.assert_allclose(shares, expected.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_fractions_cover_the_known_composition_and_a_rare_species_too():
     covered, scarce = [], []
     for seed in range(8):
@@ -139,6 +140,7 @@ def test_included_energies_are_always_imaged(options):
 
 
 @pytest.mark.parametrize("pointed_at", [False, True])
+@pytest.mark.slow
 def test_a_rare_grains_spectrum_lies_in_its_band(pointed_at):
     covered = []
     for seed in range(10):

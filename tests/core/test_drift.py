@@ -49,6 +49,7 @@ def test_jitter_that_is_ignored_is_not_certified():
         assert Microscope(seed, (50, 36, 36), **MOVING).scan(drift="ignore").stop_reason != "threshold"
 
 
+@pytest.mark.slow
 def test_the_stripe_of_one_layer_does_not_pass_for_another_that_has_moved():
     for seed in range(8):
         sample = phantom((80, 36, 36), seed=seed, energies="uneven", layers=3)
@@ -87,6 +88,7 @@ def test_steering_keeps_within_its_reach():
     ],
     ids=["noisy", "particles", "smooth"],
 )
+@pytest.mark.slow
 def test_a_still_sample_gets_no_invented_shifts(shape, options):
     for seed in range(3):
         sample = phantom(shape, seed=seed, **options)
@@ -109,6 +111,7 @@ def test_a_scan_that_is_carried_on_finds_the_sample_again(drift):
         assert microscope.error(result) <= 0.02
 
 
+@pytest.mark.slow
 def test_a_lock_that_is_too_poor_is_reported_early():
     """Grains with edges sharper than a pixel cannot be interpolated."""
     results = [

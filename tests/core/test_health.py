@@ -11,6 +11,7 @@ UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 
 
 @UNITS
+@pytest.mark.slow
 def test_steady_scans_are_neither_flagged_nor_registered(unit):
     for seed, (counts, threshold) in enumerate([(1e4, 0.03), (200, 0.1), (30, None)] * 6):
         result = Microscope(seed, counts=counts).scan(unit=unit, threshold=threshold)

@@ -70,6 +70,7 @@ def test_the_uncertainty_map_points_at_a_pixel_that_the_budget_left_unmeasured()
     assert any("unlike" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_references_reveal_a_species_that_differs_only_far_from_the_edge():
     sample = phantom((80, 40, 40), species=1)
     peak = np.exp(-((np.arange(80) - 5.0) ** 2))
@@ -93,6 +94,7 @@ def test_references_reveal_a_species_that_differs_only_far_from_the_edge():
         ("als_71214078.hdf5", 0.07, "pixel", 0.04),
     ],
 )
+@pytest.mark.slow
 def test_real_cubes_meet_their_threshold_at_a_low_dose(real_file, name, threshold, unit, dose):
     cube = read_cube(real_file(name))
     results = [simulate(cube.values, cube.energies, threshold=threshold, unit=unit, seed=s) for s in range(5)]

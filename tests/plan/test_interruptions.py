@@ -34,6 +34,7 @@ def after(scan, exposures):
         ("async fly", TINY, "line", 0.07),
     ],
 )
+@pytest.mark.slow
 def test_hundreds_of_pauses_change_nothing_but_the_check(mode, sample, unit, chance, tmp_path):
     expected = simulated(sample, unit=unit)
     scan, rng, pauses = Scan(mode, tmp_path, sample=sample), np.random.default_rng(7), 0

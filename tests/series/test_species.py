@@ -60,6 +60,7 @@ def test_too_few_spectra_give_no_verdict():
 
 
 @pytest.mark.parametrize("case", ["pixels", "lines"])
+@pytest.mark.slow
 def test_a_reaction_is_reported_when_its_new_species_appears(case):
     found = np.array(
         [[each.is_species(RISK) for each in reports(case, seed, (0.0, 0.4, 0.6))] for seed in range(5)]
