@@ -30,6 +30,32 @@ def starting_ledger(settings: Settings, parent: CURResult | None, prior: CURResu
     return Ledger(settings, prior._record.as_prior(settings, same_grid=prior.shape[1:] == settings.shape))
 
 
+def dropped(parent: CURResult | None, ours: Settings) -> tuple[str, ...]:
+    """Warnings for the goals and the limit that the scan which is carried on had, and this one lacks."""
+    if parent is None:
+        return ()
+    theirs, lost = parent._record.settings, []
+    for signal, name in enumerate(theirs.signals):
+        if (threshold := theirs.threshold_of(signal)) is not None and ours.threshold_of(signal) is None:
+            lost.append(f"the threshold of {threshold:g}" + f" for {name}" * (len(theirs.signals) > 1))
+    kept = {spec["name"]: spec for spec in ours.targets or ()}
+    for spec in theirs.targets or ():
+        name, tolerance = spec["name"], spec.get("tolerance")
+        if name not in kept:
+            lost.append(
+                f"the target {name!r}" + (f", with a tolerance of {tolerance:g}" if tolerance else "")
+            )
+        elif tolerance and not kept[name].get("tolerance"):
+            lost.append(f"a tolerance of {tolerance:g} for the target {name!r}")
+    if theirs.max_dose is not None and ours.max_dose is None:
+        lost.append(f"max_dose={theirs.max_dose:g}")
+    return tuple(
+        f"The scan that this one carries on had {each}, which is dropped: resume_from takes over the "
+        "readings, and not the settings. To keep it, give it again."
+        for each in lost
+    )
+
+
 def seed_of(seed: int | None, parent: CURResult | None) -> int | None:
     return parent._record.settings.seed if seed is None and isinstance(parent, CURResult) else seed
 

@@ -37,7 +37,13 @@ _SIDE = 1.05
 _PLENTY = 0.5
 _NEEDS = "Needs a finished sweep"
 _MARKS = {"skeleton": ("o", "white"), "probes": ("^", ORANGE), "unfinished": ("s", SKY)}
-_QUANTITIES = {"edge": "Edge position", "share": "Peak's share", "fractions": "Fraction", "function": "Value"}
+_QUANTITIES = {
+    "edge": "Edge position",
+    "share": "Peak's share",
+    "fractions": "Fraction",
+    "valence": "Valence",
+    "function": "Value",
+}
 
 
 def image(axes: "Axes", scene: Scene) -> None:

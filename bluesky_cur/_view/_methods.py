@@ -23,6 +23,7 @@ _MAPS = {
     "edge": "the edge position (integral method; {})",
     "share": "one peak's share of two ({})",
     "fractions": "the fractions of the reference spectra (linear combination fit; {})",
+    "valence": "the oxidation state ({})",
     "function": "the user's own function of a spectrum",
 }
 _WINDOWS = ("pre", "edge", "part", "rest", "fit", "post")

@@ -16,9 +16,9 @@ from ._record import Record
 from .certificate import excess, presence
 from .measurements import Role
 from .model import Fit
-from .targets import Measure, Spec, checked_target, measure_of
+from .targets import LABELS, Measure, Spec, checked_target, measure_of
 
-_IGNORED = ("name", "tolerance")
+_IGNORED = ("name", "tolerance", *LABELS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """What must be small: the cube's error, the contrast's, or a chemical map's."""
 
+from ._fractions import Fractions
 from ._kinds import (
     MAX_TARGETS,
     checked_target,
@@ -11,16 +12,24 @@ from ._kinds import (
 )
 from ._measure import Measure, Spec, edge_windows
 from ._norms import centred
+from ._references import LABELS, labels_of, names_of
+from ._valence import Calibration, Valence
 
 __all__ = [
+    "LABELS",
     "MAX_TARGETS",
+    "Calibration",
+    "Fractions",
     "Measure",
     "Spec",
+    "Valence",
     "centred",
     "checked_target",
     "checked_targets",
     "edge_windows",
+    "labels_of",
     "measure_of",
+    "names_of",
     "scouts_of",
     "stored_target",
     "support_of",

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._arrays import Floats
 from ._measure import Measure, edge_windows
+from ._references import LABELS
 
 MAX_COMPONENTS = 8
 
@@ -20,23 +20,19 @@ class Fractions(Measure):
     """
 
     windows = ("pre", "post", "fit")
-    options = ("references",)
+    options = ("references", *LABELS)
     limits = (0.0, 1.0)
     layered = True
 
     @classmethod
-    def check(cls, spec: dict[str, Any], energies: Floats, references: Floats | None) -> None:
-        given = spec.get("references", references)
-        if given is None:
-            raise ValueError("A 'fractions' target needs 'references', of its own or the scan's.")
-        array = _checks.references(given, energies.size)
+    def check(cls, spec: dict[str, Any], energies: Floats) -> None:
+        array = np.array(spec["references"])
         if not 2 <= array.shape[1] <= MAX_COMPONENTS:
             raise ValueError(
                 f"A 'fractions' target takes 2 to {MAX_COMPONENTS} references, not {array.shape[1]}."
             )
         if np.linalg.matrix_rank(array - array.mean(axis=0)) < array.shape[1]:
             raise ValueError("The references of a 'fractions' target repeat each other. Leave one out.")
-        spec["references"] = array.tolist()
 
     def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
         return edge_windows(energies, spectrum)

@@ -16,7 +16,7 @@ class Function(Measure):
     divides = False
 
     @classmethod
-    def check(cls, spec: dict[str, Any], energies: Floats, references: Floats | None) -> None:
+    def check(cls, spec: dict[str, Any], energies: Floats) -> None:
         if not callable(function := spec.get("function")):
             raise ValueError(
                 f"A 'function' target needs a function of a spectrum as 'function', not {function!r:.80}. "

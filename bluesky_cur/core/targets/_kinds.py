@@ -11,15 +11,25 @@ from ._edge import Edge
 from ._fractions import Fractions
 from ._function import Function
 from ._measure import Measure, Spec
+from ._references import take_references
 from ._share import Share
+from ._valence import ValenceByEdge, ValenceByShare
 
 KINDS: dict[str, type[Measure]] = {"edge": Edge, "share": Share, "fractions": Fractions, "function": Function}
+#: A target of the kind "valence" is one of these, as its key "by" says.
+_VALENCES: dict[str, type[Measure]] = {"edge": ValenceByEdge, "share": ValenceByShare}
 MAX_TARGETS = 16
 _SHARED = ("kind", "name", "tolerance", "signal", "min_amount")
 
 
-def checked_target(given: Any, energies: Floats, signals: tuple[str, ...], references: Floats | None) -> Spec:
-    """Return a target in its working form, or raise ValueError."""
+def checked_target(
+    given: Any,
+    energies: Floats,
+    signals: tuple[str, ...],
+    references: Floats | None,
+    labels: Spec | None = None,
+) -> Spec:
+    """Return a target in its working form, or raise ValueError. `references` and `labels` are the scan's."""
     if isinstance(given, str):
         given = {"kind": given}
     elif callable(given):
@@ -30,10 +40,12 @@ def checked_target(given: Any, energies: Floats, signals: tuple[str, ...], refer
         )
     spec = {key: value for key, value in given.items() if value is not None}
     name = _checks.choice(
-        "A target's kind", spec.get("kind", "function" if "function" in spec else None), (*KINDS,)
+        "A target's kind", spec.get("kind", "function" if "function" in spec else None), (*KINDS, "valence")
     )
-    kind = KINDS[name]
     spec = {"kind": name, "name": name} | spec
+    if name == "valence":
+        spec["by"] = _checks.choice("A 'valence' target's 'by'", spec.get("by", "edge"), (*_VALENCES,))
+    kind = _kind(spec)
     known = [*_SHARED, *kind.windows, *kind.options]
     if unknown := [key for key in spec if key not in known]:
         raise ValueError(
@@ -50,12 +62,18 @@ def checked_target(given: Any, energies: Floats, signals: tuple[str, ...], refer
     for window in kind.windows:
         if window in spec:
             spec[window] = _window(window, spec[window], energies)
-    kind.check(spec, energies, references)
+    if "references" in kind.options:
+        take_references(spec, energies, references, labels)
+    kind.check(spec, energies)
     return spec
 
 
 def checked_targets(
-    given: Any, energies: Floats, signals: tuple[str, ...], references: Floats | None
+    given: Any,
+    energies: Floats,
+    signals: tuple[str, ...],
+    references: Floats | None,
+    labels: Spec | None = None,
 ) -> tuple[Spec, ...]:
     """Check each target. Those that would share a name get a number after it."""
     listed = list(given) if isinstance(given, list | tuple) else [given]
@@ -63,7 +81,7 @@ def checked_targets(
         raise ValueError(f"{len(listed)} targets are more than the limit of {MAX_TARGETS}.")
     specs: dict[str, Spec] = {}
     for each in listed:
-        spec = checked_target(each, energies, signals, references)
+        spec = checked_target(each, energies, signals, references, labels)
         name, number = spec["name"], 1
         while name in specs:
             number += 1
@@ -81,21 +99,25 @@ def stored_target(spec: Spec) -> dict[str, Any]:
 
 
 def measure_of(spec: Spec, energies: Floats, spectrum: Floats) -> Measure:
-    return KINDS[spec["kind"]](spec, energies, spectrum)
+    return _kind(spec)(spec, energies, spectrum)
 
 
 def scouts_of(spec: Spec) -> list[float]:
-    return KINDS[spec["kind"]].scouts(spec)
+    return _kind(spec).scouts(spec)
 
 
 def support_of(spec: Spec, energies: Floats) -> Bools:
     """The energies that a target can lean on. Without all its windows, that is any."""
-    windows = KINDS[spec["kind"]].windows
+    windows = _kind(spec).windows
     if not windows or any(name not in spec for name in windows):
         return np.ones(energies.size, bool)
     return np.asarray(
         np.any([(energies >= spec[name][0]) & (energies <= spec[name][1]) for name in windows], axis=0)
     )
+
+
+def _kind(spec: Spec) -> type[Measure]:
+    return _VALENCES[spec["by"]] if spec["kind"] == "valence" else KINDS[spec["kind"]]
 
 
 def _window(name: str, given: Any, energies: Floats) -> list[float]:

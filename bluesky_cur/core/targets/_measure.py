@@ -42,7 +42,7 @@ class Measure:
         self.prepare(spectrum)
 
     @classmethod
-    def check(cls, spec: dict[str, Any], energies: Floats, references: Floats | None) -> None:
+    def check(cls, spec: dict[str, Any], energies: Floats) -> None:
         """Refuse options that cannot work, and put the others in their working form."""
 
     @classmethod

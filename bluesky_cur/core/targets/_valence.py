@@ -1,0 +1,144 @@
+"""An oxidation state: an edge position or a share, calibrated on standards whose valence is known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .. import _checks
+from .._arrays import Floats
+from ._edge import Edge
+from ._measure import Measure
+from ._references import LABELS, names_of
+from ._share import Share
+
+#: A line that explains less than this share of the variance of the standards' valences is no calibration.
+_LEAST_EXPLAINED = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The straight line ``valence = intercept + slope * position`` through the standards.
+
+    Attributes
+    ----------
+    names : tuple of str
+    positions, valences : numpy.ndarray
+        Each standard's edge position or share, and the valence that it was given.
+    slope, intercept : float
+    scatter, freedom : float
+        The standard deviation of a compound's valence about the line, and its degrees of freedom.
+    from_energy : float
+        The standard deviation that the target's `energy_error` gives every valence.
+    """
+
+    names: tuple[str, ...]
+    positions: Floats
+    valences: Floats
+    slope: float
+    intercept: float
+    scatter: float
+    freedom: float
+    from_energy: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<Calibration on {len(self.names)} standards: slope {self.slope:.3g}, "
+            f"scatter {self.scatter:.2g} in valence>"
+        )
+
+    def half_width(self, valence: Any, confidence: float) -> Floats:
+        """Half of the prediction interval: the sample's compound lies off the line as the standards do."""
+        fitted, level = self.intercept + self.slope * self.positions, (1 + confidence) / 2
+        leverage = 1 / fitted.size + (valence - fitted.mean()) ** 2 / np.sum((fitted - fitted.mean()) ** 2)
+        of_line = stdtrit(min(self.freedom, 1e6), level) * self.scatter * np.sqrt(1 + leverage)
+        return np.hypot(of_line, ndtri(level) * self.from_energy)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the standards' positions follow their valences at all."""
+        left = self.valences - self.intercept - self.slope * self.positions
+        return bool(np.var(left) <= (1 - _LEAST_EXPLAINED) * np.var(self.valences))
+
+
+class Valence(Measure):
+    """Goes before the measure that it calibrates, among the bases of a class."""
+
+    options = ("by", "references", "valences", "scatter", "energy_error", *LABELS)
+
+    @classmethod
+    def check(cls, spec: dict[str, Any], energies: Floats) -> None:
+        standards = np.array(spec["references"])
+        count, given = standards.shape[1], spec.get("valences")
+        valences = _checks.numbers("A target's valences", [] if given is None else given)
+        if valences.shape != (count,) or not np.isfinite(valences).all() or not np.ptp(valences):
+            raise ValueError(
+                f"A 'valence' target needs 'valences': a number for each of its {count} references, in their "
+                f"order and not all the same. It has {given!r:.80}."
+            )
+        spec["valences"] = valences.tolist()
+        for key, unit in ("scatter", "in valence"), ("energy_error", "in the energies' unit"):
+            if key in spec:
+                spec[key] = _checks.positive(f"A target's {key}", spec[key], unit)
+        if count == 2 and "scatter" not in spec:
+            raise ValueError(
+                "A line through two standards cannot show its own error. Add a third, or give 'scatter': the "
+                "standard deviation of a compound's valence about such a line, such as 0.1."
+            )
+        measure = cls(spec, energies, standards[:, 0])
+        if not measure.calibration.is_sound:
+            found = ", ".join(f"{each:.6g}" for each in measure.calibration.positions)
+            raise ValueError(
+                f"The standards give {found} for their {spec['by']}, which does not follow the valences "
+                f"{spec['valences']}. Check their order, {list(names_of(spec))!r:.200}, and the windows."
+            )
+
+    def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
+        """Those of the standards, so that every sample has the same calibration."""
+        standards = np.array(self.spec["references"])[np.argsort(self.energies)]
+        return super().default_windows(energies, np.mean(standards / (np.ptp(standards, axis=0) + 1e-300), 1))
+
+    def prepare(self, spectrum: Floats) -> None:
+        super().prepare(spectrum)
+        standards, valences = np.array(self.spec["references"]), np.array(self.spec["valences"])
+        positions = self._positions(standards)
+        if not (np.isfinite(positions).all() and np.ptp(positions) > 1e-9 * np.abs(positions).max()):
+            raise ValueError(
+                f"The standards of a 'valence' target do not differ in their {self.spec['by']}, or one has "
+                "none, within its windows."
+            )
+        apart = positions - positions.mean()
+        slope = float(apart @ valences / (apart @ apart))
+        left, freedom = valences - valences.mean() - slope * apart, float(valences.size - 2)
+        scatter = sqrt(left @ left / freedom) if freedom else 0.0
+        if "scatter" in self.spec:
+            scatter, freedom = max(scatter, self.spec["scatter"]), inf
+        order, error = np.argsort(self.energies), self.spec.get("energy_error", 0.0)
+        moved = [np.interp(self.energies - error, self.energies[order], each[order]) for each in standards.T]
+        self.calibration = Calibration(
+            names_of(self.spec),
+            positions,
+            valences,
+            slope,
+            float(valences.mean() - slope * positions.mean()),
+            scatter,
+            freedom,
+            abs(slope * float(np.mean(self._positions(np.transpose(moved)) - positions))),
+        )
+
+    def combine(self, linear: Floats) -> Floats:
+        return self.calibration.intercept + self.calibration.slope * super().combine(linear)
+
+    def _positions(self, spectra: Floats) -> Floats:
+        return super().combine(self.functionals @ spectra)[0]
+
+
+class ValenceByEdge(Valence, Edge):
+    pass
+
+
+class ValenceByShare(Valence, Share):
+    pass
