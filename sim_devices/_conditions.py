@@ -46,13 +46,19 @@ class Conditions:
     hot_value: float | None = None
     reduction: float = 0.0
     reduction_dose: float = 100.0
+    warming: float = 0.0
+    reaction: float = 0.0
+    reaction_time: float = 120.0
+    lag: float = 0.0
+    glitches: int = 0
+    glitch_value: float = 1.0
 
     def __post_init__(self) -> None:
         times = ("move_time", "energy_move_time", "dwell", "dump_time")
         for name in (*times, "noise", "flicker", "damage", "jitter", "reduction", "read_noise"):
             if not 0 <= getattr(self, name) < np.inf:
                 raise ValueError(f"{name} must be finite and not negative")
-        for name in ("top_up_period", "flown_gain", "reduction_dose", "full_dwell"):
+        for name in ("top_up_period", "flown_gain", "reduction_dose", "reaction_time", "full_dwell"):
             if not 0 < getattr(self, name) < np.inf:
                 raise ValueError(f"{name} must be finite and positive")
         for name in ("nan_rate", "hot_rate", "top_up"):
@@ -72,7 +78,11 @@ class Conditions:
             "dips must be a list of (first exposure, how many, share of the beam left)": all(
                 np.shape(dip) == (3,) and min(dip) >= 0 and dip[2] <= 1 for dip in self.dips
             ),
-            "backlash must be finite": np.isfinite(self.backlash),
+            "glitches must be a whole number": isinstance(self.glitches, Integral) and self.glitches >= 0,
+            **{
+                f"{name} must be finite": np.isfinite(getattr(self, name))
+                for name in ("backlash", "warming", "reaction", "lag", "glitch_value")
+            },
             "hot_readings must be a list of exposure numbers": np.ndim(self.hot_readings) == 1,
         }
         for rule, met in rules.items():
@@ -82,7 +92,7 @@ class Conditions:
     @property
     def cubic(self) -> bool:
         """Whether readings between pixels come from a cubic spline."""
-        moves = bool(np.any(self.runout) or np.any(self.creep) or self.jitter)
+        moves = bool(np.any(self.runout) or np.any(self.creep) or self.jitter or self.lag)
         return moves if self.interpolation is None else self.interpolation == "cubic"
 
 

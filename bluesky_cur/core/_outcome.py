@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import Floats
+from ._damage import Damage
 from ._packing import pack, unpack
 from .instrument import Alignment
 from .model import Denoising, Model
@@ -142,6 +143,7 @@ class Outcome:
     signals: tuple[SignalOutcome, ...]
     #: The scan's targets, by name.
     maps: Mapping[str, MapOutcome] = field(default_factory=dict)
+    damage: Damage = field(default_factory=Damage)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -149,6 +151,7 @@ class Outcome:
             "alignment": self.alignment.to_json(),
             "signals": [each.to_json() for each in self.signals],
             "maps": {name: each.to_json() for name, each in self.maps.items()},
+            "damage": self.damage.to_json(),
         }
 
     @classmethod
@@ -158,4 +161,5 @@ class Outcome:
             Alignment.from_json(stored["alignment"]),
             tuple(SignalOutcome.from_json(each) for each in stored["signals"]),
             {name: MapOutcome.from_json(each) for name, each in stored["maps"].items()},
+            Damage.from_json(stored.get("damage", {})),
         )
