@@ -1,6 +1,7 @@
 """Reference spectra from files, on a scan's energies."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -18,7 +19,8 @@ from ._absorption import absorption_spectra
 from ._columns import Spectrum
 from ._cube import Cube, read_cube
 from ._edge import MIN_POINTS, can_judge, find_edge
-from ._paths import FileProblem, PathLike, Remarks, listing, reading
+from ._paths import FileProblem, PathLike, Remarks, listing, printable, reading
+from ._roles import Role, key, role_of
 from ._spectra import Aligned, NoOverlap, align, covered
 from ._table import parse_table
 from ._text import read_text
@@ -35,6 +37,7 @@ class ReferenceSpectra(np.ndarray):
     """An array (energy, component) that says how it was read. Arrays computed from it do not."""
 
     names: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     shift: float = 0.0
 
@@ -84,7 +87,8 @@ def read_references(
     Returns
     -------
     ndarray, shape (n_energies, n_components)
-        With the attributes ``names``, ``shift``, and ``notes``, which state every choice made.
+        With the attributes ``names`` (what was read), ``labels`` (the same for a legend, where a single
+        scan has its file's name), ``shift``, and ``notes``, which state every choice made.
         Beyond its ends a spectrum keeps its end values, and a warning says so.
 
     Raises
@@ -111,6 +115,11 @@ def read_references(
     if total := given + fitted:
         notes.append(f"The references are moved by {total:+.2f} eV{', to fit the sample' if fitted else ''}.")
     result = np.column_stack(columns).view(ReferenceSpectra)
+    result.labels = tuple(
+        one.name if len(found) > 1 or _is_telling(one.name) else printable(Path(request.path).stem, limit=200)
+        for request, (_, found) in zip(requests, files, strict=True)
+        for one in found
+    )
     result.names, result.notes, result.shift = tuple(one.name for one in spectra), tuple(notes), total
     return result
 
@@ -128,6 +137,16 @@ def reference_array(references: Any, energies: Any) -> Any:
         shared = {name: value for name, value in references.items() if name in _SHARED}
         sources = [{name: value for name, value in references.items() if name not in _SHARED}]
     return read_references(sources, _checks.energies(energies), **shared)
+
+
+def _is_telling(name: str) -> bool:
+    """Tell a name such as 'hematite' or 'Mon' from one that any scan has, such as 'mu' or 'log(I0 / It)'."""
+    is_common = role_of(name) in (Role.ABSORPTION, Role.EMITTED) or key(name) in (
+        "absorption",
+        "od",
+        "counts",
+    )
+    return not (is_common or re.search(r"/|\bcol\d+\b|^\d{1,2}$", name))
 
 
 def _check_shift(shift: Any, sample: Any) -> None:

@@ -264,3 +264,16 @@ def test_an_energy_list_with_joins(tmp_path):
 def test_too_many_columns(tmp_path):
     message = refusal(read_references, table(tmp_path, "", E[:3], *[MU[:3]] * 1024), E)
     assert re.search("past the limit of 1,024", message)
+
+
+def test_a_single_scan_is_labelled_by_its_file(tmp_path):
+    paths = [
+        table(tmp_path, "energy i0 it", E, I0, IT, name="hematite.xdi"),
+        table(tmp_path, "energy xmu", E, MU, name="magnetite.dat"),
+        table(tmp_path, "", E, MU, name="wustite.txt"),
+        table(tmp_path, "energy pyrite", E, MU, name="one.dat"),
+        table(tmp_path, "energy foil goethite", E, FOIL, MU, name="two.dat"),
+    ]
+    found = read_references(paths, E)
+    assert found.labels == ("hematite", "magnetite", "wustite", "pyrite", "foil", "goethite")
+    assert found.names[:3] == ("log(i0 / it)", "xmu", "col2")
