@@ -137,6 +137,17 @@ class SimBeamline(Beamline):
         default 20 times the open beam, or the brightest pixel at the highest energy.
     reduction, reduction_dose : float
         A pixel's spectrum moves down by up to `reduction` eV, 63% of it in `reduction_dose` (100) exposures.
+    warming : float
+        The true energy creeps above the readback by this many eV in a minute of `clock`.
+    reaction, reaction_time : float
+        In patches, the spectrum moves down by up to `reaction` eV, beam or no beam, 63% of it in
+        `reaction_time` (120) seconds.
+    lag : float
+        A reading that is not flown sees the sample this many pixels further along x.
+    glitches : int
+    glitch_value : float
+        So many crystals of 3 x 3 pixels diffract into the detector, each at an energy of its own, and add
+        `glitch_value` (1) to `det`.
     seed : int
         For all that is random.
 

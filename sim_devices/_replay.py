@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._changes import Changes
 from ._conditions import Conditions
 from ._interpolation import Interpolator
 from ._lazy_cube import Floats, LazyCube
@@ -96,6 +97,7 @@ class Replay:
         # With a stream each, these do not depend on each other or on how exposures are grouped.
         self._photons, self._spikes, for_motion, self._electronics = self._rng.spawn(4)
         self.motion = Motion(self.axes["energy"], conditions, for_motion)
+        self._changes = Changes(shape, conditions)
 
         self.position = {axis: float(values[0]) for axis, values in self.axes.items()}
         self._moves = 0
@@ -172,6 +174,7 @@ class Replay:
         exposed = self.exposed + self.share * np.arange(count)
         self.exposed += self.share * count
         dy, dx = self.motion.displacement(e, exposed).T
+        dx = dx - conditions.lag * (not flown)
         rows = self._pixels("y", (self.position["y"] if y is None else y) - self._shift[e, 0], dy)
         columns = self._pixels("x", x - self._shift[e, 1], dx)
         nearest = np.rint(rows).astype(np.intp), np.rint(columns).astype(np.intp)
@@ -181,9 +184,12 @@ class Replay:
         flux = self.share * self._flux(numbers, exposed)
         dose = self._dose_before(nearest, flux) if conditions.damage or conditions.reduction else 0 * flux
         np.add.at(self.dose, nearest, flux)
-        values = self._absorption(e, rows, columns, dose)
+        error = self._changes.energy_error(self.motion.seconds(exposed), nearest)
+        values = self._absorption(e, rows, columns, dose, error)
         if self.i0 is not None:
             flux, values = flux * self.i0[e], np.exp(-values)
+        if conditions.glitches:
+            values = values + self._changes.flashes(e, nearest)[:, None]
         values = self._detect(values * flux[:, None], numbers, flown)
         values[self._dead[nearest]] = np.nan
         signals = np.ascontiguousarray(values.T)
@@ -205,13 +211,13 @@ class Replay:
         dose[order] += so_far - so_far[np.searchsorted(flat[order], flat[order])]
         return dose
 
-    def _absorption(self, e: int, rows: Floats, columns: Floats, dose: Floats) -> Floats:
+    def _absorption(self, e: int, rows: Floats, columns: Floats, dose: Floats, error: Floats) -> Floats:
         """What places that have had this dose hold, as (place, signal)."""
         conditions = self.conditions
-        if conditions.reduction or self.motion.energy_error:
+        if conditions.reduction or self.motion.energy_error or error.any():
             # An edge that has moved down looks as the intact one does at a higher energy.
             reduced = -conditions.reduction * np.expm1(-dose / conditions.reduction_dose)
-            energies = self.axes["energy"][e] + self.motion.energy_error + reduced
+            energies = self.axes["energy"][e] + self.motion.energy_error + reduced + error
             signals = [cube.at_energies(energies, rows, columns) for cube in self._interpolators]
         else:
             signals = [cube.in_image(e, rows, columns) for cube in self._interpolators]
