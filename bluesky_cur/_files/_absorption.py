@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -12,18 +13,18 @@ from ..core._arrays import Floats
 from ._columns import (
     Energies,
     Spectrum,
-    best_energy_column,
+    best_energies,
     checked_energies,
-    energies_for,
-    energies_in,
     energy_columns,
+    passed_over,
     spectrum_of,
+    sweeps_in,
     value_columns,
 )
-from ._edge import Edge, can_judge, find_edge
+from ._edge import Edge, can_judge, find_edge, find_stated_edge
 from ._expression import evaluate, labels
 from ._paths import FileProblem, Remarks, listing, printable
-from ._roles import ABSORPTION, Role, key, role_of, words
+from ._roles import ABSORPTION, Role, key, names_absorption, role_of, words
 from ._table import Table
 
 _CHOOSE = "choose with column= (--column)"
@@ -48,7 +49,7 @@ _FAINT = 25.0  # times the noise
 _MAX_COUNTERS_PAIRED = 40
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Reading:
     """One way to get absorption from a scan. Only one that the names vouch for is taken unasked."""
 
@@ -69,14 +70,14 @@ def absorption_spectra(
         given = checked_energies(table, evaluate(energy_column, table), "", printable(str(energy_column)))
         axes = _columns_equal_to(table, given.values)
     names = labels(table)
+    sweeps = sweeps_in(table, axes)
+    best_of = cache(lambda *group: best_energies(table, list(group)))
 
     def spectrum(name: str, values: Floats, column: int | None) -> Spectrum:
-        if given is not None:
-            energies = given
-        elif column is None:
-            energies = energies_in(table, best_energy_column(table, axes))
-        else:
-            energies = energies_for(table, axes, column)
+        own = (
+            axes if column is None else next((s for s in reversed(sweeps) if s and s[0] < column), sweeps[0])
+        )
+        energies = given or best_of(*own)
         used[energies.source] = energies
         return spectrum_of(table, name, energies, values)
 
@@ -94,7 +95,9 @@ def absorption_spectra(
             spectra = [_from_scan(table, each, remarks)]
         else:
             spectra = _from_library(table, each, remarks)
-    remarks.note(f"read {listing([s.name for s in spectra])} against {listing(list(used))}.")
+    others = [] if given else passed_over(table, list(used.values()))
+    instead = f", not against {listing(others)}" if others else ""
+    remarks.note(f"read {listing([s.name for s in spectra])} against {listing(list(used))}{instead}.")
     return spectra
 
 
@@ -110,7 +113,18 @@ def _refuse_unnamed_counters(table: Table, indices: list[int]) -> None:
 
 
 def _edge(spectrum: Spectrum, sign: int = 1) -> Edge | None:
+    if sign > 0 and names_absorption(spectrum.name):
+        return find_stated_edge(spectrum.in_ev, spectrum.values)
     return find_edge(spectrum.in_ev, sign * spectrum.values)
+
+
+def remark_on_edge(spectrum: Spectrum, remarks: Remarks) -> None:
+    """Warn of a spectrum that does not look like absorption."""
+    if can_judge(spectrum.values) and not _edge(spectrum):
+        shows = (
+            "falls at its edge, as transmitted counts do" if _edge(spectrum, -1) else "shows no clear edge"
+        )
+        remarks.warn(f"'{spectrum.name}' {shows}; check that it is absorption.")
 
 
 def _is_single_scan(table: Table, columns: dict[int, Spectrum]) -> bool:
@@ -189,13 +203,19 @@ def _from_scan(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> 
     """Take the first reading that the names vouch for and that has a clear edge."""
     readings = _readings(table, columns)
     named = [reading for reading in readings if reading.is_named]
-    clarity = {id(reading): reading.edge.over_noise for reading in readings if reading.edge}
+    clarity = {reading: reading.edge.over_noise for reading in readings if reading.edge}
     enough = min(_CLEAR, max(clarity.values(), default=0) / _MUCH_CLEARER)
-    good = [reading for reading in named if clarity.get(id(reading), -1) >= enough]
+    good = [reading for reading in named if clarity.get(reading, -1) >= enough]
+    # The file's own absorption may be faint. It gives way only to a clear edge at another energy.
+    own = next((reading for reading in named if reading.detector is Role.ABSORPTION), None)
+    if own and (faint := own.edge) and all(r.edge and _agree(r.edge, faint) for r in good[:1]):
+        good = [r for r in named if r is own or r in good]
     # A faint step far from the calibration foil's edge is a refill or a glitch.
     foils = (_edge(s) or _edge(s, -1) for i, s in columns.items() if role_of(table.names[i]) is Role.FOIL)
     if (foil := next(filter(None, foils), None)) and foil.over_noise > _CLEAR:
         good = [r for r in good if r.edge and (r.edge.over_noise > _FAINT or _agree(r.edge, foil))]
+    if not good and own and not own.edge and not _edge(own.spectrum, -1):
+        good = [own]  # Nothing speaks against it, and the caller warns that it has no edge.
     if not good:
         counters = [s for i, s in columns.items() if role_of(table.names[i]) is not Role.BOOKKEEPING]
         others = [reading.spectrum.name for reading in readings if reading.edge] + _guesses(counters)
@@ -206,7 +226,7 @@ def _from_scan(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> 
             )
         good = named  # Nothing has an edge, or there are too few points to tell.
     best = good[0]
-    if failed := [r.spectrum.name for r in named[: [id(r) for r in named].index(id(best))]]:
+    if failed := [r.spectrum.name for r in named[: named.index(best)]]:
         remarks.note(f"there is no clear edge in {listing(failed)}.")
     detectors = {Role.TRANSMITTED, Role.EMITTED}
     if rival := next((r for r in good if {r.detector, best.detector} == detectors), None):
@@ -221,7 +241,7 @@ def _from_scan(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> 
 
 
 def _agree(one: Edge, other: Edge) -> bool:
-    return abs(one.energy - other.energy) <= one.width
+    return abs(one.energy - other.energy) <= max(one.width, other.width)
 
 
 def _readings(table: Table, columns: dict[int, Spectrum]) -> list[_Reading]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import permutations
 
-from ._paths import FileProblem
+from ._paths import FileProblem, printable
 from ._stack import ENERGY_FIRST, Order, Stack
 
 _CHOOSE = "choose with axes= (--axes)"
@@ -21,9 +21,18 @@ def parse_order(axes: str | Sequence[str]) -> Order:
     return order
 
 
-def choose_order(stack: Stack, n_energies: int | None) -> Order:
+def check_named(stack: Stack) -> None:
+    """Refuse a stack whose axes have names that do not say which is energy."""
+    if stack.unknown_axes:
+        raise FileProblem(
+            f"its axes are '{printable(stack.unknown_axes, limit=80)}', not energy, y and x; "
+            "say which is which with axes= (--axes), such as 'energy,y,x'."
+        )
+
+
+def choose_order(stack: Stack, n_energies: int) -> Order:
     """Weigh what the file states, the lengths of its axes, its grids of positions, and its format's habit."""
-    lengths = {"energy": n_energies}
+    lengths: dict[str, int | None] = {"energy": n_energies}
     lengths |= {name: None if at is None else len(at) for name, at in (("y", stack.y), ("x", stack.x))}
     fitting = [
         order

@@ -14,6 +14,10 @@ _MAX_BYTES_PER_VALUE = 64
 _FEW_COUNTS = 30  # below this, noise alone can make a pixel a third of its neighbours
 
 
+class _CutShort(FileProblem):
+    """An image stops before its last number."""
+
+
 def read(path: Path) -> Stack:
     """Read the first channel of the first region."""
     header = read_text(path)
@@ -29,17 +33,8 @@ def read(path: Path) -> Stack:
     shape = (len(energies), len(y), len(x))
     check_cube(shape)
     regions, channels = (_count(header, name) for name in ("Regions", "Channels"))
-    data = np.empty(shape)
-    files = [
-        path.with_name(f"{path.stem}_a{i:03d}{'0' if regions > 1 else ''}.xim") for i in range(len(data))
-    ]
-    endings = []
-    for image, file in zip(data, files, strict=True):
-        image[:], ending = _image(file, len(y), len(x))
-        endings.append(ending)
-    for file, ending in zip(files, endings, strict=True):
-        if ending == "short" or (ending == "doubtful" and "closed" in endings):
-            raise FileProblem(f"its image {file.name} seems to end inside a number; it may be truncated.")
+    files = [path.with_name(f"{path.stem}_a{i:03d}{'0' if regions > 1 else ''}.xim") for i in range(shape[0])]
+    data = _finished_images(files, len(y), len(x))
     stack = Stack(
         data=data,
         energies=energies,
@@ -47,7 +42,9 @@ def read(path: Path) -> Stack:
         y=y,
         x=x,
         position_unit=position_unit,
-        dwell_ms=dwell,
+        dwell=None if dwell is None else dwell / 1000,
+        i0_may_be_khz=True,
+        planned=len(files),
         is_transmission=True,
     )
     if regions > 1 or channels > 1:
@@ -72,13 +69,33 @@ def _count(header: str, name: str) -> int:
 
 
 def _dwell(header: str, n_energies: int) -> Floats | None:
-    """Find the dwell at each energy, which may differ between energy regions."""
+    """Find the dwell in ms at each energy, which may differ between energy regions."""
     regions = re.findall(r"\bPoints\s*=\s*(\d+)\s*;\s*DwellTime\s*=\s*([^;]+);", header)
     counts = [int(count) for count, _ in regions]
     if sum(counts) == n_energies:
         return np.repeat([float(dwell) for _, dwell in regions], counts)
     overall = re.search(r"\bDwell\s*=\s*([^;]+);", header)
     return np.full(n_energies, float(overall[1])) if overall else None
+
+
+def _finished_images(files: list[Path], ny: int, nx: int) -> Floats:
+    """An aborted scan leaves no later files, and may leave its last one short. A gap is another matter."""
+    count = max((i + 1 for i, file in enumerate(files) if file.is_file() and file.stat().st_size), default=1)
+    data, endings = np.empty((count, ny, nx)), []
+    for i, file in enumerate(files[:count]):
+        try:
+            data[i], ending = _image(file, ny, nx)
+        except _CutShort:
+            if not 0 < i == count - 1:
+                raise
+            ending = "short"
+        endings.append(ending)
+    for i, ending in enumerate(endings):
+        if ending == "short" or (ending == "doubtful" and "closed" in endings):
+            if 0 < i == count - 1:
+                return data[:i]
+            raise FileProblem(f"its image {files[i].name} seems to end inside a number; it may be truncated.")
+    return data
 
 
 def _image(path: Path, ny: int, nx: int) -> tuple[Floats, str]:
@@ -90,11 +107,12 @@ def _image(path: Path, ny: int, nx: int) -> tuple[Floats, str]:
     try:
         text = read_text(path, max_bytes=None)
         rows = [line.split() for line in text.splitlines() if line.strip()]
-        image = np.array(rows, dtype=float)
+        is_cut = sum(map(len, rows)) < ny * nx and all(len(row) == nx for row in rows[:-1])
+        image = np.empty(0) if is_cut else np.array(rows, dtype=float)
     except ValueError as error:
         raise FileProblem(f"{mismatch}; it may be truncated.") from error
     if image.shape != (ny, nx):
-        raise FileProblem(f"{mismatch}; it may be truncated.")
+        raise (_CutShort if is_cut else FileProblem)(f"{mismatch}; it may be truncated.")
     return image, "closed" if text[-1].isspace() else _open_ending(text.split(), image)
 
 

@@ -8,16 +8,25 @@ import numpy as np
 from ..core._arrays import Floats
 from ._dialect import is_row_count
 from ._expression import labels
-from ._paths import FileProblem
-from ._roles import Role, role_of, words
+from ._paths import FileProblem, listing
+from ._roles import Role, key, role_of, words
+from ._sweep import (
+    Claim,
+    claim_of,
+    mentions_axis,
+    names_energy,
+    names_other_device,
+    names_readback,
+    names_request,
+)
 from ._table import Table
-from ._units import bragg_energy, likely_unit, mentions_axis, names_angle, names_energy, to_ev
+from ._units import bragg_energy, likely_unit, to_ev
 
 _UNIT = re.compile(r"(?<![a-z])(k?ev)(?![a-z])", re.IGNORECASE)
 _OTHER_UNIT = re.compile(r"\b(steps|wavelength|angstroms?|nm|[mg]ev)\b")
 _D_SPACING = re.compile(r"(?<![a-z\d])(2?)d(?:[ _-]?spac(?:e|ing))?\s*[=:]\s*(\d+\.\d+)", re.IGNORECASE)
-_READ_BACK = re.compile(r"achieved|actual|readback|rbv|fbk|feedback|encoder|\(o\)", re.IGNORECASE)
-_ASKED_FOR = re.compile(r"request|set ?point|target|demand|nominal|\(c\)", re.IGNORECASE)
+_SAME_ENERGY = 5e-5  # relative: two records of one sweep differ by their rounding and an encoder's jitter
+_FOLLOWING_ERROR = 0.01  # relative: between an energy that was asked for and the one reached
 _MAX_JUMP = 30  # between neighbouring energies, as a ratio
 CHOOSE_ENERGY = "energy_column= (--energy-column)"
 
@@ -28,7 +37,11 @@ class Energies:
 
     values: Floats
     unit: str  # empty when the file does not say
-    source: str
+    source: str  # a column's name, or an expression
+
+    @property
+    def in_ev(self) -> Floats:
+        return to_ev(self.values, self.unit or likely_unit(self.values[~np.isnan(self.values)]))
 
 
 @dataclass(frozen=True)
@@ -46,36 +59,73 @@ class Spectrum:
 
 
 def energy_columns(table: Table) -> list[int]:
-    """Find the columns named as energies or Bragg angles, or else the first that does not number the rows."""
-    columns = table.values.T
-    swept = [i for i, name in enumerate(table.names) if mentions_axis(name) and _is_swept(columns[i])]
-    named = [i for i, name in enumerate(table.names) if names_energy(name)]
-    named = [i for i in named if i in swept or np.nanmin(columns[i]) < np.nanmax(columns[i])] or named
-    angles = [i for i in swept if names_angle(table.names[i])]
-    # Beside a plain 'energy', a name such as 'mono_energy_rbv' counts only if its numbers agree.
-    alike = [i for i in swept if i not in angles and (not named or _is_like(columns[i], columns[named[0]]))]
-    found = sorted({*named, *alike}) or angles[:2]
-    if found:
-        return found
-    first = int(len(columns) > 1 and is_row_count(columns[0]))
-    for i in range(first + 1, len(columns)):
-        if _is_like(columns[i], columns[first]) and _is_monotonic(columns[i]):
+    """Find the columns that may record the beam's energy: by their names, or else the first."""
+    columns, names = table.values.T, table.names
+    claims = {i: claim for i, name in enumerate(names) if (claim := claim_of(name)) is not None}
+    # Only a plain name needs no sweep behind it: 'high_energy' could be a sample.
+    named = [i for i in claims if names_energy(names[i]) or claims[i] is Claim.BEAM]
+    live = [i for i in claims if _is_swept(columns[i]) or (i in named and _varies(columns[i]))] or named
+    if not live:
+        return [_first_column(table)]
+    best = min(live, key=claims.__getitem__)
+    return [
+        i
+        for i in live
+        if claims[i] is claims[best] or (claims[i] is not Claim.ANGLE and _is_like(columns[i], columns[best]))
+    ]
+
+
+def best_energies(table: Table, columns: list[int]) -> Energies:
+    """Of several records of one sweep, take the best named: the energy reached, not the one asked for.
+
+    Where the names do not choose, the numbers must agree.
+    """
+
+    def rank(i: int) -> tuple[int, ...]:
+        name, values = table.names[i], table.values[:, i]
+        return claim_of(name) or 0, not _is_swept(values), names_request(name), not names_readback(name)
+
+    first, *others = sorted(columns, key=rank)
+    best = energies_in(table, first)
+    for i in (i for i in others if rank(i)[:2] == rank(first)[:2]):
+        rival = energies_in(table, i)
+        gaps = np.abs(rival.in_ev / best.in_ev - 1)[~np.isnan(best.values + rival.values)]
+        if not gaps.size or np.median(gaps) > (_SAME_ENERGY if rank(i) == rank(first) else _FOLLOWING_ERROR):
             raise FileProblem(
-                f"columns {first + 1} and {i + 1} both look like energies; "
+                f"'{best.source}' and '{rival.source}' may each be the energy, and they differ; "
+                f"keep one, or for a reference choose with {CHOOSE_ENERGY}."
+            )
+    return best
+
+
+def passed_over(table: Table, used: list[Energies]) -> list[str]:
+    """Name the columns that could be taken for the energy, and were not."""
+    return [
+        label
+        for label, name, values in zip(labels(table), table.names, table.values.T, strict=True)
+        if _follows_sweep(name, values)
+        and _varies(values)
+        and not any(one.source == label or f"({label}," in one.source for one in used)
+    ]
+
+
+def _first_column(table: Table) -> int:
+    """Take the first column after any row numbers, unless its name or a column like it leaves doubt."""
+    columns, names = table.values.T, labels(table)
+    first = int(len(columns) > 1 and is_row_count(columns[0]))
+    if names_other_device(table.names[first]) or role_of(table.names[first]) is Role.BOOKKEEPING:
+        swept = [f"'{names[i]}'" for i, column in enumerate(columns) if _is_swept(column)]
+        raise FileProblem(
+            f"its first column is '{names[first]}', and none is named as the beam's energy; "
+            f"name one 'energy', or choose with {CHOOSE_ENERGY} from {listing(swept or names)}."
+        )
+    for i in range(first + 1, len(columns)):
+        if _is_monotonic(columns[i]) and _is_like(columns[i], columns[first]):
+            raise FileProblem(
+                f"columns {table.numbers[first]} and {table.numbers[i]} both look like energies; "
                 f"add a row of names, with 'energy' above each column of energies, or give {CHOOSE_ENERGY}."
             )
-    return [first]
-
-
-def best_energy_column(table: Table, columns: list[int]) -> int:
-    """Of several records of one sweep, prefer the energy that was reached to the one that was asked for."""
-
-    def rank(i: int) -> tuple[bool, ...]:
-        name = table.names[i]
-        is_swept, is_read = _is_swept(table.values[:, i]), bool(_READ_BACK.search(name))
-        return not is_swept, bool(_ASKED_FOR.search(name)), not is_read, not names_energy(name)
-
-    return min(columns, key=rank)
+    return first
 
 
 def energies_in(table: Table, column: int) -> Energies:
@@ -83,7 +133,7 @@ def energies_in(table: Table, column: int) -> Energies:
     values, name, label = table.values[:, column], table.names[column], labels(table)[column]
     if other := _OTHER_UNIT.search(words(name)):
         raise FileProblem(f"column {table.numbers[column]} is in '{other[0]}'; convert it to eV or keV.")
-    if not names_angle(name):
+    if claim_of(name) is not Claim.ANGLE:
         return checked_energies(table, values, table.unit or _stated_unit(name, table.header), label)
     stated = (found for line in table.header for found in _D_SPACING.findall(line))
     spacings = {float(length) / (2 if doubled else 1) for doubled, length in stated}
@@ -123,11 +173,7 @@ def value_columns(table: Table, axes: list[int]) -> list[int]:
     for i, (name, values) in enumerate(zip(table.names, table.values.T, strict=True)):
         role = role_of(name)
         is_index = i == 0 and role is not Role.ABSORPTION and is_row_count(values)
-        is_axis = (
-            i in axes
-            or names_energy(name)
-            or (mentions_axis(name) and _is_swept(values) and _is_level(values))
-        )
+        is_axis = i in axes or _follows_sweep(name, values)
         if not (is_axis or is_index or role is Role.UNCERTAINTY):
             found.append(i)
     if not found:
@@ -135,13 +181,17 @@ def value_columns(table: Table, axes: list[int]) -> list[int]:
     return found
 
 
-def energies_for(table: Table, axes: list[int], column: int) -> Energies:
-    """Take the nearest energies on a column's left, or else the first. Neighbours record the same sweep."""
-    last = max((axis for axis in axes if axis < column), default=axes[0])
-    first = last
-    while first - 1 in axes:
-        first -= 1
-    return energies_in(table, best_energy_column(table, list(range(first, last + 1))))
+def sweeps_in(table: Table, axes: list[int]) -> list[list[int]]:
+    """Group the columns of energies. Spectra side by side each have their own, on their left."""
+    groups: list[list[int]] = [[]]
+    for i, (name, values) in enumerate(zip(table.names, table.values.T, strict=True)):
+        is_clock = role_of(name) is Role.BOOKKEEPING and (_is_monotonic(values) or not _varies(values))
+        if i in axes:
+            groups[-1].append(i)
+        elif groups[-1] and not is_clock and not _follows_sweep(name, values):
+            groups.append([])
+    is_one_scan = [key(name) for name in table.names].count("i0") == 1
+    return [axes] if groups[-1] or is_one_scan else groups[:-1] or [axes]
 
 
 def spectrum_of(table: Table, name: str, energies: Energies, values: Floats) -> Spectrum:
@@ -161,11 +211,24 @@ def _stated_unit(name: str, header: list[str]) -> str:
     return units.pop() if len(units) == 1 else ""
 
 
+def _follows_sweep(name: str, column: Floats) -> bool:
+    """Tell an energy, an angle or a gap from a spectrum with such a word in its name."""
+    if names_energy(name) or claim_of(name) is Claim.BEAM:
+        return True
+    is_moved = mentions_axis(name) or names_other_device(name)
+    return is_moved and _is_level(column) and (_is_swept(column) or not _varies(column))
+
+
 def _is_like(column: Floats, energies: Floats) -> bool:
-    """Tell whether a column spans much the same range as the energies."""
-    return bool(
-        0.8 * np.nanmin(energies) <= np.nanmin(column) <= np.nanmax(column) <= 1.25 * np.nanmax(energies)
-    )
+    """Tell whether a column spans much the same range as the energies, in eV or in keV."""
+    with np.errstate(all="ignore"):
+        low, high = np.nanmin(column) / np.nanmin(energies), np.nanmax(column) / np.nanmax(energies)
+        in_other_unit = 0.9 < high / 1000 ** np.sign(np.log(high)) < 1.1 and abs(low / high - 1) < 0.002
+    return bool((low >= 0.8 and high <= 1.25) or in_other_unit)
+
+
+def _varies(column: Floats) -> bool:
+    return bool(np.nanmin(column) < np.nanmax(column))
 
 
 def _is_monotonic(column: Floats) -> bool:

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..core._arrays import Floats
-from . import _axis2000, _exchange, _mistral, _ncb, _nexus, _npz, _tiff
-from ._axes import choose_order, parse_order
+from . import _axis2000, _exchange, _flats, _mistral, _ncb, _nexus, _npz, _tiff
+from ._axes import check_named, choose_order, parse_order
+from ._dwell import arrange_dwell, check_dwell, level_dwell
+from ._file_names import from_names, named_energies, paired
 from ._i0 import find_i0, optical_density
 from ._mishaps import blank_images, count_complete, keep_first, merged
 from ._paths import FileProblem, PathLike, Remarks, decoding, listing, printable, reading
@@ -31,7 +33,8 @@ class Cube:
     values : ndarray, shape (energy, y, x)
         The quantity to model. NaN where the file has no usable reading.
     raw : ndarray, shape (energy, y, x)
-        The readings as stored; the same array as `values` when there is no I0.
+        The readings, less any darks and evened out by any flats. With no I0 it is the same array as
+        `values`, and is scaled to the longest dwell.
     energies : ndarray
         In eV, in the file's order.
     y, x : ndarray
@@ -86,32 +89,42 @@ def read_cube(
         With one line that names the file and the cause.
     """
     asked = None if axes is None else parse_order(axes)
-    listed = None if energies is None else _read_list(energies)
+    listed, list_notes = (None, []) if energies is None else _read_list(energies)
     with reading(_header_in(Path(path).expanduser())) as file:
         stack = _read_stack(file)
         notes = stack.notes
         if stack.summary:
             notes.append(describe(stack.summary))
+        notes += list_notes
+        if asked:
+            stack.place(asked)
+        else:
+            check_named(stack)
         if listed is None and stack.energies is None:
-            listed = _list_beside(file, notes)
+            listed = _energies_beside(stack, file)
         known = stack.energies if listed is None else listed
         assert known is not None
         order = asked or choose_order(stack, len(known))
-        stack.data = np.ascontiguousarray(stack.data.transpose([order.index(n) for n in ENERGY_FIRST]), float)
+        _arrange(stack, order, has_i0=i0 is not None)
         n_images, ny, nx = stack.data.shape
         if listed is not None and len(listed) > n_images == len(set(listed.tolist())):
             known = listed = np.array(list(dict.fromkeys(listed.tolist())))
             notes.append("The list repeats energies that the stack has once, so each is taken once.")
-        if len(known) != n_images:
+        if len(known) not in (n_images, stack.planned):
             raise FileProblem(f"it has {n_images} images, but there are {len(known)} energies.{stack.hint}")
+        if listed is not None and stack.names:
+            listed = paired(stack, listed, is_given=energies is not None)
         y, x = _positions(stack.y, ny, "y", stack.hint), _positions(stack.x, nx, "x", stack.hint)
         if not stack.summary:
             _drop_unfinished(stack)
+        check_dwell(stack)
         in_ev = _own_energies(stack) if listed is None else listed[: len(stack.data)]
         is_density = stack.summary is not None and stack.summary["value_units"] == _OPTICAL_DENSITY
         if is_density and i0 is not None:
             raise FileProblem("it holds optical density already, so it needs no I0.")
         incident = find_i0(stack, file, in_ev, i0)
+        if incident is None:
+            level_dwell(stack)
         in_ev, incident = _merge_joins(stack, in_ev, incident)
         values = stack.data if incident is None else optical_density(stack.data, incident)
         unusable = sum(np.count_nonzero(~np.isfinite(image)) for image in values)
@@ -133,13 +146,32 @@ def read_cube(
     )
 
 
+def _arrange(stack: Stack, order: Order, *, has_i0: bool) -> None:
+    """Turn everything that is stored in `order` to (energy, y, x)."""
+    if stack.scales:
+        stack.place(order)
+        stack.notes.append(
+            f"Its names do not say which axis is which; they are read as ({', '.join(order)})."
+        )
+    turn, stored = [order.index(name) for name in ENERGY_FIRST], stack.data.shape
+    stack.data = np.ascontiguousarray(stack.data.transpose(turn), float)
+    if has_i0 and stack.flats is not None:
+        stack.flats = None
+        stack.notes.append("Its flats are not used, since an I0 was given.")
+    _flats.arrange(stack, order)
+    if stack.dwell is not None and stack.dwell.shape == stored:
+        stack.dwell = stack.dwell.transpose(turn)
+    arrange_dwell(stack)
+
+
 def _drop_unfinished(stack: Stack) -> None:
-    total, complete = len(stack.data), count_complete(stack.data)
+    total = max(len(stack.data), stack.planned)
+    complete = count_complete(stack.data, is_stopped=len(stack.data) < total)
     if complete < total:
-        keep_first(stack, complete)
+        keep_first(stack, complete, total)
         stack.caution(
             f"The stack was interrupted or half copied: the last {total - complete} of its {total} images "
-            "are empty or unfinished, and were left out.",
+            "are missing, empty or unfinished, and were left out.",
         )
     if blank := blank_images(stack.data):
         stack.caution(f"Image {listing([str(i + 1) for i in blank])} is empty; the beam may have been lost.")
@@ -194,21 +226,28 @@ def _read_stack(path: Path) -> Stack:
     raise FileProblem("not a Data Exchange, NeXus, MISTRAL, aXis2000 (.hdr or .ncb), TIFF or .npz stack.")
 
 
-def _read_list(path: PathLike) -> Floats:
+def _read_list(path: PathLike) -> tuple[Floats, list[str]]:
     remarks = Remarks(path)
-    energies = listed_energies(path, remarks)
-    remarks.publish()
-    return energies
+    return listed_energies(path, remarks), remarks.publish()
 
 
-def _list_beside(path: Path, notes: list[str]) -> Floats:
-    folder = path if path.is_dir() else path.parent
+def _energies_beside(stack: Stack, path: Path) -> Floats | None:
+    """Give the list beside a stack. With none, take the stack's energies from the names of its images."""
+    folder, named = path if path.is_dir() else path.parent, named_energies(stack)
     stems = (path.stem, f"{path.stem}_energies", "energies")
     for beside in (folder / (stem + suffix) for stem in stems for suffix in (".txt", ".csv")):
         if beside.is_file():
-            notes.append(f"Energies are from {beside.name}.")
-            return _read_list(beside)
-    raise FileProblem(f"it has no energies; give an energy list, or save one there as {path.stem}.txt.")
+            listed, notes = _read_list(beside)
+            if named is None or len(named) in (len(listed), len(set(listed.tolist()))):
+                stack.notes += [f"Energies are from {beside.name}.", *notes]
+                return listed
+            stack.caution(
+                f"{beside.name} is not used: it has {len(listed)} energies for {len(named)} images."
+            )
+    if named is None:
+        raise FileProblem(f"it has no energies; give an energy list, or save one there as {path.stem}.txt.")
+    stack.energies, stack.energy_unit = from_names(stack, named), "eV"
+    return None
 
 
 def _own_energies(stack: Stack) -> Floats:

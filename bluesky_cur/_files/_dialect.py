@@ -18,6 +18,24 @@ _MISSING = {"", "-", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
 _LABEL = re.compile(r"[^\W\d][^;\t|]*")
 _SAMPLE_LINES = 200
 
+#: What stands in for a date or a time of day. Their values are never needed, so no date is ambiguous.
+STAMP = "<date>"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_TIME = (
+    r"(?:\d+ days?,? )?\d{1,3}:\d\d(?::\d\d(?:[.:]\d+)?)?(?: ?[ap]m\b)?"
+    r"(?:z\b| ?(?:utc|gmt|(?-i:[A-Z]{1,2}[SDE]T))\b)?(?:[-+]\d\d(?::?\d\d)?| [-+](?:\d\d:|0\d)\d\d\b)?"
+)
+_DATES = (
+    r"\d{1,4}([-/.])(?:\d\d?|[a-z]{3})\1\d{1,4}",  # 2026-01-05, 5.1.26, 05-Jan-2026
+    r"\d{8}[t_-]\d{4,6}(?:\.\d+)?z?",
+    rf"(?:[mtwfs][a-z]{{2,8}},? +)?(?:{_MONTH} +\d\d?,?|\d\d? {_MONTH})(?: +{_TIME})? +\d{{4}}",  # ctime
+)
+_STAMP = re.compile(
+    rf"(?<![^\W_])(?<![.:])(?:(?:{'|'.join(_DATES)})(?:t{_TIME})?|{_TIME})(?![\d.])", re.IGNORECASE
+)
+_STAMPS = re.compile(rf"(?:{STAMP}(?:,\d+)?[ ,_]*)+")
+_MAY_HOLD_STAMP = re.compile(r"\d(?:[:/_T]| [A-Za-z]{3}|-\w|\.\d\d?\.)|[a-z]{3}\.? +\d", re.IGNORECASE)
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -26,7 +44,7 @@ class Dialect:
     delimiter: str | None  # None for runs of white space
     decimals: str  # the characters that may mark decimals
     grouping: str  # the characters that may stand between thousands
-    labels: frozenset[int] = frozenset()  # columns of words, which are read as empty
+    labels: frozenset[int] = frozenset()  # columns of words or dates, which are read as empty
 
     @cached_property
     def _number(self) -> re.Pattern[str]:
@@ -56,8 +74,11 @@ class Dialect:
 
     def row(self, line: str) -> list[float] | None:
         """Parse a line that holds only numbers and gaps, and at least one number."""
+        return self.row_of(self.split(line))
+
+    def row_of(self, cells: list[str]) -> list[float] | None:
         row = []
-        for column, cell in enumerate(self.split(line)):
+        for column, cell in enumerate(cells):
             value = self.number(cell)
             if value is None and column not in self.labels:
                 return None
@@ -67,22 +88,25 @@ class Dialect:
 
 # Where several fit equally well the earliest wins, so 7.112 and 7,112 are decimals unless they cannot be.
 _SPACERS = "'\u2019 \xa0\u202f"
+_DELIMITERS = (",", ";", "\t", "|", None)
 _DIALECTS = [
     Dialect(delimiter, decimals, grouping)
     for decimals, grouping in ((".", ""), (",", ""), (".", "," + _SPACERS), (",", "." + _SPACERS), (".,", ""))
-    for delimiter in (",", ";", "\t", "|", None)
+    for delimiter in _DELIMITERS
 ]
 
 
 def choose_dialect(body: list[str], lines: list[str], *, one_column_will_do: bool) -> Dialect:
     """Find the reading under which most of `body`, the `lines` that are not comments, are rows of numbers."""
     sample = body[:: 1 + len(body) // _SAMPLE_LINES]
+    cells = {one.delimiter: [one.split(line) for line in sample] for one in _DIALECTS[: len(_DELIMITERS)]}
+    labels = {delimiter: _labels(rows, delimiter) for delimiter, rows in cells.items()}
 
     def fit(dialect: Dialect) -> int:
-        widths = Counter(len(row) for line in sample if (row := dialect.row(line)))
+        widths = Counter(len(row) for line in cells[dialect.delimiter] if (row := dialect.row_of(line)))
         return max(widths.values(), default=0)
 
-    labelled = [_with_labels(dialect, body) for dialect in _DIALECTS if dialect.delimiter]
+    labelled = [replace(dialect, labels=labels[dialect.delimiter]) for dialect in _DIALECTS]
     fits = {dialect: fit(dialect) for dialect in dict.fromkeys(_DIALECTS + labelled)}
     best = max(fits, key=fits.__getitem__)
     if not fits[best]:
@@ -98,21 +122,33 @@ def choose_dialect(body: list[str], lines: list[str], *, one_column_will_do: boo
     return best
 
 
+def without_stamps(line: str) -> str:
+    """Replace each date and each time of day by `STAMP`, so that no dialect finds numbers in it."""
+    return _STAMP.sub(STAMP, line) if _MAY_HOLD_STAMP.search(line) else line
+
+
 def is_row_count(column: Floats) -> bool:
     """Tell whether a column only numbers the rows, from 0 or 1."""
     return bool(len(column) > 1 and column[0] in (0, 1) and (np.diff(column) == 1).all())
 
 
-def _with_labels(dialect: Dialect, body: list[str]) -> Dialect:
-    """Mark the columns that hold words and never a number, such as a column of remarks."""
-    split = (dialect.split(line) for line in body[:_SAMPLE_LINES])
+def _labels(split: list[list[str]], delimiter: str | None) -> frozenset[int]:
+    """Find the columns that hold words or dates, and never a number.
+
+    Between spaces, words would make a row of any title, so there only dates count.
+    """
     rows = [cells for cells in split if any(STARTS_LIKE_DATA.match(cell) for cell in cells)]
     if len(rows) < 3:
-        return dialect
+        return frozenset()
     width = Counter(map(len, rows)).most_common(1)[0][0]
     columns = zip(*(cells for cells in rows if len(cells) == width), strict=True)
-    labels = (i for i, cells in enumerate(columns) if all(not c or _LABEL.fullmatch(c) for c in cells))
-    return replace(dialect, labels=frozenset(labels))
+
+    def is_label(cells: tuple[str, ...]) -> bool:
+        others = [cell for cell in cells if not _STAMPS.fullmatch(cell)]
+        is_allowed = delimiter or len(others) < len(cells) / 2
+        return bool(is_allowed) and all(not cell or _LABEL.fullmatch(cell) for cell in others)
+
+    return frozenset(i for i, cells in enumerate(columns) if is_label(cells))
 
 
 def _is_one_column(lines: list[str], commas: Dialect) -> bool:

@@ -41,7 +41,7 @@ def find_edge(energies: Floats, values: Floats) -> Edge | None:
     smooth = _without_glitches(at, raw)
     even = np.linspace(at[0], at[-1], 25)
     level = smooth - np.median(np.diff(np.interp(even, at, smooth)) / np.diff(even)) * (at - at[0])
-    width = min(max(_WIDTH * at[0], _LEAST_WIDTH_EV), np.ptp(at) / 3)
+    width = _width(at)
     starts = np.minimum(np.searchsorted(at, at - width), np.maximum(np.arange(len(at)) - 2, 0))
     rises = np.array([level[i] - level[start : i + 1].min() for i, start in enumerate(starts)])
     # Of several edges, such as L3 and L2, only the first has a straight line below it.
@@ -55,7 +55,7 @@ def find_edge(energies: Floats, values: Floats) -> Edge | None:
     pre = slice(0, below[-1] + 1)
     above_line = smooth - np.polyval(np.polyfit(at[pre] - at[0], smooth[pre], 1), at - at[0])
     step = above_line[top]
-    noise = max(1.4826 * np.median(np.abs(np.diff(raw, 2))) / np.sqrt(6), 1e-9 * np.abs(raw).max())
+    noise = _noise(raw)
     if step < 0.6 * rises[top] or step < _CLEARANCE * max(above_line[pre].std(), noise):
         return None
     # An edge levels off, where a drift goes on.
@@ -63,7 +63,42 @@ def find_edge(energies: Floats, values: Floats) -> Edge | None:
     if not beyond.size or np.median(beyond) > _OVERSHOOT * step:
         return None
     half = below[-1] + int(np.argmax(above_line[below[-1] :] >= step / 2))
-    return Edge(float(at[half]), float(width), float(step / noise))
+    return Edge(float(at[half]), width, float(step / noise))
+
+
+def find_stated_edge(energies: Floats, values: Floats) -> Edge | None:
+    """Find the edge of what is said to be absorption, even on a bent background or behind a tall peak.
+
+    It is enough that the curve's first sharp turn is upward. That would not do for an unnamed column.
+    """
+    if edge := find_edge(energies, values):
+        return edge
+    at, raw = _tidy(energies, values)
+    if len(at) < MIN_POINTS or not np.ptp(raw) or find_edge(energies, -values):
+        return None
+    width, smooth = _width(at), _without_glitches(at, raw)
+    even = np.linspace(
+        at[1] + width / 6, at[-2] - width / 6, min(round(12 * np.ptp(at) / width), _MAX_POINTS)
+    )
+    rises = np.interp(even + width / 6, at, smooth) - np.interp(even - width / 6, at, smooth)
+    # A running median follows any slope that changes slowly, and passes under an edge.
+    sharp = rises - median_filter(rises, 2 * round(2 * width / (even[1] - even[0])) + 1, mode="nearest")
+    first = int(np.argmax(np.abs(sharp) >= 0.5 * np.abs(sharp).max()))
+    scatter = max(_noise(raw), float(np.median(np.abs(sharp[: first + 1]))))
+    if sharp[first] < 0 or sharp.max() < _CLEARANCE * scatter:
+        return None
+    # What was found may be the peak before the edge.
+    return Edge(float(even[first]), 2 * width, float(sharp.max() / _noise(raw)))
+
+
+def _width(at: Floats) -> float:
+    return float(min(max(_WIDTH * at[0], _LEAST_WIDTH_EV), np.ptp(at) / 3))
+
+
+def _noise(values: Floats) -> float:
+    return float(
+        max(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6), 1e-9 * np.abs(values).max())
+    )
 
 
 def _without_glitches(at: Floats, values: Floats) -> Floats:

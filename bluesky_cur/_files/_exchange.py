@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from . import _hdf5
 from ._details import Tree
-from ._paths import FileProblem, printable
+from ._paths import FileProblem
 from ._stack import ENERGY_FIRST, Order, Stack, check_cube, grid_order
 from ._summary import Result, axes_for_mantis, caution, summarise
 from ._writing import new_hdf5
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _SUMMARY = "bluesky_cur"
 _WHITE = "spectromicroscopy/normalization/white_spectrum"
+_DWELLS = ("exchange/count_time", "spectromicroscopy/data_dwell")
+_AS_MANTIS: Order = ("x", "y", "energy")
 
 
 def read(file: "h5py.File") -> Stack:
@@ -28,10 +30,20 @@ def read(file: "h5py.File") -> Stack:
     white = _hdf5.read_axis(file.get(_WHITE))
     if white is not None and ((white == 1).all() or not white.any()):
         white = None
+    darks, flats = (_hdf5.read_frames(file.get(f"exchange/data_{name}")) for name in ("dark", "white"))
+    # Files with darks or flats come from cameras, whose writers put one image after another.
+    is_camera = darks is not None or flats is not None
+    stated = _hdf5.attribute(data, "axes")
+    order = _order(stated)
     stack = Stack(
         data=_hdf5.read_images(data),
-        order=_stated_order(data),
-        usual_orders=(("x", "y", "energy"), ENERGY_FIRST),
+        order=order,
+        unknown_axes="" if order else stated,
+        usual_orders=(_AS_MANTIS, ENERGY_FIRST)[:: -1 if is_camera else 1],
+        is_order_documented=is_camera,
+        darks=darks,
+        flats=flats,
+        dwell=_hdf5.read_dwell(next((file[name] for name in _DWELLS if name in file), None), data),
         energies=_hdf5.read_axis(energy),
         energy_unit=_hdf5.attribute(energy, "units"),
         y=_hdf5.read_axis(y),
@@ -45,15 +57,11 @@ def read(file: "h5py.File") -> Stack:
     return stack
 
 
-def _stated_order(data: "h5py.Dataset") -> Order | None:
-    if not (stated := _hdf5.attribute(data, "axes")):
-        return None
+def _order(stated: str) -> Order | None:
     order = ["energy" if name == "z" else name for name in re.findall(r"\w+", stated.lower())]
     if len(order) == 2:
         order.append("energy")
-    if sorted(order) != ["energy", "x", "y"]:
-        raise FileProblem(f"its axes are '{printable(stated)}', but a stack needs x, y and energy.")
-    return tuple(order)
+    return tuple(order) if sorted(order) == sorted(ENERGY_FIRST) else None
 
 
 def write(result: Result, details: Tree, path: Path) -> None:

@@ -10,6 +10,7 @@ from ._details import CUBE, Field, Images, Tree
 from ._paths import FileProblem, printable
 from ._stack import as_axis, check_cube
 from ._summary import PROGRAM, Result
+from ._units import names_rate, seconds_per
 
 if TYPE_CHECKING:
     import h5py
@@ -46,6 +47,23 @@ def read_images(dataset: "h5py.Dataset") -> Any:
     """Read a cube as it is stored."""
     check_cube(dataset.shape, dataset.dtype)
     return dataset[()]
+
+
+def read_frames(dataset: "h5py.Dataset | None") -> Any:
+    """Read darks or flats, which are one image or several, if the file has any."""
+    if dataset is None or not dataset.size or dataset.ndim < 2:
+        return None
+    check_cube((1, *dataset.shape) if dataset.ndim == 2 else dataset.shape, dataset.dtype)
+    return dataset[()]
+
+
+def read_dwell(dataset: "h5py.Dataset | None", data: "h5py.Dataset") -> Floats | None:
+    """Read counting times in seconds, unless there are none, or `data` says that it is a rate."""
+    if dataset is None or dataset.dtype.kind not in "iuf" or not 0 < (dataset.size or 0) <= data.size:
+        return None
+    if names_rate(attribute(data, "units")):
+        return None
+    return np.asarray(dataset[()], float) * (seconds_per(attribute(dataset, "units")) or 1.0)
 
 
 def read_summary(group: "h5py.Group | None") -> dict[str, Any] | None:

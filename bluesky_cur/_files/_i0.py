@@ -5,22 +5,27 @@ from pathlib import Path
 import numpy as np
 
 from ..core._arrays import Floats
+from . import _flats
+from ._dwell import MAX_TRANSMISSION, i0_at_dwell, open_beam
 from ._paths import FileProblem, PathLike, reading
 from ._spectra import read_intensity
 from ._stack import Stack
 from ._units import likely_unit, to_ev
 
-# Noise and a decaying ring current put open beam a little above I0, but not this far.
-_MAX_TRANSMISSION = 1.3
+_LEAST_TRANSMISSION = 0.05  # of the clearest pixels: less is likelier a wrong scale than a thick sample
 
 
 def find_i0(stack: Stack, path: Path, energies: Floats, given: PathLike | None) -> Floats | None:
-    """Take I0 from the file given, the stack itself, or an i0.xsp beside a header. Adds to the notes."""
+    """Take I0 from the file given, the stack's flats or I0, or an i0.xsp beside a header."""
     beside = path.with_name("i0.xsp") if path.suffix.lower() == ".hdr" else None
+    flats = _flats.correct(stack)
     if given is not None:
         i0, source = _from_file(given, stack, energies)
-    elif stack.i0 is not None:
-        i0, source = _stored(stack, stack.i0, energies), "the file"
+    elif flats is not None or stack.i0 is not None:
+        if flats is not None and stack.i0 is not None:
+            stack.caution("It has both flats and an I0 spectrum. The flats are used; give an I0 to use that.")
+        i0, how = i0_at_dwell(stack, _stored(stack, energies) if flats is None else flats, (), is_own=True)
+        source = ("the file" if flats is None else "its flats") + how
     elif beside is not None and beside.is_file():
         try:
             i0, source = _from_file(beside, stack, energies)
@@ -32,7 +37,7 @@ def find_i0(stack: Stack, path: Path, energies: Floats, given: PathLike | None) 
             stack.notes.append("No I0 was found, so the counts are modelled. Give one for optical density.")
         return None
     stack.notes.append(f"Transmission data: modelling optical density, -ln(I / I0), with I0 from {source}.")
-    if (highest := _open_beam(stack.data, i0)) > _MAX_TRANSMISSION:
+    if not _LEAST_TRANSMISSION < (highest := open_beam(stack, i0)) <= MAX_TRANSMISSION:
         stack.notes.append(f"The brightest pixels are {highest:.3g} times I0: check its scale and dwell.")
     return i0
 
@@ -46,8 +51,9 @@ def optical_density(counts: Floats, i0: Floats) -> Floats:
     return density
 
 
-def _stored(stack: Stack, i0: Floats, energies: Floats) -> Floats:
-    at = stack.i0_energies
+def _stored(stack: Stack, energies: Floats) -> Floats:
+    at, i0 = stack.i0_energies, stack.i0
+    assert i0 is not None
     if at is None or (stack.energies is not None and np.array_equal(at, stack.energies)):
         if len(i0) not in (1, len(energies)):
             raise FileProblem(f"its I0 has {len(i0)} values for {len(energies)} images.")
@@ -58,20 +64,12 @@ def _stored(stack: Stack, i0: Floats, energies: Floats) -> Floats:
 
 
 def _from_file(path: PathLike, stack: Stack, energies: Floats) -> tuple[Floats, str]:
-    at, values = read_intensity(path, energies)
+    found = read_intensity(path, energies, as_rate=stack.dwell is not None)
     with reading(path) as file:
-        i0 = _resample(at, values, energies)
-    if stack.dwell_ms is None or not (stack.dwell_ms > 0).all():
-        return i0, file.name
-
-    def misfit(candidate: Floats) -> tuple[bool, float]:
-        highest = _open_beam(stack.data, candidate)
-        return highest > _MAX_TRANSMISSION, abs(highest - 1)
-
-    # An I0 file does not say whether it holds counts or a rate, so see which the open beam matches.
-    if misfit(i0 * stack.dwell_ms) <= misfit(i0):
-        return i0 * stack.dwell_ms, f"{file.name}, read as kHz to match the open beam"
-    return i0, f"{file.name}, read as counts to match the open beam"
+        i0 = _resample(found.energies, found.values, energies)
+    stack.notes += found.notes
+    i0, how = i0_at_dwell(stack, i0, found.rates, is_own=False)
+    return i0, file.name + how
 
 
 def _resample(at: Floats, i0: Floats, energies: Floats) -> Floats:
@@ -90,10 +88,3 @@ def _positive(i0: Floats) -> Floats:
     if not (np.isfinite(i0) & (i0 > 0)).all():
         raise FileProblem("I0 is zero, negative or missing at some energy; give an I0 that is positive.")
     return i0
-
-
-def _open_beam(counts: Floats, i0: Floats) -> float:
-    """Estimate the transmission of the clearest pixels at the clearest energy."""
-    stride = 1 + max(counts.shape[1:]) // 256
-    bright = np.percentile(np.nan_to_num(counts[:, ::stride, ::stride], posinf=0), 99, axis=(1, 2))
-    return float(np.max(bright / i0))

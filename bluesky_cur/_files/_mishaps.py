@@ -9,7 +9,7 @@ from ._stack import Stack
 _WELL_LIT = 20
 
 
-def count_complete(data: Floats) -> int:
+def count_complete(data: Floats, *, is_stopped: bool) -> int:
     """Count the images before the point where acquisition or copying stopped, and blanks took over."""
     count = len(data)
     while count and not _lit(data[count - 1]).any():
@@ -17,7 +17,7 @@ def count_complete(data: Floats) -> int:
     if not count:
         return len(data)
     last = _lit(data[count - 1])
-    if count > 1 and _is_cut(last, _lit(data[count - 2]), is_stopped=count < len(data)):
+    if count > 1 and _is_cut(last, _lit(data[count - 2]), is_stopped=is_stopped or count < len(data)):
         return count - 1
     return count if last.sum() >= min(_WELL_LIT, last.size / 2) else len(data)
 
@@ -29,10 +29,10 @@ def blank_images(data: Floats) -> list[int]:
     return [i for i in range(lit[0], lit[-1]) if not counts[i]] if lit.size else []
 
 
-def keep_first(stack: Stack, count: int) -> None:
-    """Shorten everything that the stack has for each image."""
-    total = len(stack.data)
-    names = ["data", "energies", "dwell_ms"]
+def keep_first(stack: Stack, count: int, total: int) -> None:
+    """Shorten everything that the stack has for each of its `total` images."""
+    stack.data = stack.data[:count]
+    names = ["energies", "dwell", "darks", "flats"]
     if stack.i0_energies is None or np.array_equal(stack.i0_energies, stack.energies, equal_nan=True):  # type: ignore[arg-type]
         names += ["i0", "i0_energies"]
     for name in names:

@@ -2,12 +2,17 @@
 
 import re
 from functools import lru_cache
+from itertools import takewhile
 
 from ._dialect import Dialect
 from ._paths import FileProblem, printable
-from ._units import mentions_axis
+from ._sweep import mentions_axis
 
-_LINES_SEARCHED = 8
+_LINES_SEARCHED, _REMARKS_SKIPPED = 50, 8
+_SETTING = re.compile(
+    r"\W*(\w+ ?[:=]|([a-z]+[ _])?(gain|offset|dark|mode|range|sensitivity|weight|scale|factor)s?(?![a-z]))",
+    re.IGNORECASE,
+)
 _UNIT_WORDS = r"counts?|cts|cps|[pnuµμm]?A|m?V|k?eV|k?Hz|m?s|sec(onds)?|deg(rees)?|a\.?u\.?"
 # The Photon Factory's format numbers its counters, and says what each is in a row that starts 'Mode'.
 _MODES = {"1": "I0", "2": "It", "3": "If", "4": "TEY", "101": "reset", "103": "ICR"}
@@ -18,21 +23,23 @@ def column_names(header: list[str], dialect: Dialect, used: list[bool]) -> list[
     if legend := _legend(header, sum(used)):
         in_order = iter(legend)
         return [next(in_order) if is_used else "" for is_used in used]
+    # Offsets, gains, units or remarks may stand between the names and the numbers.
     lines = [line for line in header if re.search(r"\w", line)][-_LINES_SEARCHED:]
-    rows = [header_cells(line, dialect, len(used)) for line in reversed(lines)]
+    rows = [_cells_for(line, dialect, len(used)) for line in reversed(lines)]
+    settings = list(takewhile(lambda pair: _is_settings(*pair), zip(reversed(lines), rows, strict=True)))
     names = _last_rows(rows, len(used))
-    if len(used) > 1 and not any(map(mentions_axis, names)):
-        # Offsets, gains or remarks may stand between the names and the numbers.
-        for i, cells in enumerate(rows):
-            if cells and is_row_of_names(cells) and (not any(names) or _has_number(names)):
-                return _with_modes(cells, rows[:i])
+    if len(used) > 1 and (settings or not any(map(mentions_axis, names))):
+        for i, cells in enumerate(rows[: len(settings) + _REMARKS_SKIPPED]):
+            if cells and is_row_of_names(cells) and (settings or not any(names) or _has_number(names)):
+                return _with_modes(_last_rows(rows[i:], len(used)), rows[:i])
     return names
 
 
 def is_row_of_names(cells: list[str]) -> bool:
     """Tell a row of names, one of them the energy's, from a remark such as 'Ring energy= 7 GeV'."""
     is_remark = any(cell.endswith((":", "=")) or re.fullmatch(r"[-+]?\d*\.\d+", cell) for cell in cells)
-    return any(map(mentions_axis, cells)) and not is_remark
+    is_setting = _SETTING.match(cells[0]) and not any(map(mentions_axis, cells[1:]))
+    return any(map(mentions_axis, cells)) and not is_remark and not (is_setting and _has_number(cells[1:]))
 
 
 def header_cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
@@ -77,6 +84,24 @@ def _legend(header: list[str], width: int) -> list[str] | None:
     return next((names for names in lists if len(names) == width and any(map(mentions_axis, names))), None)
 
 
+def _cells_for(line: str, dialect: Dialect, width: int) -> list[str] | None:
+    """Between spaces, a date and a time are two cells, which may share a name or have none."""
+    if (cells := header_cells(line, dialect, width)) or dialect.delimiter:
+        return cells
+    for unnamed in ({i for i in dialect.labels if i - 1 in dialect.labels}, dialect.labels):
+        if unnamed and (cells := header_cells(line, dialect, width - len(unnamed))):
+            in_order = iter(cells)
+            return ["" if i in unnamed else next(in_order, "") for i in range(width)]
+    return None
+
+
+def _is_settings(line: str, cells: list[str] | None) -> bool:
+    """Tell a line such as 'Gain: low low high', or one of numbers alone."""
+    return bool(_SETTING.match(line) or not re.search("[a-df-z]", line, re.IGNORECASE)) and not (
+        cells and is_row_of_names(cells)
+    )
+
+
 def _last_rows(rows: list[list[str] | None], width: int) -> list[str]:
     names = [""] * width
     for cells in rows[:2]:
@@ -89,7 +114,7 @@ def _last_rows(rows: list[list[str] | None], width: int) -> list[str]:
 
 
 def _has_number(cells: list[str]) -> bool:
-    return any(re.fullmatch(r"[-+]?[\d.]+", cell) for cell in cells)
+    return any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) for cell in cells)
 
 
 def _with_modes(names: list[str], below: list[list[str] | None]) -> list[str]:

@@ -44,14 +44,15 @@ def read(path: Path) -> Stack:
         y=np.linspace(ends[2], ends[3], shape[1]),
         x=np.linspace(ends[0], ends[1], shape[2]),
         position_unit="um",
-        dwell_ms=_dwell(text, shape[0]),
+        dwell=_dwell(text, shape[0]),
+        i0_may_be_khz=True,
     )
 
 
 def _dwell(text: str, count: int) -> Floats | None:
-    """The last lines give each image's name, energy and dwell."""
+    """The last lines give each image's name, energy and dwell in ms."""
     found = [
         re.fullmatch(r"\S+\s+[\d.]+\s+(\d+\.?\d*)", line.strip())
         for line in text.strip().split("\n")[-count:]
     ]
-    return np.array([float(line[1]) for line in found if line]) if all(found) else None
+    return np.array([float(line[1]) for line in found if line]) / 1000 if all(found) else None

@@ -7,40 +7,48 @@ from typing import TYPE_CHECKING
 from . import _hdf5
 from ._details import Tree
 from ._paths import FileProblem, printable
-from ._stack import Order, Stack, grid_order
+from ._stack import ENERGY_FIRST, Stack, grid_order
 from ._summary import Result, axes_of, caution, summarise
+from ._units import EV_PER_UNIT
 from ._writing import new_hdf5
 
 if TYPE_CHECKING:
     import h5py
 
 _SUMMARY = "reconstruction"
-_AXIS_NAMES = {"energy": r"(.*_)?energy", "y": r"(.*_)?y", "x": r"(.*_)?x"}
 
 
 def read(file: "h5py.File") -> Stack:
-    """Read the default stack, or else the first."""
-    groups = [group for entry in _children(file, "NXentry") for group in _children(entry, "NXdata")]
-    stacks = [(group, *layout) for group in groups if (layout := _layout(group))]
+    """Read the default stack, or else the first. One whose axes we know comes before any other."""
+    entries = [*_children(file, "NXentry"), file]
+    groups = [group for entry in entries for group in _children(entry, "NXdata")]
+    found = [(group, _axes(group)) for group in groups if getattr(_signal(group), "ndim", 0) == 3]
+    stacks = [each for each in found if all(role for _, role in each[1][0])] or found
     if not stacks:
         raise FileProblem(
-            "it holds no stack: there is no 'exchange' group, and no NXdata group over energy, y and x."
+            "it holds no stack: there is no 'exchange' group, and no NXdata group with three axes."
         )
-    group, names, order = stacks[0]
-    energy, y, x = (group.get(names[role]) if role in names else None for role in _AXIS_NAMES)
-    definition = group.parent.get("definition")
+    group, (axes, is_stated) = stacks[0]
+    roles = [role for _, role in axes]
+    scales = [group.get(name) if name.strip(".") else None for name, _ in axes]
+    # Axes of unknown meaning take the roles that are left, in the usual order.
+    left = (role for role in ENERGY_FIRST if role not in roles)
+    order = tuple(role or next(left) for role in roles)
+    definition, summary = group.parent.get("definition"), _hdf5.read_summary(group.parent.get(_SUMMARY))
     stack = Stack(
         data=_hdf5.read_images(_signal(group)),
-        order=order,
-        energies=_hdf5.read_axis(energy),
-        energy_unit=_hdf5.attribute(energy, "units"),
-        y=_hdf5.read_axis(y),
-        x=_hdf5.read_axis(x),
-        position_unit=_hdf5.attribute(x, "units"),
-        is_transmission=definition is not None and _hdf5.words(definition[()]) == ["NXstxm"],
-        summary=_hdf5.read_summary(group.parent.get(_SUMMARY)),
+        order=order if is_stated and roles.count("") < 2 else None,
+        usual_orders=(order,),
+        unknown_axes="" if "energy" in roles else ", ".join(name or "." for name, _ in axes),
+        scales=[(_hdf5.read_axis(scale), _hdf5.attribute(scale, "units")) for scale in scales],
+        grid_order=grid_order(*(scales[order.index(role)] for role in "yx")),
+        dwell=None if summary else _hdf5.read_dwell(_count_time(group), _signal(group)),
+        is_transmission=not summary and definition is not None and _hdf5.words(definition[()]) == ["NXstxm"],
+        summary=summary,
     )
-    stack.grid_order = grid_order(y, x)
+    stack.place(order)
+    if all(roles) or not is_stated:
+        stack.scales = ()  # They go by their names, whatever the order.
     if len(stacks) > 1:
         stack.notes.append(f"The file holds {len(stacks)} stacks; reading {printable(group.name)}.")
     return stack
@@ -63,31 +71,39 @@ def _signal(group: "h5py.Group") -> "h5py.Dataset":
     return group.get(_hdf5.attribute(group, "signal") or next(marked, "data"))
 
 
-def _role(name: str) -> str | None:
-    return next((role for role, pattern in _AXIS_NAMES.items() if re.fullmatch(pattern, name.lower())), None)
+def _count_time(group: "h5py.Group") -> "h5py.Dataset | None":
+    """It stands beside the data, or with the detector of the same name."""
+    return group.get("count_time", group.parent.get(f"instrument/{group.name.split('/')[-1]}/count_time"))
 
 
-def _layout(group: "h5py.Group") -> tuple[dict[str, str], Order | None] | None:
-    """Give the names of the axes' datasets, and their order if it is stated. None if this is no stack."""
-    signal = _signal(group)
-    if getattr(signal, "ndim", 0) != 3:
-        return None
-    if stated := _hdf5.attribute(group, "axes") or _hdf5.attribute(signal, "axes"):
-        listed = [name.strip() for name in re.split("[:,]", stated)]
-        names = {role: name for name in listed if (role := _role(name))}
-        return (names, tuple(names)) if len(listed) == len(names) == 3 else None
-    # The older way gives each axis' dataset the number of its dimension. Some files give nothing.
-    fields = [name for name in group if getattr(group.get(name), "ndim", 3) < 3]
-    numbers = {name: _hdf5.attribute(group[name], "axis") for name in fields}
-    names = {}
-    for name in sorted(fields, key=lambda name: (not numbers[name], not name.startswith("sample_"))):
-        if role := _role(name):
-            names.setdefault(role, name)
-    if len(names) < 3:
-        return None
-    places = sorted((numbers[name], role) for role, name in names.items())
-    is_stated = [number for number, _ in places] in (["1", "2", "3"], ["0", "1", "2"])
-    return names, tuple(role for _, role in places) if is_stated else None
+def _role(group: "h5py.Group", name: str) -> str:
+    """Tell what an axis is from its name, its long name, or a unit of energy. Empty if none says."""
+    scale = group.get(name) if name.strip(".") else None
+    for text in (name, _hdf5.attribute(scale, "long_name")):
+        if found := re.fullmatch(r"(?:.*[_ ])?(energy|y|x)(?: *[(\[].*)?", text.lower()):
+            return found[1]
+    return "energy" if _hdf5.attribute(scale, "units").lower() in EV_PER_UNIT else ""
+
+
+def _axes(group: "h5py.Group") -> tuple[list[tuple[str, str]], bool]:
+    """Give each axis' dataset and role, either of which may be empty, and whether their order is stated."""
+    stated = _hdf5.attribute(group, "axes") or _hdf5.attribute(_signal(group), "axes")
+    names, is_stated = [name.strip() for name in re.split("[:,]", stated)], True
+    if len(names) != 3:
+        # The older way gives each axis' dataset the number of its dimension. Some files give nothing.
+        fields = [name for name in group if getattr(group.get(name), "ndim", 3) < 3]
+        numbers = {name: _hdf5.attribute(group[name], "axis") for name in fields}
+        fields.sort(
+            key=lambda name: (not numbers[name], not name.startswith("sample_"), "energy" not in name)
+        )
+        names = [next((name for name in fields if _role(group, name) == role), "") for role in ENERGY_FIRST]
+        marked = [name for name in (names if all(names) else fields) if numbers[name]]
+        if is_stated := sorted(numbers[name] for name in marked) in (["1", "2", "3"], ["0", "1", "2"]):
+            names = sorted(marked, key=numbers.__getitem__)
+    roles = [_role(group, name) for name in names]
+    return [
+        (name, role * (roles.count(role) == 1)) for name, role in zip(names, roles, strict=True)
+    ], is_stated
 
 
 def write(result: Result, details: Tree, path: Path) -> None:
@@ -101,7 +117,7 @@ def write(result: Result, details: Tree, path: Path) -> None:
             entry["entry_identifier"] = uid
         data = entry.create_group("data")
         data.attrs.update(NX_class="NXdata", signal="data", auxiliary_signals=["measured"])
-        data.attrs["axes"] = list(_AXIS_NAMES)
+        data.attrs["axes"] = list(ENERGY_FIRST)
         _hdf5.write_images(data, result, check, transposed=False)
         _hdf5.write_axes(data, axes_of(result))
         data.attrs.update(energy_indices=0, y_indices=1, x_indices=2)

@@ -12,10 +12,11 @@ from ._paths import FileProblem, decoding, printable
 from ._stack import ENERGY_FIRST, MAX_VALUES, Stack, as_axis, check_cube, grid_order
 
 _CUBE_NAMES = ("cube", "data", "stack", "values")
+_DARKS, _FLATS = ("darks", "dark", "data_dark"), ("flats", "flat", "data_white")
 
 
 def read(path: Path) -> Stack:
-    """Read the cube, and `energies`, `y`, `x` and `i0` where present. Nothing is unpickled."""
+    """Read the cube, and any `energies`, `y`, `x`, `i0`, `darks` and `flats`. Nothing is unpickled."""
     with decoding(".npz"), zipfile.ZipFile(path) as archive:
         members = {name[:-4].lower(): name for name in archive.namelist() if name.endswith(".npy")}
         headers = {key: _header(archive, name) for key, name in members.items()}
@@ -29,7 +30,12 @@ def read(path: Path) -> Stack:
         def axis(*keys: str) -> Floats | None:
             return next((as_axis(load(key), key) for key in keys if key in members), None)
 
-        key = _cube_key({key: shape for key, (shape, _) in headers.items()})
+        def frames(keys: tuple[str, ...]) -> Floats | None:
+            return next(
+                (load(key) for key in keys if key in members and len(headers[key][0]) in (2, 3)), None
+            )
+
+        key = _cube_key({key: shape for key, (shape, _) in headers.items() if key not in _DARKS + _FLATS})
         check_cube(*headers[key])
         return Stack(
             data=load(key),
@@ -41,6 +47,8 @@ def read(path: Path) -> Stack:
             x=axis("x"),
             grid_order=grid_order(*(load(name) if name in members else None for name in "yx")),
             i0=axis("i0"),
+            darks=frames(_DARKS),
+            flats=frames(_FLATS),
         )
 
 

@@ -15,10 +15,10 @@ from ..core import _checks
 from ..core._arrays import Floats
 from ..core._reference_shift import fit_shift
 from . import _athena
-from ._absorption import absorption_spectra
+from ._absorption import absorption_spectra, remark_on_edge
 from ._columns import Spectrum
 from ._cube import Cube, read_cube
-from ._edge import MIN_POINTS, can_judge, find_edge
+from ._edge import MIN_POINTS
 from ._paths import FileProblem, PathLike, Remarks, listing, printable, reading
 from ._roles import Role, key, role_of
 from ._spectra import Aligned, NoOverlap, align, covered
@@ -212,7 +212,7 @@ def _read_file(
             try:
                 spectrum = _without_padding(spectrum, remarks)
                 found.append(align(spectrum, scan, shift))
-                _remark_on_values(spectrum, remarks)
+                remark_on_edge(spectrum, remarks)
             except NoOverlap:
                 elsewhere.append(spectrum.name)
                 if not is_project or request.groups or len(elsewhere) == len(spectra):
@@ -237,13 +237,6 @@ def _without_padding(spectrum: Spectrum, remarks: Remarks) -> Spectrum:
         f"'{spectrum.name}' ends in {len(spectrum.values) - len(kept)} zero(s), which were left out."
     )
     return replace(spectrum, energies=spectrum.energies[: len(kept)], values=kept)
-
-
-def _remark_on_values(spectrum: Spectrum, remarks: Remarks) -> None:
-    if can_judge(spectrum.values) and not find_edge(spectrum.in_ev, spectrum.values):
-        falls = find_edge(spectrum.in_ev, -spectrum.values)
-        shows = "falls at its edge, as transmitted counts do" if falls else "shows no clear edge"
-        remarks.warn(f"'{spectrum.name}' {shows}; check that it is absorption.")
 
 
 def _remark_on_coverage(spectra: list[Aligned], scan: Floats, remarks: Remarks) -> None:

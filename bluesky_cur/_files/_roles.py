@@ -33,8 +33,8 @@ _PATTERNS = {
     Role.FOIL: r"(.* )?(x?mu|norm|i)?(ref(er(ence)?)?|foil)\d*( .*)?|(ir|i2|i(on|c) ?2)( .*)?",
     Role.DERIVED: r"(x?mu|absor[bp]\w*|od)\d*( .*)?|(.* )?norm(ali[sz]ed)?\d*( .*)?",
     Role.BOOKKEEPING: (
-        r"(.* )?((count|int|real|live|dead|dwell|h)?time(stamp)?|sec(onds?)?|clock|dwell|epoch|[io]cr\d*"
-        r"|(in|out)put ?counts?|dt ?factor|ring ?current|reset)( .*)?|if(slow|fast)\d*"
+        r"(.* )?((count|int|real|live|dead|dwell|h)?time(stamp)?|date(time)?|sec(onds?)?|clock|dwell"
+        r"|epoch|[io]cr\d*|(in|out)put ?counts?|dt ?factor|ring ?current|reset)( .*)?|if(slow|fast)\d*"
         r"|[nf]?bkg|n?der\d?|nsec|(pre|post) edge"
     ),
     Role.MONITOR: r"(i ?0|io|izero|mon(itor)?|i(on|c) ?0|incident)( .*)?|.* i0( .*)?",
@@ -56,6 +56,11 @@ def key(name: str) -> str:
     """Reduce a column's name, such as 'I0 (counts)' or 'mu(E)', to XDI's word for it."""
     word = words(bare_name(name)).removesuffix(" counts").replace(" ", "")
     return _ALIASES.get(word, word)
+
+
+def names_absorption(name: str) -> bool:
+    """Tell whether a column's owner calls it absorption, as with 'xmu' or 'mu_sample'."""
+    return role_of(name) in (Role.ABSORPTION, Role.DERIVED) and not _RATIO.search(name) and " / " not in name
 
 
 def role_of(name: str) -> Role:

@@ -1,19 +1,29 @@
 """Energy lists and I0 spectra from text files, and putting any spectrum in a scan's unit."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core._arrays import Floats
-from ._columns import Spectrum, energies_for, energies_in, energy_columns, spectrum_of, value_columns
+from ._columns import Spectrum, best_energies, energy_columns, passed_over, spectrum_of, value_columns
 from ._expression import labels
 from ._paths import FileProblem, PathLike, Remarks, listing, reading
 from ._roles import Role, key, role_of
 from ._table import Table, parse_table
 from ._text import read_text
-from ._units import EV_PER_UNIT, SURELY_EV_FROM, SURELY_KEV_BELOW, likely_unit, names_energy, to_ev
+from ._units import (
+    EV_PER_UNIT,
+    SURELY_EV_FROM,
+    SURELY_KEV_BELOW,
+    likely_unit,
+    names_rate,
+    seconds_per,
+    to_ev,
+)
 
 _PLAUSIBLE_EV = (10.0, 500_000.0)
+_DWELL = re.compile("dwell|count(ing)?time|exposure")
 _ROUNDING = 1e-6  # relative: an energy this near the end of a spectrum counts as covered
 
 
@@ -31,6 +41,16 @@ class Aligned:
     ev_per_unit: float
     gaps: int
     repeats: int
+
+
+@dataclass(frozen=True)
+class Intensity:
+    """An I0 spectrum. `rates` are the units that it may have, if its file says that it is a rate."""
+
+    energies: Floats
+    values: Floats
+    rates: tuple[str, ...]
+    notes: list[str]
 
 
 def read_energies(path: PathLike) -> Floats:
@@ -66,11 +86,11 @@ def listed_energies(path: PathLike, remarks: Remarks) -> Floats:
     """Read an energy list in eV, with the repeats that it has where regions join."""
     with reading(path) as file:
         table = _as_column(parse_table(read_text(file), remarks, one_column_will_do=True))
-        columns = energy_columns(table)
-        column, *others = [i for i in columns if names_energy(table.names[i])] or columns
-        if others:
-            raise FileProblem("it has several columns of energies; keep one.")
-        found = energies_in(table, column)
+        found = best_energies(table, energy_columns(table))
+        if others := passed_over(table, [found]):
+            remarks.warn(f"its energies are taken from {found.source}, not from {listing(others)}.")
+        elif table.values.shape[1] > 1:
+            remarks.note(f"its energies are taken from {found.source}.")
         energies, unit = found.values, found.unit
         if np.isnan(energies).any():
             raise FileProblem(f"line {table.line_numbers[int(np.argmax(np.isnan(energies)))]} has no energy.")
@@ -100,8 +120,11 @@ def are_joins(energies: Floats) -> bool:
     return len(energies) - distinct <= min(max(2, distinct // 3), distinct - 1)
 
 
-def read_intensity(path: PathLike, energies: Floats) -> tuple[Floats, Floats]:
-    """Read an I0 spectrum as it is stored, against energies in the unit of `energies`."""
+def read_intensity(path: PathLike, energies: Floats, *, as_rate: bool) -> Intensity:
+    """Read an I0 spectrum, against energies in the unit of `energies`.
+
+    With `as_rate`, counts that have a column of dwells are divided by it.
+    """
     with reading(path) as file:
         remarks = Remarks(file)
         table = parse_table(read_text(file), remarks)
@@ -125,10 +148,19 @@ def read_intensity(path: PathLike, energies: Floats) -> tuple[Floats, Floats]:
                 f"its I0 may be {value:g} or {1000 * value:.0f}, as the mark may stand for decimals or for "
                 "thousands; write no thousands separators, or other than three decimals."
             )
-        at = energies_for(table, axes, column)
-        aligned = align(spectrum_of(table, names[column], at, table.values[:, column]), energies)
-    remarks.publish()
-    return aligned.energies, aligned.values
+        at = best_energies(table, axes)
+        values, name = table.values[:, column], names[column]
+        rates = tuple(filter(None, [names_rate(table.names[column])]))
+        dwell = next((i for i in columns if _DWELL.match(key(table.names[i]))), None)
+        if as_rate and dwell is not None and not rates:
+            unit = seconds_per(table.names[dwell])
+            with np.errstate(all="ignore"):
+                values, name = values / (table.values[:, dwell] * (unit or 1.0)), f"{name} / {names[dwell]}"
+            rates = ("Hz",) if unit else ("Hz", "kHz")
+        aligned = align(spectrum_of(table, name, at, values), energies)
+        if table.values.shape[1] > 2:
+            remarks.note(f"read {name} against {at.source}.")
+    return Intensity(aligned.energies, aligned.values, rates, remarks.publish())
 
 
 def align(spectrum: Spectrum, scan: Floats, shift_ev: float = 0.0) -> Aligned:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats
+from ._dialect import is_row_count
 from ._paths import FileProblem
 
 MAX_VALUES = 400_000_000
@@ -27,6 +28,8 @@ class Stack:
     usual_orders: tuple[Order, ...] = (ENERGY_FIRST,)  # the likeliest first
     is_order_documented: bool = False  # whether users are told to store the likeliest
     grid_order: Order | None = None  # of y and x, where positions are stored as full grids
+    unknown_axes: str = ""  # the file's names for them, if the user must say which is which
+    scales: Sequence[tuple[Floats | None, str]] = ()  # each stored axis' values and unit, till `place`
     hint: str = ""  # what to add to a complaint about the lengths of the axes
     energies: Floats | None = None
     energy_unit: str = ""
@@ -35,10 +38,23 @@ class Stack:
     position_unit: str = ""
     i0: Floats | None = None
     i0_energies: Floats | None = None  # in `energy_unit`; None when I0 is on the stack's energies
-    dwell_ms: Floats | None = None  # given by formats whose I0 files may hold a rate in kHz
+    i0_may_be_khz: bool = False  # whether its format's I0 files hold a rate without saying so
+    dwell: Floats | None = None  # of each image, in seconds; as it is stored, until `read_cube` has the order
+    darks: Any = None  # images with no beam, stored as `data` is
+    flats: Any = None  # images with no sample
+    names: Sequence[str] = ()  # of each image's file
+    planned: int = 0  # images that the header lists, if the scan was aborted before the last
     is_transmission: bool = False
     summary: dict[str, Any] | None = None  # present in this package's own exports
     notes: list[str] = field(default_factory=list)
+
+    def place(self, order: Order) -> None:
+        """Take the coordinates from `scales`, now that it is known which axis is which."""
+        if self.scales:
+            roles = dict(zip(order, self.scales, strict=True))
+            (self.y, _), (self.x, self.position_unit) = roles["y"], roles["x"]
+            energies, self.energy_unit = roles["energy"]
+            self.energies = None if energies is None or is_row_count(energies) else energies
 
     def caution(self, text: str) -> None:
         """Note something that the user should check, and warn of it."""

@@ -4,23 +4,25 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, takewhile
 
 import numpy as np
 
 from ..core._arrays import Bools, Floats
-from ._dialect import STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, choose_dialect
+from ._dialect import STAMP, STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, choose_dialect, without_stamps
+from ._edge import MIN_POINTS
 from ._names import column_names, header_cells, is_row_of_names
 from ._paths import FileProblem, Remarks, listing, printable
-from ._units import names_energy
+from ._sweep import mentions_axis, names_energy
 
 _SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)"
 _COMMENT = re.compile(rf"""\s*"?(?!{_SHEET_ERROR})(#|%|\*|!|//)""")
 _INLINE_COMMENT = re.compile(rf"\s(?!{_SHEET_ERROR})#.*")
 _FAILED_NUMBER = re.compile(rf"{_SHEET_ERROR}|[-+]?(inf|infinity|nan)|n/?a", re.IGNORECASE)
-_WORD_OR_DATE = re.compile(r"(?![OoIl]{3})[^\W\d]{3}|\d+([-/.])\d+\1\d+")  # O and l may be mistyped digits
+_WORD = re.compile(r"(?![OoIl]{3})[^\W\d]{3}")  # O and l may be mistyped digits
 _MAX_LINE = 100_000
 _MAX_COLUMNS = 1024
+_FAR = 100  # an energy this many times more or less than the middle one is none
 _MAX_HEADER_ROWS = 40  # lines of numbers above the table
 
 
@@ -48,14 +50,19 @@ def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False
         raise FileProblem("the file is empty.")
     if max(map(len, lines.values())) > _MAX_LINE:
         raise FileProblem(f"it has a line of over {_MAX_LINE:,} characters; put one energy on each line.")
-    body = {n: _INLINE_COMMENT.sub("", line) for n, line in lines.items() if not _COMMENT.match(line)}
+    body = {
+        n: without_stamps(_INLINE_COMMENT.sub("", line))
+        for n, line in lines.items()
+        if not _COMMENT.match(line)
+    }
     dialect = choose_dialect(list(body.values()), list(lines.values()), one_column_will_do=one_column_will_do)
     rows = _data_rows(lines, body, dialect, remarks)
     _refuse_several_scans(lines, rows)
     _drop_bad_ending(rows, body, dialect, remarks, is_open=not text[-1].isspace() and max(rows) == max(lines))
-    values, doubtful = _settle_thousands(_rectangle(rows), [body[n] for n in rows], dialect)
     first = next(iter(rows))
     header = [line for n, line in lines.items() if n < first]
+    _drop_settings(rows, header, dialect, remarks)
+    values, doubtful = _settle_thousands(_rectangle(rows), [body[n] for n in rows], dialect)
     if dialect.delimiter == ",":
         _refuse_split_decimals({n: body[n] for n in rows}, header)
     used = [not np.isnan(column).all() for column in values.T]
@@ -89,13 +96,18 @@ def _data_rows(
         if parsed[n] or (n < first and n != words_above[-1]):
             continue
         cells = dialect.split(line)
+        numbers = [cell for i, cell in enumerate(cells) if i not in dialect.labels] or cells
+        # A spreadsheet may have made a date of the energy.
+        is_data = len(cells) == width > 1 and numbers[0] == STAMP and dialect.number(numbers[-1]) is not None
         if n < first:
             above = dialect.split(body[words_above[-2]]) if len(words_above) > 1 else []
-            is_data = len(cells) == width and _is_spoilt_first_row(cells, above)
+            is_data |= len(cells) == width and _is_spoilt_first_row(numbers, above)
         else:
-            is_data = n < last or bool(STARTS_LIKE_DATA.match(line) or _FAILED_NUMBER.fullmatch(cells[0]))
+            is_data |= n < last or bool(
+                STARTS_LIKE_DATA.match("".join(numbers)) or _FAILED_NUMBER.fullmatch(numbers[0])
+            )
         if is_data:
-            culprit = next((cell for cell in cells if dialect.number(cell) is None), line)
+            culprit = next((cell for cell in numbers if dialect.number(cell) is None), line)
             raise FileProblem(
                 f"line {n}: '{printable(culprit)}' is not a number written like the others; "
                 "correct it, or start the line with #."
@@ -118,17 +130,39 @@ def _end_of_header(lines: dict[int, str], rows: dict[int, list[float]], dialect:
         if width > 1 and cells and is_row_of_names(cells):
             is_shorter = sum(len(rows[n]) == width for n in above) < len(table)
             return above[-1] if is_shorter and line.strip() not in earlier else 0
-    # Otherwise a run of numbers is header if it could not be more of the table's first swept column.
+    # Otherwise a run of numbers is header if it could not be more of the column that the table sweeps.
     columns = np.array([rows[n] for n in table]).T
-    swept = next((i for i, c in enumerate(columns) if abs(np.sign(np.diff(c)).sum()) > len(c) / 2), None)
-    if swept is None:
+    steadiness = np.abs(np.sign(np.diff(columns)).sum(axis=1))
+    if not (moving := np.flatnonzero(steadiness > len(table) / 2).tolist()):
         return 0
+    # A clock or a count starts from nothing, so any setting could be more of it.
+    swept = max(moving, key=lambda i: (np.percentile(columns[i], 10) > columns[i].max() / 2, steadiness[i]))
     low, high, end = columns[swept].min() / 2, 2 * columns[swept].max(), 0
     for run in runs[: runs.index(table)]:
         if any(low <= value <= high for n in run for value in rows[n][swept : swept + 1]):
             break
         end = run[-1]
     return end
+
+
+def _drop_settings(
+    rows: dict[int, list[float]], header: list[str], dialect: Dialect, remarks: Remarks
+) -> None:
+    """Remove first rows that have no energy where the names promise one, such as gains or offsets."""
+    middle = list(rows.values())[len(rows) // 2]
+    if len(rows) < MIN_POINTS or len(middle) < 2:
+        return
+    names = column_names(header, dialect, [True] * len(middle))
+    axes = [i for i, name in enumerate(names) if mentions_axis(name) and middle[i] > 0]
+
+    def has_energy(row: list[float]) -> bool:
+        return any(1 / _FAR < value / middle[i] < _FAR for i in axes for value in row[i : i + 1])
+
+    settings = list(takewhile(lambda n: not has_energy(rows[n]), rows))
+    if axes and settings and len(settings) <= _MAX_HEADER_ROWS:
+        remarks.warn(f"line {listing(list(map(str, settings)))} has no energy, and is taken for settings.")
+        for n in settings:
+            del rows[n]
 
 
 def _refuse_several_scans(lines: dict[int, str], rows: dict[int, list[float]]) -> None:
@@ -209,7 +243,7 @@ def _is_spoilt_first_row(cells: list[str], above: list[str]) -> bool:
     start = cells[0]
     if _FAILED_NUMBER.fullmatch(start):
         return True
-    if STARTS_LIKE_DATA.match(start) and not _WORD_OR_DATE.search(start):
+    if STARTS_LIKE_DATA.match(start) and not _WORD.search(start):
         return True
     return len(above) == len(cells) and names_energy(above[0]) and bool(re.search(r"\d", start))
 

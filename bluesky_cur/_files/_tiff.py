@@ -3,7 +3,6 @@
 import json
 import logging
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 from .._extras import require
 from . import _hdf5
 from ._details import Tree
+from ._file_names import numbers_in
 from ._paths import FileProblem, decoding
 from ._stack import Stack, check_cube
 from ._summary import PROGRAM, Result, axes_for_mantis, summarise
@@ -49,7 +49,7 @@ def read(path: Path) -> Stack:
 def read_folder(folder: Path) -> Stack:
     """Read single images in the order of the numbers in their names."""
     paths = [path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and path.name[0] != "."]
-    paths.sort(key=lambda path: [float(number) for number in re.findall(r"\d+(?:\.\d+)?", path.stem)])
+    paths.sort(key=lambda path: (numbers_in(path.stem), path.stem))
     if not paths:
         raise FileProblem("this folder holds no TIFF images and no single .hdr file; name the stack's file.")
     with _opened(paths[0]) as file:
@@ -61,7 +61,8 @@ def read_folder(folder: Path) -> Stack:
             if file.series[0].shape != shape[1:]:
                 raise FileProblem(f"{path.name} differs in size from {paths[0].name}.")
             data[i] = file.series[0].asarray()
-    return Stack(data=data, notes=[f"Read {len(paths)} images, from {paths[0].name} to {paths[-1].name}."])
+    note = f"Read {len(paths)} images, from {paths[0].name} to {paths[-1].name}."
+    return Stack(data=data, names=[path.stem for path in paths], notes=[note])
 
 
 @contextmanager

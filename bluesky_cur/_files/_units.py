@@ -14,26 +14,17 @@ _HC = 12398.419843  # eV angstrom
 SURELY_KEV_BELOW = 40.0
 SURELY_EV_FROM = 120.0
 
-_ENERGY_NAME = re.compile(
-    r"((photon|mono|incident|beam|x ray) ?)?([e\xe9]nerg\w*( .*)?|(e|en|hv)( (in )?k?ev)?|k?ev)"
-)
+
+def names_rate(text: str) -> str:
+    """Give 'Hz' or 'kHz' if a unit or a column's name, such as 'I0 (cps)', states a count rate."""
+    found = re.search(r"(?<![a-z])(k?)(hz|cps|(counts?|cts|1) ?(/|per) ?s(ec(ond)?)?)(?![a-z])", text.lower())
+    return f"{found[1]}Hz" if found else ""
 
 
-def names_energy(name: str) -> bool:
-    """Tell whether a column's name, such as 'Energy (eV)' or 'mono_energy', means photon energy."""
-    return bool(_ENERGY_NAME.fullmatch(re.sub(r"[\W_]+", " ", name.lower()).strip()))
-
-
-def names_angle(name: str) -> bool:
-    """Tell whether a column's name means the monochromator's angle."""
-    words = re.sub(r"[\W_]+", " ", name.lower())
-    is_angle = re.search(r"\b(angle|theta|bragg|deg(rees?)?|rad(ians?)?)\b", words)
-    return bool(is_angle) and not re.search(r"\bk?ev\b|energy(?! (deg|rad))", words)
-
-
-def mentions_axis(name: str) -> bool:
-    """Tell whether a column, such as 'ZapEnergy' or 'Angle(o)', may be what a scan sweeps."""
-    return names_energy(name) or names_angle(name) or bool(re.search("energy|nrg", name, re.IGNORECASE))
+def seconds_per(text: str) -> float | None:
+    """Give the unit of time that a unit or a column's name, such as 'dwell (ms)', states."""
+    found = re.search(r"(?<![^\W_])(m|milli|[u\xb5\u03bc]|micro|)s(ec(ond)?s?)?(?![^\W_])", text.lower())
+    return {"": 1.0, "m": 1e-3, "milli": 1e-3}.get(found[1], 1e-6) if found else None
 
 
 def bragg_energy(degrees: Floats, d_spacing: float) -> Floats:
