@@ -67,7 +67,7 @@ def i0_at_dwell(stack: Stack, i0: Floats, rates: tuple[str, ...], *, is_own: boo
     dwell = stack.dwell
     if dwell is None:
         return i0, ""
-    as_rate = {unit: i0 * dwell * _PER_SECOND[unit] for unit in rates or _PER_SECOND}
+    as_rate: dict[str, Floats] = {unit: i0 * dwell * _PER_SECOND[unit] for unit in rates or _PER_SECOND}
     if not _varies(dwell):
         if stack.i0_may_be_khz and not is_own:
             unit = rates[-1] if rates else "kHz"
