@@ -13,7 +13,7 @@ from ._arrays import Bools, Floats, Ints
 from ._costs import Costs
 from ._dwell import Dwell
 from ._packing import pack, unpack
-from .targets import Spec, checked_targets, stored_target
+from .targets import Spec, checked_targets, labels_of, stored_target
 
 #: A check takes the user's value, and the settings declared above it.
 Check = Callable[[Any, Mapping[str, Any]], Any]
@@ -51,6 +51,8 @@ class Settings:
     flown: bool = False
     #: Each pixel's region, where `mask` was given as a label image.
     labels: Ints | None = None
+    #: What `references` said of themselves if they came from files: their "names", and the shift, "moved_by".
+    reference_labels: Mapping[str, Any] | None = None
 
     threshold: float | Mapping[str, float | None] | None = _setting(
         None, lambda value, known: _checks.threshold(value, known["signals"])
@@ -108,7 +110,7 @@ class Settings:
     targets: tuple[Spec, ...] | None = _setting(
         None,
         lambda value, known: checked_targets(
-            value, known["energies"], known["signals"], known.get("references")
+            value, known["energies"], known["signals"], known.get("references"), known["reference_labels"]
         ),
         lambda specs: [stored_target(spec) for spec in specs],
         lambda specs, _: (*specs,),
@@ -126,6 +128,7 @@ class Settings:
         """Build settings from a user's arguments, or raise ValueError."""
         known: dict[str, Any] = {"energies": _checks.energies(energies), "shape": _checks.shape(shape)}
         known["signals"] = _checks.signals(signals)
+        known["reference_labels"] = labels_of(given.get("references"))
         given.setdefault("seed", None)
         for item in fields(cls):
             if item.metadata and item.name in given:
@@ -195,6 +198,7 @@ class Settings:
             "signals": list(self.signals),
             "flown": self.flown,
             "labels": pack(self.labels, "<i4"),
+            "reference_labels": self.reference_labels,
         }
         for item in fields(self):
             if item.metadata:
@@ -210,6 +214,7 @@ class Settings:
             "shape": tuple(stored["shape"]),
             "signals": tuple(stored.get("signals") or ("",)),
             "flown": stored["flown"],
+            "reference_labels": stored.get("reference_labels"),
         }
         if stored.get("labels") is not None:
             known["labels"] = np.array(unpack(stored["labels"], "<i4", known["shape"]), np.intp)
