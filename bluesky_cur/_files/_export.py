@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from . import _exchange, _nexus, _tiff
+from . import _exchange, _nxstxm, _tiff
 from ._details import details
 from ._paths import PathLike
 from ._summary import Result
 from ._writing import drafting
 
-_WRITERS = {"exchange": _exchange.write, "nexus": _nexus.write, "tiff": _tiff.write}
+_WRITERS = {"exchange": _exchange.write, "nexus": _nxstxm.write, "tiff": _tiff.write}
 _BY_SUFFIX = {
     **dict.fromkeys((".hdf5", ".hdf", ".h5"), "exchange"),
     ".nxs": "nexus",

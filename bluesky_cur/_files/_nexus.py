@@ -1,21 +1,17 @@
 """NeXus: NXstxm stacks, and any data group over energy, y and x, however it marks its axes."""
 
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from . import _hdf5
-from ._details import Tree
 from ._paths import FileProblem, printable
 from ._stack import ENERGY_FIRST, Stack, grid_order
-from ._summary import Result, axes_of, caution, summarise
 from ._units import EV_PER_UNIT
-from ._writing import new_hdf5
 
 if TYPE_CHECKING:
     import h5py
 
-_SUMMARY = "reconstruction"
+SUMMARY = "reconstruction"
 
 
 def read(file: "h5py.File") -> Stack:
@@ -34,7 +30,7 @@ def read(file: "h5py.File") -> Stack:
     # Axes of unknown meaning take the roles that are left, in the usual order.
     left = (role for role in ENERGY_FIRST if role not in roles)
     order = tuple(role or next(left) for role in roles)
-    definition, summary = group.parent.get("definition"), _hdf5.read_summary(group.parent.get(_SUMMARY))
+    definition, summary = group.parent.get("definition"), _hdf5.read_summary(group.parent.get(SUMMARY))
     stack = Stack(
         data=_hdf5.read_images(_signal(group)),
         order=order if is_stated and roles.count("") < 2 else None,
@@ -104,24 +100,3 @@ def _axes(group: "h5py.Group") -> tuple[list[tuple[str, str]], bool]:
     return [
         (name, role * (roles.count(role) == 1)) for name, role in zip(names, roles, strict=True)
     ], is_stated
-
-
-def write(result: Result, details: Tree, path: Path) -> None:
-    """Write one NXentry with the cube as its default plot."""
-    with new_hdf5(path) as (file, check):
-        file.attrs.update(NX_class="NXroot", default="entry")
-        entry = file.create_group("entry")
-        entry.attrs.update(NX_class="NXentry", default="data")
-        entry["title"] = caution(result)
-        if uid := (summary := summarise(result))["uid"]:
-            entry["entry_identifier"] = uid
-        data = entry.create_group("data")
-        data.attrs.update(NX_class="NXdata", signal="data", auxiliary_signals=["measured"])
-        data.attrs["axes"] = list(ENERGY_FIRST)
-        _hdf5.write_images(data, result, check, transposed=False)
-        _hdf5.write_axes(data, axes_of(result))
-        data.attrs.update(energy_indices=0, y_indices=1, x_indices=2)
-        record = entry.create_group(_SUMMARY)
-        record.attrs["NX_class"] = "NXcollection"
-        _hdf5.write_summary(record, summary)
-        _hdf5.write_details(entry, details, check)

@@ -21,6 +21,9 @@ from ._writing import new_hdf5
 
 SUFFIXES = (".tif", ".tiff")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
+# MANTiS takes a page's rows for x. This Orientation tag, on every page, has its TIFF library hand it the
+# columns instead. The pages stay (y, x) for tifffile, which leaves the tag to its caller.
+_ROWS_ARE_Y = [(274, "H", 1, 5, False)]
 
 
 def read(path: Path) -> Stack:
@@ -111,6 +114,7 @@ def write(result: Result, details: Tree, path: Path) -> None:
     options = {
         "shape": result.shape,
         "photometric": "minisblack",
+        "extratags": _ROWS_ARE_Y,
         "bigtiff": 4 * math.prod(result.shape) > _CLASSIC_TIFF_BYTES,
     }
     images = (result.image(i).astype(np.float32) for i in indices)
@@ -125,7 +129,8 @@ def write(result: Result, details: Tree, path: Path) -> None:
         pages = np.stack(
             [found[key].values for key in ("value", "lower", "upper")], axis=-3, dtype=np.float32
         )
-        tifffile.imwrite(name, pages, photometric="minisblack", metadata={"axes": "ZCYX"[-pages.ndim :]})
+        axes_named = {"axes": "ZCYX"[-pages.ndim :]}
+        tifffile.imwrite(name, pages, photometric="minisblack", metadata=axes_named, extratags=_ROWS_ARE_Y)
 
 
 def _for_json(value: Any) -> Any:

@@ -2,6 +2,7 @@ import copy
 import errno
 import json
 import tracemalloc
+from datetime import datetime
 from pathlib import Path
 
 import h5py
@@ -14,7 +15,7 @@ from bluesky_cur import simulate
 from bluesky_cur._files import read_cube
 from sim_devices import phantom
 from tests.files.stacks import refusal
-from tests.plan.counting import counted
+from tests.plan.counting import DWELL, counted
 
 every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
 TIFF_FILES = ["out.json", "out.tif", "out.txt", "out_details.h5", "out_measured.tif"]
@@ -140,7 +141,9 @@ def open_in_mantis(unavailable):
 
     def load(path):
         stack = data_stack.data(data_struct.h5())
-        file_plugins.load(str(path), stack)
+        file_plugins.load(
+            str(path), stack, selection=[(0, 0, 0)]
+        )  # the first entry and detector, as they are
         return stack, data_struct.exchange
 
     return load
@@ -158,10 +161,57 @@ def test_mantis_opens_data_exchange_with_the_axes_right(result, open_in_mantis, 
     assert_array_equal(stack.absdata, result.cube[::-1].T)
 
 
-def test_mantis_finds_the_energy_list_of_a_tiff_stack(result, open_in_mantis, tmp_path):
+def test_mantis_opens_a_tiff_stack_with_its_energies_and_the_axes_right(result, open_in_mantis, tmp_path):
     stack, _ = open_in_mantis(result.export(tmp_path / "out.tif"))
+    assert (stack.n_cols, stack.n_rows, stack.n_ev) == (19, 14, 30)
     assert_array_equal(stack.ev, result.energies[::-1])
-    assert_array_equal(np.moveaxis(stack.absdata, 2, 0), result.cube[::-1].astype(np.float32))
+    assert_array_equal(stack.absdata, result.cube[::-1].T.astype(np.float32))
+    assert_array_equal(tifffile.imread(tmp_path / "out.tif"), result.cube.astype(np.float32))
+
+
+def test_mantis_opens_nxstxm_with_the_positions(result, open_in_mantis, tmp_path):
+    stack, _ = open_in_mantis(result.export(tmp_path / "out.nxs"))
+    assert_array_equal(stack.absdata, result.cube.T)
+    assert_array_equal(
+        np.r_[stack.ev, stack.y_dist, stack.x_dist], np.r_[result.energies, result.y, result.x]
+    )
+
+
+def test_nexus_validates_as_nxstxm(result, tmp_path):
+    from nexusformat.nexus.validate import validate_application
+
+    for each in (result, counted().result):
+        path = each.export(tmp_path / "out.nxs", overwrite=True)
+        warnings, errors = validate_application(str(path), application="NXstxm")
+        assert (warnings, errors) == (0, 0)
+
+
+def test_nxstxm_lists_the_readings_themselves(result, tmp_path):
+    with h5py.File(result.export(tmp_path / "out.nxs")) as file:
+        lists = file["entry/instrument"]
+        at = [
+            np.abs(lists[name][()][:, None] - axis).argmin(axis=1)
+            for name, axis in [
+                ("monochromator/energy", result.energies),
+                ("sample_y/data", result.y),
+                ("sample_x/data", result.x),
+            ]
+        ]
+        assert_array_equal(lists["detector/data"], result.cube[*at])
+        assert_array_equal(np.unique(at, axis=1), np.nonzero(result.measured))
+        assert file["entry/data/count_time"].attrs["long_name"] == "not recorded"
+
+
+def test_nxstxm_has_the_times_and_dwells_of_a_run(tmp_path):
+    scan = counted()
+    with h5py.File(scan.result.export(tmp_path / "out.nxs")) as file:
+        began, ended = (
+            datetime.fromisoformat(file[f"entry/{end}_time"].asstr()[()]) for end in ("start", "end")
+        )
+        assert 0 <= (ended - began).total_seconds() <= scan.result.seconds + 1
+        assert_array_equal(file["entry/data/count_time"], DWELL["full"])
+        exposed = file["entry/instrument/detector/count_time"][()].sum()
+    assert exposed == pytest.approx(scan.result.fraction * DWELL["full"] * np.prod(scan.result.shape))
 
 
 @pytest.mark.parametrize(
@@ -226,10 +276,13 @@ def test_the_dense_cube_is_never_formed(name, large, tmp_path):
     assert_allclose(read_cube(tmp_path / name).values[99], large.image(99), rtol=1e-7)
 
 
+@pytest.mark.parametrize("release", ["exports_0_1", "exports_0_2"])
 @pytest.mark.parametrize("name", ["scan.hdf5", "scan.nxs", "scan.tif"])
-def test_an_export_of_the_first_release_opens_and_its_fields_are_still_written(name, result, tmp_path):
-    """That release wrote the files in exports_0_1/, and they are never made anew."""
-    old, new = Path(__file__).parent / "exports_0_1" / name, result.export(tmp_path / name)
+def test_an_export_of_an_earlier_release_opens_and_its_fields_are_still_written(
+    release, name, result, tmp_path
+):
+    """Those releases wrote the files in these folders, and they are never made anew."""
+    old, new = Path(__file__).parent / release / name, result.export(tmp_path / name)
     cube = read_cube(old)
     assert_allclose(cube.values, np.load(old.with_name("cube.npy")), rtol=1e-7)
     assert "export" in cube.notes[0]
