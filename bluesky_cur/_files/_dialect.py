@@ -102,21 +102,29 @@ def choose_dialect(body: list[str], lines: list[str], *, one_column_will_do: boo
     cells = {one.delimiter: [one.split(line) for line in sample] for one in _DIALECTS[: len(_DELIMITERS)]}
     labels = {delimiter: _labels(rows, delimiter) for delimiter, rows in cells.items()}
 
-    def fit(dialect: Dialect) -> int:
-        widths = Counter(len(row) for line in cells[dialect.delimiter] if (row := dialect.row_of(line)))
+    def fit(dialect: Dialect, to_beat: int = -1) -> int:
+        """Count the rows of the commonest width, or give up once they cannot be more than `to_beat`."""
+        widths: Counter[int] = Counter()
+        possible = len(sample)
+        for line in cells[dialect.delimiter]:
+            if row := dialect.row_of(line):
+                widths[len(row)] += 1
+            elif (possible := possible - 1) <= to_beat:
+                return 0
         return max(widths.values(), default=0)
 
-    labelled = [replace(dialect, labels=labels[dialect.delimiter]) for dialect in _DIALECTS]
-    fits = {dialect: fit(dialect) for dialect in dict.fromkeys(_DIALECTS + labelled)}
-    best = max(fits, key=fits.__getitem__)
-    if not fits[best]:
+    best, most = _DIALECTS[0], 0
+    for dialect in dict.fromkeys(
+        _DIALECTS + [replace(one, labels=labels[one.delimiter]) for one in _DIALECTS]
+    ):
+        if (count := fit(dialect, most)) > most:
+            best, most = dialect, count
+    if not most:
         example = next((line for line in body if STARTS_LIKE_DATA.match(line)), None)
         detail = f" ('{printable(example)}' is not all numbers)" if example else ""
         raise FileProblem(f"it has no rows of numbers{detail}; put the energies in a column.")
     if one_column_will_do and best.delimiter == ",":
-        rivals = (
-            dialect for dialect in _DIALECTS if dialect.delimiter == ";" and fits[dialect] == fits[best]
-        )
+        rivals = (dialect for dialect in _DIALECTS if dialect.delimiter == ";" and fit(dialect) == most)
         if (rival := next(rivals, None)) and _is_one_column(lines, best):
             return rival
     return best
