@@ -76,7 +76,7 @@ def simulate(
     references: References = None,
     max_fraction: float = 0.5,
     dwell: Mapping[str, float] | None = None,
-    max_dose: float | None = None,
+    max_dose: float | str | None = None,
     mask: ArrayLike | None = None,
     probe_weights: ArrayLike | None = None,
     costs: Mapping[str, Any] | None = None,
@@ -91,6 +91,7 @@ def simulate(
     test_images: int = 0,
     prior: CURResult | None = None,
     resume_from: CURResult | None = None,
+    dose_rate: float | None = None,
 ) -> CURResult:
     """Run an adaptive CUR scan on an earlier full scan or a simulated microscope.
 

@@ -59,7 +59,7 @@ def adaptive_cur_scan(
     references: Any = None,
     max_fraction: float = 0.5,
     dwell: dict[str, float] | None = None,
-    max_dose: float | None = None,
+    max_dose: float | str | None = None,
     count_time: CountTimeArgument = None,
     mask: Any = None,
     probe_weights: Any = None,
@@ -82,6 +82,7 @@ def adaptive_cur_scan(
     resume_from: Any = None,
     callback: Any = None,
     md: dict[str, Any] | None = None,
+    dose_rate: float | None = None,
 ) -> MsgGenerator:
     """Measure a few images and spectra of a cube, and stop when the error of the rest is small enough.
 
@@ -186,6 +187,9 @@ def adaptive_cur_scan(
         Your own callback, to hold the live model.
     md : dict, optional
         Metadata for the start document.
+    dose_rate : float, optional
+        Gray for each second that the beam is on a pixel. `max_dose` may then be a dose, such as "2 MGy".
+        It needs `dwell`, or a "dwell" in `costs`.
 
     Returns
     -------

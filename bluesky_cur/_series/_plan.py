@@ -25,6 +25,7 @@ from .._plan._signal import signal_names
 from .._result import CURResult
 from ..core import _checks
 from ..core._dwell import Dwell
+from ..core._settings import Settings
 from ._allowance import Allowance
 from ._entries import KEY, SPECIES, SpeciesRow
 from ._load import earlier_series
@@ -41,7 +42,7 @@ def adaptive_cur_series(
     device: Movable | None = None,
     points: Sequence[float] | None = None,
     settle: float = 0.0,
-    max_series_dose: float | None = None,
+    max_series_dose: float | str | None = None,
     **kwargs: Any,
 ) -> MsgGenerator:
     """Repeat `adaptive_cur_scan` on one field, over times or over the points of a device.
@@ -60,9 +61,10 @@ def adaptive_cur_series(
         Where to set `device` for each cube. With `times` as well, it moves first and then waits.
     settle : float, optional
         Seconds to wait after each move of `device`.
-    max_series_dose : float, optional
-        No pixel gets more than this many full scans' dose from all the cubes together, retakes aside. Each
-        cube's `max_dose` is then at most an even share of what is left. It needs `dwell`.
+    max_series_dose : float or str, optional
+        No pixel gets more than this many full scans' dose from all the cubes together. Each cube's
+        `max_dose` is then at most an even share of what is left. It needs `dwell`. With `dose_rate` it may be
+        a dose, such as "2 MGy".
     resume_from : CURSeries, catalog, search results or dict, optional
         A series to carry on; of several, the latest. A dict is ``{"catalog": path or URL, "uid": uid}``, with
         the uid of the series or of one of its runs. `times` and `points` may have grown.
@@ -74,7 +76,9 @@ def adaptive_cur_series(
     """
     scan = _SCAN.bind(*args, **kwargs).arguments
     schedule = Schedule.checked(times, device, points, settle)
-    allowance = Allowance(scan.get("max_dose"), max_series_dose, scan.get("dwell"))
+    limits = {"max_dose": scan.get("max_dose"), "max_series_dose": max_series_dose}
+    each, total = (_as_share(name, limit, scan) for name, limit in limits.items())
+    allowance = Allowance(each, total, scan.get("dwell"))
     if device is not None and any(device is scan[f"{axis}_motor"] for axis in ("energy", "y", "x")):
         raise ValueError("device is one of the motors that the scan itself moves. Give another.")
     if KEY in checked_md(scan.get("md")):
@@ -103,6 +107,14 @@ vars(adaptive_cur_series).update(vars(adaptive_cur_scan), __signature__=_signatu
 adaptive_cur_series.__annotations__ = adaptive_cur_scan.__annotations__ | {
     name: kind for name, kind in adaptive_cur_series.__annotations__.items() if name not in ("args", "kwargs")
 }
+
+
+def _as_share(name: str, limit: Any, scan: dict[str, Any]) -> Any:
+    """A limit in gray, as a share of a full scan's dose."""
+    if not isinstance(limit, str):
+        return limit
+    given: dict[str, Any] = {key: scan.get(key) for key in ("dwell", "dose_rate")}
+    return _checks.dose(name, limit, Settings.checked(scan["energies"], (2, 2), max_fraction=1, **given).gray)
 
 
 def _check_earlier(earlier: CURSeries, schedule: Schedule, scan: dict[str, Any]) -> None:

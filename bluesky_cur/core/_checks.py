@@ -1,6 +1,7 @@
 """Checks on a scan's arguments. Each returns the value in its working form, or names cause and remedy."""
 
 import math
+import re
 import secrets
 from collections.abc import Mapping
 from numbers import Integral, Real
@@ -19,6 +20,8 @@ MAX_REGIONS = 32
 MAX_SIGNALS = 16
 # JSON stores keep integers exactly only up to here.
 MAX_SEED = 2**53 - 1
+_GRAY = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
+_IN_GRAY = r"\s*((?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*([kMG]?)Gy\s*"
 
 
 def is_number(value: Any) -> bool:
@@ -87,11 +90,19 @@ def share(name: str, value: Any, *, example: float, low: float = 0.0, may_be_one
     raise ValueError(f"{name} must be a fraction between {low:g} and 1, not {value!r}: {hint}.")
 
 
-def dose(name: str, value: Any) -> float:
+def dose(name: str, value: Any, full_scan: float = math.nan) -> float:
+    """A share of a full scan's dose. If that is known in gray, the dose may be text with a unit."""
+    if isinstance(value, str) and (found := re.fullmatch(_IN_GRAY, value)) and float(found[1]):
+        if math.isnan(full_scan):
+            raise ValueError(f"{name}={value!r} needs dwell and dose_rate, the gray in a second of beam.")
+        return min(float(found[1]) * _GRAY[found[2]] / full_scan, MAX_DOSE)
     if not (is_number(value) and 0 < value <= MAX_DOSE):
+        gray = (
+            "" if name == "max_fraction" else " With dose_rate it may be text, such as '2 MGy' or '50 kGy'."
+        )
         raise ValueError(
             f"{name} must be a share of a full scan's dose, above 0 and at most {MAX_DOSE}, not "
-            f"{value!r:.80}: for 25% give 0.25."
+            f"{value!r:.80}: for 25% give 0.25.{gray}"
         )
     return float(value)
 

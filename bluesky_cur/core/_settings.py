@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from math import inf, isclose
+from math import inf, isclose, nan
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,12 @@ def _packed(check: Check, dtype: str, shape: Callable[[Mapping[str, Any]], Any],
     return _setting(None, check, lambda array: pack(array, dtype), load)
 
 
+def _gray(known: Mapping[str, Any]) -> float:
+    dwell, costs = known.get("dwell"), known.get("costs")
+    seconds = dwell.full if dwell else costs and costs.dwell
+    return float((known.get("dose_rate") or nan) * (seconds or nan) * known["energies"].size)
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """A scan's settings. Energies are indexed in the order given, and pixels by ``y * nx + x``."""
@@ -68,8 +74,14 @@ class Settings:
     dwell: Dwell | None = _setting(
         None, lambda value, _: Dwell.checked(value), Dwell.to_json, lambda value, _: Dwell(**value)
     )
+    #: Gray for each second of beam on a pixel.
+    dose_rate: float | None = _setting(
+        None, lambda value, _: _checks.positive("dose_rate", value, "gray per second")
+    )
     #: The most that any pixel may get, as a share of what a full scan gives it.
-    max_dose: float | None = _setting(None, lambda value, _: _checks.dose("max_dose", value))
+    max_dose: float | None = _setting(
+        None, lambda value, known: _checks.dose("max_dose", value, _gray(known))
+    )
     max_fraction: float = _setting(
         0.5, lambda value, known: _checks.max_fraction(value, free_dwell="dwell" in known)
     )
@@ -146,6 +158,10 @@ class Settings:
 
     def _check_together(self) -> None:
         self._check_dwell()
+        if self.dose_rate is not None and not self.gray < inf:
+            raise ValueError(
+                "dose_rate needs the seconds of a full scan's dwell. Give dwell, or costs['dwell']."
+            )
         image = self.dose(int(self.ascending[-1]), self.pixels.size) * self.shortest
         if self.budget < image:
             raise ValueError(
@@ -265,6 +281,11 @@ class Settings:
         if self.labels is None or not labels.size:
             return self.pixels
         return np.flatnonzero(np.isin(self.labels.ravel(), labels))
+
+    @property
+    def gray(self) -> float:
+        """What a full scan gives one pixel. NaN without `dose_rate`."""
+        return _gray(vars(self))
 
     @property
     def shortest(self) -> float:
