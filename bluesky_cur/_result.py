@@ -1,6 +1,7 @@
 """The outcome of a scan."""
 
 import operator
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -14,13 +15,20 @@ from numpy.typing import ArrayLike
 from ._arguments import error_against, with_references
 from .core import _checks, _motion
 from .core._arrays import Bools, Floats
-from .core._chemistry import ChemicalMap, RegionSpectrum, chemical_map, region_spectrum
+from .core._chemistry import ChemicalMap, RegionSpectrum, chemical_map, map_warnings, region_spectrum
+from .core._damage import Damage
 from .core._outcome import Figures
 from .core._record import Record
+from .core._report import Report
 from .core.measurements import Ledger
 
 if TYPE_CHECKING:
     import xarray
+
+#: The spectra to which a shift of the references is fitted.
+_MOST_SPECTRA = 20_000
+#: Names with which columns of every history begin.
+_TAKEN = ("paper", "gaussian", "bootstrap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,9 @@ class Circumstances:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     #: How each signal followed from raw readings, which a scan that carries this one on must share.
     derivations: Sequence[Mapping[str, Any]] | None = None
+    #: The release that made the run, and the seconds for which it was told to count at each flown pixel.
+    version: str | None = None
+    flown_dwell: float | None = None
 
 
 class CURResult:
@@ -63,6 +74,8 @@ class CURResult:
         The scan's settings. `settings` has them all.
     fraction : float
         The exposures that the method asked for, each counted by its dwell, over a full scan's: the mean dose.
+    gray : float
+        What a full scan gives one pixel, so ``dose * gray`` is in gray. NaN without `dose_rate`.
     retakes : int
         Further exposures, made after an interruption or a bad reading.
     sweeps : int
@@ -81,8 +94,6 @@ class CURResult:
         Whether the sample moved, and the cube has been put back in place.
     stop_reason : str or None
         Why the scan ended; None while it runs.
-    warnings : list of str
-        What you should know before you trust the cube.
     history : list of dict
         The figures after each step. ``pandas.DataFrame(result.history)`` makes a table of them.
     metadata : dict
@@ -104,6 +115,7 @@ class CURResult:
         self.confidence = settings.confidence
         self.metric = settings.metric
         self.fraction = record.fraction
+        self.gray = settings.gray
         self.retakes = record.retakes
         self.sweeps = record.sweeps
         self.seconds = record.seconds if circumstances.seconds is None else circumstances.seconds
@@ -119,7 +131,6 @@ class CURResult:
         self.noise_floor = figures.noise_floor
         self.registered = record.outcome.alignment.registered
         self.stop_reason = circumstances.stop_reason
-        self.warnings = list(circumstances.warnings)
         self.metadata = dict(circumstances.metadata)
         self.uid = circumstances.uid
 
@@ -133,6 +144,16 @@ class CURResult:
             f"<CURResult {' x '.join(map(str, self.shape))}: {self.stop_reason or 'running'}, {dose}, "
             f"{error} ({'no bound' if np.isnan(self.upper) else bound})>"
         )
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What you should know before you trust the cube, or the maps that the scan worked toward."""
+        return [*self._circumstances.warnings, *map_warnings(self._record)]
+
+    @property
+    def damage(self) -> Damage:
+        """What the scan found of radiation damage: whether there was any, and its critical dose."""
+        return self._record.outcome.damage
 
     @cached_property
     def cube(self) -> Floats:
@@ -231,8 +252,22 @@ class CURResult:
     def map(self, target: Any = None) -> ChemicalMap:
         """Return a chemical map with its intervals, whether or not the scan worked toward it.
 
-        `target` is as in `targets`, or the name of one of the scan's own; by default its first.
+        `target` is as in `targets`, or the name of one of the scan's own; by default its first. The map's
+        `warnings` are also issued as Python's, unless the result's own have them.
         """
+        found = self._map(target)
+        for text in found.warnings:
+            if text not in self.warnings:
+                warnings.warn(text, stacklevel=2)
+        return found
+
+    def _map(self, target: Any) -> ChemicalMap:
+        """The same, for a caller that shows the map's warnings itself."""
+        given = target.get("references") if isinstance(target, Mapping) else None
+        if isinstance(given, Mapping) and given.get("shift") == "fit" and given.get("sample") is None:
+            stride = 1 + int(np.sqrt(self.y.size * self.x.size / _MOST_SPECTRA))
+            sample = np.array([self.image(at)[::stride, ::stride] for at in range(self.shape[0])])
+            target = {**target, "references": {**given, "sample": sample}}
         return chemical_map(self._record, with_references(target, self.energies), self._signal)
 
     def region_spectrum(self, where: ArrayLike) -> RegionSpectrum:
@@ -265,6 +300,24 @@ class CURResult:
 
         return export(self, path, format=format, targets=targets, overwrite=overwrite)
 
+    def export_spectrum(
+        self,
+        path: str | PathLike[str],
+        where: ArrayLike,
+        *,
+        element: str | None = None,
+        edge: str | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write `region_spectrum` with its band for Athena, Larch or a spreadsheet, and return the path.
+
+        The suffix chooses the format: ``.xdi`` or ``.csv``. XDI needs `element` and `edge`, such as "Fe" and
+        "K", which are by default the metadata of those names.
+        """
+        from ._files._spectrum_export import export_spectrum
+
+        return export_spectrum(self, path, where, element, edge, overwrite)
+
     def _index(self, index: int, axis: int) -> int:
         size = self.shape[axis]
         if not -size <= operator.index(index) < size:
@@ -287,8 +340,15 @@ def peak_doses(ledger: Ledger) -> list[float]:
 def _columns(record: Record, step: int) -> dict[str, float]:
     """A step's figures for targets, further signals and regions, each under its name."""
     rows = [row for row in record.details if row["step"] == step]
-    return {
-        f"{row['target']}_{key}": row[key]
-        for row in rows
-        for key in ("estimate", "lower", "upper", "tolerance")
-    }
+    keys = "estimate", "lower", "upper", "tolerance"
+    return {name: row[key] for row in rows for key in keys for name in column_names(row["target"], key)}
+
+
+def column_names(target: str, key: str) -> list[str]:
+    """Where a history has a target's figure. The last is always there.
+
+    A target called "paper" would overwrite `paper_estimate`, so it has ``target_paper_estimate`` and so on.
+    """
+    if target not in _TAKEN:
+        return [f"{target}_{key}"]
+    return [name for name in (f"{target}_{key}", f"target_{target}_{key}") if not hasattr(Report, name)]

@@ -33,6 +33,8 @@ class Run:
         self.header = Header.from_start(start)
         self._reader = (Format1Reader if self.header.format == 1 else Format2Reader)(self.header)
         self._metadata = user_metadata(start)
+        self._version = start["cur"].get("version")
+        self._flown_dwell = (start["cur"].get("fly") or {}).get("dwell")
         self._began = self._heard = float(start["time"])
         self._lock = threading.Lock()
         self._last: dict[str, tuple[str, int]] = {}
@@ -115,6 +117,8 @@ class Run:
             offsets=header.offsets,
             metadata=self._metadata,
             derivations=header.derivations,
+            version=self._version,
+            flown_dwell=self._flown_dwell,
         )
 
     def _reason(self, lost: bool) -> str | None:

@@ -148,6 +148,8 @@ def _map(found: ChemicalMap, result: Result) -> Tree:
         "amount": Field(found.amount, CUBE[1:]),
         **{name: float(getattr(found, name)) for name in ("estimate", "bound", "noise_floor", "confidence")},
         "target": to_json(stored_target(found.target)),
+        **{name: to_json(getattr(found, name)) for name in ("names", "warnings") if getattr(found, name)},
+        **({} if found.misfit is None else {"misfit": Field(found.misfit, CUBE[1:])}),
     }
 
 

@@ -3,12 +3,14 @@
 from ._fractions import Fractions
 from ._kinds import (
     MAX_TARGETS,
+    as_mapping,
     checked_target,
     checked_targets,
     measure_of,
     scouts_of,
     stored_target,
     support_of,
+    windows_of,
 )
 from ._measure import Measure, Spec, edge_windows
 from ._norms import centred
@@ -23,6 +25,7 @@ __all__ = [
     "Measure",
     "Spec",
     "Valence",
+    "as_mapping",
     "centred",
     "checked_target",
     "checked_targets",
@@ -33,4 +36,5 @@ __all__ = [
     "scouts_of",
     "stored_target",
     "support_of",
+    "windows_of",
 ]

@@ -50,6 +50,22 @@ class Fractions(Measure):
         self._gram = matched @ matched.T
         rows = np.vstack([matched, post])
         self.functionals = rows - (rows @ line) @ baseline
+        self._line, self._baseline = line, baseline
+        #: The energies within `fit`, lowest first, and the normalised references there.
+        self.fitted_at = np.flatnonzero(fit)[np.argsort(self.energies[fit])]
+        self.standards = matched.T[self.fitted_at]
+
+    def over_fit(self) -> Floats:
+        """Functionals that give a spectrum at `fitted_at`, less its line."""
+        at = self.fitted_at
+        return (at[:, None] == np.arange(self.energies.size)) - self._line[at] @ self._baseline
+
+    def fitted(self, spectra: Floats) -> tuple[Floats, Floats, Floats]:
+        """Spectra (energy, spectrum) as normalised and as fitted, both at `fitted_at`, and their shares."""
+        linear = self.functionals @ spectra
+        shares = self.combine(linear)
+        with np.errstate(all="ignore"):
+            return self.over_fit() @ spectra / self.amount(linear), self.standards @ shares, shares
 
     def combine(self, linear: Floats) -> Floats:
         with np.errstate(all="ignore"):

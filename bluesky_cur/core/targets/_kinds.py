@@ -22,6 +22,13 @@ MAX_TARGETS = 16
 _SHARED = ("kind", "name", "tolerance", "signal", "min_amount")
 
 
+def as_mapping(given: Any) -> Any:
+    """Spell out a target that is only a kind or a function, and drop the keys that are None."""
+    if isinstance(given, Mapping):
+        return {key: value for key, value in given.items() if value is not None}
+    return {"kind": given} if isinstance(given, str) else {"function": given} if callable(given) else given
+
+
 def checked_target(
     given: Any,
     energies: Floats,
@@ -30,15 +37,11 @@ def checked_target(
     labels: Spec | None = None,
 ) -> Spec:
     """Return a target in its working form, or raise ValueError. `references` and `labels` are the scan's."""
-    if isinstance(given, str):
-        given = {"kind": given}
-    elif callable(given):
-        given = {"function": given}
-    if not isinstance(given, Mapping):
+    if not isinstance(given := as_mapping(given), Mapping):
         raise ValueError(
             f"A target must be a dict such as {{'kind': 'edge', 'tolerance': 0.2}}, not {given!r:.80}."
         )
-    spec = {key: value for key, value in given.items() if value is not None}
+    spec = dict(given)
     name = _checks.choice(
         "A target's kind", spec.get("kind", "function" if "function" in spec else None), (*KINDS, "valence")
     )
@@ -100,6 +103,10 @@ def stored_target(spec: Spec) -> dict[str, Any]:
 
 def measure_of(spec: Spec, energies: Floats, spectrum: Floats) -> Measure:
     return _kind(spec)(spec, energies, spectrum)
+
+
+def windows_of(spec: Spec) -> dict[str, Any]:
+    return {name: spec[name] for name in _kind(spec).windows if name in spec}
 
 
 def scouts_of(spec: Spec) -> list[float]:

@@ -13,7 +13,7 @@ _LONGEST_NAME = 200
 
 def labels_of(references: Any) -> dict[str, Any] | None:
     """What references that were read from files say of themselves. A plain array says nothing."""
-    if not (names := getattr(references, "names", ())):
+    if not (names := getattr(references, "labels", ())):
         return None
     names = [name[:_LONGEST_NAME].strip() or "reference" for name in names]
     unique = [f"{name} ({at})" if names.count(name) > 1 else name for at, name in enumerate(names, 1)]

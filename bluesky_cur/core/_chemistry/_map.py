@@ -1,0 +1,219 @@
+"""A chemical map, with its intervals and what there is to say against it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from math import inf, isfinite, nan
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .. import _summary
+from .._analysis import signal_of
+from .._arrays import Floats
+from .._outcome import Figures, MapOutcome
+from .._record import Record
+from ..certificate import presence
+from ..targets import (
+    LABELS,
+    Calibration,
+    Fractions,
+    Measure,
+    Spec,
+    Valence,
+    checked_target,
+    measure_of,
+    names_of,
+    windows_of,
+)
+from ._misfit import Misfit
+
+_IGNORED = ("name", "tolerance", *LABELS)
+
+
+@dataclass(frozen=True, eq=False)
+class ChemicalMap:
+    """A map of one target, and how wrong it may be.
+
+    Errors are against the same map from a full scan or, if the scan chose its dwell, of the sample
+    without noise.
+
+    Attributes
+    ----------
+    value, lower, upper : numpy.ndarray
+        The map, and each pixel's two-sided interval at `confidence`: (y, x), or (reference, y, x) for
+        fractions. NaN where there is too little of the element.
+    estimate, bound : float
+        The map's root-mean-square error, and a one-sided bound on it. NaN if there are too few whole
+        probes where the element is, or the scan withheld its bound.
+    noise_floor : float
+        The error that noise gives a full scan's own map.
+    amount : numpy.ndarray
+        How much of the element each pixel holds, (y, x), in the cube's units.
+    target : dict
+        The target, with the windows that were used.
+    confidence : float
+    names : tuple of str
+        For fractions, the reference of each layer.
+    misfit : numpy.ndarray or None
+        For fractions, each pixel's R-factor, (y, x): the sum of squared residuals over the sum of squares of
+        the normalised spectrum, within `fit`.
+    calibration : Calibration or None
+        For a valence, the line through the standards. Its error is in `lower` and `upper`, and not in
+        `estimate` and `bound`, since no beam lessens it.
+    warnings : tuple of str
+        Why the map may be wrong by more than its bound.
+    """
+
+    value: Floats
+    lower: Floats
+    upper: Floats
+    estimate: float
+    bound: float
+    noise_floor: float
+    amount: Floats
+    target: dict[str, Any]
+    confidence: float
+    names: tuple[str, ...] = ()
+    misfit: Floats | None = None
+    calibration: Calibration | None = None
+    warnings: tuple[str, ...] = ()
+    #: What the sampling alone gives the intervals, before they are cut off at the map's limits.
+    _half_widths: Floats = field(default_factory=lambda: np.array(nan))
+
+    def __repr__(self) -> str:
+        mapped = self.value[..., np.isfinite(self.value).reshape(-1, *self.amount.shape).all(axis=0)]
+        holds = "no pixel has the element"
+        if mapped.size and self.names:
+            holds = ", ".join(
+                f"{name:.24} {each.mean():.0%}" for name, each in zip(self.names, mapped, strict=True)
+            )
+        elif mapped.size:
+            digits = 3 + max(int(np.log10(np.abs(mapped).max() / (np.ptp(mapped) or np.inf) + 1)), 0)
+            holds = f"{mapped.min():.{digits}g} to {mapped.max():.{digits}g}"
+        limit = f"at most {self.bound:.2g}" if isfinite(self.bound) else "no bound"
+        return (
+            f"<ChemicalMap {self.target['name']!r}, {' x '.join(map(str, self.amount.shape))}: {holds}; "
+            f"error {self.estimate:.2g} ({limit}){'; see its warnings' * bool(self.warnings)}>"
+        )
+
+
+def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
+    settings = record.settings
+    named = {spec["name"]: spec for spec in settings.targets or ()}
+    if given is None and not named:
+        raise ValueError("This scan had no target. Give one, such as {'kind': 'edge'}.")
+    if given is None or isinstance(given, str):
+        given = next(iter(named.values())) if given is None else named.get(given, given)
+    spec = checked_target(
+        given, settings.energies, settings.signals, settings.references, settings.reference_labels
+    )
+    signal = signal_of(spec, settings.signals) if "signal" in spec else signal
+    cube, models = record.cubes[signal], record.outcome.signals[signal].models
+    if not cube.maps:
+        raise ValueError("The scan has no finished image yet, so there is nothing to map.")
+    total = sum(
+        maps.values.sum(axis=1) @ models[label].coefficients + maps.valid.sum() * models[label].offset
+        for label, maps in cube.maps.items()
+    )
+    mean = np.asarray(total) / max(sum(maps.valid.sum() for maps in cube.maps.values()), 1)
+    found = _stored(record, spec, signal) or _assessed(
+        record, measure_of(spec, settings.energies, mean), signal
+    )
+    amount, value = np.full(settings.n_pixels, nan), None
+    for label, maps in cube.maps.items():
+        # A stored target gives its windows. Its function, if it has one, is only a name.
+        measure = measure_of(
+            {**(found.specs.get(label, {}) if found else {}), **spec}, settings.energies, mean
+        )
+        for part, linear in cube.linear(measure.functionals, maps.pixels):
+            values, pixels = measure.combine(linear), maps.pixels[part]
+            value = np.full((len(values), settings.n_pixels), nan) if value is None else value
+            value[:, pixels], amount[pixels] = values, measure.amount(linear)
+        assert value is not None
+        value[:, maps.pixels[~presence(amount[maps.pixels], spec)]] = nan
+    assert value is not None
+    complete = record.outcome.signals[signal].figures.upper == 0
+    figures = found.figures if found else Figures(0.0, 0.0, 0.0) if complete else Figures()
+    widths = found.half_widths.values if found else np.full(value.shape, 0.0 if complete else nan)
+    shape = (len(value), *settings.shape) if measure.layered else settings.shape
+    more: dict[str, Any] = {"_half_widths": widths.reshape(shape)}
+    warnings: Iterable[str] = ()
+    if isinstance(measure, Fractions):
+        misfit = Misfit(record, signal, measure, value, amount)
+        more |= {"names": names_of(measure.spec), "misfit": misfit.factors.reshape(settings.shape)}
+        warnings = misfit.warnings()
+    elif isinstance(measure, Valence):
+        more["calibration"] = measure.calibration
+        widths = np.hypot(widths, measure.calibration.half_width(value, settings.confidence))
+        warnings = _of_calibration(measure, value, settings.confidence)
+    # Until there are spectra, the cube is no more than straight lines between the images.
+    more["warnings"] = tuple(warnings) if isfinite(record.outcome.signals[signal].figures.estimate) else ()
+    value, lower, upper = (
+        np.clip(each, *measure.limits).reshape(shape) for each in (value, value - widths, value + widths)
+    )
+    errors = figures.estimate, figures.upper, figures.noise_floor
+    return ChemicalMap(
+        value,
+        lower,
+        upper,
+        *errors,
+        amount.reshape(settings.shape),
+        measure.spec,
+        settings.confidence,
+        **more,
+    )
+
+
+def map_warnings(record: Record) -> list[str]:
+    """Those of the scan's own targets. Only maps that rest on references have any."""
+    specs = [spec for spec in record.settings.targets or () if "references" in spec]
+    mapped = [
+        spec["name"]
+        for spec in specs
+        if spec["name"] in record.outcome.maps or record.outcome.signals[0].figures.upper == 0
+    ]
+    return [text for name in mapped for text in chemical_map(record, name).warnings]
+
+
+def _of_calibration(measure: Valence, values: Floats, confidence: float) -> Iterator[str]:
+    line, name, values = measure.calibration, measure.spec["name"], values[np.isfinite(values)]
+    if not values.size:
+        return
+    typical, (low, high) = float(np.median(values)), (line.valences.min(), line.valences.max())
+    half = float(line.half_width(typical, confidence))
+    if not low - half <= typical <= high + half:
+        yield (
+            f"The map {name!r} has a median of {typical:.3g}, outside its standards' valences of {low:g} to "
+            f"{high:g}. Check that they and the scan share an energy scale."
+        )
+    tolerance = measure.spec.get("tolerance", inf)
+    if half > high - low or half / ndtri((1 + confidence) / 2) > tolerance:
+        yield (
+            f"The calibration of the map {name!r} is good only to +/-{half:.2g}. Its intervals include that, "
+            "but its bound and any tolerance are for the sampling alone. More standards would narrow it, or "
+            "ones more like the sample, or the 'scatter' that such lines are known to have."
+        )
+
+
+def _stored(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
+    """What the scan itself certified, if this is one of its targets."""
+
+    def essence(each: Spec) -> dict[str, Any]:
+        return {key: value for key, value in each.items() if key not in (*_IGNORED, "signal")}
+
+    for ours in record.settings.targets or ():
+        found = record.outcome.maps.get(ours["name"])
+        if found and signal_of(ours, record.settings.signals) == signal:
+            used = [{**ours, **windows_of({**ours, **each})} for each in found.specs.values()]
+            if essence(ours) == essence(spec) or all(essence(each) == essence(spec) for each in used):
+                return found
+    return None
+
+
+def _assessed(record: Record, measure: Measure, signal: int) -> MapOutcome | None:
+    if record.outcome.signals[signal].figures.upper == 0:
+        return None
+    parts, risk = record.analysis.of(signal), (1 - record.settings.confidence) / len(record.settings.regions)
+    found = [(part, part.certify(measure, risk)) for part in parts if part.scored]
+    return _summary.map_outcome(found, withheld=record.withheld) if found else None
