@@ -25,6 +25,11 @@ if TYPE_CHECKING:
     from ._simulate import simulate as simulate
     from ._view import LiveProgress as LiveProgress
     from ._view import LiveView as LiveView
+    from ._view import methods_paragraph as methods_paragraph
+    from ._view import plot_composite as plot_composite
+    from ._view import plot_map as plot_map
+    from ._view import plot_spectrum as plot_spectrum
+    from ._view import save_figure as save_figure
     from ._view import write_report as write_report
     from .core.certificate._paper import blind_error as blind_error
 
@@ -45,12 +50,17 @@ _HOMES = {
     "error_history": "_catalog",
     "load_result": "_catalog",
     "load_series": "_series",
+    "methods_paragraph": "_view",
     "open_catalog": "_catalog",
+    "plot_composite": "_view",
+    "plot_map": "_view",
+    "plot_spectrum": "_view",
     "read_cube": "_files",
     "read_energies": "_files",
     "read_references": "_files",
     "rel_adaptive_cur_scan": "_plan",
     "run_table": "_catalog",
+    "save_figure": "_view",
     "simulate": "_simulate",
     "write_report": "_view",
 }

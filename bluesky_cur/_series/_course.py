@@ -1,6 +1,6 @@
 """A region's chemistry, step by step."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._result import CURResult
+from .._view._scene import leader
 from ..core import _checks
 from ..core._arrays import Floats, Ints
+from ..core._chemistry import mean_of_map
+from ..core.targets import as_mapping, windows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +22,17 @@ class Course:
     Attributes
     ----------
     value, lower, upper : numpy.ndarray
-        (step,), or (step, reference) for fractions. The interval is the mean of the pixels' own intervals:
-        neighbours share a model's error, so none of it is taken to average out. It is NaN where a step has
-        no bound.
+        (step,), or (step, reference) for fractions. The interval is two-sided, and NaN where a step has no
+        bound. It leaves out the error of a valence's calibration, which all steps share.
     pixels : numpy.ndarray
         How many pixels of the region had a value at each step. With none, the mean is NaN.
     target : dict
         The target, with the first step's windows, which every step uses.
     confidence : float
+    names : tuple of str
+        For fractions, the reference of each column.
+    warnings : tuple of str
+        Those of the steps' maps.
     """
 
     value: Floats
@@ -35,23 +41,59 @@ class Course:
     pixels: Ints
     target: dict[str, Any]
     confidence: float
+    names: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        half = (self.upper - self.lower)[np.isfinite(self.upper)] / 2
+        holds = (
+            ", ".join(f"{name:.24}" for name in self.names) or f"{self.value[0]:.6g} to {self.value[-1]:.6g}"
+        )
+        return (
+            f"<Course of {self.target['name']!r} over {len(self.value)} steps: {holds}; "
+            f"{f'typically +/-{np.median(half):.2g}' if half.size else 'no intervals'}"
+            f"{'; see its warnings' * bool(self.warnings)}>"
+        )
 
 
 def course_of(results: Sequence[CURResult], target: Any, where: ArrayLike | None) -> Course:
     grid = results[0].y.size, results[0].x.size
     region = np.ones(grid, bool) if where is None else _checks.pixel_choice("where", where, grid)
-    first = results[0].map(target)
+    # Windows that followed the edge from step to step would hide part of its motion.
+    leading = leader(results)
+    first, remarks = leading._map(target), list[str]()
     means = np.full((3, len(results), *first.value.shape[:-2]), np.nan)
     pixels = np.zeros(len(results), np.intp)
     for step, result in enumerate(results):
         if not result.imaged.size:
             continue
-        # Windows that followed the edge from step to step would hide part of its motion.
-        found = result.map(first.target) if step else first
+        found = first if result is leading else result._map(first.target)
+        remarks += [f"Step {step}: {text}" for text in found.warnings]
         use = region & np.isfinite(found.value).reshape(-1, *grid).all(axis=0)
         pixels[step] = use.sum()
         if use.any():
-            means[:, step] = [
-                each[..., use].mean(axis=-1) for each in (found.value, found.lower, found.upper)
-            ]
-    return Course(means[0], means[1], means[2], pixels, first.target, first.confidence)
+            means[:, step] = mean_of_map(result._record, found, use, result._signal).reshape(
+                means[:, 0].shape
+            )
+    return Course(
+        means[0], means[1], means[2], pixels, first.target, first.confidence, first.names, (*remarks,)
+    )
+
+
+def with_windows(targets: Any, earlier: Iterable[CURResult]) -> Any:
+    """The user's targets, with the windows that they leave out taken from the first cube that mapped them."""
+    record = next((each._record for each in earlier if each._record.outcome.maps), None)
+    if targets is None or record is None:
+        return targets
+    given = [as_mapping(each) for each in (targets if isinstance(targets, list | tuple) else [targets])]
+    for at, (ours, theirs) in enumerate(zip(given, record.settings.targets or (), strict=False)):
+        if (
+            isinstance(ours, Mapping)
+            and "function" not in ours
+            and (found := record.outcome.maps.get(theirs["name"]))
+        ):
+            used = next(iter(found.specs.values()))
+            # A series that is carried on may have been given other targets.
+            if all(ours.get(key, used.get(key)) == used.get(key) for key in ("kind", "by", "signal")):
+                given[at] = {**windows_of(used), **ours}
+    return given

@@ -27,6 +27,7 @@ from ..core import _checks
 from ..core._dwell import Dwell
 from ..core._settings import Settings
 from ._allowance import Allowance
+from ._course import with_windows
 from ._entries import KEY, SPECIES, SpeciesRow
 from ._load import earlier_series
 from ._schedule import Schedule
@@ -181,6 +182,7 @@ class _SeriesDriver:
         return self._scan | {
             "max_dose": self._allowance.max_dose(len(self._schedule) - step, self._unfinished),
             "seed": seed,
+            "targets": with_windows(self._scan.get("targets"), (each.result for each in self._steps)),
             "prior": next(taught, self._scan.get("prior")),
             "resume_from": self._unfinished,
             "callback": self._callback,

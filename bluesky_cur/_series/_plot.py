@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._extras import require
-from .._view._style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, dress, legend, with_unit
+from .._view._style import GREY, MARKS, dress, legend, plain, with_unit
 from .._view._wording import map_unit
 from ..core._arrays import Floats
 from ._course import Course
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MARKS = list(zip((BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION), "os^Dv<", strict=True))
 
 
 def plot_course(
@@ -29,8 +27,8 @@ def plot_course(
     values, lower, upper = (
         each.reshape(places.size, -1).T for each in (course.value, course.lower, course.upper)
     )
-    for index, (value, (colour, marker)) in enumerate(zip(values, cycle(_MARKS))):
-        label = f"Reference {index + 1}" if course.value.ndim > 1 else None
+    for index, (value, (colour, marker)) in enumerate(zip(values, cycle(MARKS))):
+        label = plain(course.names[index]) if course.names else None
         bars = np.abs([value - lower[index], upper[index] - value])
         axes.errorbar(places, value, bars, color=colour, marker=marker, capsize=3, label=label)
         if (unbounded := np.isnan(bars[0]) & np.isfinite(value)).any():

@@ -1,6 +1,7 @@
 """The outcome of a series."""
 
 import operator
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -147,13 +148,27 @@ class CURSeries:
 
         `target` is as in `CURResult.map`. `where` is a boolean (y, x) array, by default the whole field.
         """
+        course = self._course(target, where)
+        if course.warnings:
+            warnings.warn(f"{course.warnings[0]} The course's `warnings` has every step's.", stacklevel=2)
+        return course
+
+    def _course(self, target: Any, where: ArrayLike | None) -> Course:
+        """The same, for a caller that shows the warnings itself."""
         return course_of(list(self), target, where)
 
     def plot(self, target: Any = None, where: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Plot `chemistry` with error bars against the device's points or the time, and mark new species."""
-        course, units = self.chemistry(target, where), self._steps[-1].entry["units"]
-        along = ("Time", "s", self.times) if self.points is None else (str(self.device), units, self.points)
-        return plot_course(course, along, self.new_species, self[0].units["energy"], ax)
+        return self._plot(self.chemistry(target, where), ax)
+
+    def _plot(self, course: Course, axes: "Axes | None") -> "Axes":
+        return plot_course(course, self._along, self.new_species, self[0].units["energy"], axes)
+
+    @property
+    def _along(self) -> tuple[str, str, Floats]:
+        """The name, the unit and the values of what the series runs over."""
+        units = self._steps[-1].entry["units"]
+        return ("Time", "s", self.times) if self.points is None else (str(self.device), units, self.points)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the cubes over (step, energy, y, x), with the dose and each step's figures."""

@@ -47,8 +47,8 @@ def cube_error(axes: "Axes", scene: Scene) -> None:
     _frame(axes, scene)
 
 
-def map_error(axes: "Axes", scene: Scene) -> None:
-    target = scene.targets[0]
+def map_error(axes: "Axes", scene: Scene, index: int = 0) -> None:
+    target = scene.targets[index]
     dress(axes, "Its error against dose", _DOSE, with_unit("RMS error", target.unit))
     if not _course(axes, scene, target.course, 1):
         return
@@ -130,7 +130,7 @@ def microscope(axes: "Axes", scene: Scene) -> None:
             )
     if axes.lines:
         # A still sample's shifts are noise, and should look small.
-        axes.set_ylim(min(axes.get_ylim()[0], -0.5), max(axes.get_ylim()[1], 0.5))
+        axes.set_ylim(min(axes.get_ylim()[0], -0.7), max(axes.get_ylim()[1], 0.7))
         plain_ticks(axes.yaxis, 5)
         legend_on_top(axes, columns=2)
     else:

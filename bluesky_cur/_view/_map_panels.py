@@ -19,6 +19,7 @@ from ._style import (
     dress,
     legend,
     placeholder,
+    plain,
     plain_ticks,
     value_label,
     with_unit,
@@ -37,7 +38,7 @@ _SIDE = 1.05
 _PLENTY = 0.5
 _NEEDS = "Needs a finished sweep"
 _MARKS = {"skeleton": ("o", "white"), "probes": ("^", ORANGE), "unfinished": ("s", SKY)}
-_QUANTITIES = {
+QUANTITIES = {
     "edge": "Edge position",
     "share": "Peak's share",
     "fractions": "Fraction",
@@ -73,12 +74,12 @@ def chemical_map(axes: "Axes", scene: Scene) -> None:
             axes, "A function is not in the documents.\nGive it to result.map" if assessed else _NEEDS
         )
         return
-    layer, label = _layer(target), _QUANTITIES[target.spec["kind"]]
+    layer, label = _layer(target), QUANTITIES[target.spec["kind"]]
     values = target.map.value.reshape(-1, *scene.settings.shape)[layer]
     if np.isnan(values).all():
         placeholder(axes, "No pixel has enough of the element")
         return
-    label += f" of reference {layer + 1}" * (target.map.value.ndim == 3)
+    label += f" of {plain(target.map.names[layer])}" if target.map.names else ""
     _show(axes, scene.result, values, "viridis", (1, 99), with_unit(label, target.unit), _strength(target))
     _outline_regions(axes, scene)
 
@@ -95,7 +96,7 @@ def intervals(axes: "Axes", scene: Scene) -> None:
     if np.isnan(widths).all():
         placeholder(axes, "No intervals without a bound")
         return
-    label = with_unit("Half of the interval", target.unit)
+    label = with_unit("Half-width", target.unit)
     _show(axes, result, widths, "magma", (None, 99), label, _strength(target))
 
 
@@ -132,7 +133,7 @@ def _thinned(values: Any) -> Any:
     return values[tuple(slice(None, None, -(-size // _MAP_PIXELS)) for size in values.shape)]
 
 
-def _extent(result: CURResult) -> tuple[float, float, float, float]:
+def extent(result: CURResult) -> tuple[float, float, float, float]:
     dx, dy = ((centres[1] - centres[0]) / 2 for centres in (result.x, result.y))
     return result.x[0] - dx, result.x[-1] + dx, result.y[0] - dy, result.y[-1] + dy
 
@@ -149,7 +150,7 @@ def _show(
 ) -> None:
     """Draw a map between two percentiles, or from zero. Its colour bar takes this share of the height."""
     low, high = np.nanpercentile(values, [percentiles[0] or 0, percentiles[1]])
-    left, right, bottom, top = extent = _extent(result)
+    left, right, bottom, top = corners = extent(result)
     shown = axes.imshow(
         _thinned(values),
         cmap=colours,
@@ -157,7 +158,7 @@ def _show(
         vmax=high,
         alpha=None if strength is None else _thinned(strength),
         origin="lower",
-        extent=extent,
+        extent=corners,
     )
     figure: Any = axes.figure
     box, (across, up) = axes.get_position(original=True), 1 / figure.get_size_inches()
@@ -182,7 +183,7 @@ def _outline_regions(axes: "Axes", scene: Scene) -> None:
     result, labels = scene.result, scene.settings.labels
     if labels is None:
         return
-    left, right, bottom, top = _extent(result)
+    left, right, bottom, top = extent(result)
     coarse = _thinned(labels)
     x, y = np.linspace(left, right, coarse.shape[1] + 1), np.linspace(bottom, top, coarse.shape[0] + 1)
     style: dict[str, Any] = {"colors": "white", "linewidths": 0.8}
@@ -212,7 +213,7 @@ def _mark_pixels(axes: "Axes", scene: Scene) -> None:
     scattered = marks.pop("scattered")
     if scattered.size and by_lines:  # As lines, they would hide the image.
         y = np.unique(_places(result, scattered)[1])
-        x = np.full(y.size, _extent(result)[1])
+        x = np.full(y.size, extent(result)[1])
         axes.scatter(x, y, 14, GREY, marker=1, linewidths=0.8, clip_on=False, label="scattered")
     elif scattered.size and not scene.settings.dwell:  # Short dwells are scattered over most pixels.
         style: dict[str, Any] = {"marker": ".", "linewidths": 0}

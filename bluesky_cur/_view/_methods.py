@@ -1,6 +1,6 @@
 """A methods paragraph, from a run's own figures. It claims nothing that the run does not show."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
 from math import isfinite
 from typing import Any
@@ -11,8 +11,21 @@ from .._files._paths import printable
 from .._files._summary import PROGRAM
 from .._result import CURResult
 from ..core._report import Reason
-from ._scene import Scene, Target
-from ._wording import amount, counted, duration, ending, listed, percent, round_percent
+from ..core.targets import names_of
+from ._scene import Scene, Series, Target, is_series, leader
+from ._wording import (
+    amount,
+    counted,
+    dose,
+    duration,
+    ending,
+    energy_unit,
+    in_gray,
+    length,
+    listed,
+    percent,
+    round_percent,
+)
 
 REFERENCES = (
     '[1] M. Meier, L. Lazzarino, B. Shustin, H. Al-Daas and P. Quinn, "Reducing acquisition time and '
@@ -23,7 +36,6 @@ _MAPS = {
     "edge": "the edge position (integral method; {})",
     "share": "one peak's share of two ({})",
     "fractions": "the fractions of the reference spectra (linear combination fit; {})",
-    "valence": "the oxidation state ({})",
     "function": "the user's own function of a spectrum",
 }
 _WINDOWS = ("pre", "edge", "part", "rest", "fit", "post")
@@ -31,25 +43,114 @@ _WINDOWS = ("pre", "edge", "part", "rest", "fit", "post")
 _MOST = 4
 
 
-def methods(result: CURResult, targets: Any = None) -> str:
-    """The paragraph, and on the lines below it its references."""
-    return "\n".join([paragraph(Scene(result, targets)), *REFERENCES])
+def methods_paragraph(result: CURResult | Series, targets: Any = None) -> str:
+    """Return a methods paragraph for a scan or a series, with its references on the lines below it.
+
+    It is made from the run's own figures. `targets` are described in place of the scan's own.
+    """
+    if is_series(result):
+        text = series_paragraph(result, Scene(leader(result), targets))
+    else:
+        text = paragraph(Scene(result, targets))
+    return "\n".join([text, *REFERENCES])
 
 
 def paragraph(scene: Scene) -> str:
-    parts = (_acquisition, _corrections, _error, _chemistry, _tests, _ending)
+    parts = (_grid, _acquisition, _corrections, _error, _chemistry, _tests, _ending)
     return " ".join(sentence for part in parts for sentence in part(scene))
+
+
+def series_paragraph(series: Series, scene: Scene) -> str:
+    """`scene` is of the step whose windows they all use."""
+    results, (name, unit, places) = list(series), series._along
+    over = "at times" if series.device is None else f"at values of {printable(name)}"
+    doses, bounds = np.array([[each.fraction, each.upper] for each in results]).T
+    ends = " to ".join(dict.fromkeys(f"{end(places):.4g}" for end in (min, max)))
+    sentences = [
+        *_grid(scene),
+        f"This was done {counted(len(results), 'time')}, {over} of {ends} {printable(unit)}".rstrip() + ".",
+        f"The cubes took {_range(doses)} of the dose of a full scan each. Together they took "
+        f"{dose(doses.sum(), scene.result)}, and the most exposed pixel got "
+        f"{dose(series.peak_dose, scene.result)}.",
+        *_dwell(results),
+        "Each was reconstructed by a CUR (low-rank) model built on its images and on the cube before it [1].",
+    ]
+    if count := sum(each.registered for each in results):
+        sentences.append(f"Drift was found from the data and corrected in {counted(count, 'cube')}.")
+    if count := sum(each.damage.found for each in results):
+        corrected = sum(each.damage.corrected for each in results)
+        sentences.append(
+            f"Beam damage was found in {counted(count, 'cube')}, and corrected within {corrected}."
+        )
+    if np.isfinite(bounds).any():
+        sentences.append(
+            f"The relative error of each ({_norm(scene)}) against {_truth(scene)} "
+            f"was estimated {_how(scene)}, and "
+            f"is at most {_range(bounds[np.isfinite(bounds)])} with "
+            f"{round_percent(scene.result.confidence)} confidence."
+        )
+    if count := int(np.isnan(bounds).sum()):
+        sentences.append(f"There is no bound for {counted(count, 'cube')}.")
+    for target in scene.targets[:_MOST]:
+        sentences += [
+            f"Every cube gave a map of {_described(target, scene.result)}.",
+            *_of_references(target, False),
+        ]
+    if scene.targets:
+        sentences.append(
+            "The interval of a map's mean comes from a wild bootstrap of the fit and the map's bound."
+        )
+    return " ".join(sentences)
+
+
+def _range(shares: Iterable[float]) -> str:
+    return " to ".join(dict.fromkeys(percent(end(shares)) for end in (min, max)))
+
+
+def _grid(scene: Scene) -> Iterator[str]:
+    result, settings = scene.result, scene.settings
+    sizes = dict.fromkeys(
+        length(abs(at[1] - at[0]), result, name) for name, at in (("y", result.y), ("x", result.x))
+    )
+    inside = f" of {' x '.join(sizes)}" * bool(result.uid)
+    inside += f" ({settings.pixels.size:,} inside a mask)" * (settings.mask is not None)
+    gaps = np.diff(np.sort(result.energies))
+    steps = " to ".join(dict.fromkeys(f"{end(gaps):.2g}" for end in (min, max)))
+    steps = f"{steps} {energy_unit(result)}".rstrip()
+    release = result._circumstances.version if result.uid else version(PROGRAM)
+    program = f"{PROGRAM} {printable(str(release))}" if release else PROGRAM
+    yield (
+        f"A grid of {result.shape[1]} x {result.shape[2]} pixels{inside} and {result.shape[0]} energies "
+        f"({_span(result.energies, result)}, in steps of {steps}) was sampled "
+        f"{'adaptively' if settings.strategy == 'adaptive' else 'by CURISS [1]'}"
+        f"{'' if result.uid else ', in a simulation,'} with {program}."
+    )
+
+
+def _dwell(results: Sequence[CURResult]) -> Iterator[str]:
+    """A fixed dwell is the detector's own affair, so a run knows it only if it was told."""
+    settings, flown = results[0]._record.settings, results[0]._circumstances.flown_dwell
+    shares = [block.dwell for each in results for block in each._record.ledger.blocks() if block.exposures]
+    if settings.dwell and shares:
+        chosen = _milliseconds([share * settings.dwell.full for share in shares])
+        yield (
+            f"It chose dwells of {chosen}, where the full scan would count for "
+            f"{_milliseconds([settings.dwell.full])}."
+        )
+    elif settings.costs and settings.costs.dwell and not settings.dwell:
+        yield f"The dwell was {_milliseconds(settings.costs.dwells or [settings.costs.dwell])}."
+    elif flown and not settings.dwell:
+        yield f"The dwell on flown lines was {_milliseconds([flown])}."
+    elif results[0].uid and not settings.dwell:
+        yield "The dwell was fixed, and is not recorded."
+
+
+def _milliseconds(seconds: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{float(f'{1e3 * end(seconds):.3g}'):g}" for end in (min, max))) + " ms"
 
 
 def _acquisition(scene: Scene) -> Iterator[str]:
     result, settings, marks = scene.result, scene.settings, scene.glimpse.marks()
-    span = _span(result.energies, result)
-    inside = f" ({settings.pixels.size:,} inside a mask)" * (settings.mask is not None)
-    yield (
-        f"A grid of {result.shape[1]} x {result.shape[2]} pixels{inside} and {result.shape[0]} energies "
-        f"({span}) was sampled {'adaptively' if settings.strategy == 'adaptive' else 'by CURISS [1]'}"
-        f"{'' if result.uid else ', in a simulation,'} with {PROGRAM} {version(PROGRAM)}."
-    )
     whole = np.unique(np.concatenate([marks["skeleton"], marks["probes"]]) // settings.unit_width).size
     taken = [counted(result.imaged.size, "image")]
     if result.sweeps:
@@ -63,17 +164,12 @@ def _acquisition(scene: Scene) -> Iterator[str]:
         else ""
     )
     retakes = f", and {counted(result.retakes, 'retake')}" * bool(result.retakes)
-    dose = f"{percent(result.fraction)} of the dose of a full scan"
-    yield f"The scan took {listed(taken)}: {dose}{retakes}{time}."
-    shares = [block.dwell for block in result._record.ledger.blocks() if block.exposures]
-    if settings.dwell and shares:
-        ends = dict.fromkeys(f"{1e3 * end(shares) * settings.dwell.full:.3g}" for end in (min, max))
-        yield (
-            f"It chose dwells of {' to '.join(ends)} ms, where the full scan would count for "
-            f"{1e3 * settings.dwell.full:g} ms."
-        )
-    if shares:
-        yield f"The most exposed pixel got {percent(result.peak_dose)} of what a full scan gives it."
+    taken_dose = f"{percent(result.fraction)} of the dose of a full scan{in_gray(result.fraction, result)}"
+    yield f"The scan took {listed(taken)}: {taken_dose}{retakes}{time}."
+    yield from _dwell([result])
+    if result.peak_dose:
+        peak = f"{percent(result.peak_dose)} of what a full scan gives it{in_gray(result.peak_dose, result)}"
+        yield f"The most exposed pixel got {peak}."
     if scene.glimpse.modelled and result.upper != 0:
         if skipped := result.shape[0] - len({row["energy"] for row in result.visits}):
             yield f"At {counted(skipped, 'energy', 'energies')} nothing was measured."
@@ -84,14 +180,64 @@ def _acquisition(scene: Scene) -> Iterator[str]:
 def _corrections(scene: Scene) -> Iterator[str]:
     result, visits = scene.result, scene.result.visits
     if result.registered:
-        shifts = np.array([[row["drift_y"], row["drift_x"]] for row in visits])
-        reach = np.ptp(shifts[np.isfinite(shifts).all(axis=1)], axis=0).max()
         followed = ", followed with the stage," * any(row["steered_y"] or row["steered_x"] for row in visits)
-        yield f"Drift over a range of {reach:.1f} pixels was found from the data{followed} and corrected."
+        yield (
+            f"Drift over a range of {drift_range(result):.1f} pixels was found "
+            f"from the data{followed} and corrected."
+        )
     if worst := max((abs(row["gain"] - 1) for row in visits), default=0):
         yield f"Images were scaled to the spectra that cross them, by up to {percent(worst)}."
     if count := int(result.excluded.sum()):
         yield f"Readings stayed bad at {counted(count, 'pixel')}, which the cube leaves out."
+    if finding := damage_finding(result):
+        yield finding
+
+
+def drift_range(result: CURResult) -> float:
+    shifts = np.array([[row["drift_y"], row["drift_x"]] for row in result.visits])
+    return float(np.ptp(shifts[np.isfinite(shifts).all(axis=1)], axis=0).max())
+
+
+def damage_finding(result: CURResult) -> str:
+    """Empty if nothing could be compared."""
+    found = result.damage
+    if not found.found:
+        if not isfinite(found.lower):
+            return ""
+        return (
+            "No beam damage was found: any that would in the end move the edge by 1 eV has a critical dose "
+            f"above {dose(found.lower, result)}."
+        )
+    text = "Beam damage was found"
+    if isfinite(found.critical_dose):
+        low, high = percent(found.lower), percent(found.upper)
+        interval = f"from {low} to {high}" if isfinite(found.upper) else f"above {low}"
+        text += f", with a critical dose of {dose(found.critical_dose, result)}, {interval} at 95% confidence"
+    if found.corrected:
+        return f"{text}. The cube was corrected to zero dose by a first-order law."
+    return f"{text}. The cube is not corrected for it."
+
+
+def _norm(scene: Scene) -> str:
+    return "Frobenius norm" + ", over that of the spectra less their means" * (
+        scene.result.metric == "contrast"
+    )
+
+
+def _truth(scene: Scene) -> str:
+    if scene.settings.dwell:
+        return "the sample without noise"
+    return "a full scan" + " of a still sample" * scene.result.registered
+
+
+def _how(scene: Scene) -> str:
+    if scene.settings.strategy == "curiss":
+        return "from random probes that were kept out of the fit [2]"
+    return (
+        "from random probes [2] by cross-validation (each was predicted by a fit "
+        "that left it out, and the final "
+        "model was fitted to all readings)"
+    )
 
 
 def _error(scene: Scene) -> Iterator[str]:
@@ -103,13 +249,9 @@ def _error(scene: Scene) -> Iterator[str]:
         yield "The error of the reconstruction is unknown."
         return
     cube = f"the {printable(scene.signal)} cube" if len(scene.settings.signals) > 1 else "the cube"
-    norm = "Frobenius norm" + ", over that of the spectra less their means" * (result.metric == "contrast")
-    truth = "a full scan" + " of a still sample" * result.registered
-    if scene.settings.dwell:
-        truth = "the sample without noise"
     estimate = (
-        f"The relative error of {cube} ({norm}) against {truth} "
-        f"was estimated from random probes that were held out of the fit [2] as {percent(result.estimate)}"
+        f"The relative error of {cube} ({_norm(scene)}) against {_truth(scene)} "
+        f"was estimated {_how(scene)} as {percent(result.estimate)}"
     )
     if isfinite(result.upper):
         confidence = round_percent(result.confidence)
@@ -135,16 +277,43 @@ def _chemistry(scene: Scene) -> Iterator[str]:
                 f"The map of {_described(target, scene.result)} has an estimated root-mean-square error of "
                 f"{amount(estimate, target.unit)}, {limit}."
             )
+        elif target.map is not None:
+            yield f"The map of {_described(target, scene.result)} has no estimate of its error."
+        yield from _of_references(target, True)
 
 
 def _described(target: Target, result: CURResult) -> str:
-    windows = [f"{name} {_span(target.spec[name], result)}" for name in _WINDOWS if name in target.spec]
-    signal = f" in {printable(target.spec['signal'])}" if "signal" in target.spec else ""
-    return _MAPS[target.spec["kind"]].format("windows: " + ", ".join(windows)) + signal
+    spec = target.spec
+    windows = [f"{name} {_span(spec[name], result)}" for name in _WINDOWS if name in spec]
+    signal = f" in {printable(spec['signal'])}" if "signal" in spec else ""
+    text = _MAPS[spec.get("by", spec["kind"])].format("windows: " + ", ".join(windows)) + signal
+    return "the oxidation state from " * (spec["kind"] == "valence") + text
+
+
+def _of_references(target: Target, with_misfit: bool) -> Iterator[str]:
+    spec, found = target.spec, target.map
+    names = [printable(name, limit=60) for name in names_of(spec)]
+    if "valences" in spec:
+        names = [f"{name} ({valence:g})" for name, valence in zip(names, spec["valences"], strict=True)]
+    if names:
+        moved = f", moved by {spec['moved_by']:+.2f} eV" if spec.get("moved_by") else ""
+        yield f"Its {'standards' if 'valences' in spec else 'references'} were {listed(names)}{moved}."
+    if found is None:
+        return
+    if (line := found.calibration) is not None:
+        half = line.half_width(line.valences.mean(), found.confidence)
+        yield (
+            "The straight line through them predicts a valence to within "
+            f"{half:.2g} at the centre of their range "
+            f"({round_percent(found.confidence)} interval), which is in addition to the map's error."
+        )
+    if with_misfit and found.misfit is not None and np.isfinite(found.misfit).any():
+        verdict = ", and they do not describe the sample" * bool(found.warnings)
+        yield f"The median R-factor of the fit was {np.nanmedian(found.misfit):.2g}{verdict}."
 
 
 def _span(energies: Iterable[float], result: CURResult) -> str:
-    return f"{min(energies):.6g} to {max(energies):.6g} {printable(result.units['energy'], limit=6)}".rstrip()
+    return f"{min(energies):.6g} to {max(energies):.6g} {energy_unit(result)}".rstrip()
 
 
 def _tests(scene: Scene) -> Iterator[str]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._files._paths import printable
 from .._result import CURResult
-from . import _history_panels, _map_panels, _spectrum_panels
+from . import _damage_panel, _history_panels, _map_panels, _spectrum_panels
 from ._scene import Scene
 from ._style import GREY, INK, VERMILION
 from ._wording import amount, ending, percent, round_percent
@@ -100,8 +100,10 @@ def draw(figure: "Figure", result: CURResult, name: str, targets: Any = None) ->
     scene = Scene(result, targets)
     page = Page(figure, 0.15)
     heading(page, scene, name)
-    page.text(result.warnings, 9, lines=5, below=True, color=VERMILION)
-    rows = _FREE_CUBE if scene.settings.dwell else _CUBE
+    page.text(scene.warnings, 9, lines=5, below=True, color=VERMILION)
+    rows: Sequence[Sequence[Panel]] = _FREE_CUBE if scene.settings.dwell else _CUBE
+    if result.damage.points:  # It matters more than the error of each image.
+        rows = (rows[0], (rows[1][0], _damage_panel.damage, rows[1][2]))
     page.panels([_CHEMISTRY, *rows] if scene.targets else rows, scene)
 
 
@@ -110,11 +112,11 @@ def heading(page: Page, scene: Scene, name: str) -> None:
     page.text([f"{name}: {printable(scene.signal)}" if several else name], 14, lines=1, weight="bold")
     state = "Running" if result.stop_reason is None else f"Ended: {ending(result.stop_reason)}"
     page.text([state], 9, lines=1, color=GREY)
-    page.text([_headline(result)], 10.5, lines=2)
+    page.text([headline(result)], 10.5, lines=2)
     page.text(["  ".join(_further_figures(scene))], 9, lines=3)
 
 
-def _headline(result: CURResult) -> str:
+def headline(result: CURResult) -> str:
     mean, peak = percent(result.fraction), percent(result.peak_dose)
     measured = f"{mean} of the full scan measured, with a peak dose of {peak}."
     if result._record.settings.dwell:

@@ -1,15 +1,19 @@
-"""A scan on one page, to take home."""
+"""A report to take home: a web page, or a scan on one sheet."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from .._files._paths import PathLike
 from .._files._writing import drafting
 from .._result import CURResult
 from . import _history_panels, _map_panels, _spectrum_panels
+from ._html import scan_page, series_page
 from ._methods import REFERENCES, paragraph
 from ._picture import Page, heading
-from ._scene import Scene
+from ._scene import Scene, Series, is_series
 from ._style import GREY, VERMILION, new_figure
 from ._wording import run_name
 
@@ -29,16 +33,26 @@ _OF_A_MAP = (
 )
 
 
-def write_report(result: CURResult, path: PathLike, *, targets: Any = None, overwrite: bool = False) -> Path:
-    """Write one A4 page on a scan: its pictures, its warnings, and a methods paragraph with references.
+def write_report(
+    result: CURResult | Series,
+    path: PathLike,
+    *,
+    targets: Any = None,
+    regions: Mapping[str, ArrayLike] | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a report on a scan or a series: its pictures, checks and warnings, and a methods paragraph.
 
     Parameters
     ----------
-    result : CURResult
+    result : CURResult or CURSeries
     path : path
-        A file that ends in ``.pdf`` or ``.png``. It appears only once it is complete.
+        ``.html`` gives the whole report, as one page that opens offline. ``.pdf`` or ``.png`` gives a summary
+        of one scan on an A4 sheet. The file appears only once it is complete.
     targets : target or list of them, optional
-        Chemical maps to report in place of the scan's own. The first is drawn.
+        Chemical maps to report in place of the scan's own. A sheet draws the first.
+    regions : dict of boolean (y, x) arrays, optional
+        By name, the regions whose spectra the page shows. By default, those of the scan's mask.
     overwrite : bool
         Whether to replace an existing file.
 
@@ -47,15 +61,18 @@ def write_report(result: CURResult, path: PathLike, *, targets: Any = None, over
     Path
         The file written.
     """
-    if not isinstance(result, CURResult):
-        raise ValueError(f"result must be a CURResult, such as load_result gives, not {result!r:.80}.")
-    path = Path(path).expanduser()
-    if path.suffix.lower() not in (".pdf", ".png") or path.is_dir():
-        raise ValueError(f"{path}: name a file that ends in .pdf or .png.")
+    page, path = series_page if is_series(result) else scan_page, Path(path).expanduser()
+    if (suffix := path.suffix.lower()) not in (".html", ".pdf", ".png") or path.is_dir():
+        raise ValueError(f"{path}: name a file that ends in .html, .pdf or .png.")
+    if suffix in (".pdf", ".png") and (is_series(result) or regions is not None):
+        raise ValueError(f"{path}: a sheet has no room for a series or for regions. End the name in .html.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
     with drafting([path], overwrite) as drafts:
-        report(result, targets).savefig(drafts / path.name, format=path.suffix[1:].lower(), dpi=200)
+        if suffix in (".pdf", ".png"):
+            report(result, targets).savefig(drafts / path.name, format=suffix[1:], dpi=200)
+        else:
+            (drafts / path.name).write_text(page(result, targets, regions), encoding="utf-8")
     return path
 
 
@@ -63,9 +80,9 @@ def report(result: CURResult, targets: Any = None) -> "Figure":
     scene, figure = Scene(result, targets), new_figure(_A4)
     page = Page(figure, 0.45)
     heading(page, scene, run_name({**result.metadata, "uid": result.uid}))
-    page.text(result.warnings, 8, lines=6, color=VERMILION)
+    page.text(scene.warnings, 8, lines=6, color=VERMILION)
     page.text([*REFERENCES, f"Run {result.uid}" if result.uid else ""], 7, lines=5, below=True, color=GREY)
-    page.text([paragraph(scene)], 8, lines=24, below=True)
+    page.text([paragraph(scene)], 8, lines=28, below=True)
     page.text(["Methods"], 10.5, lines=1, below=True, weight="bold")
     *rows, last = _OF_A_MAP if scene.targets else _OF_A_CUBE
     page.panels([*rows, (_map_panels.dose, last[1]) if scene.settings.dwell else last], scene)

@@ -10,11 +10,14 @@ import numpy as np
 
 from .._files._details import scored_tests
 from .._files._paths import printable
-from .._result import CURResult
+from .._result import CURResult, column_names
 from ..core._arrays import Floats
 from ..core._chemistry import ChemicalMap
 from ..core._glimpse import Glimpse
 from ._wording import map_unit
+
+#: A `CURSeries`, which lies in a layer above this one.
+Series = Any
 
 _KEYS = ("estimate", "lower", "upper")
 
@@ -69,9 +72,15 @@ class Scene:
         ]
 
     @cached_property
+    def warnings(self) -> list[str]:
+        """The scan's, and those of the maps that are shown."""
+        of_maps = (text for target in self.targets if target.map for text in target.map.warnings)
+        return list(dict.fromkeys([*self.result.warnings, *of_maps]))
+
+    @cached_property
     def course(self) -> Course:
         """The cube's error."""
-        course = self._course(f"signal_{self.signal}_" if self.result._signal else "")
+        course = self._course(f"signal_{self.signal}" if self.result._signal else "")
         if isnan(self.result.upper):  # The history of a run in format 1 keeps a bound that was withheld.
             course.upper[-1:] = nan
         return course
@@ -86,16 +95,16 @@ class Scene:
         """The errors of this signal's regions and of the other signals, by a label for each."""
         settings, ours = self.settings, f"{self.signal}_" * (len(self.settings.signals) > 1)
         regions = settings.regions if settings.labels is not None else ()
-        prefixes = {f"region {label}": f"region_{ours}{label}_" for label in regions}
-        prefixes |= {
-            printable(name, limit=10): f"signal_{name}_" for name in settings.signals if name != self.signal
+        names = {f"region {label}": f"region_{ours}{label}" for label in regions}
+        names |= {
+            printable(name, limit=10): f"signal_{name}" for name in settings.signals if name != self.signal
         }
-        return {label: self._course(prefix) for label, prefix in prefixes.items()}
+        return {label: self._course(name) for label, name in names.items()}
 
-    def _course(self, prefix: str) -> Course:
-        rows = [
-            [row["fraction"], *(row.get(prefix + key, nan) for key in _KEYS)] for row in self.result.history
-        ]
+    def _course(self, name: str) -> Course:
+        """With no name, the first signal's."""
+        columns = [column_names(name, key)[-1] if name else key for key in _KEYS]
+        rows = [[row["fraction"], *(row.get(each, nan) for each in columns)] for row in self.result.history]
         table = np.array(rows, float).reshape(-1, 4)
         return Course(*table[np.isfinite(table[:, 1])].T)
 
@@ -106,11 +115,31 @@ class Scene:
             can_map = spec["kind"] != "function" or callable(spec["function"])
             # A target with no signal of its own is the first signal's.
             owner = result.signals[spec.get("signal", self.settings.signals[0])]
-            found = owner.map(given) if can_map and (widths is not None or owner.upper == 0) else None
+            found = owner._map(given) if can_map and (widths is not None or owner.upper == 0) else None
             spec = found.target if found else spec
-            return Target(spec, map_unit(spec, energy_unit), self._course(f"{given}_"), found, widths)
-        found = result.map(given)
+            widths = _half_widths(found) if found and found.calibration else widths
+            return Target(spec, map_unit(spec, energy_unit), self._course(given), found, widths)
+        found = result._map(given)
         point = np.array([[result.fraction, found.estimate, nan, found.bound]])
-        widths = np.fmax(found.upper - found.value, found.value - found.lower).reshape(-1, *result.shape[1:])
         course = Course(*point[np.isfinite(point[:, 1])].T)
-        return Target(found.target, map_unit(found.target, energy_unit), course, found, widths)
+        return Target(found.target, map_unit(found.target, energy_unit), course, found, _half_widths(found))
+
+
+def is_series(given: Any) -> bool:
+    """Tell a series from a scan, and refuse what is neither."""
+    if not (isinstance(given, CURResult) or hasattr(type(given), "new_species")):
+        raise ValueError(
+            "result must be a CURResult or a CURSeries, such as load_result or "
+            f"load_series gives, not {given!r:.80}."
+        )
+    return not isinstance(given, CURResult)
+
+
+def leader(series: Series) -> CURResult:
+    """The first cube with spectra, whose windows every step's map uses."""
+    first: CURResult = next((result for result in series if result.sweeps), series[0])
+    return first
+
+
+def _half_widths(found: ChemicalMap) -> Floats:
+    return np.fmax(found.upper - found.value, found.value - found.lower).reshape(-1, *found.amount.shape)

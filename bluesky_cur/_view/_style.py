@@ -17,6 +17,8 @@ INK, GREY, PALE = "#222222", "#6B6B6B", "#E6E6E6"
 PURPLE = "#CC79A7"
 #: The letter, colour and marker of the two probes that are shown.
 PROBES = (("A", VERMILION, "o"), ("B", BLUE, "s"))
+#: The colour and marker of each of several curves.
+MARKS = tuple(zip((BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION), "os^Dv<", strict=True))
 SIZE = (13.5, 9.0)
 
 
@@ -26,6 +28,11 @@ def new_figure(size: tuple[float, float] = SIZE) -> "Figure":
     from matplotlib.figure import Figure
 
     return Figure(figsize=size, dpi=100)
+
+
+def plain(name: str) -> str:
+    """A user's name for a legend, which would leave out one that begins with an underscore."""
+    return printable(name, limit=28).lstrip("_") or "?"
 
 
 def with_unit(name: str, unit: str) -> str:

@@ -5,9 +5,20 @@ from math import isfinite
 from typing import Any
 
 from .._files._paths import printable
-from .._files._summary import sample_of
+from .._files._summary import axes_of, sample_of
+from .._result import CURResult
 from ..core._report import Reason
 
+#: Metres in the units that motors commonly have.
+_METRES = {
+    "nm": 1e-9,
+    "um": 1e-6,
+    "\u00b5m": 1e-6,
+    "\u03bcm": 1e-6,
+    "micron": 1e-6,
+    "microns": 1e-6,
+    "mm": 1e-3,
+}
 _REASONS: dict[str, str] = {
     Reason.THRESHOLD: "the bound met the threshold",
     Reason.CONVERGED: "more beam no longer pays",
@@ -72,5 +83,33 @@ def map_unit(target: Mapping[str, Any], energy_unit: str) -> str:
     return printable(energy_unit, limit=6) if target["kind"] == "edge" else ""
 
 
-def listed(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+def energy_unit(result: CURResult) -> str:
+    return printable(axes_of(result)["energy"][1], limit=6)
+
+
+def length(size: float, result: CURResult, axis: str) -> str:
+    """A distance along "y" or "x", in the unit that suits it."""
+    unit = result.units[axis]
+    if unit.lower() not in _METRES:
+        unknown = "motor units" if result.uid else "pixel" if size == 1 else "pixels"
+        return f"{size:.4g} {printable(unit, limit=12) or unknown}"
+    metres = size * _METRES[unit.lower()]
+    unit = "mm" if metres > 0.9999e-3 else "\u00b5m" if metres > 0.9999e-6 else "nm"
+    return f"{metres / _METRES[unit]:.4g} {unit}"
+
+
+def dose(share: float, result: CURResult) -> str:
+    return f"{percent(share)} of a full scan's{in_gray(share, result)}"
+
+
+def in_gray(share: float, result: CURResult) -> str:
+    """A dose in brackets, if the scan was given a dose rate."""
+    gray = share * result.gray
+    if not isfinite(gray):
+        return ""
+    power = sum(gray >= 999.5 * 1000**each for each in range(3))
+    return f" ({gray / 1000**power:.3g} {('', 'k', 'M', 'G')[power]}Gy)"
+
+
+def listed(items: Sequence[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -143,7 +143,7 @@ def test_a_target_that_the_scan_never_had_is_drawn_or_refused():
     result, target = scan(), {"kind": "fractions", "references": SAMPLE.cube[:, [0, 9, 4], [0, 11, 20]]}
     figure = drawn(result, target)
     layer = int(words(figure).split("Fraction of reference ")[1][0]) - 1
-    np.testing.assert_array_equal(pixels(figure.axes[0]), result.map(target).value[layer])
+    np.testing.assert_array_equal(pixels(figure.axes[0]), result._map(target).value[layer])
     with pytest.raises(ValueError, match="kind"):
         draw(figure, result, "A scan", "egde")
 

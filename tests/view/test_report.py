@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from bluesky_cur import simulate
+from bluesky_cur import methods_paragraph, simulate, write_report
 from bluesky_cur._callback import replay
-from bluesky_cur._view import write_report
-from bluesky_cur._view._methods import methods
 from bluesky_cur._view._picture import draw
 from bluesky_cur._view._report import report
 from bluesky_cur._view._style import new_figure
@@ -46,7 +44,7 @@ def test_the_suffix_gives_one_a4_page_and_nothing_is_overwritten_unasked(tmp_pat
 
 def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
     result = scan(options={"targets": "edge", "test_images": 1, "costs": {"dwell": 0.1}}, flown_gain=1.04)
-    text, found = methods(result), result.map()
+    text, found = methods_paragraph(result), result.map()
     for fact in (
         "28 x 28 pixels and 40 energies",
         "in a simulation",
@@ -69,29 +67,32 @@ def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
 
 
 def test_the_methods_claim_no_more_than_the_run_shows():
-    withheld = methods(scan(top_up=0.3, top_up_period=7), "edge")
+    withheld = methods_paragraph(scan(top_up=0.3, top_up_period=7), "edge")
     assert "at most" not in withheld and "withheld" in withheld and "inconsistent" in withheld
-    early = methods(replay(runs.documents()[:1]))
+    early = methods_paragraph(replay(runs.documents()[:1]))
     assert "error of the reconstruction is unknown" in early and "interrupted" in early
     assert "CUR (low-rank)" not in early
-    moved = re.search(r"range of ([\d.]+) pixels.*of a still sample", methods(scan(runout=(2, 1))))
+    moved = re.search(r"range of ([\d.]+) pixels.*of a still sample", methods_paragraph(scan(runout=(2, 1))))
     assert float(moved[1]) == pytest.approx(2, abs=0.7)
     long = phantom((80, 24, 24), species=2, seed=1)
     result = simulate(
         long.cube, long.energies, threshold=0.05, costs={"dwell": 0.01, "energy_move": 2}, seed=0
     )
-    assert f"At {np.sum(~result.measured.any(axis=(1, 2)))} energies nothing was measured" in methods(result)
-    complete = methods(simulate(np.ones((2, 2, 2)), [1, 2], threshold=0.1, max_fraction=1))
+    assert (
+        f"At {np.sum(~result.measured.any(axis=(1, 2)))} energies nothing was measured"
+        in methods_paragraph(result)
+    )
+    complete = methods_paragraph(simulate(np.ones((2, 2, 2)), [1, 2], threshold=0.1, max_fraction=1))
     assert "Every value was measured" in complete and "probes" not in complete
 
 
 @pytest.mark.parametrize("targets", [None, "edge"])
 def test_a_free_dwell_is_reported_with_its_peak_and_the_error_that_is_meant(targets):
     scan = counted()
-    text, peak = methods(scan.result, targets), percent(scan.bl.dose.max())
+    text, peak = methods_paragraph(scan.result, targets), percent(scan.bl.dose.max())
     assert f"dwells of {1e3 * min(scan.dwells):.3g} to {1e3 * max(scan.dwells):.3g} ms" in text
     assert f"most exposed pixel got {peak}" in text and "against the sample without noise" in text
-    assert "against a full scan" in methods(runs.result()) and "against a full scan" not in text
+    assert "against a full scan" in methods_paragraph(runs.result()) and "against a full scan" not in text
     figure = report(scan.result, targets)
     assert runs.collisions(figure) == []
     assert any(f"peak of {peak}" in each and "noiseless" in each for each in runs.texts(figure))
