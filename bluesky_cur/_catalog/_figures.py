@@ -1,10 +1,12 @@
 """A run's final figures, kept under ``stop.cur`` so that queries and `run_table` need read no stream."""
 
+import json
 from collections.abc import Iterable, Mapping
 from math import isfinite
+from operator import itemgetter
 from typing import Any
 
-from .._documents import BLIND_ERROR, ERROR_INTERVAL, events, is_cur_run
+from .._documents import BLIND_ERROR, ERROR_INTERVAL, STATE, events, is_cur_run
 from ._journal import Document
 
 ERROR_STREAMS = (BLIND_ERROR, ERROR_INTERVAL)
@@ -20,6 +22,7 @@ FIGURES = (
     "n_spectra",
     "peak_dose",
 )
+_DAMAGE = ("found", "corrected", "critical_dose", "lower", "upper")
 
 Row = Mapping[str, Any]
 
@@ -37,26 +40,66 @@ def final_figures(errors: Iterable[Row], intervals: Iterable[Row]) -> dict[str, 
     error_at, interval_at = ({row["step"]: row for row in rows} for rows in (errors, intervals))
     steps = error_at.keys() & interval_at.keys()
     row = {**error_at[max(steps)], **interval_at[max(steps)]} if steps else {}
-    return {key: row[key] if key in row and isfinite(row[key]) else None for key in FIGURES}
+    return {key: _known(row.get(key)) for key in FIGURES}
+
+
+def target_figures(start: Mapping[str, Any], rows: Iterable[Row]) -> dict[str, Any]:
+    """Return the latest figures of each of the run's maps, by name."""
+    latest = {row["target"]: row for row in sorted(rows, key=itemgetter("step"))}
+    return {
+        spec["name"]: {
+            "estimate": _known(latest.get(spec["name"], {}).get("estimate")),
+            "bound": _known(latest.get(spec["name"], {}).get("upper")),
+            "tolerance": spec.get("tolerance"),
+        }
+        for spec in start["cur"].get("targets") or ()
+    }
+
+
+def damage_figures(rows: Iterable[Row]) -> dict[str, Any]:
+    """Return what the last whole outcome among these rows of `STATE` says of damage."""
+    parts: list[str] = []
+    whole = "{}"
+    for row in rows:
+        if row["cur_kind"] == "outcome":
+            parts[int(row["cur_part"]) :] = [row["cur_text"]]
+            whole = "".join(parts) if len(parts) == row["cur_parts"] else whole
+    damage = json.loads(whole).get("damage") or {}
+    figures = {key: damage.get(key) for key in _DAMAGE}
+    # Where nothing could be compared, damage is not known to be absent.
+    return figures if figures["found"] or figures["lower"] is not None else dict.fromkeys(_DAMAGE)
+
+
+def _known(value: float | None) -> float | None:
+    return value if value is not None and isfinite(value) else None
 
 
 class FinalFigures:
     """Collect the final figures from a run's documents."""
 
     def __init__(self) -> None:
-        self._is_cur_run = False
-        self._rows: dict[str, list[Row]] = {stream: [] for stream in ERROR_STREAMS}
+        self._start: Document | None = None
+        self._rows: dict[str, list[Row]] = {stream: [] for stream in (*ERROR_STREAMS, TARGET_ERROR, STATE)}
         self._streams: dict[str, str] = {}
 
     def add(self, name: str, doc: Any) -> None:
         if name == "start":
-            self._is_cur_run = is_cur_run(doc)
-        elif name == "descriptor" and self._is_cur_run and doc.get("name") in ERROR_STREAMS:
+            self._start = doc if is_cur_run(doc) else None
+        elif name == "descriptor" and self._start and doc.get("name") in self._rows:
             self._streams[doc["uid"]] = doc["name"]
-        elif name in {"event", "event_page"} and doc["descriptor"] in self._streams:
-            self._rows[self._streams[doc["descriptor"]]].extend(data for _, _, data in events(name, doc))
+        elif name in {"event", "event_page"} and (stream := self._streams.get(doc["descriptor"])):
+            rows = self._rows[stream]
+            rows.extend(data for _, _, data in events(name, doc))
+            if stream == STATE:  # These are large. The last step's may be cut short, so two steps' are kept.
+                rows[:] = [row for row in rows if row["cur_step"] >= rows[-1]["cur_step"] - 1]
 
     def added_to(self, stop: Document) -> Document:
-        if not self._is_cur_run:
+        if self._start is None:
             return stop
-        return {**stop, "cur": {"stop_reason": stop_reason(stop), **final_figures(*self._rows.values())}}
+        figures = {
+            "stop_reason": stop_reason(stop),
+            **final_figures(*(self._rows[stream] for stream in ERROR_STREAMS)),
+            "targets": target_figures(self._start, self._rows[TARGET_ERROR]),
+            "damage": damage_figures(self._rows[STATE]),
+        }
+        return {**stop, "cur": figures}

@@ -1,15 +1,25 @@
 """Results and estimates of stored runs."""
 
+import warnings
 from collections.abc import Mapping
 from itertools import chain
 from math import nan
 from typing import TYPE_CHECKING, Any
 
 from .._callback import replay
-from .._documents import COLUMNS, PLAN_NAME, is_cur_run
+from .._documents import COLUMNS, PLAN_NAME, STATE, is_cur_run
 from .._extras import require
-from .._result import CURResult
-from ._figures import ERROR_STREAMS, FIGURES, TARGET_ERROR, final_figures, stop_reason
+from .._result import CURResult, column_names
+from ..core._checks import is_number
+from ._figures import (
+    ERROR_STREAMS,
+    FIGURES,
+    TARGET_ERROR,
+    damage_figures,
+    final_figures,
+    stop_reason,
+    target_figures,
+)
 from ._stored_run import StoredRun, documents, is_run, stored_run, stored_scans
 
 if TYPE_CHECKING:
@@ -80,7 +90,8 @@ def _steps(run: StoredRun) -> list[dict[str, Any]]:
             steps.setdefault(row["step"], {}).update({key: row[key] for key in row if key != "seq_num"})
     for row in run.rows(TARGET_ERROR):
         step = steps.setdefault(row["step"], {"step": row["step"], "time": row["time"]})
-        step.update({f"{row['target']}_{key}": row[key] for key in row if key not in _NOT_FIGURES})
+        for key in (key for key in row if key not in _NOT_FIGURES):
+            step.update(dict.fromkeys(column_names(row["target"], key), row[key]))
     return [steps[step] for step in sorted(steps)]
 
 
@@ -97,16 +108,27 @@ def run_table(runs: Any) -> "pandas.DataFrame":
         A row per scan, oldest first: `uid`, `scan_id`, `time` (the start, in UTC), `threshold`, `confidence`,
         `metric`, `unit`, `stop_reason`, `fraction`, `estimate`, `lower`, `upper`, `noise_floor`,
         `estimate_contrast`, `n_images`, `n_spectra`, `sample`, `duration` (in seconds), `parent` (the uid
-        of the run that it carries on), `peak_dose` and `error_against`. An unfinished scan shows its latest
-        step, no duration, and the stop reason ``"interrupted"``.
+        of the run that it carries on), `peak_dose`, `error_against`, `damage_found` and `critical_dose`. Each
+        map adds ``<target>_estimate``, ``_bound`` and ``_tolerance``. The figures and `threshold` are the
+        first signal's; a threshold for each signal adds ``threshold_<signal>``. An unfinished scan shows its
+        latest step, no duration, and the stop reason ``"interrupted"``. A run that cannot be read keeps its
+        row, with a warning.
     """
     pandas = require("pandas", "catalog")
     columns = ["uid", "scan_id", "time", *_SETTINGS, "stop_reason", *FIGURES[:-1], "sample", "duration"]
     columns += ["parent", "peak_dose", "error_against"]  # Released columns keep their places.
-    table = pandas.DataFrame([_summary(run) for run in stored_scans(runs)], columns=columns)
-    table = table.astype({"scan_id": "Int64", "threshold": float, "confidence": float, "duration": float})
-    table = table.astype({name: "Int64" if name.startswith("n_") else float for name in FIGURES})
-    table["time"] = pandas.to_datetime(table["time"], unit="s", utc=True)
+    columns += ["damage_found", "critical_dose"]
+    rows = [_summary(run) for run in stored_scans(runs)]
+    further = sorted({name for row in rows for name in row} - {*columns})
+    table = pandas.DataFrame(rows, columns=[*columns, *further])
+    for name in "scan_id", "time", "threshold", "confidence", "duration", "critical_dose", *FIGURES, *further:
+        values = pandas.Series([each if is_number(each) else nan for each in table[name]], dtype=float)
+        is_count = name in ("scan_id", "n_images", "n_spectra")
+        table[name] = (
+            values.where((values % 1 == 0) & (values.abs() < 2**63)).astype("Int64") if is_count else values
+        )
+    table["damage_found"] = table["damage_found"].astype("boolean")
+    table["time"] = pandas.to_datetime(table["time"], unit="s", utc=True, errors="coerce")
     return table.sort_values("time", kind="stable", ignore_index=True)
 
 
@@ -114,14 +136,37 @@ def _summary(run: StoredRun) -> dict[str, Any]:
     start, stop = run.start, run.stop
     sample = start.get("sample_name", start.get("sample"))
     sample = sample.get("name") if isinstance(sample, Mapping) else sample
-    return {
+    row = {
         **{key: start.get(key) for key in ("uid", "scan_id", "time")},
         **{key: start["cur"].get(key) for key in (*_SETTINGS, "parent")},
-        **(stop.get("cur") or final_figures(*map(run.rows, ERROR_STREAMS))),
         "error_against": start["cur"].get("error_against", "full scan"),
         "stop_reason": stop_reason(stop),
         "sample": None if sample is None else str(sample),
-        "duration": stop.get("time", nan) - start["time"],
+    }
+    try:
+        row["duration"] = stop.get("time", nan) - start["time"]
+        if isinstance(thresholds := row["threshold"], Mapping):
+            row["threshold"] = thresholds.get(start["cur"]["signals"][0])
+            row |= {f"threshold_{signal}": each for signal, each in thresholds.items()}
+        row |= _figures(run)
+    except Exception as error:  # Whatever is wrong with one run, the others must be listed.
+        message = f"The figures of run {start.get('uid')} cannot be read, and are left out: {error!r:.200}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return row
+
+
+def _figures(run: StoredRun) -> dict[str, Any]:
+    """From the stop document. What that lacks, as it does if another writer stored it, is in the streams."""
+    cur, stored = run.start["cur"], dict(run.stop.get("cur") or final_figures(*map(run.rows, ERROR_STREAMS)))
+    if "targets" not in stored:
+        stored["targets"] = target_figures(run.start, run.rows(TARGET_ERROR) if cur.get("targets") else ())
+    if "damage" not in stored:
+        stored["damage"] = damage_figures(run.rows(STATE) if cur["format"] >= 3 else ())
+    return {
+        **{name: stored.get(name) for name in FIGURES},
+        "damage_found": stored["damage"]["found"],
+        "critical_dose": stored["damage"]["critical_dose"],
+        **{f"{name}_{key}": value for name, each in stored["targets"].items() for key, value in each.items()},
     }
 
 
