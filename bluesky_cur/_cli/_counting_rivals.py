@@ -6,7 +6,7 @@ Each is denoised by PCA, and each component's map is then smoothed as far as bri
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from operator import attrgetter
 from typing import Any
 
@@ -41,7 +41,7 @@ class CountingRivals(Rivals):
     def energy_list(self, images: int, dwell: float = 1.0, seed: int = 0) -> Rival:
         """Image this many energies at this share of the full dwell, denoise them, and interpolate."""
         (n_energies, ny, nx), (_, chosen, interpolant) = self._shape, self._best_list(images)
-        spectra = interpolant(self._energies[chosen], self._taken(chosen, dwell, seed))(self._energies)
+        spectra = interpolant(self._energies[chosen], self._taken(chosen, dwell, seed), self._energies)
         setting = f"{counted(chosen.size, 'image')} at {percent(dwell)} of the dwell"
         seconds = raster_time((chosen.size, ny, nx), self._costs, dwell)
         return Rival("energy list", setting, dwell * chosen.size / n_energies, seconds, self._scored(spectra))
@@ -83,6 +83,11 @@ class CountingRivals(Rivals):
     def unsmoothed(self, error: float) -> Sequence[Rival]:
         """The shortest dwell that is this good after PCA alone, if there is one."""
         return self._shortest(partial(self.short_dwell, smooth=False), error)
+
+    @cached_property
+    def _readings(self) -> Floats:
+        noise = np.random.default_rng(0).standard_normal(self._spectra.shape)
+        return self._spectra + noise * np.sqrt(self._sample.variance(self._spectra).clip(0))
 
     def _shortest(self, method: Callable[[float], Rival], error: float) -> Sequence[Rival]:
         tried = cache(method)

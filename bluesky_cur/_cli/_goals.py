@@ -7,7 +7,7 @@ from typing import Any
 from .._result import CURResult
 from .._view._wording import amount, map_unit, percent, round_percent
 from ..core._arrays import Floats
-from ..core.targets import Spec
+from ..core.targets import LABELS, Spec
 from ._truth import TrueMap, Truth
 
 
@@ -60,12 +60,11 @@ class Tolerance:
     def figures(self, result: CURResult, truth: Truth) -> tuple[float, float, float]:
         if not result.imaged.size:
             return nan, nan, nan
-        found = result.map(self._target["name"])
+        found = result._map(self._target["name"])
         return truth.map_error(self._target["name"]), found.bound, found.noise_floor
 
     def scoring(self, cube: Floats, energies: Floats) -> dict[str, Any]:
-        truth = TrueMap(cube, energies, self._target)
-        return {"score": truth.error_of_cube, "emphasis": truth.emphasis}
+        return {"true_map": TrueMap(cube, energies, self._target)}
 
     def error(self, value: float) -> str:
         return amount(value, self.unit) if isfinite(value) else "-"
@@ -74,7 +73,7 @@ class Tolerance:
         return f"{value:g} {self.unit}".rstrip()
 
     def flag(self, value: float) -> str:
-        if set(self._target) <= {"kind", "name", "tolerance", "references"}:
+        if set(self._target) <= {"kind", "name", "tolerance", "references", *LABELS}:
             return f"--target {self._target['kind']}:{value:g}"
         return f"a tolerance of {value:g}"
 

@@ -10,6 +10,7 @@ from .._files import Cube, read_references
 from .._view._wording import listed, round_percent
 from ..core._arrays import Floats
 from ..core._settings import Settings
+from ..core.targets import as_mapping
 from ._parser import COSTS, FAULTS, FULL_DWELL, LONGEST, SHORTEST
 from ._terminal import say, say_notes
 
@@ -28,11 +29,22 @@ def scan_options(
         **dwell_options(args),
         **{name: getattr(args, name) for name in (*_AS_GIVEN, "test_images")},
         "references": _references(args, energies, cube),
-        "targets": with_references(args.targets or None, energies),
+        "targets": with_references(_targets(args), energies),
         "costs": costs or None,
         **more,
     }
     return options, Settings.checked(energies, grid, **options)
+
+
+def _targets(args: Namespace) -> list[Any] | None:
+    targets = [as_mapping(each) for each in args.targets or ()]
+    if args.valences:
+        calibrated = [each for each in targets if isinstance(each, dict) and each.get("kind") == "valence"]
+        if not calibrated:
+            raise ValueError("--valences are for a map of the valence; add --target valence.")
+        for each in calibrated:
+            each.setdefault("valences", args.valences)
+    return targets or None
 
 
 def dwell_options(args: Namespace) -> dict[str, Any]:

@@ -109,6 +109,20 @@ def _positives(text: str) -> list[float]:
     return values
 
 
+def _numbers(text: str) -> list[float]:
+    values = [_number(part) for part in text.split(",")]
+    if not all(abs(value) < inf for value in values):
+        raise argparse.ArgumentTypeError(f"'{text}' is not numbers with commas between them")
+    return values
+
+
+def _bound(text: str) -> tuple[str, float]:
+    name, _, value = text.partition(":")
+    if not (name and 0 < _number(value) < inf):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a map's name and a bound, such as edge:0.2")
+    return name, float(value)
+
+
 def _pixels(low: float) -> Callable[[str], float]:
     def parse(text: str) -> float:
         if not low <= _number(text) <= 1000:
@@ -208,7 +222,14 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--format", choices=["exchange", "nexus", "tiff"], help="(default: by the suffix)")
     report = command("report", "._runs", "write a stored scan on one page, with a methods paragraph")
     _one_run(report)
-    _output(report, "the page: .pdf or .png (default: scan-UID.pdf)")
+    report.add_argument(
+        "--series", action="store_true", help="report the whole series that the scan is part of"
+    )
+    _output(
+        report,
+        ".html for the whole report, or .pdf or .png for a summary (default: "
+        "scan-UID.pdf, or for a series series-UID.html)",
+    )
     fetch = command("fetch", "._source", "download published datasets")
     fetch.add_argument("names", nargs="*", metavar="NAME", help="DS1 to DS8; with none, list those on disk")
     return parser
@@ -265,7 +286,10 @@ def _policy(parser: argparse.ArgumentParser) -> None:
     add("--max-fraction", type=_dose, default=0.5, metavar="F", help="the most to measure (default: 0.5)")
     add("--strategy", choices=["adaptive", "curiss"], default="adaptive", help="(default: adaptive)")
     add("--drift", choices=["register", "follow", "ignore"], default="register", help="(default: register)")
-    _target(add, "a chemical map to work toward: edge, share or fractions, with a tolerance as in edge:0.2")
+    _target(
+        add,
+        "a chemical map to work toward: edge, share, fractions or valence, with a tolerance as in edge:0.2",
+    )
     add(
         "--include", type=_positives, action="extend", metavar="E,E,...", help="energies to image in any case"
     )
@@ -336,6 +360,12 @@ def _references(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--shift", type=_shift, metavar="EV", help="add this to the references' energies, or 'fit' the sample"
     )
+    group.add_argument(
+        "--valences",
+        type=_numbers,
+        metavar="V,V,...",
+        help="of the references, in their order, for --target valence",
+    )
 
 
 def _preview(parser: argparse.ArgumentParser) -> None:
@@ -347,6 +377,18 @@ def _preview(parser: argparse.ArgumentParser) -> None:
         nargs=2,
         metavar=("NY", "NX"),
         help="with no full scan, plan roughly from this, --energies and the costs",
+    )
+    add(
+        "--count-rate",
+        type=_positive,
+        metavar="R",
+        help="with --grid, plan for a --target: photons counted in a second, "
+        "at a typical pixel above the edge",
+    )
+    add(
+        "--transmission",
+        action="store_true",
+        help="--count-rate is the open beam's, and the edge step is about 1",
     )
     vary = parser.add_mutually_exclusive_group().add_argument
     vary("--thresholds", type=_shares, metavar="T,T,...", help="those to try (default: chosen from the data)")
@@ -388,6 +430,20 @@ def _runs(parser: argparse.ArgumentParser) -> None:
     )
     add("--min-error", type=_share, metavar="E", help="a final estimate of at least this")
     add("--max-error", type=_share, metavar="E", help="a final estimate of at most this")
+    add(
+        "--max-bound",
+        type=_bound,
+        action="append",
+        default=[],
+        metavar="MAP:B",
+        help="a map whose bound is at most this, such as edge:0.2; may be repeated",
+    )
+    add("--max-peak-dose", type=_dose, metavar="D", help="no pixel got more than this")
+    add(
+        "--damage",
+        action=argparse.BooleanOptionalAction,
+        help="damage was found, or was looked for and not found",
+    )
     add("--json", action="store_true", help="print JSON instead of a table")
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from .._extras import require
 from .._files._writing import drafting
+from .._view._wording import listed
 from ._terminal import say
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def picture_path(
         return next(path for path in names if overwrite or not os.path.lexists(path))
     path = Path(asked).expanduser()
     if path.suffix.lower() not in suffixes or path.is_dir():
-        raise ValueError(f"{path}: name a file that ends in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
+        raise ValueError(f"{path}: name a file that ends in {listed(suffixes, 'or')}.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
     if os.path.lexists(path) and not overwrite:

@@ -33,6 +33,8 @@ def preview(args: Namespace) -> None:
         raise ValueError("--tolerances are those of a map; name it with --target.")
     if args.grid is not None:
         return rough_preview(args)
+    if args.count_rate or args.transmission:
+        raise ValueError("--count-rate and --transmission go with --grid. A full scan shows its own.")
     cube, name = read_source(args)
     options, settings = scan_options(args, cube.energies, cube.values.shape[1:], cube)
     path = plot_path(args.output, f"{name}-preview", args.overwrite)

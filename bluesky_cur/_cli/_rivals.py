@@ -8,7 +8,6 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator, make_interp_spline
@@ -16,7 +15,11 @@ from scipy.interpolate import PchipInterpolator, make_interp_spline
 from .._view._wording import counted, percent
 from ..core._arrays import Floats, Ints
 from ..core._costs import Costs
-from ._truth import relative_error
+from ._map_list import MapList
+from ._truth import TrueMap, relative_error
+
+#: From some energies and their images, the images at all energies.
+Join = Callable[[Floats, Floats, Floats], Floats]
 
 _DWELLS = np.geomspace(0.001, 1, 73)  # shares of the full scan's, each 10% above the last
 _MOST_COMPONENTS, _NEIGHBOURS = 40, 48
@@ -40,10 +43,7 @@ def raster_time(shape: Sequence[int], costs: Costs, dwell: float = 1.0) -> float
 
 
 class Rivals:
-    """`score` gives the error of a cube (energy, y, x); by default its relative error in `metric`.
-
-    `emphasis` is how much each energy counts toward that score. The energy list then also tries to follow it.
-    """
+    """Errors are the cube's in `metric`, or else those of `true_map`, for which the list is then chosen."""
 
     def __init__(
         self,
@@ -51,19 +51,20 @@ class Rivals:
         energies: Floats,
         costs: Costs,
         metric: str = "total",
-        score: Callable[[Floats], float] | None = None,
-        emphasis: Floats | None = None,
+        true_map: TrueMap | None = None,
     ) -> None:
         self._shape, self._costs = cube.shape, costs
-        self._score = score or partial(relative_error, truth=cube, metric=metric)
+        self._score = (
+            true_map.error_of_cube if true_map else partial(relative_error, truth=cube, metric=metric)
+        )
         self._order = np.argsort(energies)
         self._energies = np.asarray(energies, float)[self._order]
-        self._emphasis = None if emphasis is None else emphasis[self._order]
+        self._map = true_map.linearised(cube) if true_map else None
         self._spectra = _without_gaps(cube.reshape(len(cube), -1)[self._order], self._energies)
-        self._lists: dict[int, tuple[float, Ints, Any]] = {}
+        self._lists: dict[int, tuple[float, Ints, Join]] = {}
 
     def energy_list(self, images: int) -> Rival:
-        """Image this many energies, placed where the mean spectrum bends, and interpolate between them."""
+        """Image this many energies, placed where they serve best, and interpolate between them."""
         (n_energies, ny, nx), (error, chosen, _) = self._shape, self._best_list(images)
         seconds = raster_time((chosen.size, ny, nx), self._costs)
         return Rival("energy list", counted(chosen.size, "image"), chosen.size / n_energies, seconds, error)
@@ -97,17 +98,39 @@ class Rivals:
         images = range(min(2, self._shape[0]), self._shape[0] + 1)
         return [cheapest(self.energy_list, images), cheapest(self.short_dwell, _DWELLS.tolist())]
 
-    def _best_list(self, images: int) -> tuple[float, Ints, Any]:
+    def _best_list(self, images: int) -> tuple[float, Ints, Join]:
         """The least error of a list of this length, with its energies and its interpolant."""
         images, energies = min(max(images, 2), self._shape[0]), self._energies
         if images in self._lists:
             return self._lists[images]
-        lists = [
-            (self._scored(joined(energies[chosen], self._spectra[chosen])(energies)), chosen, joined)
-            for chosen in (self._closest_polygon(images), *(_spread(each, images) for each in self._shares))
-            for joined in (partial(make_interp_spline, k=1), PchipInterpolator)
-        ]
-        return self._lists.setdefault(images, min(lists, key=lambda each: each[0]))
+        plain = self._closest_polygon(images), _spread(self._bends, images)
+        lists: list[tuple[Ints, Join]] = [(chosen, _straight) for chosen in plain]
+        lists += [(chooser.best(images), joined) for joined, chooser in self._choosers.items()]
+        lists += [(chosen, _curved) for chosen, joined in lists if joined is _straight]
+
+        def error(chosen: Ints, joined: Join, spectra: Floats) -> float:
+            return self._scored(joined(energies[chosen], spectra[chosen], energies))
+
+        readings = self._readings if self._map else self._spectra
+        best = min(lists, key=lambda each: error(each[0], each[1], readings))
+        return self._lists.setdefault(images, (error(*best, self._spectra), *best))
+
+    @cached_property
+    def _readings(self) -> Floats:
+        """What images at the full dwell would read."""
+        return self._spectra
+
+    @cached_property
+    def _choosers(self) -> dict[Join, MapList]:
+        """For a map: one for straight joins, and one for taking each image to stand for its neighbours."""
+        if self._map is None or not self._map[0].size:
+            return {}
+        pixels, slopes = self._map
+        known = self._energies, self._readings[:, pixels], self._spectra[:, pixels], slopes[self._order]
+        return {
+            _straight: MapList(*known, lambda way: way),
+            _nearest: MapList(*known, lambda way: 1.0 * (way > 0.5)),
+        }
 
     def _scored(self, spectra: Floats) -> float:
         return self._score(spectra[np.argsort(self._order)].reshape(self._shape))
@@ -137,13 +160,10 @@ class Rivals:
         return errors
 
     @cached_property
-    def _shares(self) -> list[Floats]:
-        """Ways to share out the images among the energies. Curvature also serves a shifted edge."""
+    def _bends(self) -> Floats:
+        """A way to share out the images among the energies. Curvature also serves a shifted edge."""
         slope = np.gradient(self._spectra.mean(axis=1), self._energies)
-        bends = np.sqrt(np.abs(np.gradient(slope, self._energies))) * np.gradient(self._energies)
-        return (
-            [bends] if self._emphasis is None else [bends, bends * self._emphasis**0.5, self._emphasis**0.5]
-        )
+        return np.sqrt(np.abs(np.gradient(slope, self._energies))) * np.gradient(self._energies)
 
     @cached_property
     def _noise(self) -> tuple[Floats, Floats]:
@@ -162,6 +182,18 @@ class Rivals:
         variances = np.maximum(variances, 1e-6 * variances.mean() + 1e-30)
         by_pixel = np.mean(squares / variances[:, None], axis=0)
         return np.sqrt(variances), np.sqrt(by_pixel / (by_pixel.mean() or 1.0))
+
+
+def _straight(knots: Floats, images: Floats, energies: Floats) -> Floats:
+    return make_interp_spline(knots, images, k=1)(energies.clip(knots[0], knots[-1]))
+
+
+def _curved(knots: Floats, images: Floats, energies: Floats) -> Floats:
+    return PchipInterpolator(knots, images)(energies.clip(knots[0], knots[-1]))
+
+
+def _nearest(knots: Floats, images: Floats, energies: Floats) -> Floats:
+    return images[np.searchsorted((knots[1:] + knots[:-1]) / 2, energies)]
 
 
 def _spread(shares: Floats, count: int) -> Ints:

@@ -19,6 +19,7 @@ from ._comparison import time_range
 from ._noiseless import Noiseless
 from ._options import conditions, describe_conditions, scan_options
 from ._parser import COSTS
+from ._proposal import propose
 from ._rivals import raster_time
 from ._source import extent
 from ._terminal import say, say_table
@@ -35,14 +36,8 @@ _NOISE = 0.6
 _LISTS = (15, 25)
 #: A phantom's edge, and the least span that shows its features, in eV.
 _EDGE, _SPAN = 7120.0, 120.0
-_NEED_A_CUBE = {
-    "targets": "--target",
-    "references": "--references",
-    "i0": "--i0",
-    "axes": "--axes",
-    "output": "-o",
-    "photons": "--photons",
-}
+_NEED_A_CUBE = {"i0": "--i0", "axes": "--axes", "output": "-o", "photons": "--photons"}
+_NEED_A_RATE = {"targets": "--target", "references": "--references", "transmission": "--transmission"}
 
 
 def rough_preview(args: Namespace) -> None:
@@ -53,12 +48,30 @@ def rough_preview(args: Namespace) -> None:
             raise ValueError(f"{flag} needs a full scan; it cannot go with --grid.")
     if args.metric != "total":
         raise ValueError("--metric contrast needs a full scan; it cannot go with --grid.")
+    for name, flag in _NEED_A_RATE.items():
+        if getattr(args, name) and not args.count_rate:
+            raise ValueError(f"{flag} needs a full scan, or with --grid a --count-rate.")
+    if args.count_rate and not args.dwell:
+        raise ValueError("--count-rate needs --dwell: that of the full scan against which doses are given.")
+    # Only a scan that chooses its dwell can keep to a limit.
+    args.free_dwell |= bool(args.count_rate and args.max_dose)
     energies = read_energies(args.energies)
     options, settings = scan_options(args, energies, args.grid, None)
     shape, costs, grid = (energies.size, *settings.shape), settings.prices, _about_the_edge(energies)
-    options["include"] = grid[settings.included] if settings.included else None
     say(f"{extent(energies, settings.shape)}.")
     describe_conditions(args)
+    if args.count_rate:
+        answers = propose(args, options, settings, grid)
+        say()
+        say_table([*answers, *beam_time(shape, costs)], "<<")
+        say()
+        made_of = (
+            "your references" if args.references else "made-up K-edge spectra, with windows of their own"
+        )
+        say(f"This is rough. The samples are mixtures of {made_of}.")
+        say("They take no damage. A real sample can need twice the dose, or more.")
+        return
+    options["include"] = grid[settings.included] if settings.included else None
 
     rows = [["sample", "threshold", "dose", "beam time", "range", "peak dose", "stop reason"]]
     doses, times = [], []

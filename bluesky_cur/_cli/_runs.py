@@ -10,11 +10,11 @@ from typing import Any
 from .._catalog import load_result, open_catalog, run_table
 from .._documents import is_cur_run
 from .._result import CURResult
-from .._view import write_report
-from .._view._methods import methods
+from .._view import methods_paragraph, write_report
 from .._view._picture import draw
+from .._view._scene import Scene
 from .._view._style import new_figure
-from .._view._wording import percent, round_percent, run_name, sample_name
+from .._view._wording import counted, percent, round_percent, run_name, sample_name
 from ._pictures import picture_path, save
 from ._summary import say_result
 from ._terminal import say, say_table, warn
@@ -48,12 +48,28 @@ def show(args: Namespace) -> None:
 
 def report(args: Namespace) -> None:
     run, start = _find(args)
-    path = picture_path(args.output, _stem(start), args.overwrite, (".pdf", ".png"))
-    result = load_result(run)
+    if args.series:
+        from .._series import load_series  # It brings Bluesky's plans with it.
+
+        if "cur_series" not in start:
+            raise ValueError(f"the scan {start['uid'][:8]} is not part of a series. Leave out --series.")
+        result: Any = load_series(_open(args.catalog), start["uid"])
+        path = picture_path(args.output, _stem(start["cur_series"], "series"), args.overwrite, (".html",))
+    else:
+        path = picture_path(args.output, _stem(start), args.overwrite, (".pdf", ".png", ".html"))
+        result = load_result(run)
     write_report(result, path, targets=args.targets, overwrite=args.overwrite)
-    _say_scan(result, start, args, ("Report", str(path)))
+    if args.series:
+        say_table(
+            [("Series", f"{result.uid[:8]}, of {counted(len(result), 'cube')}"), ("Report", str(path))], "<<"
+        )
+        for step, each in enumerate(result):
+            for text in each.warnings:
+                warn(f"Step {step}: {text}")
+    else:
+        _say_scan(result, start, args, ("Report", str(path)))
     say()
-    for line in methods(result, args.targets).splitlines():
+    for line in methods_paragraph(result, args.targets).splitlines():
         say(line)
 
 
@@ -78,7 +94,7 @@ def export(args: Namespace) -> None:
 def _say_scan(result: CURResult, start: Start, args: Namespace, written: tuple[str, str]) -> None:
     say(run_name(start))
     say_result(result, written, targets=args.targets)
-    for text in result.warnings:
+    for text in Scene(result, args.targets).warnings:
         warn(text)
 
 
@@ -120,8 +136,8 @@ def _find(args: Namespace) -> tuple[Any, Start]:
     return catalog[found[0]["uid"]], found[0]
 
 
-def _stem(start: Start) -> str:
-    return "scan-" + "".join(filter(str.isalnum, start["uid"][:8]))
+def _stem(start: Start, kind: str = "scan") -> str:
+    return f"{kind}-" + "".join(filter(str.isalnum, start["uid"][:8]))
 
 
 def _plain(record: Mapping[str, Any], start: Start) -> dict[str, Any]:
@@ -136,12 +152,15 @@ def _plain(record: Mapping[str, Any], start: Start) -> dict[str, Any]:
 
 def _wanted(row: Mapping[str, Any], start: Start, args: Namespace) -> bool:
     estimate = row["estimate"]
+    limits = [("peak_dose", args.max_peak_dose), *((f"{name}_bound", most) for name, most in args.max_bound)]
     return (
         args.since <= start["time"] < args.until
         and all(_holds(start, key, text) for key, text in args.where)
         and (args.reason is None or row["stop_reason"] in args.reason)
         and (args.min_error is None or (estimate is not None and estimate >= args.min_error))
         and (args.max_error is None or (estimate is not None and estimate <= args.max_error))
+        and all(row.get(key) is not None and row[key] <= most for key, most in limits if most is not None)
+        and (args.damage is None or row["damage_found"] == args.damage)
     )
 
 

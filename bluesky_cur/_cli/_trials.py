@@ -63,7 +63,7 @@ class Trial:
 class Rehearsal:
     """A cube in a simulated microscope. `options` are `simulate`'s, and `conditions` the microscope's.
 
-    With a free dwell, photons are counted from `noiseless`, and `cube` is its cube.
+    Given `noiseless`, as a free dwell needs, photons are counted from that, and `cube` is its cube.
     """
 
     cube: Any
@@ -80,7 +80,10 @@ class Rehearsal:
         """Return one scan and its beam time."""
         microscope: Callable[..., SimSource] = partial(SimSource, self.cube, self.energies)
         if self.noiseless:
-            microscope = partial(self.noiseless.source, full_dwell=self.options["dwell"]["full"])
+            full = (
+                self.options["dwell"]["full"] if "dwell" in self.options else self.options["costs"]["dwell"]
+            )
+            microscope = partial(self.noiseless.source, full_dwell=full)
         source = microscope(seed=seed, **self.conditions)
         stopwatch = Stopwatch(source, flies_spectra=self.options["unit"] == "line")
         result = simulate(stopwatch, self.energies, seed=seed, **{**self.options, **options})

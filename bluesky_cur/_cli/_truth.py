@@ -8,12 +8,14 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from .._result import CURResult
-from ..core._arrays import Bools, Floats
+from ..core._arrays import Bools, Floats, Ints
 from ..core.certificate import presence
 from ..core.targets import Spec, measure_of
 from ._align import straightened
 
 _FITTED_IMAGES = 8
+#: The values of a map on which an energy list is chosen.
+_MOST_VALUES = 600
 
 
 def squared_norms(cube: Floats, kept: np.ndarray | bool = True) -> dict[str, float]:
@@ -50,11 +52,16 @@ class TrueMap:
         known = np.isfinite(cube)
         mean = np.sum(cube, axis=(1, 2), where=known) / known.sum(axis=(1, 2)).clip(1)
         self._measure = measure_of(target, energies, mean)
-        #: How much the map depends on each energy.
-        self.emphasis = np.linalg.norm(self._measure.slopes(mean), axis=0)
         linear = self._linear(cube)
         present = presence(self._measure.amount(linear), target)
         self._values = np.where(present, self._measure.combine(linear), nan)
+
+    def linearised(self, cube: Floats) -> tuple[Ints, Floats]:
+        """Some of the mapped pixels, and the map's slopes there, (energy, component, pixel)."""
+        mapped = np.flatnonzero(np.isfinite(self._values).all(axis=0) & np.isfinite(cube).all(axis=0).ravel())
+        some = mapped[:: 1 + mapped.size * len(self._values) // _MOST_VALUES]
+        slopes = [self._measure.slopes(spectrum).T for spectrum in cube.reshape(len(cube), -1)[:, some].T]
+        return some, np.moveaxis(np.reshape(slopes, (some.size, len(cube), len(self._values))), 0, 2)
 
     def error(self, values: Floats) -> float:
         """The root-mean-square error of another map, where both have a value."""
@@ -108,7 +115,7 @@ class Truth:
     def map_error(self, name: str) -> float:
         if not self._result.imaged.size:
             return nan
-        found = self._result.map(name)
+        found = self._result._map(name)
         return TrueMap(self._cube, self._result.energies, found.target).error(found.value)
 
 

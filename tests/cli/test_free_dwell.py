@@ -9,7 +9,7 @@ import pytest
 from bluesky_cur import load_result, open_catalog, read_cube
 from bluesky_cur._cli import _scan
 from bluesky_cur._cli._counting_rivals import CountingRivals
-from bluesky_cur._cli._goals import Threshold, Tolerance
+from bluesky_cur._cli._goals import Threshold
 from bluesky_cur._cli._noiseless import Noiseless
 from bluesky_cur._cli._trials import Trial, choose_limits
 from bluesky_cur.core._costs import Costs
@@ -141,13 +141,3 @@ def test_each_rival_is_the_cheapest_of_its_kind_and_one_that_cannot_is_left_out(
     assert quickest.seconds <= gentlest.seconds and gentlest.dose <= quickest.dose
     assert rivals.short_dwell(0.8 * short.dose).error > 0.02
     assert rivals.at_error(1e-5) == []
-
-
-def test_a_list_that_is_chosen_for_a_map_beats_one_for_the_cube(real_file):
-    cube = read_cube(real_file("als_71214078.hdf5"))
-    sample = Noiseless(cube.values[:, 40:80, 40:80], cube.energies, 3000, transmission=True)
-    windows = {"pre": [700, 704], "rest": [707.4, 708.5], "part": [709.2, 710.3]}
-    scoring = Tolerance([{"kind": "share", "name": "s", **windows}]).scoring(sample.cube, cube.energies)
-    for_the_map = CountingRivals(sample, DWELL, COSTS, **scoring).energy_list(7)
-    for_the_cube = CountingRivals(sample, DWELL, COSTS, score=scoring["score"]).energy_list(7)
-    assert for_the_map.error < 0.8 * for_the_cube.error

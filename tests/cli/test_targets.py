@@ -63,7 +63,7 @@ def test_report_writes_one_page_and_prints_the_methods(scan):
     assert len(re.findall(rb"/Type /Page\b", path.read_bytes())) == 1
     assert f"{result.fraction:.1%}" in outcome.out.partition("\n\n")[2]
     assert command("report", "-o", path, *catalog).refused("--overwrite")
-    assert command("report", "-o", "page.svg", *catalog).refused(".pdf or .png")
+    assert command("report", "-o", "page.svg", *catalog).refused(".pdf, .png or .html")
 
 
 def test_max_time_limits_a_preview(tmp_path, without):
