@@ -6,11 +6,20 @@ Lines may be added to public_names.txt. A line may change only to gain an option
 import inspect
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import bluesky_cur
 import sim_devices
 from bluesky_cur._cli._parser import build_parser
+from bluesky_cur._files import Cube
+from bluesky_cur._series._course import Course
+from bluesky_cur._series._entries import species_report
+from bluesky_cur._series._series import Step
+from bluesky_cur.core._chemistry import ChemicalMap, RegionSpectrum
+from bluesky_cur.core._damage import Damage
+from bluesky_cur.core._outcome import Figures
+from bluesky_cur.core.targets import Calibration
 
 
 def signature(function):
@@ -33,10 +42,26 @@ def python_names():
 
 
 def result_names():
+    """The attributes of what the package gives back, whose classes it does not export."""
     sample = sim_devices.phantom((8, 4, 4))
     result = bluesky_cur.simulate(sample.cube, sample.energies, seed=0)
-    yield from (f"bluesky_cur.CURResult.{name}" for name in vars(result) if not name.startswith("_"))
+    entry = {"uid": "", "elapsed": 0, "device": None, "steps": 1}
+    for thing in result, bluesky_cur.CURSeries([Step(entry, True, None, None)]):
+        yield from (f"bluesky_cur.{type(thing).__name__}.{name}" for name in vars(thing) if name[0] != "_")
     yield from (f"bluesky_cur.CURResult.history[{key!r}]" for key in result.history[0])
+    for path, kind in {
+        "CURResult.map()": ChemicalMap,
+        "CURResult.map().calibration": Calibration,
+        "CURResult.region_spectrum()": RegionSpectrum,
+        "CURResult.regions[]": Figures,
+        "CURResult.damage": Damage,
+        "CURSeries.chemistry()": Course,
+        "read_cube()": Cube,
+    }.items():
+        yield from (f"bluesky_cur.{path}.{each.name}" for each in fields(kind) if each.name[0] != "_")
+    yield from (f"bluesky_cur.CURResult.visits[{key!r}]" for key in result.visits[0])
+    yield from (f"bluesky_cur.CURSeries.species[{key!r}]" for key in species_report({"step": 0}))
+    yield from (f"bluesky_cur.run_table()[{key!r}]" for key in bluesky_cur.run_table([]))
 
 
 def command_names():
