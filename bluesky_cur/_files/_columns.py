@@ -68,6 +68,11 @@ def energy_columns(table: Table) -> list[int]:
     if not live:
         return [_first_column(table)]
     best = min(live, key=claims.__getitem__)
+    if claims[best] in (Claim.DEVICE, Claim.PART):
+        # Its name is no proof, so a column such as 'mono' that sweeps the same range is a rival.
+        for i in (i for i, name in enumerate(names) if i not in claims and not names_other_device(name)):
+            if _is_monotonic(columns[i]) and _is_like(columns[i], columns[best]):
+                _check_alike(energies_in(table, best), energies_in(table, i), _SAME_ENERGY)
     return [
         i
         for i in live
@@ -88,14 +93,19 @@ def best_energies(table: Table, columns: list[int]) -> Energies:
     first, *others = sorted(columns, key=rank)
     best = energies_in(table, first)
     for i in (i for i in others if rank(i)[:2] == rank(first)[:2]):
-        rival = energies_in(table, i)
-        gaps = np.abs(rival.in_ev / best.in_ev - 1)[~np.isnan(best.values + rival.values)]
-        if not gaps.size or np.median(gaps) > (_SAME_ENERGY if rank(i) == rank(first) else _FOLLOWING_ERROR):
-            raise FileProblem(
-                f"'{best.source}' and '{rival.source}' may each be the energy, and they differ; "
-                f"keep one, or for a reference choose with {CHOOSE_ENERGY}."
-            )
+        _check_alike(
+            best, energies_in(table, i), _SAME_ENERGY if rank(i) == rank(first) else _FOLLOWING_ERROR
+        )
     return best
+
+
+def _check_alike(best: Energies, rival: Energies, tolerance: float) -> None:
+    gaps = np.abs(rival.in_ev / best.in_ev - 1)[~np.isnan(best.values + rival.values)]
+    if not gaps.size or np.median(gaps) > tolerance:
+        raise FileProblem(
+            f"'{best.source}' and '{rival.source}' may each be the energy, and they differ; "
+            f"keep one, or for a reference choose with {CHOOSE_ENERGY}."
+        )
 
 
 def passed_over(table: Table, used: list[Energies]) -> list[str]:

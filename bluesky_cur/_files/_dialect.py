@@ -22,19 +22,21 @@ _SAMPLE_LINES = 200
 STAMP = "<date>"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _TIME = (
-    r"(?:\d+ days?,? )?\d{1,3}:\d\d(?::\d\d(?:[.:]\d+)?)?(?: ?[ap]m\b)?"
+    r"(?:\d+ days?,? )?\d{1,3}(?:(?::\d\d){1,2}(?:[.:]\d+)?|h\d\dm(?:\d\ds)?)(?: ?[ap]m\b)?"
     r"(?:z\b| ?(?:utc|gmt|(?-i:[A-Z]{1,2}[SDE]T))\b)?(?:[-+]\d\d(?::?\d\d)?| [-+](?:\d\d:|0\d)\d\d\b)?"
 )
+_DAY = rf"(?:[mtwfs][a-z]{{2,8}},? +)?(?:{_MONTH} +\d\d?,?|\d\d? {_MONTH})"
 _DATES = (
-    r"\d{1,4}([-/.])(?:\d\d?|[a-z]{3})\1\d{1,4}",  # 2026-01-05, 5.1.26, 05-Jan-2026
+    rf"(?:\d{{1,4}}|{_MONTH})([-/._])(?:\d\d?|[a-z]{{3}})\1\d{{1,4}}",  # 2026-01-05, 5.1.26, 05-Jan-2026
     r"\d{8}[t_-]\d{4,6}(?:\.\d+)?z?",
-    rf"(?:[mtwfs][a-z]{{2,8}},? +)?(?:{_MONTH} +\d\d?,?|\d\d? {_MONTH})(?: +{_TIME})? +\d{{4}}",  # ctime
+    rf"{_DAY}(?: +{_TIME})? +(?:19[789]|20[0-6])\d",  # as ctime writes it
+    rf"(?:{_DAY}|\d\d?/\d\d?) +{_TIME}",
 )
 _STAMP = re.compile(
     rf"(?<![^\W_])(?<![.:])(?:(?:{'|'.join(_DATES)})(?:t{_TIME})?|{_TIME})(?![\d.])", re.IGNORECASE
 )
-_STAMPS = re.compile(rf"(?:{STAMP}(?:,\d+)?[ ,_]*)+")
-_MAY_HOLD_STAMP = re.compile(r"\d(?:[:/_T]| [A-Za-z]{3}|-\w|\.\d\d?\.)|[a-z]{3}\.? +\d", re.IGNORECASE)
+_STAMPS = re.compile(rf"(?:{STAMP}(?:,\d+)?[-, _]*)+")
+_MAY_HOLD_STAMP = re.compile(r"\d(?:[:/_Th]| [A-Za-z]{3}|-\w|\.\d\d?\.)|[a-z]{3}\.? +\d", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from . import _hdf5
+from . import _flats, _hdf5
 from ._details import Tree
-from ._paths import FileProblem
+from ._paths import FileProblem, printable
 from ._stack import ENERGY_FIRST, Order, Stack, check_cube, grid_order
 from ._summary import Result, axes_for_mantis, caution, summarise
 from ._writing import new_hdf5
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _SUMMARY = "bluesky_cur"
 _WHITE = "spectromicroscopy/normalization/white_spectrum"
 _DWELLS = ("exchange/count_time", "spectromicroscopy/data_dwell")
+_BACKGROUND = re.compile("bkg|background", re.IGNORECASE)
 _AS_MANTIS: Order = ("x", "y", "energy")
 
 
@@ -30,7 +31,11 @@ def read(file: "h5py.File") -> Stack:
     white = _hdf5.read_axis(file.get(_WHITE))
     if white is not None and ((white == 1).all() or not white.any()):
         white = None
-    darks, flats = (_hdf5.read_frames(file.get(f"exchange/data_{name}")) for name in ("dark", "white"))
+    group = file["exchange"]
+    images = {name: group[name] for name in group if getattr(group.get(name), "ndim", 0) > 1}
+    darks, flats = (
+        _hdf5.read_frames(images.get(_flats.name_of(kind, images))) for kind in ("darks", "flats")
+    )
     # Files with darks or flats come from cameras, whose writers put one image after another.
     is_camera = darks is not None or flats is not None
     stated = _hdf5.attribute(data, "axes")
@@ -54,6 +59,11 @@ def read(file: "h5py.File") -> Stack:
         summary=_hdf5.read_summary(file.get(_SUMMARY)),
     )
     stack.grid_order = grid_order(y, x)
+    for name in filter(_BACKGROUND.search, images):
+        stack.caution(
+            f"'exchange/{printable(name)}' may be flats or darks, so it is not used; "
+            "name it 'data_white' or 'data_dark'."
+        )
     return stack
 
 

@@ -1,5 +1,7 @@
 """A camera's darks and flats: images with no beam, and images with no sample."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,18 @@ import numpy as np
 from ..core._arrays import Floats
 from ._paths import FileProblem
 from ._stack import ENERGY_FIRST, Order, Stack
+
+_NAMES = {"darks": "dark", "flats": "flat|white|bright"}
+
+
+def name_of(kind: str, images: Iterable[str]) -> str:
+    """Find which of a file's arrays of images is its "darks" or its "flats". Empty if none is."""
+    pattern = rf"(data_)?({_NAMES[kind]})(_?field|_frame|_image)?s?(_data)?"
+    found = [name for name in images if re.fullmatch(pattern, name, re.IGNORECASE)]
+    standard = [name for name in found if name in ("data_dark", "data_white")]
+    if len(found) > 1 and not standard:
+        raise FileProblem(f"'{found[0]}' and '{found[1]}' may each be its {kind}; keep one.")
+    return [*standard, *found, ""][0]
 
 
 def arrange(stack: Stack, order: Order) -> None:

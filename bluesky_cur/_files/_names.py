@@ -30,7 +30,8 @@ def column_names(header: list[str], dialect: Dialect, used: list[bool]) -> list[
     names = _last_rows(rows, len(used))
     if len(used) > 1 and (settings or not any(map(mentions_axis, names))):
         for i, cells in enumerate(rows[: len(settings) + _REMARKS_SKIPPED]):
-            if cells and is_row_of_names(cells) and (settings or not any(names) or _has_number(names)):
+            is_surer = settings or not any(names) or _has_number(names) or _signals(cells) > _signals(names)
+            if cells and is_row_of_names(cells) and is_surer:
                 return _with_modes(_last_rows(rows[i:], len(used)), rows[:i])
     return names
 
@@ -111,6 +112,11 @@ def _last_rows(rows: list[list[str] | None], width: int) -> list[str]:
         if not any(re.fullmatch(r"\W*k?ev\W*", cell, re.IGNORECASE) for cell in cells):
             break  # only a row of units has the names above it
     return names
+
+
+def _signals(cells: list[str] | None) -> bool:
+    """Tell whether a row names what only a scan's columns are called."""
+    return any(re.fullmatch("i[01ot]|x?mu", bare_name(cell).lower()) for cell in cells or ())
 
 
 def _has_number(cells: list[str]) -> bool:

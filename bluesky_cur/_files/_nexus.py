@@ -68,8 +68,13 @@ def _signal(group: "h5py.Group") -> "h5py.Dataset":
 
 
 def _count_time(group: "h5py.Group") -> "h5py.Dataset | None":
-    """It stands beside the data, or with the detector of the same name."""
-    return group.get("count_time", group.parent.get(f"instrument/{group.name.split('/')[-1]}/count_time"))
+    """It stands beside the data, with the detector of the same name, with another, or in the entry."""
+    entry, name = group.parent, group.name.split("/")[-1]
+    detectors = [
+        each for parts in _children(entry, "NXinstrument") for each in _children(parts, "NXdetector")
+    ]
+    places = [group, entry.get(f"instrument/{name}", {}), *detectors, entry]
+    return next((place["count_time"] for place in places if "count_time" in place), None)
 
 
 def _role(group: "h5py.Group", name: str) -> str:

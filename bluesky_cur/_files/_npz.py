@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats
+from . import _flats
 from ._paths import FileProblem, decoding, printable
 from ._stack import ENERGY_FIRST, MAX_VALUES, Stack, as_axis, check_cube, grid_order
 
 _CUBE_NAMES = ("cube", "data", "stack", "values")
-_DARKS, _FLATS = ("darks", "dark", "data_dark"), ("flats", "flat", "data_white")
 
 
 def read(path: Path) -> Stack:
@@ -30,12 +30,9 @@ def read(path: Path) -> Stack:
         def axis(*keys: str) -> Floats | None:
             return next((as_axis(load(key), key) for key in keys if key in members), None)
 
-        def frames(keys: tuple[str, ...]) -> Floats | None:
-            return next(
-                (load(key) for key in keys if key in members and len(headers[key][0]) in (2, 3)), None
-            )
-
-        key = _cube_key({key: shape for key, (shape, _) in headers.items() if key not in _DARKS + _FLATS})
+        images = {key: shape for key, (shape, _) in headers.items() if len(shape) in (2, 3)}
+        darks, flats = (_flats.name_of(kind, images) for kind in ("darks", "flats"))
+        key = _cube_key({key: shape for key, shape in images.items() if key not in (darks, flats)})
         check_cube(*headers[key])
         return Stack(
             data=load(key),
@@ -47,8 +44,8 @@ def read(path: Path) -> Stack:
             x=axis("x"),
             grid_order=grid_order(*(load(name) if name in members else None for name in "yx")),
             i0=axis("i0"),
-            darks=frames(_DARKS),
-            flats=frames(_FLATS),
+            darks=load(darks) if darks else None,
+            flats=load(flats) if flats else None,
         )
 
 

@@ -15,7 +15,7 @@ class Claim(IntEnum):
 
 
 _PLAIN = re.compile(
-    r"((photon|mono|incident|beam|x ray) ?)?([e\xe9]nerg\w*( .*)?|(e|en|hv)( (in )?k?ev)?|k?ev)"
+    r"((photon|mono|incident|beam|x ray) ?)?([e\xe9]nerg\w*( .*)?|(e|en|hv)( mono)?( (in )?k?ev)?|k?ev)"
 )
 _ENERGY = r"[e\xe9]nerg[a-z]*|nrg"
 _ANGLE = r"angle|theta|bragg"
@@ -59,7 +59,8 @@ def claim_of(name: str) -> Claim | None:
     if nouns and not re.fullmatch(_ENERGY, nouns[-1]) and not in_ev:
         return Claim.ANGLE
     if re.fullmatch(rf"(({_OF_THE_BEAM}|{_ENERGY}|e|en|hv)( |$))*", " ".join(words)):
-        return Claim.BEAM
+        # In a PV such as 'ID:Energy', the 'ID' may be the undulator or only the beamline.
+        return Claim.DEVICE if names_other_device(re.sub("[:|]", " ", name)) else Claim.BEAM
     return Claim.DEVICE if re.fullmatch(_ENERGY, words[-1]) or in_ev else Claim.PART
 
 
@@ -70,6 +71,7 @@ def _has(pattern: str, name: str) -> bool:
 @lru_cache(maxsize=4096)
 def _words(name: str) -> str:
     """Part 'eBraggEnergy_2 (keV) 20id:mono' into 'e bragg energy kev'. A beamline's number is no device."""
-    name = re.sub(r"(?i)\|\|.*|\s\S+:\S.*|^\S+:(?=\S)|\d-?id|id-?\d\d", " ", name)
+    name = re.sub(r"(?i)\|\|.*|\s\S+:\S.*|^\S+:(?=\S)", " ", name)
+    name = re.sub(r"(?i)\d-?id|id-?\d\d", " station ", name)
     name = re.sub(r"(?i)k?ev(?![a-z])|energy|nrg", lambda word: f" {word[0].lower()} ", name)
     return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))

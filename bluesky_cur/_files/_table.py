@@ -245,7 +245,9 @@ def _is_spoilt_first_row(cells: list[str], above: list[str]) -> bool:
         return True
     if STARTS_LIKE_DATA.match(start) and not _WORD.search(start):
         return True
-    return len(above) == len(cells) and names_energy(above[0]) and bool(re.search(r"\d", start))
+    is_among_numbers = len(cells) == 1 or any(STARTS_LIKE_DATA.match(cell) for cell in cells)
+    is_named = len(above) == len(cells) and names_energy(above[0])
+    return is_among_numbers and is_named and bool(re.search(r"\d", start))
 
 
 def _rectangle(rows: dict[int, list[float]]) -> Floats:

@@ -31,6 +31,8 @@ def with_dwell(folder, counts, dwell, unit="s", place="entry1/counter0/count_tim
         {"dwell": 1000 * DWELL, "unit": "ms"},
         {"dwell": DWELL[:, None, None] * np.ones(COUNTS.shape)},
         {"dwell": np.repeat(DWELL, 42), "place": "entry1/instrument/counter0/count_time"},
+        {"dwell": DWELL, "place": "entry1/instrument/diode/count_time"},
+        {"dwell": DWELL, "place": "entry1/count_time"},
     ],
 )
 def test_counts_are_scaled_to_one_dwell(stored, tmp_path):
@@ -123,6 +125,15 @@ def test_flats_are_stored_as_the_images_are(tmp_path):
     np.savez(tmp_path / "stack.npz", images=SEEN, flats=BEAM + DARK, dark=DARK, energies=ENERGIES)
     assert_allclose(read_cube(tmp_path / "stack.npz").values, DENSITY, atol=1e-9)
     assert "but its darks are (7, 6)" in refusal(read_cube, camera(tmp_path, data_dark=DARK.T))
+
+
+def test_flats_and_darks_by_other_names(tmp_path):
+    for dark, flat in ("dark", "white"), ("darks", "flats"), ("dark_data", "flat_field"):
+        path = camera(tmp_path, **{dark: DARK, flat: BEAM + DARK, "flat_corrected": SEEN})
+        assert_allclose(read_cube(path).values, DENSITY, atol=1e-9)
+    assert "'flat' and 'white' may each be" in refusal(read_cube, camera(tmp_path, flat=BEAM, white=BEAM))
+    with pytest.warns(UserWarning, match="'exchange/bkg' may be flats or darks"):
+        assert_array_equal(read_cube(camera(tmp_path, bkg=BEAM, dark=0 * DARK)).values, SEEN)
 
 
 def test_unsigned_counts_below_the_dark_and_dead_pixels_are_missing(tmp_path):

@@ -29,6 +29,8 @@ SWEEPS = [
     {"monoEnergy": E, "energy_perp_user_readback": GAP},
     {"bragg_energy": E, "energy_bragg": ANGLE},
     {"energy_keV": E / 1000, "ring_energy": 3 - CLOCK / 1e4},
+    {"energy": E, "ID:Energy": DETUNED},
+    {"E_mono": E, "SR:C05-ID:G1{IVU21:1}energy": DETUNED},
     {"E(eV)": E, "gap(mm)": GAP},
 ]
 
@@ -56,6 +58,9 @@ def test_a_chosen_column_goes_with_the_scans_one_energy(tmp_path):
         (("mono_energy", "dcm_energy"), DETUNED),
         (("zap_energy", "wheel_energy"), E + 1),
         (("energy", "energy_mono_readback"), ANGLE),
+        (("mono", "wheel_energy"), DETUNED),
+        (("DCM", "ID:Energy"), DETUNED),
+        (("zap_energy", "id10_energy"), DETUNED),
         (("energy_a", "energy_b"), DETUNED / 1000),
     ],
 )

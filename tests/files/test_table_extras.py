@@ -37,6 +37,11 @@ STAMPS = [
     "%Y%m%dT%H%M%S",
     "%H:%M:%S",
     "%d/%m/%Y",
+    "%M:%S.0",  # as Excel saves a time with a fraction
+    "%Hh%Mm%Ss",
+    "%b %d %H:%M:%S",
+    "%b-%d-%Y %H:%M",
+    "%Y_%m_%d_%H_%M_%S",
 ]
 
 
@@ -94,6 +99,8 @@ def test_a_spoilt_energy_beside_dates_is_refused(row, place, slip, tmp_path):
         ("time,energy,I0,I1\ngain,none,low,high", ","),
         ("time energy I0 I1\ns eV counts counts\nOffset 0 12.5 11", " "),
         ("time energy I0 I1\n# dark counts: 12.5 11\nrange = 2", " "),
+        ("time energy I0 I1\n- - 100nA/V 10nA/V", " "),
+        ("time,energy,I0,I1\nfloat,float,int,int", ","),
         ("time energy I0 I1\nenergy_offset 0 0 0", " "),
         ("time energy I0 I1\n" + "".join(f"Gain{i} 0 8 8\n" for i in range(12)), " "),
     ],
@@ -102,6 +109,11 @@ def test_rows_of_settings_are_header(header, between, tmp_path):
     found = read_references(table(tmp_path, header, CLOCK - 2, E, I0, IT, between=between), E)
     assert_same_shapes(found, MU)
     assert found.names == ("log(I0 / I1)",)
+
+
+def test_a_row_of_process_variables_under_the_names(tmp_path):
+    path = table(tmp_path, "energy I0 It\nBL13:mono BL13:s2 BL13:s3", E, I0, IT)
+    assert read_references(path, E).names == ("log(I0 / It)",)
 
 
 @pytest.mark.parametrize("settings", ["0,12.5,11", "1,1e8,1e8\n0,12.5,11", ",1e8,1e8"])
