@@ -60,19 +60,27 @@ class JournalWriter:
     """Create a journal and append to it. Raises `FileExistsError` if there is one already."""
 
     def __init__(self, path: Path) -> None:
-        self._file = path.open("xb")
-        self._file.write(_to_json({_HEADER_KEY: _FORMAT}).encode() + b"\n")
-        self._dirty = True
+        self._file = path.open("xb", buffering=0)
+        self._unwritten = bytearray(_to_json({_HEADER_KEY: _FORMAT}).encode() + b"\n")
+        self._dirty = False
 
     def append(self, name: str, doc: Mapping[str, Any]) -> None:
-        """Hand the document to the operating system, which keeps it if this process dies."""
+        """Hand the document to the operating system, which keeps it if this process dies.
+
+        What a full disk refuses goes before the next document, so the journal may be short but has no gap.
+        """
         try:
             line = _to_json((name, doc))
         except TypeError:
             line = _to_json((name, _with_text_keys(doc)))
-        self._file.write(line.encode() + b"\n")
-        self._file.flush()
-        self._dirty = True
+        self._unwritten += line.encode() + b"\n"
+        try:
+            while self._unwritten:
+                del self._unwritten[: self._file.write(self._unwritten)]
+                self._dirty = True
+        except OSError as error:
+            cause = f"{error.strerror}, so no more of the run can be stored"
+            raise OSError(error.errno, cause, str(self._file.name)) from None
 
     def sync(self) -> None:
         """Force what was appended to disk, against a power cut. Another thread may call this."""
@@ -81,8 +89,7 @@ class JournalWriter:
             os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        with self._file:
-            self.sync()
+        self._file.close()
 
 
 class JournalReader:

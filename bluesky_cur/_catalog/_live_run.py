@@ -44,7 +44,12 @@ class LiveRun:
                 raise FileExistsError(self._path) from None
             self._journal = JournalWriter(self._path)
             stack.callback(self._journal.close)
-            self._journal.append("start", start)
+            try:
+                self._journal.append("start", start)
+            except OSError:
+                self._path.unlink()
+                pending_path(self._path).unlink()
+                raise
             self._held = stack.pop_all()
         self._thread = threading.Thread(target=self._work, name="bluesky-cur catalog", daemon=True)
         self._thread.start()
@@ -69,7 +74,10 @@ class LiveRun:
     def _work(self) -> None:
         with self._held:
             self._follow()
-            self._journal.sync()
+            try:
+                self._journal.sync()
+            except OSError as error:  # A network disk may say only now that it is full.
+                self.problems.append(f"The end of {self._path} may be missing ({one_line(error)}).")
             for last_try in False, True:
                 try:
                     if problem := self._current().finish():

@@ -151,8 +151,8 @@ class ScanDriver:
         for task, plan in tasks.items():
             try:
                 yield from plan
-            except Exception:
-                logger.exception("Could not %s.", task)
+            except Exception as error:
+                logger.error("Could not %s: %s", task, str(error) or type(error).__name__)
 
 
 def _before_checks(ledger: Ledger) -> int:

@@ -1,8 +1,14 @@
+import errno
 import gc
+import io
+import os
 import threading
 import weakref
+from contextlib import nullcontext
 from datetime import date
 from itertools import chain
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -129,3 +135,48 @@ def test_a_journal_that_was_cut_short_is_not_taken_for_the_run(folder):
         list(documents(run))
     journal.unlink()
     assert [name for name, _ in documents(run)] == ["start", "stop"]
+
+
+@pytest.fixture
+def disk(monkeypatch):
+    """The journals' disk, which has `room` for so many more bytes."""
+    state, opened = SimpleNamespace(room=10**9), Path.open
+
+    class Filling(io.FileIO):
+        def write(self, data):
+            if not state.room:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            written = super().write(data[: state.room])
+            state.room -= written
+            return written
+
+    def open_journal(path, mode="r", buffering=-1, *args, **kwargs):
+        if mode != "xb":
+            return opened(path, mode, buffering, *args, **kwargs)
+        return io.BufferedWriter(Filling(path, mode)) if buffering else Filling(path, mode)
+
+    monkeypatch.setattr(Path, "open", open_journal)
+    return state
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize(("freed", "kept", "status"), [(0, [1], "abort"), (10**9, [1, 2], "success")])
+def test_a_full_disk_is_told_in_one_line_and_leaves_no_gap(folder, disk, freed, kept, status):
+    writer, docs = CatalogWriter(folder), run_documents({"level": [1.0, 2.0]})
+    uid = feed(writer, docs[:3])
+    disk.room = 20
+    with pytest.raises(OSError, match=f"No space left on device, so no more of the run .*{uid}.jsonl"):
+        writer(*docs[3])
+    disk.room = freed
+    with nullcontext() if freed else pytest.raises(OSError, match="No space"):
+        writer(*docs[4])
+    run = open_catalog(folder)[uid]
+    assert (column(run, "level"), run.stop["exit_status"]) == (kept, status)
+
+
+def test_a_run_that_a_full_disk_cannot_begin_leaves_nothing_to_recover(folder, disk):
+    disk.room, docs = 10, run_documents({"level": [1.0]})
+    with pytest.raises(OSError, match="No space"):
+        feed(CatalogWriter(folder), docs)
+    assert docs[0][1]["uid"] not in list(open_catalog(folder))
+    assert not list(folder.glob(f"journals/{docs[0][1]['uid']}.*"))
