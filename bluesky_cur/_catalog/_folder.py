@@ -33,6 +33,7 @@ class Folder(Store):
     """The embedded catalog at `path`, which is made if `create` is set."""
 
     keeps_journals = True
+    has_subscribers = False
 
     def __init__(self, path: str | os.PathLike[str], *, create: bool) -> None:
         if not os.fspath(path):

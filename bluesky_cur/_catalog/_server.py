@@ -18,6 +18,7 @@ class Server(Store):
     """The container of runs at `url`. A journal waits in the user's state folder until Tiled has its run."""
 
     keeps_journals = False
+    has_subscribers = True
 
     def __init__(self, url: str, api_key: str | None) -> None:
         parts = urlsplit(url)

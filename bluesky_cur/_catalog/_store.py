@@ -30,6 +30,8 @@ class Store(ABC):
     name: str
     journals: Path
     keeps_journals: bool
+    #: Whether clients may be following its nodes as they grow.
+    has_subscribers: bool
 
     @abstractmethod
     def catalog(self) -> Any:

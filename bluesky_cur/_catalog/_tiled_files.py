@@ -45,6 +45,7 @@ class Files:
             self._node = self._node.include_data_sources()
         source.id = self._node.data_sources()[0].id
         grown = {"patch_shape": patch.shape, "patch_offset": patch.offset}
+        # Tiled's client has no method for this route of its HTTP interface.
         handle_error(
             self._node.context.http_client.put(
                 self._node.uri.replace("/metadata/", "/data_source/", 1),

@@ -1,4 +1,17 @@
-"""One run's documents into Tiled, in `TiledWriter`'s layout, with control over when and how they are sent."""
+"""One run's documents into Tiled, in the layout of bluesky-tiled-plugins' `TiledWriter`.
+
+Its public parts do the normalising and describe detectors' files. The writer itself, as of 2.0.16, cannot
+keep what `CatalogWriter` promises:
+
+- It always creates the run, so it cannot finish one that a killed process or an outage left (test_crash.py).
+- It sends by one count of events for all streams, and has no flush. Estimates must go at once, and readings
+  in large batches (test_crash.py).
+- It repeats an append whose answer was lost, which may store events twice.
+- One odd data key, or a column of integers that meets a float, ends the whole run (test_layout.py).
+- It cannot divide a request that the server caps (test_caps.py).
+
+test_layout.py stores one run with both writers, and compares them.
+"""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -78,16 +91,21 @@ class TiledRun:
         with self._store.writing():
             metadata = {"stop": stop, **({"notes": notes} if notes else {})}
             self._node.update_metadata(as_metadata(metadata), drop_revision=True)
-            self._upload.close()
-            self._node.close_stream()
+            if self._store.has_subscribers:
+                self._upload.close()
+                self._node.close_stream()
 
     def _open(self, start: Document) -> None:
         self._upload.access_tags = start.pop("tiled_access_tags", None)
+        specs = [
+            Spec(**spec) if isinstance(spec, dict) else Spec(spec)
+            for spec in start.pop("tiled_specs", None) or ()
+        ]
         if (found := child(self._catalog, start["uid"])) is None:
             self._node = self._catalog.create_container(
                 key=start["uid"],
                 metadata=dict([("start", as_metadata(start)), _MARK]),
-                specs=[Spec("BlueskyRun", version="3.0")],
+                specs=[*specs, Spec("BlueskyRun", version="3.0")],
                 access_tags=self._upload.access_tags,
             ).base
             return

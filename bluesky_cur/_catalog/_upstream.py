@@ -14,7 +14,7 @@ from typing import Any
 
 def before_tiled_exits(function: Callable[[], None]) -> None:
     """Call `function` when Python exits, while the embedded servers that are running now still answer."""
-    # Tiled shuts them down from this hook, which runs before `atexit`, last registered first.
+    # Tiled shuts them down from this hook, last registered first. The public `atexit` runs only afterwards.
     threading._register_atexit(function)  # type: ignore[attr-defined]
 
 
@@ -23,6 +23,8 @@ def context_in_process(app: Any) -> Any:
 
     Tiled takes its client from Starlette, which builds it on httpx2 wherever that is installed. Older Tiled,
     such as blueapi pins, works only with httpx. It gets a copy of Starlette's module that is built on that.
+    `Context` imports that module itself and takes no client or transport, and the only public way round it is
+    a server on a port. This can go when the oldest Tiled that we allow uses httpx2.
     """
     from tiled.client import Context
     from tiled.client.transport import Transport
@@ -50,12 +52,13 @@ def _module(name: str, stand_in: Any) -> Iterator[None]:
 
 def check_schema(catalog: Path) -> None:
     """Refuse a database that this Tiled cannot use, and say what to do."""
+    from alembic.migration import MigrationContext
+    from sqlalchemy import NullPool, create_engine
     from tiled.catalog.core import ALL_REVISIONS, REQUIRED_REVISION
 
-    with closing(sqlite3.connect(catalog, timeout=30)) as database:
-        if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchone():
-            return
-        found = {revision for (revision,) in database.execute("SELECT version_num FROM alembic_version")}
+    engine = create_engine(f"sqlite:///{catalog}", connect_args={"timeout": 30}, poolclass=NullPool)
+    with engine.connect() as database:
+        found = set(MigrationContext.configure(database).get_current_heads())
     if found <= {REQUIRED_REVISION}:
         return
     advice = "a newer Tiled. Upgrade Tiled"
@@ -67,7 +70,11 @@ def check_schema(catalog: Path) -> None:
 
 
 def relocate(catalog: Path, arrays: str, tables: str) -> None:
-    """Point the catalog at this folder's own data. Tiled records absolute paths, which a move makes wrong."""
+    """Point the catalog at this folder's own data. Tiled records absolute paths, which a move makes wrong.
+
+    Tiled refuses any request that changes where its own data lie. Adapters that translate the paths
+    would serve for reading, but Tiled deletes by the recorded path, so a copy would delete from its original.
+    """
     with closing(sqlite3.connect(catalog, timeout=30)) as database, database:
         assets = database.execute(
             "SELECT DISTINCT assets.id, data_uri FROM assets "

@@ -35,7 +35,7 @@ def test_a_run_is_laid_out_as_tiled_writer_does(folder, server, tmp_path):
     devices = [sim.det, sim.direct_img, bl.file_det, sim.motor]
 
     @stage_decorator(devices)
-    @run_decorator(md={"sample": "layout"})
+    @run_decorator(md={"sample": "layout", "tiled_specs": ["XANES", {"name": "Map", "version": "2"}]})
     def plan():
         for position in 0.5, 1.5:
             yield from bps.mv(sim.motor, position)
