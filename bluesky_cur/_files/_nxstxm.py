@@ -120,7 +120,7 @@ def _times(result: Result) -> list[str]:
     """The first reading and the last. A simulation has no clock, so its export is dated when it is made."""
     stamps = (block.times for step in _steps(result) for block in _blocks(step) if block.times is not None)
     ends = [
-        end(known)
+        float(end(known))
         for times in stamps
         if (known := times[np.isfinite(times)]).size
         for end in (np.min, np.max)
