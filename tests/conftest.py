@@ -18,6 +18,7 @@ settings.load_profile("seeded")
 def pytest_collection_finish():
     """Every module is imported by now, and the collector need not walk them again."""
     gc.freeze()
+    gc.set_threshold(20_000)  # At the default of 700, it runs every few documents.
 
 
 @pytest.fixture(scope="session")

@@ -22,6 +22,23 @@ def private_home(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="package", autouse=True)
+def quick_requests():
+    """FastAPI inspects the same functions anew at each request to Tiled, which is a third of its time."""
+    from fastapi.dependencies import utils
+
+    inspect, known = utils.get_dependant, {}
+
+    def once(*, call, **options):
+        if (key := (call, repr(options))) not in known:
+            known[key] = inspect(call=call, **options)
+        return known[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(utils, "get_dependant", once)
+        yield
+
+
 @pytest.fixture(scope="package")
 def folder(tmp_path_factory, private_home):
     """One embedded catalog for the tests that need no other: starting one takes over a second."""

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -94,6 +95,13 @@ def test_a_run_killed_at_full_speed_has_each_event_once(crash, folder):
     assert column(run, "line") == [list(range(20))] * len(numbers)
 
 
+@cache
+def exposures_of_a_whole_scan(fly):
+    bl = beamline()
+    scan(bl, **(flown(bl) if fly else {}))
+    return bl.exposures
+
+
 @pytest.mark.parametrize("point", POINTS)
 def test_a_killed_scan_loses_nothing_and_is_carried_on(crash, folder, point):
     run, before = find(folder, point), crash.saved[point]["exposures"]
@@ -118,6 +126,4 @@ def test_a_killed_scan_loses_nothing_and_is_carried_on(crash, folder, point):
     assert child.start["cur"]["parent"] == run.start["uid"]
     rows = [doc["data"] for name, doc in documents(child) if name == "event"]
     assert bl.exposure_count == sum(row.get("cur_planned", 0) for row in rows)
-    whole = beamline()
-    scan(whole, **(flown(whole) if fly else {}))
-    np.testing.assert_array_equal(before + bl.exposures, whole.exposures)
+    np.testing.assert_array_equal(before + bl.exposures, exposures_of_a_whole_scan(fly))

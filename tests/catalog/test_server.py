@@ -25,8 +25,9 @@ def journals(uid):
 
 
 @pytest.fixture
-def outage(server):
+def outage(server, monkeypatch):
     """The server, with Tiled's client set not to spend most of a minute on each failing request."""
+    monkeypatch.setattr("bluesky_cur._catalog._live_run._POLL_SECONDS", 0.2)
     stamina.set_active(False)
     yield server
     server.down = False

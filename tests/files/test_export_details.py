@@ -64,7 +64,7 @@ def experiment():
 
 @cache
 def microscope(**faults):
-    sample = phantom((40, 36, 36), species=2, seed=1)
+    sample = phantom((30, 28, 28), species=2, seed=1)
     source = SimSource(sample.clean, sample.energies, counts=1e4, margin=4, **faults)
     return simulate(source, sample.energies, threshold=0.06, seed=0)
 
@@ -88,7 +88,7 @@ def assert_table(columns, rows):
 
 
 def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
-    long = phantom((80, 24, 24), species=2, seed=1)
+    long = phantom((80, 16, 16), species=2, seed=1)
     cases = {
         "regions.hdf5": experiment(),
         "registered.hdf5": microscope(runout=(2, 1)),

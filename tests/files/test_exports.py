@@ -15,7 +15,7 @@ from bluesky_cur import simulate
 from bluesky_cur._files import read_cube
 from sim_devices import phantom
 from tests.files.stacks import refusal
-from tests.plan.counting import DWELL, counted
+from tests.plan.counting import DWELL, Counting
 
 every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
 TIFF_FILES = ["out.json", "out.tif", "out.txt", "out_details.h5", "out_measured.tif"]
@@ -38,6 +38,14 @@ def result(simulated):
     result.y, result.x = np.linspace(3, -3, 14), np.linspace(10, 19, 19)
     result.units = {"energy": "eV", "y": "µm", "x": "µm", "value": "optical density"}
     return result
+
+
+@pytest.fixture(scope="module")
+def counted():
+    """A real run with a free dwell, as small as can be."""
+    scan = Counting(sample=phantom((6, 3, 4), species=2, seed=3))
+    scan.result = scan.run()
+    return scan
 
 
 def mask_and_summary(path):
@@ -64,13 +72,13 @@ def assert_describes(mask, summary, result):
 
 
 @every_format
-def test_an_export_says_which_error_is_meant_and_gives_the_peak_dose(name, result, tmp_path):
+def test_an_export_says_which_error_is_meant_and_gives_the_peak_dose(name, result, counted, tmp_path):
     assert mask_and_summary(result.export(tmp_path / name))[1]["error_against"] == "full scan"
-    path = counted().result.export(tmp_path / name, overwrite=True)
+    path = counted.result.export(tmp_path / name, overwrite=True)
     summary = mask_and_summary(path)[1]
     assert summary["error_against"] == "noiseless sample" and "Every value is a fit" in summary["description"]
-    assert summary["peak_dose"] == pytest.approx(counted().bl.dose.max())
-    assert_allclose(read_cube(path).values, counted().result.cube, rtol=1e-6)
+    assert summary["peak_dose"] == pytest.approx(counted.bl.dose.max())
+    assert_allclose(read_cube(path).values, counted.result.cube, rtol=1e-6)
 
 
 def names_in(folder):
@@ -177,10 +185,10 @@ def test_mantis_opens_nxstxm_with_the_positions(result, open_in_mantis, tmp_path
     )
 
 
-def test_nexus_validates_as_nxstxm(result, tmp_path):
+def test_nexus_validates_as_nxstxm(result, counted, tmp_path):
     from nexusformat.nexus.validate import validate_application
 
-    for each in (result, counted().result):
+    for each in (result, counted.result):
         path = each.export(tmp_path / "out.nxs", overwrite=True)
         warnings, errors = validate_application(str(path), application="NXstxm")
         assert (warnings, errors) == (0, 0)
@@ -202,8 +210,8 @@ def test_nxstxm_lists_the_readings_themselves(result, tmp_path):
         assert file["entry/data/count_time"].attrs["long_name"] == "not recorded"
 
 
-def test_nxstxm_has_the_times_and_dwells_of_a_run(tmp_path):
-    scan = counted()
+def test_nxstxm_has_the_times_and_dwells_of_a_run(counted, tmp_path):
+    scan = counted
     with h5py.File(scan.result.export(tmp_path / "out.nxs")) as file:
         began, ended = (
             datetime.fromisoformat(file[f"entry/{end}_time"].asstr()[()]) for end in ("start", "end")

@@ -20,9 +20,9 @@ from bluesky_cur import simulate
 from bluesky_cur._cli._pictures import save
 from sim_devices import phantom
 
-sample = phantom((12, 30, 30))
+sample = phantom((12, 16, 16))
 result = simulate(sample.cube, sample.energies, threshold=0.3, seed=0)
-figure = Figure()
+figure = Figure((2, 2))
 figure.subplots().imshow(sample.cube[5])
 for name in ("a.hdf5", "a.nxs", "a.tif", "a.png"):
     path = Path(name)
