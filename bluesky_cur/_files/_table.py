@@ -155,10 +155,15 @@ def _drop_settings(
     names = column_names(header, dialect, [True] * len(middle))
     axes = [i for i, name in enumerate(names) if mentions_axis(name) and middle[i] > 0]
 
-    def has_energy(row: list[float]) -> bool:
-        return any(1 / _FAR < value / middle[i] < _FAR for i in axes for value in row[i : i + 1])
+    def is_data(row: list[float]) -> bool:
+        near = {
+            i: abs(middle[i]) / _FAR <= abs(value) <= abs(middle[i]) * _FAR
+            for i, value in enumerate(row[: len(middle)])
+        }
+        lacks_only_energy = all(math.isnan(row[i]) if i in axes else near[i] for i in near)
+        return lacks_only_energy or any(near.get(i) for i in axes)
 
-    settings = list(takewhile(lambda n: not has_energy(rows[n]), rows))
+    settings = list(takewhile(lambda n: not is_data(rows[n]), rows))
     if axes and settings and len(settings) <= _MAX_HEADER_ROWS:
         remarks.warn(f"line {listing(list(map(str, settings)))} has no energy, and is taken for settings.")
         for n in settings:

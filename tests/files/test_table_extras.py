@@ -123,6 +123,12 @@ def test_settings_that_nothing_sets_apart_from_the_data_are_left_out_with_a_warn
     assert_same_shapes(found, MU)
 
 
+def test_a_first_row_that_lacks_only_its_energy_is_not_settings(tmp_path):
+    path = table(tmp_path, f"energy,I0,It\n,{I0[0]},{IT[0]}", E[1:], I0[1:], IT[1:], between=",")
+    assert "line 2 has no energy" in refusal(read_references, path, E)
+    assert "line 2 has no energy" in refusal(read_energies, path)
+
+
 X = (E - E[0]) / np.ptp(E)
 WEAK = {
     "on a slope": 3 - X + 0.02 * MU,
