@@ -1,10 +1,12 @@
 """The error of a mean over pixels: what they all share, since they share a model, and what is their own."""
 
+from collections.abc import Iterator
 from copy import copy
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.fft import irfft2, rfft2
+from scipy.ndimage import gaussian_filter1d
 
 from .._analysis import Part
 from .._arrays import Bools, Floats, Ints
@@ -45,6 +47,25 @@ def regressors(fit: Fit, columns: Ints) -> Floats:
     return np.vstack([maps.values[np.ix_(maps.regressors(fit.signal), columns)], np.ones(columns.size)])
 
 
+def dilution(fit: Fit, place: Floats) -> Floats:
+    """About how far the model pulls a region toward the sample's mean, at each energy.
+
+    `place` is the region's mean of the regressors. A regression on noisy images is flatter than the truth,
+    which suits one noisy pixel, and not a mean over many.
+    """
+    maps, count = fit.survey.maps, fit.survey.maps.energies.size
+    gram = maps.gram(maps.valid / fit.sizes, maps.regressors(fit.signal)) / maps.valid.sum()
+    apart = (np.linalg.pinv(gram, 1e-12, hermitian=True) @ place)[:count]
+    return fit.curves[:, :count] @ _noise_in_images(fit) @ apart * fit.survey.inferred
+
+
+def _noise_in_images(fit: Fit) -> Floats:
+    survey = fit.survey
+    if survey.settings.dwell:
+        return survey.denoised[fit.signal][1]
+    return np.diag(fit.mean_noise.sum(axis=0)[survey.maps.energies])
+
+
 def _refitted(fit: Fit, rng: np.random.Generator) -> Floats:
     survey = copy(fit.survey)
     survey.readings = readings = copy(survey.readings)
@@ -81,25 +102,40 @@ def _interpolated(fit: Fit, rng: np.random.Generator) -> Floats:
     return errors
 
 
-def shared_error(fit: Fit, inside: Bools) -> float:
-    """The share of a pixel's squared error that does not average out over these columns of the maps.
+def shared_error(fit: Fit, inside: Bools) -> Floats:
+    """At each energy, the share of a pixel's squared error that does not average out over these columns.
 
-    What the model misses is not seen, but the weakest pattern in the images is. Errors are taken to hang
-    together between neighbours as that does. Pixels unlike any that were read may all be wrong alike.
+    What the model misses is not seen, but the patterns in the images are. Errors are taken to hang together
+    between neighbours as the weakest does. That may be noise, so what noise does not explain hangs together
+    at least as the main chemical pattern does. Pixels unlike any that were read may all be wrong alike.
     """
+    weakest, chemical = _together(fit, inside)
+    return np.maximum(weakest, missed(fit) * chemical) + np.mean(excess(fit)[inside])
+
+
+def missed(fit: Fit) -> Floats:
+    """At each energy, the share of the squared error that noise does not explain."""
+    weights, order = fit.curves[:, : fit.survey.maps.energies.size], fit.survey.settings.ascending
+    noise = np.sum(weights @ _noise_in_images(fit) * weights, axis=1)
+    noise += 0 if fit.survey.settings.dwell else fit.mean_noise.sum(axis=0)
+    smoothed = gaussian_filter1d((1 - noise / fit.levels)[order].clip(-1, 1), 2)
+    return np.maximum(smoothed[np.argsort(order)], 0)
+
+
+def _together(fit: Fit, inside: Bools) -> Iterator[float]:
+    """The mean correlation between two of these pixels: in the weakest pattern, and the second strongest."""
     maps = fit.survey.maps
-    images = maps.values[maps.rows(fit.signal)]
     weights = maps.valid / fit.sizes
     gram = maps.gram(weights, maps.rows(fit.signal))
     mean = gram[-1, :-1] / gram[-1, -1]
-    weakest = np.linalg.eigh(gram[:-1, :-1] - gram[-1, -1] * np.outer(mean, mean))[1][:, 0]
-    pattern = (weakest @ images - weakest @ mean) * np.sqrt(weights)
-    products, pairs, ours = (_lagged(fit, each) for each in (pattern, 1.0 * maps.valid, 1.0 * inside))
-    covariance = products / np.maximum(pairs, 1)
-    correlation = covariance / (covariance[0, 0] or 1.0)
-    correlation[0, 0] = 0
-    together = np.clip(np.sum(correlation * ours) / inside.sum() ** 2, 0, 1)
-    return float(together + np.mean(excess(fit)[inside]))
+    vectors = np.linalg.eigh(gram[:-1, :-1] - gram[-1, -1] * np.outer(mean, mean))[1].T
+    pairs, ours = _lagged(fit, 1.0 * maps.valid), _lagged(fit, 1.0 * inside)
+    for vector in vectors[[0, max(len(vectors) - 2, 0)]]:
+        pattern = (vector @ maps.values[maps.rows(fit.signal)] - vector @ mean) * np.sqrt(weights)
+        covariance = _lagged(fit, pattern) / np.maximum(pairs, 1)
+        correlation = covariance / (covariance[0, 0] or 1.0)
+        correlation[0, 0] = 0
+        yield float(np.clip(np.sum(correlation * ours) / inside.sum() ** 2, 0, 1))
 
 
 def _lagged(fit: Fit, values: Floats) -> Floats:

@@ -30,7 +30,8 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
     # The pixels' intervals say where the map's error lies.
     errors = found._half_widths.reshape(values.shape)
     errors = errors / np.sqrt(np.mean(errors[np.isfinite(values + errors)] ** 2))
-    variance = np.zeros(mean.size)
+    # An estimate may come out far too low by chance, and the bound is too high on purpose.
+    typical, variance = max(found.estimate, found.bound / 1.5), np.zeros(mean.size)
     for part in record.analysis.of(
         signal_of(found.target, settings.signals) if "signal" in found.target else signal
     ):
@@ -47,10 +48,14 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
         )
         shared = np.mean(np.nan_to_num(others - ours).mean(axis=2) ** 2, axis=0)
         own = np.mean(errors[:, maps.pixels[columns]] ** 2, axis=1)
-        own *= (1 / columns.size + shared_error(fit, inside)) * found.bound**2
+        leaning = np.sum(measure.slopes(fit.curves @ some.mean(axis=1)) ** 2, axis=0) * fit.levels
+        together = leaning @ shared_error(fit, inside) / (leaning.sum() or 1.0)
+        own *= (1 / columns.size + together) * typical**2
         variance += (shared + own) * (columns.size / count) ** 2
     width = stdtrit(REFITS, (1 + settings.confidence) / 2) * np.sqrt(variance)
     width += np.abs(_clipped(measure, values[:, where.ravel()], found.estimate * errors[:, where.ravel()]))
+    # A mean is no worse than its pixels are, though a bound from very few probes may suggest so.
+    width = np.minimum(width, found._half_widths.reshape(values.shape)[:, where.ravel()].mean(axis=1))
     return np.clip([mean, mean - width, mean + width], *measure.limits)
 
 

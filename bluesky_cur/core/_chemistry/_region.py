@@ -6,18 +6,22 @@ from math import nan
 import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import stdtrit
+from scipy.special import softmax, stdtrit
 
 from .._analysis import Part
 from .._arrays import Bools, Floats
 from .._record import Record
 from ..model import Fit
-from ._doubt import REFITS, model_errors, regressors, shared_error
+from ._doubt import REFITS, dilution, missed, model_errors, regressors, shared_error
 
 #: Smoothing penalises divided differences of this order.
 _ORDER = 3
 #: The energies over which the spectrum's own roughness is judged: the width of a Gaussian.
 _STRETCH = 1.5
+#: The odds that one ordinary pixel is of a foreign species, and the squared errors that it may then have, as
+#: shares of the squared differences between spectra.
+_ODDS, _STRENGTHS = 0.2, (0.03, 0.1, 0.3, 1.0)
+_MOST_PIXELS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +84,20 @@ def _mean(part: Part, inside: Bools) -> tuple[Floats, Floats]:
     survey, size = fit.survey, int(inside.sum())
     place = regressors(fit, np.flatnonzero(inside)).mean(axis=1)
     pixel = fit.levels * np.mean(fit.sizes[inside])
-    found, counts, scatter = _residuals(fit, inside)
+    counts, plain, found, scatter = _residuals(fit, inside)
     # What the region's pixels have in common and the model lacks. Their readings may show it to be larger.
-    common = pixel * (shared_error(fit, inside) + (not survey.keeps_readings) / size)
-    weights = (counts > 0) * common / (scatter + common + (counts == 0)) ** 2
-    common *= max((weights @ (found**2 - scatter) + 1) / (weights @ common + 1), 1)
-    trust = (counts > 0) * common / (common + scatter + (counts == 0))
+    usual = pixel * (shared_error(fit, inside) + (not survey.keeps_readings) / size)
+    common = usual + dilution(fit, place) ** 2
+    common += _foreign(fit, inside, fit.curves @ place, found, scatter + common)
+    weights, excess = common / (scatter + common) ** 2, found**2 - np.nan_to_num(scatter, posinf=0)
+    common *= max((weights @ excess + 1) / (weights @ common + 1), 1)
+    # The band allows for all that may be there. The value moves only for what noise cannot explain.
+    likely = common - usual * (1 - missed(fit))
+    trust = likely / (likely + scatter)
     unread = np.maximum(1 - counts / size, 0) * survey.inferred if survey.keeps_readings else 1.0
-    mean = fit.curves @ place + found * (1 - unread * (1 - trust)) * survey.inferred
+    mean = fit.curves @ place + (plain * (1 - unread) + unread * trust * found) * survey.inferred
 
-    rough = (np.mean((model_errors(part) @ place) ** 2, axis=0) + trust**2 * scatter) * unread**2
+    rough = (np.mean((model_errors(part) @ place) ** 2, axis=0) + trust * (1 - trust) * likely) * unread**2
     variance = rough + common * (1 - trust) ** 2 * unread**2
     if survey.keeps_readings:  # The band holds a full scan's mean, and the sample's own.
         noise = fit.noise(1.0 * inside).sum(axis=0) * np.mean(fit.sizes[inside])
@@ -99,19 +107,48 @@ def _mean(part: Part, inside: Bools) -> tuple[Floats, Floats]:
     return mean, variance
 
 
-def _residuals(fit: Fit, inside: Bools) -> tuple[Floats, Floats, Floats]:
-    """At each energy: the mean residual of the region's readings, their number, and that mean's variance."""
+def _residuals(fit: Fit, inside: Bools) -> tuple[Floats, Floats, Floats, Floats]:
+    """At each energy: the region's readings, their mean residual, and the whole region's with its variance.
+
+    A bright pixel has more of what the model lacks. With no reading, the variance is infinite.
+    """
     readings, size = fit.survey.readings, fit.levels.size
     use = np.flatnonzero(inside[readings.place] & fit.fitted)
-    variances = fit.levels[readings.energy[use]]
+    variances, typical = fit.levels[readings.energy[use]], np.mean(fit.sizes[inside])
     if fit.survey.settings.dwell:
         variances = variances + fit.visit_noise(fit.noise(1.0 * inside))[readings.visit[use]]
-    weights = 1 / (variances * np.mean(fit.sizes[inside]))
-    sums, totals, counts = (
-        np.bincount(readings.energy[use], each, size) for each in (weights * fit.seen[use], weights, None)
+    weights, seen = 1 / (variances * typical), fit.seen[use]
+    counts, plain, sums, totals = (
+        np.bincount(readings.energy[use], each, size)
+        for each in (None, seen, weights * seen, weights * fit.sizes[readings.place[use]] / typical)
     )
-    scatter = np.divide(1, totals, out=np.zeros(size), where=counts > 0)
-    return scatter * sums, 1.0 * counts, scatter
+    scatter = np.divide(1, totals, out=np.full(size, np.inf), where=counts > 0)
+    # The readings of one line share what the model lacks there, which the region's other lines may not.
+    units = readings.pixel[use] // fit.survey.settings.unit_width
+    apart = np.bincount(np.unique([readings.energy[use], units], axis=1)[0], minlength=size)
+    scatter += missed(fit) * fit.levels * typical * (1 / np.maximum(apart, 1) - 1 / np.maximum(counts, 1))
+    return 1.0 * counts, plain / np.maximum(counts, 1), sums / np.where(counts > 0, totals, 1), scatter
+
+
+def _foreign(fit: Fit, inside: Bools, spectrum: Floats, found: Floats, variances: Floats) -> Floats:
+    """The variance that comes from the chance that the region is a species which the model does not know.
+
+    The model would then be wrong where spectra differ in shape, by about as much as they differ. The
+    residuals `found`, which would otherwise have these `variances`, say how likely that is.
+    """
+    usual, order, valid = fit.mean_spectrum, fit.survey.settings.ascending, fit.survey.maps.valid
+    some = np.flatnonzero(valid)[:: 1 + int(valid.sum()) // _MOST_PIXELS]
+    spectra = np.column_stack([spectrum, fit.predicted(some)])
+    apart = (spectra - np.outer(usual, usual @ spectra) / (usual @ usual or 1.0)) ** 2
+    brightness = np.mean(fit.sizes[inside]) / np.mean(fit.sizes[some])
+    shape = apart[:, 0] + apart[:, 1:].mean(axis=1) * brightness**2
+    shape = gaussian_filter1d(shape[order], _STRETCH)[np.argsort(order)] * fit.survey.inferred
+    read = np.isfinite(variances)
+    totals = variances[read] + np.outer([0, *_STRENGTHS], shape[read])
+    evidence = -np.sum(np.log(totals) + found[read] ** 2 / totals, axis=1) / 2
+    odds = _ODDS * max(float(fit.distances[inside].mean()), 1) ** 2 / inside.sum() / len(_STRENGTHS)
+    chances = softmax(evidence + np.log([1, *[odds] * len(_STRENGTHS)]))
+    return np.asarray(chances[1:] @ _STRENGTHS * shape)
 
 
 def _smoothed(energies: Floats, values: Floats, variances: Floats) -> Floats:

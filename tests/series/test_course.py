@@ -1,0 +1,59 @@
+"""The mean of a map from step to step, and the spectra of regions, against the phantom's own."""
+
+import numpy as np
+import pytest
+
+from bluesky_cur import simulate
+from bluesky_cur._series._course import course_of
+from sim_devices import phantom
+from tests.benchmarks import results
+from tests.core.scans import covers
+
+SHAPE = (40, 20, 20)
+
+
+@pytest.fixture(scope="module")
+def pairs():
+    """Two steps of each of several samples."""
+    found = []
+    for seed, case in enumerate(["pixels", "lines", "noise of 4%", "transmission", "grains"]):
+        first = results.scan(case, seed, shape=SHAPE, progress=0.0)
+        found.append([first, results.scan(case, seed, shape=SHAPE, progress=0.4, prior=first.result)])
+    return found
+
+
+def regions(pairs):
+    return [(steps, where) for seed, steps in enumerate(pairs) for where in results.squares(SHAPE[1:], seed)]
+
+
+def test_a_regions_spectrum_beats_the_cubes_mean_and_its_band_covers(pairs):
+    found = [results.band(one, where) for steps, where in regions(pairs) for one in steps]
+    ratios, shares = map(np.array, zip(*found, strict=True))
+    assert np.mean(ratios < 1) > 0.6 and np.nanmedian(ratios) < 1
+    assert covers(np.mean(shares <= 1, axis=1)) and results.spare(shares) < 2
+
+
+def test_error_bars_cover_and_are_not_much_wider_than_they_need_be(pairs):
+    shares = []
+    for steps, where in regions(pairs):
+        for target in "edge", {"kind": "fractions", "references": steps[0].sample.references[:, :3]}:
+            shares += [each for step in results.bars(steps, target, where) for each in step]
+    assert covers(np.array(shares) <= 1) and results.spare(shares) < 2
+
+
+def test_every_step_is_mapped_with_the_first_ones_windows():
+    sample = phantom(SHAPE, species=2)
+    cubes = sample.cube, sample.cube[np.maximum(np.arange(SHAPE[0]) - 2, 0)]
+    first, last = (simulate(cube, sample.energies, threshold=0.03, targets="edge", seed=0) for cube in cubes)
+    course = course_of([first, last], None, None)
+    assert course.target == first.map().target != last.map().target
+    assert course.value[1] == pytest.approx(np.nanmean(last.map(course.target).value))
+    assert course.upper[0] < course.lower[1] and len(repr(course)) < 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", results.CASES)
+def test_bands_and_bars_cover_at_their_rate_in_each_kind_of_scan(case):
+    found = results.figures(case, range(8))
+    assert min(found["band covers"], found["bar covers"]) > 0.92 and found["nearer"] > 0.5
+    assert max(found["band spare"], found["bar spare"]) < 2.5
