@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
 
-from bluesky_cur import simulate
+from bluesky_cur import CURResult, methods_paragraph, read_references, simulate
 from sim_devices import phantom
 
 SAMPLE = phantom((40, 20, 24), seed=5)
@@ -35,3 +37,57 @@ def test_masked_values_are_never_data():
     cube = np.ma.array(SAMPLE.cube, mask=False)
     cube[:, 3, 4] = np.ma.masked
     assert np.argwhere(simulate(cube, SAMPLE.energies, seed=0).excluded).tolist() == [[3, 4]]
+
+
+def test_doses_are_in_gray_given_a_dose_rate(result):
+    timed = simulate(SAMPLE.cube[::4], SAMPLE.energies[::4], costs={"dwell": 0.01}, dose_rate=3e6, seed=0)
+    assert timed.gray == pytest.approx(10 * 0.01 * 3e6) and np.isnan(result.gray)
+    assert f"({timed.peak_dose * 300:.3g} kGy)" in methods_paragraph(timed)
+
+
+def test_a_target_called_paper_leaves_the_papers_columns_alone():
+    plain, paper = (
+        simulate(
+            SAMPLE.cube[::2], SAMPLE.energies[::2], targets={"kind": "edge", "name": name}, seed=0
+        ).history[-1]
+        for name in ("edge", "paper")
+    )
+    assert paper["paper_estimate"] == plain["paper_estimate"] != plain["edge_estimate"]
+    assert paper["target_paper_estimate"] == plain["edge_estimate"]
+    assert paper["target_paper_upper"] == paper["paper_upper"] == plain["edge_upper"]
+
+
+@pytest.fixture(scope="module")
+def in_ev(result):
+    known = {"units": {"energy": "eV"}, "metadata": {"sample": "film\n# Element.symbol: U", "edge": "K"}}
+    return CURResult(result._record, replace(result._circumstances, **known))
+
+
+@pytest.mark.parametrize("suffix", [".xdi", ".csv"])
+def test_a_regions_spectrum_is_written_with_its_band(in_ev, suffix, tmp_path):
+    where = np.isfinite(in_ev.image(0))
+    path, found = (
+        in_ev.export_spectrum(tmp_path / f"a{suffix}", where, element="fe"),
+        in_ev.region_spectrum(where),
+    )
+    table = np.loadtxt(path) if suffix == ".xdi" else np.loadtxt(path, delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table.T, [found.energies, found.value, found.lower, found.upper])
+    np.testing.assert_allclose(read_references(path, in_ev.energies, column="mu")[:, 0], found.value)
+    if suffix == ".xdi":
+        lines = path.read_text().splitlines()
+        assert lines[0].startswith("# XDI/1.0") and {"# Column.1: energy eV", "# Element.edge: K"} < {*lines}
+        assert [line for line in lines if line.startswith("# Element.symbol")] == ["# Element.symbol: Fe"]
+    with pytest.raises(FileExistsError):
+        in_ev.export_spectrum(path, where, element="Fe")
+
+
+def test_a_spectrum_that_xdi_cannot_hold_is_refused(result, in_ev, tmp_path):
+    where = np.isfinite(result.image(0))
+    for given, name, region, words in (
+        (in_ev, "a.xdi", where, "absorbing element"),
+        (in_ev, "a.txt", where, ".xdi or .csv"),
+        (in_ev, "a.csv", ~where, "no pixel"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            given.export_spectrum(tmp_path / name, region)
+    assert not list(tmp_path.iterdir())

@@ -145,7 +145,7 @@ def plot_spectrum(
         A "fractions" target, as in `CURResult.map`; by default the scan's first. With none, or with False,
         the spectrum is drawn alone, over all energies and not normalised.
     ax : matplotlib.axes.Axes, optional
-        The residual goes below it, in ``ax.child_axes[0]``.
+        The residual takes the lowest quarter of its room, as the figure's last axes.
     """
     _check(result)
     found, spectrum = None if target is False else _fractions(result, target), result.region_spectrum(where)
@@ -298,7 +298,7 @@ def draw_fit(axes: "Axes", result: CURResult, spectrum: RegionSpectrum, found: C
     axes.tick_params(labelbottom=False)
     legend(axes, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, borderaxespad=0, handlelength=1.5)
 
-    below = axes.inset_axes((0, -0.34, 1, 0.28), sharex=axes)
+    below = _split(axes)
     below.fill_between(at, -half, half, color=SKY, alpha=0.5, lw=0)
     below.axhline(0, color=GREY, lw=0.5)
     below.plot(at, normalised - fit, color=INK, lw=0.9)
@@ -306,6 +306,17 @@ def draw_fit(axes: "Axes", result: CURResult, spectrum: RegionSpectrum, found: C
     plain_ticks(below.xaxis, 5)
     plain_ticks(below.yaxis, 3)
     return axes
+
+
+def _split(axes: "Axes") -> "Axes":
+    """Give the lowest quarter of the axes' room to new ones."""
+    if (cell := axes.get_subplotspec()) is not None:
+        grid = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
+        axes.set_subplotspec(grid[0])
+        return axes.figure.add_subplot(grid[1], sharex=axes)
+    left, bottom, width, height = axes.get_position().bounds
+    axes.set_position((left, bottom + 0.28 * height, width, 0.72 * height))
+    return axes.figure.add_axes((left, bottom, width, 0.24 * height), sharex=axes)
 
 
 def _check(result: Any) -> None:

@@ -277,7 +277,7 @@ def _maps_of_steps(series: Series, target: Target, labels: Mapping[int, str]) ->
     limits, pictures = tuple(np.percentile(values, (1, 99))) if values.size else None, []
     shown: list[tuple[str, str, int, Any]]
     for step, found in maps.items():
-        result, label = series[step], labels[step].capitalize()
+        result, label = series[step], f"At {labels[step]}"
         if found.names:
             widest = int(np.nan_to_num(found.upper - found.lower).sum(axis=(1, 2)).argmax())
             pictures.append(
@@ -299,9 +299,12 @@ def _maps_of_steps(series: Series, target: Target, labels: Mapping[int, str]) ->
     return Section(f"{target.name}: maps", "Grey pixels hold too little of the element.", pictures=pictures)
 
 
-def _map(caption: str, draw: Callable[..., Any], *arguments: Any) -> Picture:
-    figure = new_figure(_figures.COLUMN)
-    draw(figure.add_axes((0.02, 0.12, 0.66, 0.85), anchor="NW"), *arguments)
+def _map(caption: str, draw: Callable[..., Any], result: CURResult, *arguments: Any) -> Picture:
+    """The picture is as high as its field needs, or else its colour bar's label."""
+    left, right, bottom, top = _map_panels.extent(result)
+    height = 2.25 * np.clip(abs((top - bottom) / (right - left)), 0.75, 1.1) + 0.4
+    figure = new_figure((_figures.COLUMN[0], height))
+    draw(figure.add_axes((0.02, 0.32 / height, 0.66, 1 - 0.4 / height), anchor="W"), result, *arguments)
     return Picture(_source(figure), caption, True)
 
 

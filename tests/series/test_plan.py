@@ -12,7 +12,14 @@ import pytest
 from bluesky.simulators import summarize_plan
 from bluesky.utils import RunEngineInterrupted
 
-from bluesky_cur import CURCallback, adaptive_cur_scan, adaptive_cur_series, load_series
+from bluesky_cur import (
+    CURCallback,
+    adaptive_cur_scan,
+    adaptive_cur_series,
+    load_series,
+    methods_paragraph,
+    write_report,
+)
 from bluesky_cur._series._load import _Journal
 from tests.series.reaction import POINTS, Cell, journals
 
@@ -26,7 +33,7 @@ def day(tmp_path_factory):
     handler.emit = lambda record: heard.append(record.getMessage())
     logging.getLogger("bluesky_cur").addHandler(handler)
     try:
-        cell.series = cell.run(md={"sample": "cathode"}, shutter=cell.bl.shutter)
+        cell.series = cell.run(md={"sample": "cathode"}, shutter=cell.bl.shutter, targets="edge")
     finally:
         logging.getLogger("bluesky_cur").removeHandler(handler)
     cell.heard, cell.journals = heard, journals(cell.documents, tmp_path_factory.mktemp("day"))
@@ -85,7 +92,7 @@ def test_a_new_species_reaches_the_documents_the_log_and_the_loaded_series(day):
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
 def test_no_pixel_gets_a_whole_spectrum_twice_under_one_seed(unit):
-    cell = Cell((16, 32, 6) if unit == "line" else (16, 14, 14))
+    cell = Cell((16, 32, 6) if unit == "line" else (16, 12, 12))
     cell.run(unit=unit, points=[0.0] * 3, threshold=0.2)
     burnt = whole_spectra(cell)
     assert len(burnt) == 3 and all(burnt)
@@ -132,6 +139,26 @@ def test_a_regions_chemistry_is_plotted_with_bars_that_hold_the_truth(day):
     )
     assert axes.get_xlabel() == "potential (V)"
     assert "New species" in axes.get_legend_handles_labels()[1]
+
+
+def test_every_cube_works_toward_the_first_ones_windows(day):
+    first = day.series[0].map().target
+    assert [start["cur"]["targets"] for start in day.starts()[1:]] == [[first]] * 2
+
+
+def test_a_series_has_a_report_and_a_methods_paragraph(day, tmp_path):
+    regions = {"<i>grain</i>": np.indices(day.shape[1:]).sum(axis=0) < 8}
+    page = write_report(day.series, tmp_path / "series.html", regions=regions).read_text()
+    for words in (
+        "edge: the course",
+        "&lt;i&gt;grain",
+        "a new species",
+        *(each.uid[:8] for each in day.series),
+    ):
+        assert words in page
+    assert "3 times, at values of potential of 0 to 0.7 V" in methods_paragraph(day.series)
+    with pytest.raises(ValueError, match="no room for a series"):
+        write_report(day.series, tmp_path / "series.pdf")
 
 
 def test_cubes_wait_for_their_times_and_overdue_ones_keep_their_spacing(monkeypatch):

@@ -2,14 +2,18 @@
 
 import gzip
 import json
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
+from math import exp
 from pathlib import Path
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
+from bluesky_cur import CURResult
 from bluesky_cur._callback import replay
+from bluesky_cur.core._damage import Damage
 from sim_devices import phantom
 from tests.plan.scans import Scan
 
@@ -42,6 +46,15 @@ def in_format_1(kind):
 
 def result():
     return replay(documents())
+
+
+def damaged(result, **more):
+    """The result, as if the scan had found damage."""
+    law = [[dose, 0.5 - 0.5 * exp(-dose / 0.4)] for dose in (0, 0.25, 0.5, 1)]
+    points = [[dose, change + 0.01, 0.03] for dose, change in law]
+    found = Damage(True, True, 0.4, 0.3, 0.6, {"edge": 0.2}, "edge", points, law)
+    outcome = replace(result._record.outcome, damage=replace(found, **more))
+    return CURResult(replace(result._record, stored=outcome), result._circumstances)
 
 
 def feed(callback, docs):

@@ -268,3 +268,16 @@ def test_the_dense_cube_is_never_formed():
     finally:
         tracemalloc.stop()
     assert peak < np.prod(result.shape) * 8 / 3
+
+
+def test_damage_is_drawn_against_the_dose_received_with_its_law():
+    result = runs.damaged(replay(runs.documents(targets="edge")))
+    (panel,) = (axes for axes in drawn(result).axes if axes.get_title("left") == "Damage, corrected")
+    (law,) = (line for line in panel.lines if line.get_label() == "critical dose 40.0%")
+    np.testing.assert_allclose(law.get_xydata(), np.multiply(result.damage.law, [100, 1]))
+    np.testing.assert_allclose(
+        panel.containers[0][0].get_xydata(), np.array(result.damage.points)[:, :2] * [100, 1]
+    )
+    assert panel.get_ylabel() == "Change in edge (eV)"
+    none = runs.damaged(result, found=False, corrected=False, critical_dose=np.nan, law=[], target="cube")
+    assert "critical dose above 30.0%" in words(drawn(none))

@@ -1,4 +1,5 @@
 import re
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -51,6 +52,9 @@ def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
         f"{result.imaged.size} images",
         f"{percent(result.fraction)} of the dose",
         "(modelled)",
+        "The dwell was 100 ms",
+        f"bluesky-cur {version('bluesky-cur')}",
+        "each was predicted by a fit that left it out, and the final model was fitted to all readings",
         "Images were scaled",
         f"as {percent(result.estimate)}, and is at most {percent(result.upper)} with 95% confidence",
         f"pre {found.target['pre'][0]:.6g} to",
@@ -59,7 +63,7 @@ def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
         "[2] L. Lazzarino, K. J. Pearce and N. Pritchard",
     ):
         assert fact in text
-    assert "Drift" not in text
+    assert "Drift" not in text and "held out" not in text and "kept out" not in text
     figure = report(result)
     assert runs.collisions(figure) == []
     page = "".join("".join(runs.texts(figure)).split())
