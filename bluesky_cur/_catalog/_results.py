@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     import pandas
 
 _SETTINGS = ("threshold", "confidence", "metric", "unit")
+#: Columns of `run_table`, and their keys in a run's damage.
+_DOSES = {"critical_dose": "critical_dose", "critical_dose_lower": "lower", "critical_dose_upper": "upper"}
 _NOT_FIGURES = {"seq_num", "time", "step", "target"}
 
 
@@ -108,20 +110,20 @@ def run_table(runs: Any) -> "pandas.DataFrame":
         A row per scan, oldest first: `uid`, `scan_id`, `time` (the start, in UTC), `threshold`, `confidence`,
         `metric`, `unit`, `stop_reason`, `fraction`, `estimate`, `lower`, `upper`, `noise_floor`,
         `estimate_contrast`, `n_images`, `n_spectra`, `sample`, `duration` (in seconds), `parent` (the uid
-        of the run that it carries on), `peak_dose`, `error_against`, `damage_found` and `critical_dose`. Each
-        map adds ``<target>_estimate``, ``_bound`` and ``_tolerance``. The figures and `threshold` are the
-        first signal's; a threshold for each signal adds ``threshold_<signal>``. An unfinished scan shows its
-        latest step, no duration, and the stop reason ``"interrupted"``. A run that cannot be read keeps its
-        row, with a warning.
+        of the run that it carries on), `peak_dose`, `error_against`, `damage_found`, and `critical_dose` with
+        its ``_lower`` and ``_upper``. Each map adds ``<target>_estimate``, ``_bound`` and ``_tolerance``. The
+        figures and `threshold` are the first signal's; a threshold for each signal adds
+        ``threshold_<signal>``. An unfinished scan shows its latest step, no duration, and the stop reason
+        ``"interrupted"``. A run that cannot be read keeps its row, with a warning.
     """
     pandas = require("pandas", "catalog")
     columns = ["uid", "scan_id", "time", *_SETTINGS, "stop_reason", *FIGURES[:-1], "sample", "duration"]
     columns += ["parent", "peak_dose", "error_against"]  # Released columns keep their places.
-    columns += ["damage_found", "critical_dose"]
+    columns += ["damage_found", *_DOSES]
     rows = [_summary(run) for run in stored_scans(runs)]
     further = sorted({name for row in rows for name in row} - {*columns})
     table = pandas.DataFrame(rows, columns=[*columns, *further])
-    for name in "scan_id", "time", "threshold", "confidence", "duration", "critical_dose", *FIGURES, *further:
+    for name in "scan_id", "time", "threshold", "confidence", "duration", *_DOSES, *FIGURES, *further:
         values = pandas.Series([each if is_number(each) else nan for each in table[name]], dtype=float)
         is_count = name in ("scan_id", "n_images", "n_spectra")
         table[name] = (
@@ -165,7 +167,7 @@ def _figures(run: StoredRun) -> dict[str, Any]:
     return {
         **{name: stored.get(name) for name in FIGURES},
         "damage_found": stored["damage"]["found"],
-        "critical_dose": stored["damage"]["critical_dose"],
+        **{column: stored["damage"][key] for column, key in _DOSES.items()},
         **{f"{name}_{key}": value for name, each in stored["targets"].items() for key, value in each.items()},
     }
 
