@@ -50,6 +50,11 @@ class MapList:
                 knots = sorted([*knots, min(options)[1]])
         return np.array(knots[1:-1])
 
+    def even(self, count: int) -> Ints:
+        """Up to this many, as picked by hand: spread over the energies as the map leans on them."""
+        passed = np.cumsum(np.sqrt(np.mean(self._slopes**2, axis=(1, 2))))
+        return np.unique(np.searchsorted(passed, passed[-1] * (np.arange(count) + 0.5) / count))
+
     @cached_property
     def _ranked(self) -> list[int]:
         """All energies, by giving up the one that is missed least until one is left. That comes first."""

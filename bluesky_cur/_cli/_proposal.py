@@ -151,7 +151,7 @@ def _answer(scans: list[_Scan], needs: list[_Scan], tolerance: float, unit: str)
         yield "  else", f"the bound that can be had is up to {amount(max(bounds), unit)}"
     if needs:
         reached = [each for each in needs if _met(each)]
-        yield "  with no limit", _cost(reached) if reached else "it is still out of reach"
+        yield "  with no limit", _cost(reached) if reached else f"not within {_UNLIMITED} full scans' dose"
     elif missed:
         yield "  or", "let the scan count longer, with --free-dwell"
 

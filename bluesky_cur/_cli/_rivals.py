@@ -105,7 +105,9 @@ class Rivals:
             return self._lists[images]
         plain = self._closest_polygon(images), _spread(self._bends, images)
         lists: list[tuple[Ints, Join]] = [(chosen, _straight) for chosen in plain]
-        lists += [(chooser.best(images), joined) for joined, chooser in self._choosers.items()]
+        for joined, chooser in self._choosers.items():
+            picked = chooser.best(images), chooser.even(images)
+            lists += [(chosen, joined) for chosen in picked if chosen.size == images]
         lists += [(chosen, _curved) for chosen, joined in lists if joined is _straight]
 
         def error(chosen: Ints, joined: Join, spectra: Floats) -> float:

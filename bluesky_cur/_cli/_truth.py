@@ -15,7 +15,7 @@ from ._align import straightened
 
 _FITTED_IMAGES = 8
 #: The values of a map on which an energy list is chosen.
-_MOST_VALUES = 600
+_MOST_VALUES = 1000
 
 
 def squared_norms(cube: Floats, kept: np.ndarray | bool = True) -> dict[str, float]:

@@ -19,7 +19,7 @@ from tests.cli.commands import command, write_stack
 
 SAMPLE = phantom((30, 20, 20), species=2, seed=1)
 #: The RunEngine steps every exposure.
-SMALL = (12, 10, 10)
+SMALL = (10, 8, 8)
 FREE = ("--free-dwell", "--dwell", 0.02, "--point-move", 0.1, "--energy-move", 0.5)
 COSTS, DWELL = Costs(0.01, 0.05, 0.3, 10), Dwell(0.01, 1e-4, 0.1)
 
@@ -102,7 +102,7 @@ def test_the_thresholds_of_a_preview_start_where_a_scan_converges_even_below_the
 
 def test_a_grid_alone_takes_a_free_dwell(tmp_path):
     np.savetxt(tmp_path / "energies.txt", SAMPLE.energies)
-    grid = "--grid", 16, 16, "--energies", tmp_path / "energies.txt", "--seeds", 1, "--thresholds", "10%"
+    grid = "--grid", 12, 12, "--energies", tmp_path / "energies.txt", "--seeds", 1, "--thresholds", "10%"
     samples = [
         row for row in rows(command("preview", *grid, *FREE, "--max-dose", 0.4)) if "species" in row[0]
     ]

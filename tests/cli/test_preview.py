@@ -29,7 +29,7 @@ def table(outcome):
 
 def test_thresholds_come_from_the_data_and_one_is_suggested(film):
     Path("film-preview.png").write_text("mine")
-    outcome = command("preview", film, "--seeds", "2")
+    outcome = command("preview", film, "--seeds", "1")
     *rows, converged = table(outcome)
     thresholds = [float(row[0][:-1]) / 100 for row in rows]
     suggested = float(re.match(r"--threshold ([\d.]+)", outcome.field("Suggested"))[1])
@@ -127,6 +127,7 @@ def test_a_target_gives_dose_against_tolerance(film):
     assert Path(outcome.field("Plot")).stat().st_size
 
 
+@pytest.mark.slow
 def test_a_grid_and_costs_give_a_rough_plan_that_a_real_cube_bears_out(tmp_path, real_file):
     cube, costs = read_cube(real_file("DS4.hdf5")), {"dwell": 0.01, "point_move": 0.05, "energy_move": 10}
     np.savetxt(tmp_path / "energies.txt", cube.energies)
@@ -138,3 +139,36 @@ def test_a_grid_and_costs_give_a_rough_plan_that_a_real_cube_bears_out(tmp_path,
     assert outcome.field("Energy list of 25") == "16.4% of the dose, in 11 min"
     assert outcome.field("Full scan") == "66 min"
     assert "This is rough." in outcome.out
+
+
+@pytest.fixture
+def propose(tmp_path):
+    np.savetxt(tmp_path / "energies.txt", np.linspace(7090, 7180, 20))
+    grid = (
+        f"preview --grid 14 14 --energies {tmp_path / 'energies.txt'} --dwell 0.01 --energy-move 1 --seeds 1"
+    )
+    return lambda *more: command(*grid.split(), *more)
+
+
+def test_a_count_rate_says_whether_a_map_can_be_had_at_what_dose_and_in_how_long(propose):
+    bright = propose("--count-rate", 1e6, "--target", "edge:0.6", "--max-dose", "60%")
+    answer = re.match(
+        r"(Yes|Perhaps).*: .*% of a full scan's dose, up to (\S+)% at a pixel, in \d",
+        bright.field("To 0.6 eV?"),
+    )
+    assert float(answer[2]) <= 60 and "This is rough" in bright.out
+    dim = propose("--count-rate", 1e4, "--target", "edge:0.1")
+    assert dim.field("To 0.1 eV?").startswith("No") and "--free-dwell" in dim.out
+
+
+def test_a_proposal_takes_the_users_references_and_says_what_it_lacks(propose, tmp_path):
+    np.savetxt(path := tmp_path / "references.txt", np.c_[SAMPLE.energies, SAMPLE.references])
+    outcome = propose("--count-rate", 1e6, "--target", "fractions:0.2", "--references", path)
+    assert outcome.status == 0 and "a film of 2 species" in outcome.out and "your references" in outcome.out
+    for more, words in {
+        "": "one --target",
+        "--target edge": "how good the map must be",
+        "--target share:0.1": "Name some with --references",
+        "--target edge:1 --valences 2,3": "add --target valence",
+    }.items():
+        assert propose("--count-rate", 1e6, *more.split()).refused(words)

@@ -3,8 +3,13 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from bluesky_cur._cli._rivals import Rivals
+from bluesky_cur import read_cube
+from bluesky_cur._cli._counting_rivals import CountingRivals
+from bluesky_cur._cli._noiseless import Noiseless
+from bluesky_cur._cli._rivals import Rivals, _nearest, _straight
+from bluesky_cur._cli._truth import TrueMap
 from bluesky_cur.core._costs import Costs
+from bluesky_cur.core._dwell import Dwell
 from sim_devices import phantom
 
 SAMPLE = phantom((60, 24, 20), species=3, seed=1)
@@ -61,3 +66,24 @@ def test_gaps_and_the_order_of_energies_change_little():
         Rivals(cube, SAMPLE.energies[::-1], COSTS).at_dose(0.2), RIVALS.at_dose(0.2), strict=True
     ):
         assert found.error == pytest.approx(expected.error, rel=0.03)
+
+
+@pytest.mark.parametrize("counting", [False, True])
+def test_a_list_for_a_map_is_as_good_as_one_picked_by_hand(real_file, counting):
+    """Such a list images the target's windows, and nothing else."""
+    cube = read_cube(real_file("als_71214078.hdf5"))
+    values, at = cube.values[:, ::3, ::3], cube.energies
+    windows = {"pre": [700, 704], "rest": [707.4, 708.5], "part": [709.2, 710.3]}
+    true_map = TrueMap(values, at, {"kind": "share", "name": "share", **windows})
+    rivals, picked = (
+        Rivals(values, at, COSTS, true_map=true_map),
+        [702, 707.6, 708, 708.3, 709.4, 709.8, 710.1],
+    )
+    chosen = [np.abs(at - energy).argmin() for energy in picked]
+    if counting:
+        sample = Noiseless(values, at, 1e7, transmission=True)
+        rivals = CountingRivals(sample, Dwell(0.01, 1e-4, 0.1), COSTS, true_map=true_map)
+    by_hand = min(
+        true_map.error_of_cube(join(at[chosen], values[chosen], at)) for join in (_straight, _nearest)
+    )
+    assert rivals.energy_list(7).error <= 1.1 * by_hand

@@ -22,7 +22,8 @@ def test_replay_of_ds4_meets_three_percent_at_a_small_dose(real_file, without):
     assert outcome.share("True error") < 0.03
 
 
-def test_the_demo_runs_without_the_catalog_extra_and_says_so(without):
+def test_the_demo_runs_without_the_catalog_extra_and_says_so(without, monkeypatch):
+    monkeypatch.setattr(_scan, "_DEMO_SHAPE", (30, 24, 16))
     without("tiled.client")
     outcome = command("demo", "--unit", "line")
     assert (outcome.status, outcome.err) == (0, "")

@@ -57,6 +57,9 @@ def test_runs_lists_each_scan_as_a_line_or_as_json(stored, catalog):
         (["--where", "sample.name=film"], []),
         (["--max-error", "5%"], [1]),
         (["--min-error", "0.05"], []),
+        (["--max-peak-dose", "50%"], [2]),
+        (["--max-bound", "edge:99"], []),
+        (["--damage"], []),
     ],
 )
 def test_runs_filters(stored, filters, expected):

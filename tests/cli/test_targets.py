@@ -63,6 +63,11 @@ def test_report_writes_one_page_and_prints_the_methods(scan):
     assert len(re.findall(rb"/Type /Page\b", path.read_bytes())) == 1
     assert f"{result.fraction:.1%}" in outcome.out.partition("\n\n")[2]
     assert command("report", "-o", path, *catalog).refused("--overwrite")
+    assert (
+        "<h2>Map of white</h2>"
+        in Path(command("report", "-o", "a.html", *catalog).field("Report")).read_text()
+    )
+    assert command("report", "--series", *catalog).refused("not part of a series")
     assert command("report", "-o", "page.svg", *catalog).refused(".pdf, .png or .html")
 
 
@@ -89,3 +94,10 @@ def test_the_demo_of_a_series_finds_the_new_species(monkeypatch, without):
     assert all(float(row[5][:-1]) < 6 for row in rows)
     assert next(row[0] for row in rows if row[-1] == "a new species") in ("0.6 V", "0.8 V", "1 V")
     assert Path(outcome.field("Plot")).read_bytes().startswith(b"\x89PNG")
+
+
+def test_runs_are_listed_by_a_maps_bound(scan):
+    _, result, catalog = scan
+    for factor, count in (1.01, 1), (0.99, 0):
+        outcome = command("runs", "--json", "--max-bound", f"edge:{factor * result.map().bound}", *catalog)
+        assert len(json.loads(outcome.out)) == count
