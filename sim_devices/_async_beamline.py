@@ -15,8 +15,8 @@ from ._replay import Conditions, Replay
 class AsyncSimBeamline(Beamline):
     """`SimBeamline`, with its options and attributes, made of ophyd-async devices.
 
-    The devices are soft and need no connecting. `ring_current` stays a classic signal, which
-    suspenders watch either way. Once staged, `stage.x` flies a ``FlyMotorInfo``: at once, or in its
+    The devices are soft and need no connecting. `ring_current` and `count_time` stay classic signals.
+    Once staged, `stage.x` flies a ``FlyMotorInfo``: at once, or in its
     `time_for_move` if the beamline has a `dwell`.
 
     Parameters
@@ -47,7 +47,7 @@ class AsyncSimBeamline(Beamline):
         if not 0 <= acceleration_time < float("inf"):
             raise ValueError("acceleration_time must be finite and not negative")
         replay = Replay(cube, energies, y, x, i0, Conditions(**conditions))
-        super().__init__(replay)
+        super().__init__(replay, timed="full_dwell" in conditions)
         self._directory = directory
         self.mono = Motors(replay, "energy", name="mono")
         self.stage = Motors(replay, "y", "x", name="stage", acceleration_time=acceleration_time)

@@ -179,7 +179,7 @@ class Detector(Device):
     @AsyncStatus.wrap
     async def trigger(self) -> None:
         self._replay.trigger(self.name)
-        await asyncio.sleep(self._replay.conditions.dwell)
+        await asyncio.sleep(self._replay.wait)
 
     async def read(self) -> dict[str, Any]:
         return {self.name: reading(self._replay, self.name)}

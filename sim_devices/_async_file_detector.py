@@ -31,24 +31,26 @@ class _Triggers(DetectorTriggerLogic):
     external = False
     #: The share of a frame's period in which it is exposed.
     duty = 1.0
+    #: Zero if it counts for as long as it did, or for a gate.
+    livetime = 0.0
 
     def get_deadtime(self, config_values: Any) -> float:
         return 0.0
 
     async def prepare_internal(self, num: int, livetime: float, deadtime: float) -> None:
-        self._arm(num, external=False)
+        self._arm(num, livetime, external=False)
         self.duty = livetime / (livetime + deadtime) if livetime else 1.0
 
     async def prepare_edge(self, num: int, livetime: float) -> None:
-        self._arm(num, external=True)
+        self._arm(num, livetime, external=True)
 
     async def prepare_level(self, num: int) -> None:
-        self._arm(num, external=True)
+        self._arm(num, 0.0, external=True)
 
-    def _arm(self, frames: int, external: bool) -> None:
+    def _arm(self, frames: int, livetime: float, *, external: bool) -> None:
         if not frames:
             raise ValueError("this detector cannot run without end; give number_of_events")
-        self.frames, self.external, self.duty = frames, external, 1.0
+        self.frames, self.external, self.duty, self.livetime = frames, external, 1.0, livetime
 
 
 class _Writer(DetectorDataLogic):
@@ -116,8 +118,10 @@ class _Acquisition(DetectorAcquireLogic):
             self._record(flight)
         else:
             for _ in range(self._triggers.frames):
-                self._replay.trigger(self._name)
-                await asyncio.sleep(self._replay.conditions.dwell)
+                with self._replay.counting_for(self._triggers.livetime):
+                    self._replay.trigger(self._name)
+                    wait = self._replay.wait
+                await asyncio.sleep(wait)
                 self._writer.append(self._replay.latest)
 
     def _record(self, flight: Flight) -> None:
@@ -128,7 +132,9 @@ class _Acquisition(DetectorAcquireLogic):
         # A stage that halts sends no more triggers, but the detector's own clock runs on.
         shares = shares[shares <= covered] if self._triggers.external else shares.clip(max=covered)
         if shares.size:
-            self._writer.append(self._replay.expose(flight.at(shares)))
+            gate = flight.info.time_for_move / self._triggers.frames
+            with self._replay.counting_for(self._triggers.livetime or gate):
+                self._writer.append(self._replay.expose(flight.at(shares)))
 
     async def wait_for_idle(self) -> None:
         """The detector is idle as soon as its last frame is written."""

@@ -29,8 +29,9 @@ class Beamline(Record):
     mono: Any
     stage: Any
 
-    def __init__(self, replay: Replay) -> None:
-        self._replay = replay
+    def __init__(self, replay: Replay, *, timed: bool) -> None:
+        self._replay, replay.timed = replay, timed
+        self.count_time = Control(replay.count_for, name="count_time", value=replay.conditions.full_dwell)
         self.ring_current = Signal(name="ring_current", value=RING_CURRENT)
         replay.report_current = self.ring_current.put
 
@@ -119,7 +120,8 @@ class SimBeamline(Beamline):
         Photons per unit of `det`, for fresh shot noise at each exposure.
     full_dwell : float
         The `count_time` at which `det` reads the cube; 0.01 s by default. The other options count exposures
-        of this length: one of half as long takes half the time, and does half the damage.
+        of this length: one of half as long takes half the time, and does half the damage. If it is given,
+        flyers count for a line's `dwell`, and `file_det` for its live time.
     read_noise : float
         Standard deviation, in photons, of what the electronics add to each reading, however short.
     top_up, top_up_period : float
@@ -180,14 +182,13 @@ class SimBeamline(Beamline):
         **conditions: Any,
     ) -> None:
         replay = Replay(cube, energies, y, x, i0, Conditions(**conditions))
-        super().__init__(replay)
+        super().__init__(replay, timed="full_dwell" in conditions)
         self.mono = Monochromator(name="mono")
         self.stage = Stage(name="stage")
         self.mono.energy.attach(replay, "energy")
         self.stage.y.attach(replay, "y")
         self.stage.x.attach(replay, "x")
         self.shutter = Control(replay.set_shutter, name="shutter", value="Open")
-        self.count_time = Control(replay.count_for, name="count_time", value=replay.conditions.full_dwell)
         self.det = Detector(replay, name="det")
         self.monitor = Detector(replay, name="monitor")
         self.mca = MultiChannelAnalyser(replay, name="mca")

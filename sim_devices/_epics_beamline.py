@@ -7,8 +7,9 @@ import subprocess
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -18,6 +19,7 @@ import ophyd
 from numpy.typing import ArrayLike
 from ophyd import Component, Device, EpicsMotor, EpicsSignal, EpicsSignalRO
 
+from . import _epics_detectors
 from ._beamline import scan_args
 from ._conditions import Conditions
 from ._extras import require
@@ -54,8 +56,8 @@ class _Counter(Device):
 class EpicsBeamline:
     """The devices that `soft_ioc` yields."""
 
-    def __init__(self, prefix: str, axes: dict[str, Any], exposures_path: Path) -> None:
-        self._exposures_path = exposures_path
+    def __init__(self, prefix: str, axes: dict[str, Any], folder: Path, client: Any) -> None:
+        self._prefix, self._folder, self._client, self._energies = prefix, folder, client, axes["energy"]
         self.mono = _Monochromator(prefix, name="mono")
         self.stage = _Stage(prefix, name="stage")
         self.det = _Counter(prefix, name="det")
@@ -70,7 +72,28 @@ class EpicsBeamline:
     @property
     def exposures(self) -> Any:
         """How often each (energy, y, x) entry was exposed. Readable while the IOC runs."""
-        return np.load(self._exposures_path)
+        return np.load(self._folder / "exposures.npy")
+
+    @property
+    def dose(self) -> Any:
+        """The beam that each (y, x) pixel has had, as a share of a raster's at `full_dwell`."""
+        return np.load(self._folder / "dose.npy") / len(self._energies)
+
+    @cached_property
+    def camera(self) -> Any:
+        """An area detector whose frames, "camera_image", sum to `det`. SWMR is off at first."""
+        return self._connected(partial(_epics_detectors.camera, self._prefix, self._folder))
+
+    @cached_property
+    def scaler(self) -> Any:
+        """An ``EpicsScaler`` that reads "scaler_clock", "scaler_monitor" and "scaler_det"."""
+        return self._connected(partial(_epics_detectors.scaler, self._prefix))
+
+    def _connected(self, make: Callable[[], Any]) -> Any:
+        with _devices_use(self._client):
+            device = make()
+            device.wait_for_connection(all_signals=True, timeout=_TIMEOUT)
+        return device
 
 
 @contextmanager
@@ -94,7 +117,8 @@ def soft_ioc(
     ------
     beamline
         With `mono.energy`, `stage.y` and `stage.x` (``EpicsMotor``), `det` and `monitor` (a triggered
-        ``EpicsSignalRO`` each), `shutter`, `ring_current`, `scan_args` and `exposures`.
+        ``EpicsSignalRO`` each), `shutter`, `ring_current`, `scan_args`, `exposures` and `dose`. `camera`
+        and `scaler` are ophyd's own classes, and count for their `cam.acquire_time` and `preset_time`.
     """
     require("caproto")
     arguments = (np.asarray(cube), energies, y, x, i0, Conditions(**conditions))
@@ -102,13 +126,14 @@ def soft_ioc(
     faults = {axis: MotorFaults(**(motors or {}).get(axis, {})) for axis in UNITS}
     prefix = f"SIM{uuid.uuid4().hex[:8]}:"
     with ExitStack() as stack:
-        exposures_path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "exposures.npy"
-        np.save(exposures_path, np.asarray(replay.exposures))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        np.save(folder / "exposures.npy", np.asarray(replay.exposures))
+        np.save(folder / "dose.npy", replay.dose)
         stack.enter_context(_private_network())
-        stack.enter_context(_ioc_process((prefix, exposures_path, arguments, faults)))
+        stack.enter_context(_ioc_process((prefix, folder, arguments, faults)))
         client = stack.enter_context(_client())
         with _devices_use(client):
-            beamline = EpicsBeamline(prefix, replay.axes, exposures_path)
+            beamline = EpicsBeamline(prefix, replay.axes, folder, client)
         yield beamline
 
 

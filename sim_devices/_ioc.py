@@ -6,7 +6,6 @@ import pickle
 import socket
 import sys
 import threading
-from collections.abc import Awaitable, Callable
 from typing import Any
 
 import numpy as np
@@ -20,21 +19,22 @@ from caproto import (
 )
 from caproto.asyncio.server import Context
 
+from ._ioc_detectors import Camera, on_put, scaler_fields
 from ._motor_faults import MotorFaults
 from ._replay import RING_CURRENT, UNITS, Replay
 
 
-def _on_put(channel: Any, action: Callable[[Any], Awaitable[None]]) -> Any:
-    """Make a put to `channel` complete only once `action` has."""
-    verify = channel.verify_value
+class _Database(dict[str, Any]):
+    """Makes the camera's records as they are asked for."""
 
-    async def verify_and_act(value: Any) -> Any:
-        value = await verify(value)
-        await action(value)
-        return value
+    def __init__(self, prefix: str, records: dict[str, Any], camera: Camera) -> None:
+        super().__init__({prefix + name: channel for name, channel in records.items()})
+        self._prefix, self._camera = f"{prefix}camera:", camera
 
-    channel.verify_value = verify_and_act
-    return channel
+    def __missing__(self, name: str) -> Any:
+        if not name.startswith(self._prefix):
+            raise KeyError(name)
+        return self._camera.record(name.removeprefix(self._prefix))
 
 
 class _MotorRecord:
@@ -49,8 +49,8 @@ class _MotorRecord:
         numbers = {"OFF": 0.0, "VELO": 0.0, "ACCL": 0.0, "LLM": low, "HLM": high}
         flags = ("DIR", "FOFF", "SET", "MOVN", "HLS", "LLS", "TDIR", "HOMF", "HOMR")
         self.fields = {
-            "VAL": _on_put(setpoint, self._start),
-            "STOP": _on_put(ChannelInteger(value=0), self._stop),
+            "VAL": on_put(setpoint, self._start),
+            "STOP": on_put(ChannelInteger(value=0), self._stop),
             "RBV": ChannelDouble(**position),
             "DMOV": ChannelInteger(value=1),
             "EGU": ChannelString(value=UNITS[axis]),
@@ -106,7 +106,7 @@ def _database(replay: Replay, faults: dict[str, MotorFaults]) -> dict[str, Any]:
             for name, channel in values.items():
                 await channel.write(float(getattr(replay.latest, name)[0]))
 
-        return _on_put(ChannelInteger(value=0), expose)
+        return on_put(ChannelInteger(value=0), expose)
 
     replay.report_current = report_current
     return {
@@ -117,7 +117,8 @@ def _database(replay: Replay, faults: dict[str, MotorFaults]) -> dict[str, Any]:
         },
         **{f"{name}:Value": channel for name, channel in values.items()},
         **{f"{name}:Acquire": acquire(name) for name in values},
-        "shutter": _on_put(ChannelEnum(value="Open", enum_strings=["Close", "Open"]), set_shutter),
+        **{f"scaler.{field}": pv for field, pv in scaler_fields(replay).items()},
+        "shutter": on_put(ChannelEnum(value="Open", enum_strings=["Close", "Open"]), set_shutter),
         "ring_current": current,
     }
 
@@ -129,7 +130,7 @@ async def _serve(prefix: str, replay: Replay, faults: dict[str, MotorFaults]) ->
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         print("ready", flush=True)
 
-    server = Context({prefix + name: channel for name, channel in _database(replay, faults).items()})
+    server = Context(_Database(prefix, _database(replay, faults), Camera(replay)))
     await server.run(startup_hook=announce)
 
 
@@ -139,9 +140,10 @@ def _exit_with_parent() -> None:
 
 
 def main() -> None:
-    prefix, exposures_path, arguments, faults = pickle.load(sys.stdin.buffer)
+    prefix, folder, arguments, faults = pickle.load(sys.stdin.buffer)
     replay = Replay(*arguments)
-    replay.exposures = np.load(exposures_path, mmap_mode="r+")
+    replay.exposures = np.load(folder / "exposures.npy", mmap_mode="r+")
+    replay.dose = np.load(folder / "dose.npy", mmap_mode="r+")
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     asyncio.run(_serve(prefix, replay, faults))
 

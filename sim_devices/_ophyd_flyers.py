@@ -37,7 +37,7 @@ class Flyer(Device):
             raise ValueError(f"a line needs at least one pixel, not {line.num}")
         self._motor.check_value(line.stop)
         self._centres = np.linspace(line.start, line.stop, line.num)
-        self._flight, self._columns = None, {}
+        self._flight, self._columns, self._dwell = None, {}, getattr(line, "dwell", None)
         return self._motor.set(line.start)
 
     def kickoff(self) -> DeviceStatus:
@@ -49,7 +49,8 @@ class Flyer(Device):
         def land() -> None:
             try:
                 if self._flight is flight:
-                    exposures = self._replay.expose(centres)
+                    with self._replay.counting_for(self._dwell):
+                        exposures = self._replay.expose(centres)
                     self._motor.arrive(float(centres[-1]))
                     readings = {field: getattr(exposures, field) for field in self._fields}
                     self._store({**readings, self._motor.name: centres})

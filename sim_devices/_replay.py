@@ -1,7 +1,8 @@
 """What the beam sees: the state and physics that every kind of simulated device shares."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -109,6 +110,8 @@ class Replay:
         self.exposure_count = 0
         #: The present dwell, and the sum of all so far, in full dwells.
         self.share, self.exposed = 1.0, 0.0
+        #: Whether devices that are prepared with a dwell count for it.
+        self.timed = False
         self.exposures = None if isinstance(self._cubes[0], LazyCube) else np.zeros(shape, dtype=np.int32)
         self.latest = Exposures(np.zeros(1), np.zeros(1), {name: np.zeros(1) for name in self.signals})
         self._sharing: set[str] = set()
@@ -147,6 +150,17 @@ class Replay:
             raise ValueError(f"a dwell must be a number of seconds above zero, not {seconds!r}")
         self.share = float(seconds) / self.conditions.full_dwell
         self._sharing.clear()
+
+    @contextmanager
+    def counting_for(self, seconds: float | None) -> Iterator[None]:
+        """Take the dwell that one device was prepared with, for its own exposures."""
+        usual = self.share
+        if self.timed and seconds:
+            self.share = seconds / self.conditions.full_dwell
+        try:
+            yield
+        finally:
+            self.share = usual
 
     @property
     def wait(self) -> float:
