@@ -1,5 +1,6 @@
 """One stream into Tiled. A data key that cannot be stored does not hold up the others."""
 
+from collections.abc import Iterable
 from functools import partial
 from math import nan
 from typing import Any
@@ -94,12 +95,11 @@ class TiledStream:
         columns |= {key: self._column(key, [event["data"].get(key) for event in events]) for key in scalars}
         for key in *scalars, *self._arrays:
             columns[f"ts_{key}"] = [float(event["timestamps"].get(key, nan)) for event in events]
-        names = list(columns)
-        for index, first in enumerate(range(0, len(names), _MAX_COLUMNS)):
-            key = "internal" if len(names) <= _MAX_COLUMNS else f"internal_{index}"
+        for index, names in enumerate(tables := _split(columns)):
+            key = "internal" if len(tables) == 1 else f"internal_{index}"
             if key not in self._tables:
                 self._tables[key] = Table(self._upload, self._node, key, self._data_keys)
-            self._tables[key].append({name: columns[name] for name in names[first : first + _MAX_COLUMNS]})
+            self._tables[key].append({name: columns[name] for name in names})
 
     def _column(self, key: str, readings: list[Any]) -> list[Any]:
         if set(map(type, readings)) == {float}:
@@ -114,3 +114,14 @@ class TiledStream:
 
     def _part(self, key: str) -> str:
         return f"{key!r} in stream {self.name!r}"
+
+
+def _split(names: Iterable[str]) -> list[list[str]]:
+    """Share columns among as few tables as can hold them. SQL does not tell "I0" from "i0"."""
+    tables: list[dict[str, str]] = []
+    for name in names:
+        table = next((each for each in tables if len(each) < _MAX_COLUMNS and name.lower() not in each), None)
+        if table is None:
+            tables.append(table := {})
+        table[name.lower()] = name
+    return [list(table.values()) for table in tables]
