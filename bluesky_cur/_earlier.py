@@ -110,10 +110,11 @@ def _check_dwell(parent: Ledger, ours: Settings) -> None:
     check_full_dwell(parent.settings.dwell, ours.dwell)
     if ours.dwell is None:
         return
-    for block in parent.pending.blocks.values() if parent.pending else ():
-        if not isclose(ours.dwell.allowed(block.dwell), block.dwell):
+    request = parent.pending and parent.pending.request
+    for dwell in map(request.dwell, range(request.energies.size)) if request else ():
+        if not isclose(ours.dwell.allowed(dwell), dwell):
             raise ValueError(
-                f"resume_from ended within a step that counts for {block.dwell * ours.dwell.full:g} seconds. "
+                f"resume_from ended within a step that counts for {dwell * ours.dwell.full:g} seconds. "
                 "Widen dwell to include that."
             )
     peak = parent.copy(ours).doses(finished=True).max()

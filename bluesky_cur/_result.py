@@ -20,7 +20,6 @@ from .core._damage import Damage
 from .core._outcome import Figures
 from .core._record import Record
 from .core._report import Report
-from .core.measurements import Ledger
 
 if TYPE_CHECKING:
     import xarray
@@ -77,7 +76,7 @@ class CURResult:
     gray : float
         What a full scan gives one pixel, so ``dose * gray`` is in gray. NaN without `dose_rate`.
     retakes : int
-        Further exposures, made after an interruption or a bad reading.
+        Further exposures, made after an interruption or a bad reading. With `dwell`, `fraction` has them too.
     sweeps : int
         Finished passes of the monochromator.
     seconds : float
@@ -119,7 +118,7 @@ class CURResult:
         self.retakes = record.retakes
         self.sweeps = record.sweeps
         self.seconds = record.seconds if circumstances.seconds is None else circumstances.seconds
-        peaks = peak_doses(record.ledger)
+        peaks = record.ledger.peak_doses()
         self.history = [
             asdict(report) | {"peak_dose": peaks[report.step]} | _columns(record, report.step)
             for report in record.reports
@@ -202,8 +201,13 @@ class CURResult:
 
     @property
     def dose(self) -> Floats:
-        """Each pixel's dose over what a full scan gives it, (y, x). Retakes are not in it."""
+        """Each pixel's dose over what a full scan gives it, (y, x). With `dwell`, retakes are in it."""
         return self._record.dose()
+
+    @property
+    def stray_dose(self) -> Floats:
+        """What the beam added to `dose` between readings, from the times measured. NaN without `dwell`."""
+        return self._record.ledger.stray_doses()
 
     @cached_property
     def peak_dose(self) -> float:
@@ -323,18 +327,6 @@ class CURResult:
         if not -size <= operator.index(index) < size:
             raise IndexError(f"Index {index} is outside the {size} points of {('energy', 'y', 'x')[axis]}.")
         return int(index) % size
-
-
-def peak_doses(ledger: Ledger) -> list[float]:
-    """The dose of the most exposed pixel after each closed step, over what a full scan gives it."""
-    settings, peaks = ledger.settings, []
-    doses = np.zeros(settings.n_pixels)
-    for step in ledger.steps:
-        for block in step.blocks.values():
-            for pixels in block.exposed(finished=True):
-                doses[pixels] += settings.dose(block.energy, block.dwell)
-        peaks.append(float(doses.max() * settings.pixels.size / settings.full_scan))
-    return peaks
 
 
 def _columns(record: Record, step: int) -> dict[str, float]:

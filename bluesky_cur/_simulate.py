@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arguments import checked_settings
-from ._earlier import seed_of, starting_ledger
+from ._earlier import dropped, seed_of, starting_ledger
 from ._result import Circumstances, CURResult
 from .core import _checks
 from .core._arrays import Floats
-from .core._loop import Approach, Close, Open, Publish, Visit, acquire
+from .core._loop import Approach, Close, Open, Publish, Visit, acquire, out_of_dose
 from .core._record import Record
+from .core.measurements import Role
 
 References = str | PathLike[str] | Sequence[str | PathLike[str]] | Mapping[str, Any] | ArrayLike | None
 
@@ -155,6 +156,12 @@ def simulate(
                 for source in sources:
                     source.read(energy, np.empty(0), np.empty(0), **shortest)
             case Visit(energy, pixels, roles, shift, retake, _, seconds):
+                assert ledger.pending is not None
+                spared = ledger.spares(pixels, ledger.pending.blocks[energy].dwell)
+                if not (spared.all() or Role(roles[0]).is_extra):
+                    stop = out_of_dose(ledger)
+                    break
+                pixels = pixels[spared]
                 y, x = np.divmod(pixels, settings.shape[1]) + np.array(shift)[:, None]
                 values = [_read(source, energy, y.copy(), x.copy(), seconds) for source in sources]
                 ledger.record(energy, pixels, values, role=roles[0], shift=shift, retake=retake)
@@ -163,4 +170,5 @@ def simulate(
             case Publish(report, outcome, details):
                 record = record.with_step(report, outcome, details)
     y, x = (np.arange(count, dtype=float) for count in settings.shape)
-    return CURResult(record, Circumstances(y, x, stop.reason, stop.warnings))
+    warnings = (*dropped(resume_from, settings), *stop.warnings)
+    return CURResult(record, Circumstances(y, x, stop.reason, warnings))

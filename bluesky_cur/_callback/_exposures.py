@@ -5,19 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from .._documents import Header, unpack_values
+from .._documents import DWELL, Header, unpack_values
 from ..core._arrays import Floats, Ints
+
+
+def first_pixel(data: Mapping[str, Any], header: Header) -> int:
+    return int(data["cur_y_index"]) * header.settings.shape[1] + int(data["cur_x_index"])
 
 
 def exposed(data: Mapping[str, Any], header: Header) -> tuple[int, Ints, Floats]:
     """Return the energy, the pixels, and their values as (signal, pixel)."""
-    energy = int(data["cur_energy_index"])
-    first = int(data["cur_y_index"]) * header.settings.shape[1] + int(data["cur_x_index"])
+    energy, first = int(data["cur_energy_index"]), first_pixel(data, header)
     if "cur_packed" in data:
         parts = [unpack_values(data[key]) for key in ("cur_packed", "cur_packed_others") if key in data]
         values = np.concatenate(parts).reshape(len(header.signals), -1)
     else:
-        readings = {key: np.array([data[key]], float) for key in header.signals.inputs}
         dwell = header.settings.dwell
-        values = header.signals.derive(readings, energy, data["cur_dwell"] / dwell.full if dwell else 1.0)
+        readings = {
+            key: np.array([data[key]], float) for key in header.signals.inputs + [DWELL] * bool(dwell)
+        }
+        values = header.signals.derive(readings, energy, data[DWELL] / dwell.full if dwell else None)
     return energy, np.arange(first, first + values.shape[1]), values

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._documents import DISCARDED, LOG, STATE, Header, inherit
+from .._documents import DISCARDED, LOG, STATE, Header, inherit, unpack_values
 from ..core._outcome import Outcome
 from ..core._report import Report
-from ..core.measurements import Ledger, Prior, Request, Role
-from ._exposures import exposed
+from ..core.measurements import Ledger, Prior, Request, Role, Tally
+from ._exposures import exposed, first_pixel
 
 Data = Mapping[str, Any]
 
@@ -77,6 +77,12 @@ class Format2Reader:
             ledger.close()
         elif kind == "break":
             ledger.breaks.append(json.loads(text)["opened"])
+        elif kind == "unread":
+            detail = json.loads(text)
+            self._spend(ledger, detail["first"], detail["count"], detail["dwell"])
+        elif kind == "stray" and ledger.tally and ledger.settings.dwell:
+            pixels, seconds = unpack_values(json.loads(text)["packed"]).reshape(2, -1)
+            ledger.tally.stray[pixels.astype(np.intp)] += seconds / ledger.settings.dwell.full
         elif kind == "withdrawn":
             if step < len(ledger.steps):
                 ledger.reopen(step)
@@ -101,6 +107,12 @@ class Format2Reader:
             self._outcome = Outcome.from_json(stored)
         elif data["cur_kind"] == "prior":
             self.ledger.prior = Prior.from_json(stored, self.ledger.settings.n_pixels)
+        elif data["cur_kind"] == "dose":
+            self.ledger.tally = Tally.from_json(stored)
+
+    def _spend(self, ledger: Ledger, first: int, count: int, seconds: float) -> None:
+        if (dwell := ledger.settings.dwell) is not None:
+            ledger.spend(np.arange(first, first + count), seconds / dwell.full)
 
     def _expose_again(self, ledger: Ledger, stream: str, data: Data, time: float) -> None:
         """A RunEngine that rewinds emits an event a second time."""
@@ -110,12 +122,15 @@ class Format2Reader:
     def _expose(self, ledger: Ledger, data: Data, time: float, planned: int) -> None:
         count = int(data.get("cur_count", 1))
         ledger.count(int(data["cur_energy_index"]), planned, count if data["cur_retake"] else count - planned)
+        self._spend(ledger, first_pixel(data, self._header), count, data.get("cur_dwell", 0.0))
         if data["cur_role"] != DISCARDED:
             energy, pixels, values = exposed(data, self._header)
             if (role := _ROLES.get(data["cur_role"])) in (Role.LOCK, Role.LOOK):
                 asked = ~ledger.excluded[pixels]
                 pixels, values = pixels[asked], values[:, asked]
             shift = float(data["cur_y_shift"]), float(data["cur_x_shift"])
+            if (dwell := ledger.settings.dwell) is not None:
+                ledger.retime(energy, data["cur_dwell"] / dwell.full)
             ledger.keep(energy, pixels, values, role=role, shift=shift, time=time)
 
 

@@ -3,7 +3,7 @@
 from ._header import FORMAT, PLAN_NAME, Header, is_cur_run, user_metadata
 from ._inherited import inherit, inherited_entries
 from ._model_rows import OFFSET, model_rows
-from ._quantity import Quantity, Signals
+from ._quantity import DWELL, Quantity, Signals
 from ._streams import (
     BLIND_ERROR,
     COLUMNS,
@@ -28,6 +28,7 @@ __all__ = [
     "BLIND_ERROR",
     "COLUMNS",
     "DISCARDED",
+    "DWELL",
     "ERROR_INTERVAL",
     "FORMAT",
     "LOG",

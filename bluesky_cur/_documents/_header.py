@@ -77,9 +77,10 @@ class Header:
                 f"Run {start['uid']} is in format {cur['format']!r}, but this release of bluesky-cur reads "
                 f"only formats 1 to {FORMAT}. Upgrade bluesky-cur."
             )
+        derivations = cur["signal"], *cur.get("other_signals", ())
         return cls(
             Settings.from_json(cur),
-            Signals([Quantity.from_json(each) for each in (cur["signal"], *cur.get("other_signals", ()))]),
+            Signals([Quantity.from_json(each, strict=cur["format"] < 3) for each in derivations]),
             np.array(cur["y"], float),
             np.array(cur["x"], float),
             cur["units"],

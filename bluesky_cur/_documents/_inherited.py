@@ -45,6 +45,7 @@ def inherit(ledger: Ledger, entry: Mapping[str, Any]) -> None:
     blocks = ledger.pending.blocks
     for block, visit in zip(blocks.values(), entry.get("visits", ()), strict=False):
         block.shift, block.exposures, block.looks = (*visit["shift"],), visit["exposures"], visit["looks"]
+        ledger.retime(block.energy, visit.get("dwell", block.dwell))
         if lock := visit["lock"]:
             table = unpack_values(lock["packed"]).reshape(-1, len(lock["pixels"]))
             shift = (*lock["shift"],)
@@ -76,4 +77,5 @@ def _visit(block: Block) -> dict[str, Any]:
         "shift": list(block.lock.shift),
         "packed": pack_values(_with_times(block.lock)),
     }
-    return {"shift": list(block.shift), "exposures": int(block.exposures), "looks": block.looks, "lock": lock}
+    visit = {"shift": list(block.shift), "exposures": int(block.exposures), "dwell": float(block.dwell)}
+    return visit | {"looks": block.looks, "lock": lock}

@@ -14,7 +14,7 @@ from event_model import unpack_datum_page
 
 from .._documents import events
 from ..core._arrays import Floats
-from ._external import Handlers, read_stream
+from ._external import Handlers, one_frame, read_stream
 
 #: Seconds that a detector's file may lag behind its documents.
 FILE_DELAY = 10.0
@@ -37,6 +37,7 @@ class ReadingBuffer:
         self._resources: dict[str, Doc] = {}
         self._datums: dict[str, Doc] = {}
         self._wanted: Iterable[str] = ()
+        self._stepped = False
         self._chunks: dict[str, list[Callable[[], Floats]]] = defaultdict(list)
 
     def __call__(self, name: str, doc: Doc) -> None:
@@ -61,9 +62,9 @@ class ReadingBuffer:
                 shape = self._keys[doc["descriptor"]][key]["shape"]
                 self._chunks[key].append(partial(read_stream, resource, doc, shape))
 
-    def listen(self, keys: Iterable[str]) -> None:
+    def listen(self, keys: Iterable[str], *, stepped: bool = False) -> None:
         """Keep what comes for these data keys from now on, and nothing from before."""
-        self._wanted = keys
+        self._wanted, self._stepped = keys, stepped
         self._chunks.clear()
 
     def described(self, key: str) -> bool:
@@ -96,4 +97,6 @@ class ReadingBuffer:
                 self._chunks[key].append(partial(np.array, [data[key]], float))
 
     def _fill(self, resource: Doc, datum: Doc) -> Floats:
-        return self._handlers.read(resource, datum)[None]
+        return self._handlers.read(*(one_frame(resource, datum) if self._stepped else (resource, datum)))[
+            None
+        ]

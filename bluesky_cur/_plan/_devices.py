@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from bluesky.plan_stubs import read, stage_all, unstage_all
-from bluesky.utils import Msg, MsgGenerator, get_hinted_fields, root_ancestor, separate_devices
+from bluesky.utils import Msg, MsgGenerator, get_hinted_fields, root_ancestor, separate_devices, short_uid
 
 #: Since bluesky 1.16, one message reads several devices, all at once.
 READS_MANY = any(item.kind is item.VAR_POSITIONAL for item in inspect.signature(read).parameters.values())
@@ -57,6 +57,19 @@ def beyond_limits(device: Any, value: float) -> MsgGenerator[Exception | None]:
             raise
         return error
     return None
+
+
+def trigger_all(devices: Sequence[Any]) -> MsgGenerator[None]:
+    group = short_uid("trigger")
+    for device in devices:
+        try:
+            yield Msg("trigger", device, group=group)
+        except AttributeError as error:
+            # ophyd's SingleTrigger returns no status if a short exposure is over before it returns.
+            if not (hasattr(device, "_acquire_changed") and "'finished_cb'" in str(error)):
+                raise
+    if devices:
+        yield Msg("wait", None, group=group)
 
 
 def read_all(devices: Sequence[Any]) -> MsgGenerator[dict[str, Any] | None]:

@@ -8,11 +8,13 @@ from bluesky.utils import FailedPause, Msg, MsgGenerator, RunEngineControlExcept
 
 from .._callback import CURCallback, followed_run
 from .._documents import Signals, model_rows
-from .._result import CURResult, peak_doses
-from ..core._loop import Action, Approach, Close, Open, Publish, Visit, acquire
+from .._earlier import dropped
+from .._result import CURResult
+from ..core._loop import Action, Approach, Close, Open, Publish, Visit, acquire, out_of_dose
 from ..core._report import Stop
 from ..core.measurements import Ledger
 from ._buffer import ReadingBuffer
+from ._dose import DoseKeeper, NoDoseLeft
 from ._exposure import Exposer
 from ._interruptions import InterruptionHandler, drop_bundle
 from ._lineage import hand_down
@@ -30,10 +32,9 @@ class ScanDriver:
         self, setup: ScanArguments, signals: Signals, callback: CURCallback, handlers: Mapping[str, Any]
     ) -> None:
         self.buffer = ReadingBuffer(callback, handlers)
-        self._setup, self._callback = setup, callback
+        self._setup, self._signals, self._callback = setup, signals, callback
         self._interruptions = InterruptionHandler(setup.shutter)
         self._publisher = Publisher(self._interruptions)
-        self._exposer = Exposer(setup, signals, self._interruptions, self.buffer, self._publisher)
         self._breaks = 0
 
     def run(self, md: Mapping[str, Any], start: Ledger, parent: CURResult | None) -> MsgGenerator[CURResult]:
@@ -46,6 +47,10 @@ class ScanDriver:
         self._run, self._ledger = run, run.ledger
         # The start document has only the name of a target that is the user's own function.
         run.ledger.settings = self._setup.settings
+        self._dose = DoseKeeper(run.ledger, self._setup.shutter, self._publisher)
+        self._exposer = Exposer(
+            self._setup, self._signals, self._interruptions, self.buffer, self._publisher, self._dose
+        )
         self._visits = VisitExposer(run.ledger, self._exposer, self._publisher, snake=self._setup.snake)
         # The callback misses the stop document if the RunEngine is halted or another subscriber raises.
         ending = {"exit_status": "abort", "reason": ""}
@@ -66,39 +71,54 @@ class ScanDriver:
         except GeneratorExit:
             self._setup.shutter.close_on_halt()
             self._setup.count_time.put_back_on_halt()
+            if self._setup.fly is not None:
+                self._setup.fly.restore_velocity_on_halt()
             raise
         finally:
             self._interruptions.end()
             run.finish(ending)
-        return run.result()
+        result = run.result()
+        for warning in result.warnings[len(result._circumstances.warnings) :]:
+            logger.warning("%s", warning)
+        return result
 
     def _scan(self, start: Ledger, parent: CURResult | None) -> MsgGenerator[Stop]:
         ledger = self._ledger
+        for warning in (lost := dropped(parent, self._setup.settings)):
+            logger.warning("%s", warning)
         yield from self._exposer.close_shutter()
         yield from self._setup.count_time.remember()
         yield from hand_down(start, parent, self._publisher)
         self._check_heard()
+        try:
+            stop = yield from self._acquire()
+        except NoDoseLeft:
+            yield from self._exposer.close_shutter()
+            stop = out_of_dose(ledger)
+        yield from self._dose.log_stray()
+        for warning in (warnings := [*stop.warnings, *self._exposer.warnings()]):
+            logger.warning("%s", warning)
+        yield from self._restore()
+        yield from self._exposer.put_back_count_time()
+        yield from self._publish_model()
+        detail = {"reason": stop.reason, "warnings": [*lost, *warnings], "steps": len(ledger.steps)}
+        yield from self._publisher.log(len(ledger.steps), "end", detail)
+        yield from self._exposer.close_shutter()  # A suspender's post-plan may have opened it.
+        return stop
+
+    def _acquire(self) -> MsgGenerator[Stop]:
+        ledger = self._ledger
         loop = acquire(ledger, self._interruptions.seconds)
         while True:
             try:
                 action = next(loop)
             except StopIteration as end:
-                stop: Stop = end.value
-                break
+                return end.value
             steps = len(ledger.steps)
             yield from self._carry_out(action)
             self._check_heard()
             if len(ledger.steps) < steps:  # A closed step was found to have had no beam.
                 loop = acquire(ledger, self._interruptions.seconds)
-        for warning in stop.warnings:
-            logger.warning("%s", warning)
-        yield from self._restore()
-        yield from self._exposer.put_back_count_time()
-        yield from self._publish_model()
-        detail = {"reason": stop.reason, "warnings": list(stop.warnings), "steps": len(ledger.steps)}
-        yield from self._publisher.log(len(ledger.steps), "end", detail)
-        yield from self._exposer.close_shutter()  # A suspender's post-plan may have opened it.
-        return stop
 
     def _carry_out(self, action: Action) -> MsgGenerator[None]:
         ledger, publisher, step = self._ledger, self._publisher, len(self._ledger.steps)
@@ -115,12 +135,13 @@ class ScanDriver:
             case Visit():
                 yield from self._visits.expose(action)
                 yield from self._exposer.close_shutter()  # The loop may take a while over the readings.
+                yield from self._dose.log_stray()
             case Close():
                 assert ledger.pending is not None
                 yield from publisher.closed(step, ledger.pending)
             case Publish(report, outcome, details):
                 yield from publisher.state(report.step, "outcome", outcome.to_json())
-                yield from publisher.report(report, details, peak_doses(ledger)[report.step])
+                yield from publisher.report(report, details, ledger.peak_doses()[report.step])
                 yield Msg("checkpoint")
 
     def _check_heard(self) -> None:
@@ -144,6 +165,8 @@ class ScanDriver:
         tasks = {
             "close the shutter": self._setup.shutter.set(False),
             "drop the open event": drop_bundle(),
+            "count the last exposure": self._dose.log_unread(),
+            "count the beam between readings": self._dose.log_stray(),
             "restore the motor's velocity": self._restore(),
             "put count_time back": self._exposer.put_back_count_time(),
             "emit the model": self._publish_model(),

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from bluesky.protocols import Triggerable, WritesStreamAssets
-from bluesky.utils import Msg, MsgGenerator, short_uid
+from bluesky.utils import Msg, MsgGenerator
 
 from .._documents import DISCARDED, POINTS, PRIMARY, Signals
 from ..core._arrays import Floats
 from ..core.measurements import approach
 from ._buffer import ReadingBuffer
-from ._devices import read_all
+from ._devices import read_all, trigger_all
+from ._dose import DoseKeeper, NoDoseLeft
 from ._hook import EnergyHook
 from ._interruptions import InterruptionHandler
 from ._line import LineExposer
@@ -37,16 +38,18 @@ class Exposer:
         interruptions: InterruptionHandler,
         buffer: ReadingBuffer,
         publisher: Publisher,
+        dose: DoseKeeper,
     ) -> None:
+        self.dose = dose
         self._stream = PRIMARY if setup.fly is None else POINTS
         self._readout = Readout(setup, signals, interruptions, buffer, publisher)
-        self._mover = Mover(setup, interruptions, EnergyHook(setup, self._stream, self._readout))
+        self._mover = Mover(setup, interruptions, EnergyHook(setup, self._stream, self._readout), dose)
         self._stray: Readback | None = None
         #: Shots whose values were returned, and were later found to have had no beam. They may be of any
         #: energy or step. The caller drops their values, and empties this list in place.
         self.withdrawn: list[Shot] = self._readout.beam.withdrawn
         self._lines = (
-            None if setup.fly is None else LineExposer(setup, interruptions, self._mover, self._readout)
+            None if setup.fly is None else LineExposer(setup, interruptions, self._mover, self._readout, dose)
         )
         self._setup, self._signals, self._interruptions, self._buffer = (
             setup,
@@ -64,6 +67,14 @@ class Exposer:
         """What was wrong with the last shot that gave no values at all."""
         return self._readout.problem
 
+    @property
+    def photons(self) -> Floats | None:
+        """What the last shot counted, if that is a transmission with no monitor."""
+        return self._readout.photons
+
+    def warnings(self) -> list[str]:
+        return [*self._readout.warnings(), *self.dose.warnings()]
+
     def close_shutter(self) -> MsgGenerator[None]:
         yield from self._mover.close_shutter()
 
@@ -80,7 +91,10 @@ class Exposer:
             yield from self.tune(first)
 
     def take(self, shot: Shot, *, retake: bool) -> MsgGenerator[Floats]:
-        """Return (signal, pixel) in ascending order of pixel: NaN where bad, +inf where saturated."""
+        """Return (signal, pixel) in ascending order of pixel: NaN where bad, +inf where saturated.
+
+        Raises `NoDoseLeft` rather than expose a pixel past `max_dose`.
+        """
         values = yield from self._take(shot, retake)
         beam = self._readout.beam
         if (witness := beam.witness) is not None:
@@ -95,13 +109,18 @@ class Exposer:
         row, column = divmod(shot.first, self._setup.settings.shape[1])
         lines = self._lines if shot.flown else None
         start = None if lines and lines.drives_x else column + (shot.num - 1) * shot.backwards
-        strays, planned, order = 0, 0 if retake else shot.num - shot.passed, self._publisher.order
+        strays, planned = 0, 0 if retake else shot.num - shot.passed
         while True:
             yield Msg("checkpoint")
-            self._stray = None
+            if not self.dose.spares(shot):
+                raise NoDoseLeft
+            self._stray = self._readout.photons = None
+            if self._lines is not None:
+                yield from self._lines.change_files(shot)
             if lines:
                 yield from self._mover.look()
-            yield from self._mover.reach(shot.energy, row, start, shot.shift, shot.dwell)
+            yield from self._mover.reach(shot, row, start)
+            timed, order = self._timed(shot), self._publisher.order
             labels = {
                 "cur_step": shot.step,
                 "cur_energy_index": shot.energy,
@@ -113,12 +132,14 @@ class Exposer:
                 "cur_x_offset": self._mover.offset[1],
                 "cur_y_shift": self._mover.shift[0],
                 "cur_x_shift": self._mover.shift[1],
-                "cur_dwell": shot.dwell or 0.0,
-                # An interrupted exposure may leave no event, so the first event that there is counts it.
-                "cur_planned": planned if self._publisher.order == order else 0,
-                "cur_order": self._publisher.order,
+                "cur_dwell": timed.dwell or 0.0,
+                "cur_planned": planned,
+                "cur_order": order,
             }
-            values = yield from (lines.expose if lines else self._point)(shot, labels)
+            values = yield from (lines.expose if lines else self._point)(timed, labels)
+            # An interrupted exposure may leave no event, so the first event that there is counts it.
+            planned *= self._publisher.order == order
+            yield from self.dose.log_unread()
             if not self._interruptions.disturbed:
                 if self._stray is None:
                     return values
@@ -126,9 +147,19 @@ class Exposer:
                     raise self._stray.failure()
             retake = True
 
+    def _timed(self, shot: Shot) -> Shot:
+        """The shot with the dwell that the devices have taken."""
+        seconds, fly = self._setup.count_time.seconds, self._setup.fly
+        if shot.dwell is None:
+            return shot
+        if fly is not None:
+            fly.count_for(seconds)
+        return shot._replace(dwell=fly.live if fly and shot.flown else seconds)
+
     def _point(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
         inputs, values = self._signals.inputs, np.full((len(self._signals), 1), np.nan)
-        if not (yield from self._interruptions.attempt(self._trigger())):
+        if not (yield from self._interruptions.attempt(self._trigger(shot))):
+            yield from self._end_exposure()
             yield from self._readout.reset(self._setup.detectors)
             return values
         columns = self._publisher.rows[self._stream]
@@ -137,7 +168,7 @@ class Exposer:
             inline = all(key in reading and isinstance(reading[key]["value"], Real) for key in inputs)
             self._stray = self._mover.strayed(reading)
             if not inline:
-                self._buffer.listen(inputs)
+                self._buffer.listen(inputs, stepped=True)
             elif self._stray is None:
                 values[:] = self._readout.derive(
                     {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
@@ -149,6 +180,7 @@ class Exposer:
 
         def reads() -> MsgGenerator[None]:
             if (reading := (yield from read_all(self._readables))) is not None:
+                yield from self._end_exposure()
                 label(reading)
                 yield Msg("read", columns)
 
@@ -182,19 +214,22 @@ class Exposer:
                 yield from self._readout.reset(self._setup.detectors)
                 return False
             yield Msg("create", name=self._stream)
+        yield from self._end_exposure()
         label(reading)
         yield from _read_into_bundle(self._publisher.rows[self._stream])
         yield Msg("save")
         return True
 
-    def _trigger(self) -> MsgGenerator[None]:
+    def _end_exposure(self) -> MsgGenerator[None]:
+        """A monitor that is only read needs the beam until then. Callbacks, which may be slow, do not."""
+        yield from self._interruptions.attempt(self.dose.end())
+
+    def _trigger(self, shot: Shot) -> MsgGenerator[None]:
         if self._lines is not None:
             yield from self._lines.ready_to_step()
-        group = short_uid("trigger")
-        for device in self._triggered:
-            yield Msg("trigger", device, group=group)
-        if self._triggered:
-            yield Msg("wait", None, group=group)
+        yield from self._setup.count_time.prepare()
+        yield from self.dose.begin(shot)
+        yield from trigger_all(self._triggered)
 
 
 def _read_into_bundle(device: Any) -> MsgGenerator[None]:

@@ -1,5 +1,6 @@
 """Readings that are only in a detector's files."""
 
+import errno
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -15,23 +16,32 @@ from ..core._arrays import Floats
 
 Doc = Mapping[str, Any]
 
-_XSPRESS3 = "XSP3"
-#: Seconds to wait for a frame of an Xspress3, before its file is taken to be unreadable until it is closed.
-XSPRESS3_DELAY = 1.0
+_XSPRESS3, _XSPRESS3_WHOLE = "XSP3", ("XSP3_FLY", "XPS3_FLY")
+#: Seconds to wait for a file that is locked, before it is taken to be unreadable until it is closed.
+LOCK_DELAY = 1.0
 
 
 class FileStillOpen(Exception):
     """Waiting will not help: the detector must close its file."""
 
 
+class _Locked(OSError):
+    """A file is there, but its writer does not let others read it."""
+
+
 @contextmanager
-def _dataset(path: str, name: str) -> Iterator[Any]:
-    """Open an HDF5 file that may still be open for writing. OSError means: not there yet."""
+def _dataset(path: str, name: str, *, heed_lock: bool = False) -> Iterator[Any]:
+    """Open an HDF5 file that may still be open for writing. OSError means: not there yet.
+
+    Without SWMR, an open file can show frames whose counts are not in it yet.
+    """
     import h5py
 
     try:
         file = h5py.File(path, "r", swmr=True)
-    except OSError:
+    except OSError as error:
+        if heed_lock and error.errno != errno.ENOSYS and Path(path).exists():
+            raise _Locked(str(error)) from error
         file = h5py.File(path, "r", locking=False)
     with file:
         if name not in file:
@@ -60,13 +70,21 @@ def read_stream(resource: Doc, datum: Doc, shape: list[int]) -> Floats:
     return frames if each == 1 else frames.reshape(stop - start, each, *frames.shape[1:])
 
 
+def one_frame(resource: Doc, datum: Doc) -> tuple[Doc, Doc]:
+    """At a stepped point, an Xspress3's bulk datum stands for its whole file. Take the point's frame."""
+    if resource["spec"] not in _XSPRESS3_WHOLE:
+        return resource, datum
+    frame = int(datum["datum_id"].rpartition("/")[2])
+    return {**resource, "spec": _XSPRESS3, "resource_kwargs": {}}, {**datum, "datum_kwargs": {"frame": frame}}
+
+
 class _AreaDetectorHDF5:
     def __init__(self, path: str, frame_per_point: int = 1) -> None:
         self._path, self._each = path, frame_per_point
 
     def __call__(self, point_number: int) -> Floats:
         start = point_number * self._each
-        with _dataset(self._path, "/entry/data/data") as data:
+        with _dataset(self._path, "/entry/data/data", heed_lock=True) as data:
             return _frames(data, start, start + self._each)
 
 
@@ -75,11 +93,8 @@ class _Xspress3HDF5:
         self._path, self._key = path, key
 
     def __call__(self, frame: int, channel: int | None = None) -> Floats:
-        import h5py
-
-        # The lock is heeded: without SWMR, an open file can show frames whose counts are not in it yet.
-        with h5py.File(self._path, "r", swmr=True) as file:
-            spectra = _frames(file[self._key], frame, frame + 1)[0]
+        with _dataset(self._path, self._key, heed_lock=True) as data:
+            spectra = _frames(data, frame, frame + 1)[0]
         return spectra if channel is None else spectra[channel - 1]
 
 
@@ -94,18 +109,18 @@ class Handlers:
 
     def read(self, resource: Doc, datum: Doc) -> Floats:
         """Return a datum's array. OSError means: not there yet."""
-        if resource["spec"] != _XSPRESS3:
-            return self._read(resource, datum)
+        # An Xspress3 never writes with SWMR, so a frame that it lacks will not come either.
+        hopeless = (OSError, LookupError) if resource["spec"] == _XSPRESS3 else (_Locked,)
         try:
-            spectra = self._read(resource, datum)
-        except (OSError, LookupError) as error:
+            array = self._read(resource, datum)
+        except hopeless as error:
             self._failing_since = self._failing_since or time.monotonic()
-            if self._asked_to_close or time.monotonic() - self._failing_since < XSPRESS3_DELAY:
+            if self._asked_to_close or time.monotonic() - self._failing_since < LOCK_DELAY:
                 raise OSError(str(error)) from error
             self._asked_to_close = True
-            raise FileStillOpen(f"The Xspress3's file cannot be read while it is open ({error}).") from error
+            raise FileStillOpen(f"The detector's file cannot be read while it is open ({error}).") from error
         self._failing_since = None
-        return spectra
+        return array
 
     def _read(self, resource: Doc, datum: Doc) -> Floats:
         spec = resource["spec"]

@@ -47,9 +47,10 @@ class Fly:
         prepared to send a gate for each pixel. Any other flyer that has ``prepare`` is given the line.
     dwell : float, optional
         Seconds for each pixel. Needed for an ophyd-async motor or detector; the default is the plan's
-        ``costs["dwell"]``, which may vary with energy.
+        ``costs["dwell"]``, which may vary with energy. Leave it out if the plan has `dwell`.
     deadtime : float, optional
         The part of `dwell` in which an ophyd-async detector reads out, if more than it says itself.
+        It is added to a dwell that the plan chooses.
     trigger : {"internal", "external_edge", "external_level"}, optional
         How an ophyd-async detector is triggered in flight.
     prepare : callable, optional

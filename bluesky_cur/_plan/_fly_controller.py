@@ -1,7 +1,8 @@
 """Flying the lines of a scan."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from math import inf, isclose
 from typing import Any
 
 from bluesky import plan_stubs as bps
@@ -11,10 +12,13 @@ from bluesky.utils import Msg, MsgGenerator, ensure_generator, short_uid
 
 from .._documents import PRIMARY
 from ..core._costs import Costs
+from ..core._dwell import Dwell
+from ._async_devices import is_async, is_gate, names_files_afresh, runs_freely, single_frame
 from ._devices import ask
+from ._flight_timing import SLIP, FlightTiming
 from ._fly import Line, checked_fly
-from ._fly_async import AsyncTiming, is_async, is_gate, runs_freely
-from ._origin import absolute_sets, origin_of
+from ._flying_motor import FlyingMotor
+from ._origin import absolute_sets
 from ._pixel_rows import PixelRows, is_nested
 
 logger = logging.getLogger("bluesky_cur")
@@ -23,7 +27,7 @@ logger = logging.getLogger("bluesky_cur")
 class FlyController:
     """Flies the lines of one scan."""
 
-    def __init__(self, given: Any, x_motor: Any, costs: Costs | None) -> None:
+    def __init__(self, given: Any, x_motor: Any, costs: Costs | None, free: Dwell | None) -> None:
         self._fly = fly = checked_fly(given)
         self._dwells = costs.dwells if costs else None
         if self._dwells and fly._dwell:
@@ -32,8 +36,14 @@ class FlyController:
         dwell = min(self._dwells) if self._dwells else costs and costs.dwell
         if self._dwells and fly._deadtime >= min(self._dwells):
             raise ValueError(f"deadtime must be less than the shortest dwell, not {fly._deadtime!r}.")
+        if free and fly._dwell and not isclose(fly._dwell, free.full):
+            raise ValueError("The scan chooses the dwell of each line. Leave dwell out of fly.")
         self._x = x_motor
-        self._timing = AsyncTiming(fly._dwell or dwell or 0.0, fly._deadtime, fly._trigger, fly._counts)
+        self._timing = FlightTiming(fly._dwell or dwell or 0.0, fly._deadtime, fly._trigger, fly._counts)
+        #: The free dwells that can be flown, as far as is known.
+        self._range = free and (free.min, free.max)
+        if free:
+            self._timing.count_for(free.min)
         self.flyers = sorted(fly._flyers, key=lambda flyer: flyer is x_motor)
         self.keys, self.overscan = dict(fly._keys), fly._overscan
         self.encoder, self.encoder_is_guess = fly._encoder or None, fly._encoder is None
@@ -41,6 +51,9 @@ class FlyController:
         self.automatic = fly._line is None
         self._hooked = fly._line is not None or fly._prepare is not None
         self._motor_flies = x_motor in self.flyers and is_async(x_motor)
+        self._motor = FlyingMotor(x_motor) if self._motor_flies else None
+        #: Whether the speed at which it flies is known beforehand.
+        self._paced = bool(fly._dwell or free or not self._hooked)
         self._detectors = [flyer for flyer in self.flyers if is_async(flyer, "StandardDetector")]
         #: Flyers that must be staged themselves, which staging their parent may or may not do.
         self.nested = [flyer for flyer in self.flyers if is_async(flyer) and flyer.parent is not None]
@@ -56,22 +69,43 @@ class FlyController:
         self.margin = 0.0
         self._stand_ins: dict[Any, PixelRows] = {}
         self._streams: dict[Any, str | None] = {}
-        self._velocity: float | None = None
+        #: The detectors that are stepped too, and whether they have been prepared for that since staging.
+        self._stepped: list[Any] = []
+        self._primed = False
+        #: Those of them that begin a new file between flying and stepping: Tiled takes a file in one stream.
+        self.refiled: list[Any] = []
 
     @property
     def dwell(self) -> float | None:
         return float(self._timing.dwell) or None
 
+    @property
+    def live(self) -> float:
+        return self._timing.live
+
+    @property
+    def stepped_live(self) -> float:
+        return self._timing.stepped_live
+
+    @property
+    def deadtime(self) -> float:
+        return float(self._timing.deadtime)
+
+    def count_for(self, seconds: float) -> None:
+        """Take up a free dwell."""
+        self._timing.count_for(seconds)
+
     def time_for(self, energy: int) -> None:
         """Take up the dwell of this energy."""
         if self._dwells:
-            self._timing.dwell = self._dwells[energy]
+            self._timing.cross_in(self._dwells[energy])
 
     def to_json(self) -> dict[str, Any]:
         return {
             "flyers": [flyer.name for flyer in self.flyers],
             "dwell": self.dwell,
-            "deadtime": float(self._timing.deadtime),
+            "deadtime": self.deadtime,
+            "live": self.live or None,
             "trigger": self._fly._trigger,
             "keys": [list(pair) for pair in self.keys.items()],
             "encoder": self.encoder,
@@ -92,16 +126,80 @@ class FlyController:
 
     def learn(self, line: Line, stepped: list[Any]) -> MsgGenerator[None]:
         """Ask the devices how they would fly the longest line, and refuse what they cannot. Nothing moves."""
-        timing = self._timing
+        timing, self._line, self._stepped = self._timing, line, stepped
         yield from timing.learn_triggers(self._detectors, stepped)
+        self._learn_files()
         if not self._hooked:
             timing.choose_triggers()
             yield from timing.learn_deadtime()
-            yield from timing.check_gates(self.flyers, line)
+            yield from timing.learn_gates(self.flyers, line)
         self.margin = self.stated_margin(line.step)
-        if self._motor_flies and (self._fly._dwell or not self._hooked):
-            run_up = yield from timing.reach(self._x, line)
+        motor, step = self._motor if self._paced else None, abs(line.step)
+        top = (yield from motor.top_speed()) if motor else inf
+        if self._range:
+            self._narrow(*self._range, briefest=step / top * (1 + 1e-9))
+        elif motor and step / timing.dwell > top:
+            raise ValueError(
+                f"{motor.name} would fly at {step / timing.dwell:g} units a second, but can go at most "
+                f"{top:g}. Give a longer dwell, or smaller pixels."
+            )
+        if motor:
+            info = timing.motor_info(line)
+            run_up = (yield from motor.run_up(info)) + abs(info.end_position - line.stop) - step / 2
             self.margin += max(run_up - self._fly._run_up, 0.0)
+
+    def _learn_files(self) -> None:
+        both = [each for each in self._stepped if each in self.flyers and hasattr(each, "collect_asset_docs")]
+        self.refiled = list(filter(names_files_afresh, both))
+        for detector in set(both) - set(self.refiled):
+            logger.warning(
+                "%s is flown and stepped, and a second file might overwrite its first. So its frames go to "
+                "two streams from one file, which Tiled refuses. Give it a new file name at each staging, or "
+                "give unit='line'.",
+                detector.name,
+            )
+
+    def try_slowest(self) -> MsgGenerator[None]:
+        """Refuse a fixed dwell for which the motor cannot go slowly enough."""
+        dwell = max(self._dwells or [self._timing.dwell])
+        if (longest := (yield from self._longest(dwell))) < dwell:
+            raise ValueError(
+                f"{self._x.name} would fly at {abs(self._line.step) / dwell:g} units a second, but goes no "
+                f"slower than {abs(self._line.step) / longest:g}, its VBAS. Lower VBAS, or give a dwell of "
+                f"at most {longest:g} s."
+            )
+
+    def tried_range(self, low: float, high: float) -> MsgGenerator[tuple[float, float]]:
+        """Narrow a free dwell to what the gates allow, and the motor's least and greatest speed."""
+        assert self._range
+        self._narrow(max(low, self._range[0]), min(high, self._range[1]))
+        self._timing.count_for(self._range[1])
+        self._narrow(*self._range, longest=(yield from self._longest(self._timing.dwell)))
+        return self._range
+
+    def _longest(self, dwell: float) -> MsgGenerator[float]:
+        """Try a dwell's speed. Return the longest time for a pixel if that is less, and otherwise inf."""
+        if not (self._motor and self._paced):
+            return inf
+        step = abs(self._line.step)
+        longest = step / (yield from self._motor.least_speed(step / dwell))
+        return longest if (dwell / longest - 1) * self._line.num > SLIP else inf
+
+    def _narrow(self, low: float, high: float, briefest: float = 0.0, longest: float = inf) -> None:
+        found = self._timing.usable(low, high, briefest, longest) if low <= high else None
+        if found is None:
+            causes = [f"at the stage's top speed a pixel takes {briefest:.3g} s"] * bool(briefest)
+            causes += [f"at its least speed, VBAS, a pixel takes {longest:.3g} s"] * (longest < inf)
+            raise ValueError(
+                f"No dwell from {low:g} to {high:g} seconds can be flown: "
+                f"{', and '.join([f'the dead time is {self.deadtime:g} s', *causes])}. Widen dwell, or "
+                "change the pixels' size."
+            )
+        self._range = found
+        self._timing.count_for(found[0])
+
+    def restaged(self) -> None:
+        self._primed = False
 
     def expect_many_lengths(self) -> None:
         """Keep each flyer's stream to one shape, though its lines vary in length."""
@@ -116,14 +214,24 @@ class FlyController:
                 1e-3 / self._timing.dwell,
             )
 
-    def fly(self, line: Line, origins: Mapping[Any, float]) -> MsgGenerator[None]:
-        """Fly a line in absolute positions. `origins` is what a wrapper adds to each motor's ``set``."""
-        if self._motor_flies and self._velocity is None and hasattr(self._x, "velocity"):
-            self._velocity = yield from ask(self._x.velocity.get_value)
+    def fly(
+        self, line: Line, origins: Mapping[Any, float], before: Iterable[Msg], after: Iterable[Msg]
+    ) -> MsgGenerator[None]:
+        """Fly a line in absolute positions. `origins` is what a wrapper adds to each motor's ``set``.
+
+        `before` and `after` are run as close about the flight itself as can be.
+        """
+        if self._motor:
+            yield from self._motor.remember()
+        if not self._primed:  # One that is first prepared for a line drops its plugins' keys until staged.
+            yield from self._prepare_to_step(self._stepped)
         if self._fly._line is not None:
+            yield from before
             yield from absolute_sets(self._fly._line(line), origins)
+            yield from after
             return
         free_running = yield from absolute_sets(self._prepare(line), origins)
+        yield from before
         # A motor's kickoff is done when its run-up is, and that is when a detector's own clock must start.
         late = free_running if self._motor_flies else []
         flyers, group = [self._stand_ins.get(flyer, flyer) for flyer in self.flyers], short_uid("fly")
@@ -133,6 +241,7 @@ class FlyController:
         if late:
             yield from bps.kickoff_all(*late, group=group, wait=True)
         yield from bps.complete_all(*flyers, group=group, wait=True)
+        yield from after
         for flyer in flyers:
             if isinstance(flyer, PixelRows):
                 flyer.fetch(line.num)
@@ -143,20 +252,23 @@ class FlyController:
 
     def ready_to_step(self, detectors: list[Any]) -> MsgGenerator[None]:
         """Set detectors that also fly back to single frames, of the same length."""
-        group = short_uid("step")
-        for detector in detectors:
-            if self._timing.can_step(detector):
-                yield from bps.prepare(
-                    detector, self._timing.trigger_info(detector, 1, stepped=True), group=group
-                )
-        yield from bps.wait(group)
+        yield from self._prepare_to_step(detectors)
         yield from self.restore_velocity()
 
     def restore_velocity(self) -> MsgGenerator[None]:
-        """A flight leaves the motor at flying speed."""
-        if self._velocity is not None:
-            origin = yield from origin_of(self._x.velocity, self._velocity)
-            yield from bps.abs_set(self._x.velocity, self._velocity - (origin or 0.0), wait=True)
+        if self._motor:
+            yield from self._motor.restore()
+
+    def restore_velocity_on_halt(self) -> None:
+        if self._motor:
+            self._motor.restore_on_halt()
+
+    def _prepare_to_step(self, detectors: list[Any]) -> MsgGenerator[None]:
+        group = short_uid("step")
+        for detector in filter(self._timing.can_step, detectors):
+            yield from bps.prepare(detector, single_frame(self.stepped_live, self.deadtime), group=group)
+        yield from bps.wait(group)
+        self._primed = True
 
     def _prepare(self, line: Line) -> MsgGenerator[list[Any]]:
         """Prepare the flyers, and return those that will run on their own clock."""
@@ -168,6 +280,8 @@ class FlyController:
             return msg
 
         yield from msg_mutator(ensure_generator((self._fly._prepare or self._prepare_each)(line)), note)
+        if self._motor and is_async(info := infos.get(self._x), "FlyMotorInfo"):
+            yield from self._motor.check_speed(info.speed, line.num)  # type: ignore[union-attr]
         return [detector for detector in self._detectors if runs_freely(infos.get(detector))]
 
     def _prepare_each(self, line: Line) -> MsgGenerator[None]:

@@ -23,7 +23,7 @@ from bluesky.utils import (
 )
 
 from ._devices import read_all, rewritten
-from ._shutter import Shutter
+from ._shutter import Shutters
 
 logger = logging.getLogger("bluesky_cur")
 
@@ -38,7 +38,7 @@ class InterruptionHandler:
     name = "cur_interruptions"
     parent = None
 
-    def __init__(self, shutter: Shutter) -> None:
+    def __init__(self, shutter: Shutters) -> None:
         self._shutter = shutter
         self._active = self._paused = self._replay = False
         self._handled = 0

@@ -6,6 +6,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 
 from ..core._arrays import Floats
+from ._dose import DoseKeeper
 from ._fly import Line
 from ._interruptions import InterruptionHandler, drop_bundle
 from ._mover import Mover
@@ -19,23 +20,36 @@ class LineExposer:
     """Flies a shot, and emits its values."""
 
     def __init__(
-        self, setup: ScanArguments, interruptions: InterruptionHandler, mover: Mover, readout: Readout
+        self,
+        setup: ScanArguments,
+        interruptions: InterruptionHandler,
+        mover: Mover,
+        readout: Readout,
+        dose: DoseKeeper,
     ) -> None:
         assert setup.fly is not None
         self._setup, self._fly, self._interruptions = setup, setup.fly, interruptions
-        self._mover, self._readout = mover, readout
+        self._mover, self._readout, self._dose = mover, readout, dose
         self._placer = LinePlacer(setup.fly, readout.signals)
-        self._stepped_dwell = setup.fly.dwell
+        self._stepped_dwell = setup.fly.stepped_live
+        self._flew: bool | None = None
 
     @property
     def drives_x(self) -> bool:
         """A motor that flies makes its own run-up, and a plain move would crawl back at flying speed."""
         return self._setup.motors[2] in self._setup.flyers
 
+    def change_files(self, shot: Shot) -> MsgGenerator[None]:
+        """Stage detectors again if they turn from flying to stepping, or back. They forget their dwell."""
+        if self._fly.refiled and self._flew not in (None, shot.flown):
+            yield from self._mover.close_shutter()
+            yield from self._readout.reset(self._fly.refiled)
+        self._flew = shot.flown
+
     def ready_to_step(self) -> MsgGenerator[None]:
         """Undo what a flight did to the devices, before a point is stepped."""
-        if not self._readout.ready_to_step or self._stepped_dwell != self._fly.dwell:
-            self._stepped_dwell = self._fly.dwell
+        if not self._readout.ready_to_step or self._stepped_dwell != self._fly.stepped_live:
+            self._stepped_dwell = self._fly.stepped_live
             yield from self._fly.ready_to_step(self._setup.detectors)
             self._readout.ready_to_step = True
 
@@ -47,8 +61,12 @@ class LineExposer:
         readout.ready_to_step = False
         self._mover.forget_x()
         readout.buffer.listen(self._placer.needed)
-        landed = yield from self._interruptions.attempt(fly.fly(line, setup.origins))
+        flight = fly.fly(line, setup.origins, self._dose.begin(shot), self._dose.end())
+        landed = yield from self._interruptions.attempt(flight)
+        # A stage with a run-up comes to rest beyond the line.
+        self._dose.aim(shot.first + (shot.num - 1) * (not shot.backwards), int(not fly.margin))
         if not landed:
+            yield from self._interruptions.attempt(self._dose.end())
             yield from drop_bundle()
         values = yield from self._publish(shot, labels, line)
         if not landed:

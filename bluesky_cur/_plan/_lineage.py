@@ -8,7 +8,7 @@ from bluesky.utils import Msg, MsgGenerator
 
 from .._documents import Header, inherited_entries
 from .._earlier import refuse_differences, same_axis
-from .._result import CURResult, peak_doses
+from .._result import CURResult
 from ..core.measurements import Ledger
 from ._publisher import Publisher
 
@@ -67,7 +67,9 @@ def hand_down(start: Ledger, parent: CURResult | None, publisher: Publisher) -> 
     if parent is None:
         return
     reports, details = {each.step: each for each in parent._record.reports}, parent._record.details
-    peaks = peak_doses(start)
+    peaks = start.peak_doses()
+    if start.tally is not None:
+        yield from publisher.state(0, "dose", start.tally.to_json())
     for index, step in enumerate(start.all_steps()):
         yield from publisher.log(index, "request", step.request.to_json())
         for entry in inherited_entries(step, start.settings):

@@ -15,7 +15,7 @@ def units(setup: ScanArguments, signals: Signals, keys: Mapping[str, Any]) -> di
     fields = {
         axis: (hinted(motor) or [motor.name])[0] for axis, motor in zip(AXES, setup.motors, strict=True)
     }
-    if quantity.monitor is None and quantity.i0 is None:
+    if quantity.monitor is None and quantity.i0 is None and quantity.names is None:
         fields["value"] = quantity.keys[0]
     found = {name: str(keys.get(field, {}).get("units") or "") for name, field in fields.items()}
     return {"value": "optical density" if quantity.optical_density else "", **found}
@@ -33,7 +33,8 @@ def metadata(
         "snake": bool(setup.snake),
         "origin": list(setup.origin),
         "per_energy": None if hook is None else getattr(hook, "__name__", type(hook).__name__),
-        "shutter": setup.shutter.name,
+        "shutter": setup.shutter.slow.name,
+        "fast_shutter": setup.shutter.gated or setup.shutter.fast.name,
         "count_time": [signal.name for signal in setup.count_time.signals] or None,
         "fly": None if setup.fly is None else setup.fly.to_json(),
     }

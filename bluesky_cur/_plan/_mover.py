@@ -8,11 +8,13 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from ..core.measurements import approach
+from ._dose import DoseKeeper
 from ._hook import EnergyHook
 from ._interruptions import InterruptionHandler
 from ._origin import position_of
 from ._readback import Readback, energy_spacing
 from ._setup import ScanArguments
+from ._shot import Shot
 
 #: Seconds that a motor which is not at its target gets to settle, before each further try.
 SETTLING = (0.02, 0.2, 1.0, 2.0)
@@ -24,7 +26,10 @@ _BETWEEN_MOVES = 0.02
 class Mover:
     """The motors and the shutter. It moves only what is not known to be in place, and checks each move."""
 
-    def __init__(self, setup: ScanArguments, interruptions: InterruptionHandler, hook: EnergyHook) -> None:
+    def __init__(
+        self, setup: ScanArguments, interruptions: InterruptionHandler, hook: EnergyHook, dose: DoseKeeper
+    ) -> None:
+        self._dose = dose
         self._setup, self._interruptions, self._shutter, self._hook = (
             setup,
             interruptions,
@@ -47,11 +52,9 @@ class Mover:
         """Where y and x must be to see a pixel at the present energy."""
         return float(self._setup.y[row]) + self.offset[0], float(self._setup.x[column]) + self.offset[1]
 
-    def reach(
-        self, energy: int, row: int, column: int | None, shift: tuple[float, float], dwell: float | None
-    ) -> MsgGenerator[None]:
+    def reach(self, shot: Shot, row: int, column: int | None) -> MsgGenerator[None]:
         """Set the dwell, go to a pixel or only to its line, and open the shutter. Start over if disturbed."""
-        interruptions = self._interruptions
+        interruptions, energy, shift, dwell = self._interruptions, shot.energy, shot.shift, shot.dwell
         while True:
             self._take_stock()
             if self._energy != energy:
@@ -62,6 +65,7 @@ class Mover:
             if dwell is not None and not interruptions.disturbed:
                 yield from interruptions.attempt(self._setup.count_time.set(dwell))
             if not interruptions.disturbed:
+                self._dose.aim(shot.first, shot.num)
                 yield from interruptions.attempt(self._approach(row, column))
             if not interruptions.disturbed:
                 return
@@ -177,6 +181,7 @@ class Mover:
         axes = [self._y] if column is None else [self._y, self._x]
         targets = zip(axes, self.position(row, column or 0), np.abs(self._pitch).tolist(), strict=False)
         moves = {axis: (target, pitch) for axis, target, pitch in targets if self._at.get(axis) != target}
+        yield from self._shutter.fast.set(False)
         if moves:
             yield from self._move(moves)
             self._at.update({axis: target for axis, (target, _) in moves.items()})

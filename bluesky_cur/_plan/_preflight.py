@@ -11,11 +11,12 @@ from bluesky.protocols import Preparable
 from bluesky.utils import MsgGenerator
 
 from .._documents import Signals
+from ._async_devices import keys_in_file, signal_names
+from ._classic_files import check_readable, image_key
 from ._devices import beyond_limits, describe, hinted
-from ._fly_async import keys_in_file
 from ._origin import origin_of, position_of
 from ._setup import AXES, ScanArguments, ScanDevices
-from ._signal import check_reading
+from ._signal import check_reading, resolved
 
 logger = logging.getLogger("bluesky_cur")
 
@@ -41,21 +42,15 @@ def check_devices(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGener
     return keys
 
 
-def check_count_time(setup: ScanArguments) -> MsgGenerator[None]:
-    """Refuse signals that cannot be set to every dwell, or cannot be put back."""
-    if (dwell := setup.settings.dwell) is None:
-        return
-    for signal in setup.count_time.signals:
-        if not isfinite(seconds := (yield from position_of(signal))):
-            raise ValueError(f"count_time {signal.name} reads no number, so it could not be put back.")
-        if (yield from origin_of(signal, seconds)):
-            raise ValueError(
-                f"relative_set_wrapper would add to count_time {signal.name}. Give it only the motors, or "
-                "use rel_adaptive_cur_scan."
-            )
-        for seconds in dwell.min, dwell.max:
-            if error := (yield from beyond_limits(signal, seconds)):
-                raise ValueError(f"dwell reaches {seconds:g} seconds, which {signal.name} refuses: {error}")
+def with_arithmetic(setup: ScanDevices, signals: Signals, *, free_dwell: bool) -> MsgGenerator[Signals]:
+    """Tell which of the signals' texts are data keys, and which are arithmetic on them."""
+    known = set() if setup.fly is None else {*setup.fly.keys, *(yield from setup.fly.described())[0]}
+    for device in dict.fromkeys([*setup.readables, *setup.flyers]):
+        described = (yield from describe(device)) if device in setup.readables else None
+        known.update(
+            described or (), hinted(device), image_key(device), (yield from keys_in_file(device)) or ()
+        )
+    return Signals([resolved(quantity, known, free_dwell=free_dwell) for quantity in signals.quantities])
 
 
 def with_origin(setup: _Devices) -> MsgGenerator[_Devices]:
@@ -139,10 +134,11 @@ def _limits_refusal(setup: ScanDevices, axis: str, ends: Any) -> MsgGenerator[Va
         if error := (yield from beyond_limits(motor, position)):
             added = ["offsets"] if axis != "energy" and setup.offsets is not None else []
             added += ["the run-up"] if axis == "x" and setup.fly is not None and setup.fly.margin else []
+            longer = ", or give a longer least dwell" * ("the run-up" in added)
             widened = f" with {' and '.join(added)}" if added else ""
             return ValueError(
                 f"The {axis} range{widened} reaches {position:g}, outside the limits of {motor.name} "
-                f"({error}). Narrow the range."
+                f"({error}). Narrow the range{longer}."
             )
     return None
 
@@ -153,6 +149,9 @@ def _stepped_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGener
     for device in setup.readables:
         described = yield from describe(device)
         undescribed += [device] if described is None else []
+        if setup.steps_points and (image := image_key(device)).keys() & signals.inputs:
+            check_readable(device)
+            described = image | (described or {})
         for key in described or ():
             if key.startswith("cur_") or key in keys:
                 clash = "another device has too" if key in keys else "begins with the reserved 'cur_'"
@@ -162,7 +161,10 @@ def _stepped_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGener
         if key in keys:
             check_reading(signals, signal, key, keys[key])
         elif (choices := (yield from _ruled_out(key, keys, undescribed))) is not None:
-            raise ValueError(f"signal {key!r} is unknown. Choose from the detectors' data keys: {choices}.")
+            raise ValueError(
+                f"signal {key!r:.80} is unknown. Choose from the detectors' data keys: {choices}, or give "
+                "arithmetic on them with + - * /, abs() and log()."
+            )
     return keys
 
 
@@ -176,6 +178,12 @@ def _flown_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGenerat
         return flown
     for key in signals.inputs:
         name = fly.keys.get(key, key)
+        for flyer in fly.flyers if name not in flown else ():
+            if hasattr(flyer, "describe_collect") and name in signal_names(flyer):
+                raise ValueError(
+                    f"{name!r} is read only at stepped points: in flight, {flyer.name} gives only what is in "
+                    f"its file. Add it there as an NDAttribute, and give Fly(..., keys={{{key!r}: name}})."
+                )
         if (choices := (yield from _ruled_out(name, flown, undescribed))) is not None:
             raise ValueError(
                 f"signal {name!r} is unknown in flight: the flyers give {choices}. If it has another "

@@ -9,7 +9,7 @@ from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from .._documents import DISCARDED, VALUES, Signals, pack_values
+from .._documents import DISCARDED, DWELL, VALUES, Signals, pack_values
 from ..core._arrays import Floats
 from ._beam import BeamWatch
 from ._buffer import ReadingBuffer
@@ -42,7 +42,12 @@ class Readout:
         self._interruptions, self._publisher = interruptions, publisher
         self._readbacks = outermost(motor for motor in setup.motors[:2] if isinstance(motor, Readable))
         self._dwell, self._count_time = setup.settings.dwell, setup.count_time
+        self._fly = setup.fly
         self.beam = BeamWatch()
+        #: What the last shot counted, if that is a transmission with no monitor.
+        self.photons: Floats | None = None
+        #: With a free dwell, the readings of a transmission that counted no photon, and all of them.
+        self._empty = self._counted = 0
         sources = outermost([*setup.detectors, *setup.flyers])
         self._writers = [device for device in sources if hasattr(device, "collect_asset_docs")]
         self._must_close = False
@@ -74,19 +79,36 @@ class Readout:
 
     def derive(self, readings: Mapping[str, Floats], shot: Shot) -> Floats:
         """Return the readings' values as (signal, point): NaN where bad, +inf where saturated."""
-        dwell = shot.dwell / self._dwell.full if shot.dwell and self._dwell else 1.0
-        values, self.problem = self.signals.derive(readings, shot.energy, dwell), ""
-        monitored = self.signals.monitored
+        free = shot.dwell / self._dwell.full if shot.dwell and self._dwell else None
+        readings, dwell = {**readings, DWELL: np.array([shot.dwell or 0.0])}, free or 1.0
+        values, self.problem = self.signals.derive(readings, shot.energy, free), ""
+        monitored, transmission = self.signals.monitored, self.signals.transmission
+        if transmission and not monitored:
+            self.photons = transmission.photons(readings, shot.energy, dwell)
         flux = monitored.flux(readings, dwell) if monitored and monitored.monitor_min is None else None
         if flux is not None and not self._interruptions.disturbed:
             values[:, self.beam.dark(shot, flux)] = np.nan
             self.problem = self.beam.problem
+        if transmission and free and shot.role != DISCARDED:
+            kept = np.isfinite(values).all(axis=0)
+            self._empty += int(np.count_nonzero(kept & (transmission.transmitted(readings) <= 0)))
+            self._counted += int(kept.sum())
         return values
+
+    def warnings(self) -> list[str]:
+        text = (
+            f"{self._empty} of {self._counted} readings counted no photon. Where a reading has under two on "
+            "average, the optical density comes out too low, and the bound does not include that. If those "
+            "places matter, raise dwell['min']."
+        )
+        return [text] if self._empty else []
 
     def restaged(self) -> None:
         """The detectors have new files, and have forgotten how they were prepared."""
         self.ready_to_step = self.buffer.filed = False
         self._count_time.forget()
+        if self._fly is not None:
+            self._fly.restaged()
 
     def reset_unless_filed(self, devices: list[Any]) -> MsgGenerator[None]:
         """An interrupted first read can lose the resource document, which only a new file makes good."""
@@ -111,8 +133,8 @@ class Readout:
             return (yield from self.buffer.take())
         except FileStillOpen as error:
             logger.warning(
-                "%s So each exposure gets a file of its own, which is slow. Set the detector's total_points "
-                "to 1, or choose one of its ROIs as the signal.",
+                "%s So each exposure gets a file of its own, which is slow. Turn on SWMR, or set an "
+                "Xspress3's total_points to 1, or choose an ROI as the signal.",
                 error,
             )
         self._must_close = True

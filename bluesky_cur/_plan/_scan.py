@@ -4,6 +4,7 @@ Queue Server reads the signature's annotations, so this module must not postpone
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from bluesky import plan_stubs as bps
@@ -19,22 +20,26 @@ from . import _setup
 from ._count_time import CountTime
 from ._devices import restage, roots
 from ._driver import ScanDriver
+from ._dwell_range import find_timed_devices, on_these_devices, usable_dwell
 from ._fly_controller import FlyController
 from ._hook import named_hook
 from ._lineage import check_parent, earlier_result, inherited_metadata, lineage
 from ._metadata import metadata, units
-from ._preflight import check_count_time, check_devices, fitted_to_flyers, with_leeway, with_origin
-from ._shutter import Shutter
+from ._preflight import check_devices, fitted_to_flyers, with_arithmetic, with_leeway, with_origin
+from ._shutter import Shutters
 from ._signal import checked_signal, signal_names
+from ._stray import with_lines_if_needed, with_room_for_stray
 
 if TYPE_CHECKING:
     FlyArgument = Any
     ShutterArgument = Any
+    FastShutterArgument = Any
     CountTimeArgument = Any
 else:  # What can come as JSON: servers turn names into devices only where they see a protocol.
     _FlyOption = Sequence[Flyable] | Sequence[float] | dict[str, str] | str | bool | int | float | None
     FlyArgument = Flyable | Sequence[Flyable] | dict[str, _FlyOption] | None
     ShutterArgument = Movable | tuple[Movable, Any, Any] | None
+    FastShutterArgument = ShutterArgument | bool
     CountTimeArgument = Movable | Sequence[Movable] | None
 
 
@@ -77,6 +82,7 @@ def adaptive_cur_scan(
     fly: FlyArgument = None,
     snake: bool = False,
     shutter: ShutterArgument = None,
+    fast_shutter: FastShutterArgument = None,
     offsets: Any = None,
     per_energy: Any = None,
     resume_from: Any = None,
@@ -116,26 +122,29 @@ def adaptive_cur_scan(
         transmission data.
     signal : str, dict or list, optional
         The data key to model; by default the one hinted field. A dict may hold "key" (one, or a list to
-        sum), "monitor" (a data key to divide by), "monitor_min" (at or below which the monitor has dropped
+        sum), "monitor" (a data key to divide by), "monitor_min" (at or below which size it has dropped
         out; by default a tenth of its recent readings), "i0" (a value per energy to divide by),
         "optical_density" (True takes minus the logarithm), "elements" (indices) and "channels" ([first,
         last + 1]) to sum from an array, and "handlers" (by spec, for a classic detector's files).
         With `dwell`, a monitor needs "monitor_follows_dwell": True if it counts for as long as the detectors
         do, and False if it keeps its own exposure or reads a rate.
+        A key or a monitor may be arithmetic on data keys, such as ``"det * icr / ocr"``.
         A list holds several signals: data keys, or such dicts with a "name".
     unit : {"pixel", "line"}, optional
         Whether spectra are measured at single pixels or along whole lines.
     references : path, list of paths or array, optional
         Spectra that the sample may contain; an array is (n_energies, n_components).
     max_fraction : float, optional
-        The mean dose never exceeds this share of a full scan's, retakes aside. With `dwell` it may pass 1.
+        The mean dose never exceeds this share of a full scan's, but by retakes. With `dwell` it may pass 1.
     dwell : dict, optional
         Seconds for "full", "min" and "max": the scan chooses each visit's dwell between the last two. "full"
         is the dwell of the raster that the scan replaces, which is the unit of dose and the scale of the
-        values. Errors are then against the sample without noise, not against a full scan. It needs
-        `count_time`, and lines that are stepped.
-    max_dose : float, optional
-        No pixel gets more than this share of what that raster would give it, retakes aside. It needs `dwell`.
+        values. Errors are then against the sample without noise, not against a full scan. The range is
+        narrowed to what the devices take. ophyd-async detectors and flyers get the dwell through ``prepare``,
+        and others need `count_time`.
+    max_dose : float or str, optional
+        No pixel's readings, retakes included, give it more than this share of what that raster would. It
+        needs `dwell`. With `dose_rate` it may be a dose, such as "2 MGy".
     count_time : Movable or list of Movable, optional
         What is set to the dwell, in seconds, such as ``det.count_time``. The signal's keys must be counts, in
         proportion to it. It is put back while `per_energy` runs, and however the scan ends.
@@ -146,7 +155,7 @@ def adaptive_cur_scan(
         (y, x) weights for drawing probes.
     costs : dict, optional
         Seconds for "dwell", "point_move", "line_turnaround" and "energy_move", to weigh time as well as dose.
-        "dwell" may be a list, with a value for each energy.
+        "dwell" may be a list, with a value for each energy. With `dwell`, "dead_time" is added to each one.
     strategy : {"adaptive", "curiss"}, optional
         "curiss" is the published selection, kept as a baseline.
     seed : int, optional
@@ -174,6 +183,9 @@ def adaptive_cur_scan(
     shutter : Movable or (Movable, open value, closed value), optional
         Closed during energy moves, decisions, pauses and failures, and left closed. A bare device is sent
         "Open" and "Close" (or its own words for them) if it reads text, and otherwise 1 and 0.
+    fast_shutter : as `shutter`, or True, optional
+        Opened for each point or line alone, which spares the sample while the stage moves. True says that
+        the detectors or their gates work one.
     offsets : array, optional
         (n_energies, 2) of (dy, dx): the beam's shift with energy, added to the positions.
     per_energy : callable or str, optional
@@ -188,8 +200,7 @@ def adaptive_cur_scan(
     md : dict, optional
         Metadata for the start document.
     dose_rate : float, optional
-        Gray for each second that the beam is on a pixel. `max_dose` may then be a dose, such as "2 MGy".
-        It needs `dwell`, or a "dwell" in `costs`.
+        Gray for each second that the beam is on a pixel. It needs `dwell`, or a "dwell" in `costs`.
 
     Returns
     -------
@@ -208,6 +219,8 @@ def adaptive_cur_scan(
         signals=signal_names(signal),
         flown=fly is not None,
     )
+    shutters = Shutters(shutter, fast_shutter)
+    settings = with_lines_if_needed(settings, shutters, parent)
     setup = _setup.ScanArguments(
         detectors=_setup.checked_detectors(detectors),
         motors=(energy_motor, y_motor, x_motor),
@@ -218,9 +231,9 @@ def adaptive_cur_scan(
         offsets=_setup.checked_offsets(offsets, settings.energies.size),
         per_energy=named_hook(per_energy),
         snake=snake,
-        count_time=CountTime(count_time, settings),
-        shutter=Shutter(shutter),
-        fly=None if fly is None else FlyController(fly, x_motor, settings.costs),
+        count_time=CountTime(count_time, settings.dwell),
+        shutter=shutters,
+        fly=None if fly is None else FlyController(fly, x_motor, settings.costs, settings.dwell),
         steps_points=fly is None or settings.unit == "pixel",
         origin=(0.0, 0.0, 0.0),
     )
@@ -232,14 +245,25 @@ def adaptive_cur_scan(
     start = starting_ledger(settings, parent, prior)
     if (yield Msg("RE_class")) is None:
         return (yield from _outline(setup))
+    signals = yield from with_arithmetic(setup, signals, free_dwell=dwell is not None)
     keys = yield from check_devices(setup, signals, signal)
-    yield from check_count_time(setup)
+    if dwell is not None:
+        yield from find_timed_devices(setup, signals)
     header = Header(
         settings, signals, setup.y, setup.x, units(setup, signals, keys), setup.offsets, *lineage(parent)
     )
     if parent is not None:
         check_parent(parent, header)
     setup = yield from with_leeway((yield from with_origin(setup)))
+    if settings.dwell is not None:
+        settings = on_these_devices(
+            settings, setup, (yield from usable_dwell(setup, settings.dwell, signals))
+        )
+        settings = with_room_for_stray(settings, shutters)
+        setup, header = replace(setup, settings=settings), replace(header, settings=settings)
+        start = starting_ledger(settings, parent, prior)
+    elif setup.fly is not None:
+        yield from setup.fly.try_slowest()
     driver = ScanDriver(setup, signals, callback or CURCallback(), handlers)
     run = subs_wrapper(driver.run(metadata(setup, header, keys, md), start, parent), driver.buffer)
     return (yield from staged(run, setup))

@@ -1,5 +1,6 @@
 """The devices and positions of a scan, and the checks that need no device to answer."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf
@@ -15,7 +16,7 @@ from ._count_time import CountTime
 from ._devices import hinted, outermost
 from ._fly import Line
 from ._fly_controller import FlyController
-from ._shutter import Shutter
+from ._shutter import Shutters
 
 AXES = ("energy", "y", "x")
 
@@ -31,7 +32,8 @@ class ScanDevices:
     y: Floats
     x: Floats
     offsets: Floats | None
-    shutter: Shutter
+    shutter: Shutters
+    count_time: CountTime
     fly: FlyController | None
     steps_points: bool
     #: What `relative_set_wrapper` adds to each ``set`` of energy, y and x.
@@ -48,6 +50,9 @@ class ScanDevices:
             raise ValueError("The same motor is given twice. Energy, y and x each need their own.")
         if self.steps_points and not self.detectors:
             raise ValueError("detectors is empty, but pixel spectra are stepped. Give a detector to read.")
+        taken = (*self.motors, self.shutter.slow.device, self.shutter.fast.device)
+        if any(signal in taken for signal in self.count_time.signals):
+            raise ValueError("count_time is one of the motors, or a shutter. Give the detector's signal.")
 
     @property
     def flyers(self) -> list[Any]:
@@ -63,7 +68,7 @@ class ScanDevices:
         from ophyd import Signal
 
         detectors = [detector for detector in self.detectors if detector not in self.motors]
-        taken = [monitor, *_hinted(list(self.motors))]
+        taken = [monitor, *re.findall(r"\w+", monitor or ""), *_hinted(list(self.motors))]
         fields = _hinted(detectors) if self.detectors else self.hinted_in_flight
         # A bare signal often hints nothing, but has only one field.
         bare = [detector.name for detector in detectors if isinstance(detector, Signal)]
@@ -103,7 +108,6 @@ class ScanArguments(ScanDevices):
     settings: Settings
     per_energy: Any
     snake: bool
-    count_time: CountTime
     #: How far steering may take y and x: (lowest, highest) of what is added to their positions.
     leeway: tuple[tuple[float, float], ...] = ((-inf, inf), (-inf, inf))
 
@@ -113,8 +117,6 @@ class ScanArguments(ScanDevices):
             raise ValueError("per_energy must be a function that returns a plan, not the plan itself.")
         if not isinstance(self.snake, bool | np.bool_):
             raise ValueError(f"snake must be True or False, not {self.snake!r:.80}.")
-        if any(signal in (*self.motors, self.shutter.device) for signal in self.count_time.signals):
-            raise ValueError("count_time is one of the motors, or the shutter. Give the detector's signal.")
 
 
 def _hinted(devices: list[Any]) -> list[str]:

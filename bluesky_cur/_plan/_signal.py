@@ -1,11 +1,12 @@
 """Checks on the `signal` argument."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._documents import Quantity, Signals
+from .._documents import DWELL, Quantity, Signals
 from ..core import _checks
 
 _OPTIONS = [
@@ -68,7 +69,9 @@ def _quantity(
         raise ValueError(f"signal has the unknown key {unknown[0]!r}. Use keys from {_OPTIONS}.")
     monitor, floor = options.get("monitor"), options.get("monitor_min")
     if not (monitor is None or isinstance(monitor, str)):
-        raise ValueError(f"signal['monitor'] must be the name of a data key, not {monitor!r:.80}.")
+        raise ValueError(
+            f"signal['monitor'] must be a data key, or arithmetic on data keys, not {monitor!r:.80}."
+        )
     if floor is not None and not (monitor and _checks.is_number(floor) and floor >= 0):
         raise ValueError("signal['monitor_min'] must be a number, zero or more, and needs a 'monitor'.")
     follows = options.get("monitor_follows_dwell")
@@ -95,6 +98,33 @@ def _quantity(
     if monitor in quantity.keys:
         raise ValueError(f"signal divides {monitor!r} by itself. Name another 'key' or another 'monitor'.")
     return quantity, handlers
+
+
+def resolved(quantity: Quantity, known: Collection[str], *, free_dwell: bool) -> Quantity:
+    """Return a quantity that knows the data keys in its arithmetic. A text that is a data key means that."""
+    texts = [text for text in (*quantity.keys, quantity.monitor) if text is not None]
+    if all(text in known or text.isidentifier() for text in texts):
+        return quantity
+    from .._files._expression import Formula
+
+    names = []
+    for text in texts:
+        try:
+            formula = None if text in known else Formula(text, [*known, DWELL])
+        except ValueError:  # A device may yet give such a key. If none can, it is refused as unknown.
+            formula = None
+        if formula is None or formula.names == [text]:
+            names.append(text)
+            continue
+        if DWELL in formula.names and not (free_dwell and len(formula.names) > 1):
+            raise ValueError(f"{text!r:.80} may use {DWELL} only beside a data key, in a scan with dwell.")
+        if free_dwell and formula.is_ratio and text in quantity.keys:
+            raise ValueError(
+                f"With dwell, the signal's key must be counts, but {text!r:.80} is a ratio. Give the divisor "
+                "as 'monitor', with 'monitor_follows_dwell'."
+            )
+        names += [name for name in formula.names if name != DWELL]
+    return quantity if names == texts else replace(quantity, names=list(dict.fromkeys(names)))
 
 
 def check_reading(signals: Signals, given: Any, key: str, described: Mapping[str, Any]) -> None:

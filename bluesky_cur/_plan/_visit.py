@@ -1,6 +1,7 @@
 """Exposing a visit, and telling bad pixels from a lost beam."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 from bluesky.utils import MsgGenerator
@@ -9,7 +10,9 @@ from .._documents import DISCARDED
 from ..core._arrays import Bools, Floats
 from ..core._loop import Visit
 from ..core.measurements import Ledger, Role
+from ._dose import NoDoseLeft
 from ._exposure import Exposer
+from ._opaque import BRIGHT, OpaqueWatch
 from ._publisher import Publisher
 from ._raster import shots, stretches
 from ._shot import Shot
@@ -20,7 +23,7 @@ _STREAK = 20
 _LISTED = 2**14
 _AGAIN = Role.AGAIN.name.lower()
 #: Readings that a visit can do without, so the loop does not retake bad ones.
-_EXTRAS = (Role.LOCK.name.lower(), Role.LOOK.name.lower(), _AGAIN)
+_EXTRAS = [role.name.lower() for role in Role if role.is_extra]
 
 
 class VisitExposer:
@@ -36,22 +39,31 @@ class VisitExposer:
         #: The last shot of a visit that may yet be retaken, and the bad pixels in a row that ended it.
         self._unsettled: Shot | None = None
         self._streak = 0
+        self._watch = OpaqueWatch()
 
     def expose(self, visit: Visit) -> MsgGenerator[None]:
         settings, step, self._streak = self._settings, len(self._ledger.steps), 0
         flyable = self._flyable() if settings.flown and visit.lines else None
         lit = saturated = False
         for shot in shots(visit, step, settings.shape[1], flyable, snake=self._snake):
-            values = yield from self._take(shot, retake=visit.retake)
-            if self._exposer.withdrawn:
-                yield from self._take_again()
-                if len(self._ledger.steps) < step:
-                    self._unsettled = None
-                    return
+            try:
+                values = yield from self._take(shot, retake=visit.retake)
+            except NoDoseLeft:
+                if shot.role in _EXTRAS:
+                    continue
+                raise
             lit, saturated = lit or self._last_good is shot, saturated or bool(self._opaque)
+            if (photons := self._exposer.photons) is not None:
+                yield from self._explain_dark(shot, lit=self._watch.see(shot, photons))
+                saturated = False
+            if self._exposer.withdrawn and not (yield from self._take_again(step)):
+                return
             self._streak = self._streak + shot.num if _all_bad(values) else 0
             if self._streak >= _STREAK:
                 yield from self._check_beam(shot)
+        yield from self._explain_dark(shot, lit=False, visit_ends=True)
+        if self._exposer.withdrawn and not (yield from self._take_again(step)):
+            return
         if shot.role not in _EXTRAS:
             self._unsettled = shot
             if saturated and not (lit or visit.retake):
@@ -76,14 +88,42 @@ class VisitExposer:
             self._opaque.append(shot)
         return values
 
-    def _take_again(self) -> MsgGenerator[None]:
-        """Replace readings that passed, and that the monitor has since shown to have had no beam."""
+    def _take_again(self, step: int) -> MsgGenerator[bool]:
+        """Replace readings that passed, and had no beam. Return whether `step` is still the open one."""
         dark, self._exposer.withdrawn[:] = list(self._exposer.withdrawn), []
         at = (self._last_good or dark[-1]).energy
         for shot in (yield from self._withdraw(dark)):
             yield from self._exposer.come_back(at, shot.energy)
             at = shot.energy
-            yield from self._take(shot)
+            with suppress(*[NoDoseLeft] * (shot.role in _EXTRAS)):
+                yield from self._take(shot)
+        if len(self._ledger.steps) < step:
+            self._unsettled = None
+        return len(self._ledger.steps) == step
+
+    def _explain_dark(self, shot: Shot, *, lit: bool, visit_ends: bool = False) -> MsgGenerator[None]:
+        """With no monitor, a shot that counts nothing is opaque if it does so again while others count."""
+        watch, order = self._watch, self._settings.ascending.tolist()
+        if not (watch.dark and (lit or watch.doubts_beam(visit_ends=visit_ends))):
+            return
+        if not lit:
+            untried = (each for energy in (order[0], order[-1]) for each in self._witnesses(shot, energy))
+            if not (yield from self._counts(watch.witnesses(self._exposer.dose.spares) or untried, shot, 0)):
+                yield from self._withdraw(watch.settle(opaque=False))
+                raise self._failure("No photon comes through anywhere, so there are no", shot.energy)
+        recovered = yield from self._counts(watch.suspects(), shot, BRIGHT)
+        self._exposer.withdrawn += watch.settle(opaque=not recovered)
+
+    def _counts(self, shots: Iterable[Shot], present: Shot, photons: float) -> MsgGenerator[bool]:
+        """Expose these until one counts more than so many photons, and return whether one did."""
+        at, found = present.energy, False
+        for shot in filter(self._exposer.dose.spares, shots):
+            yield from self._exposer.take(shot._replace(role=DISCARDED, step=present.step), retake=True)
+            at, counted = shot.energy, self._exposer.photons
+            if found := counted is not None and bool(counted[counted > 0].sum() > photons):
+                break
+        yield from self._exposer.come_back(at, present.energy)
+        return found
 
     def _withdraw(self, spoilt: Sequence[Shot]) -> MsgGenerator[list[Shot]]:
         """Go back to the first step that has some of these shots, and drop and return that step's."""

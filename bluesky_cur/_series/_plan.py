@@ -20,7 +20,7 @@ from .._plan._devices import rewritten
 from .._plan._interruptions import InterruptionHandler
 from .._plan._lineage import inherited_metadata
 from .._plan._setup import checked_axis, checked_md
-from .._plan._shutter import Shutter
+from .._plan._shutter import Shutters
 from .._plan._signal import signal_names
 from .._result import CURResult
 from ..core import _checks
@@ -143,7 +143,7 @@ class _SeriesDriver:
     ) -> None:
         self._scan, self._schedule, self._allowance = scan, schedule, allowance
         self._callback = CURCallback() if scan.get("callback") is None else scan["callback"]
-        self._shutter = Shutter(scan.get("shutter"))
+        self._shutter = Shutters(scan.get("shutter"), scan.get("fast_shutter"))
         self._seed = None if scan.get("seed") is None else _checks.seed(scan["seed"])
         self._md = {"plan_name": "adaptive_cur_series", **checked_md(scan.get("md"))}
         self._steps: list[Step] = [] if earlier is None else list(earlier._steps)

@@ -1,4 +1,4 @@
-"""Beam time, modelled from four costs."""
+"""Beam time, modelled from a few costs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ._checks import is_number, numbers
+
+_ALWAYS = ("dwell", "point_move", "line_turnaround", "energy_move")
 
 
 @dataclass(frozen=True)
@@ -17,11 +19,13 @@ class Costs:
     point_move: float = 0.0
     line_turnaround: float = 0.0
     energy_move: float = 0.0
+    #: What a detector takes to read out, which a free dwell does not include.
+    dead_time: float = 0.0
     #: The dwell at each energy, if it varies. `dwell` is then their mean.
     dwells: Sequence[float] | None = None
 
     def to_json(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        return {name: value for name, value in asdict(self).items() if value or name in _ALWAYS}
 
     @classmethod
     def checked(cls, given: Any, n_energies: int = 0) -> "Costs":

@@ -95,6 +95,16 @@ def acquire(ledger: Ledger, clock: Callable[[], float] | None = None) -> Generat
         analysis = Analysis(ledger, tracker)
 
 
+def out_of_dose(ledger: Ledger) -> Stop:
+    """How a scan ends when a reading that its open step needs would take a pixel past `max_dose`."""
+    warning = (
+        f"Retakes have used up max_dose={ledger.settings.max_dose:g} at a pixel that still needs a reading. "
+        "To finish the step, raise it and pass this run as resume_from."
+    )
+    usual = explain(Choice(reason=Reason.BUDGET), Analysis(ledger.copy(closed=True))) if ledger.steps else ()
+    return Stop(Reason.BUDGET.value, (warning, *usual))
+
+
 class _Timer:
     """What is left of `max_time`, in the seconds of the scan's costs."""
 

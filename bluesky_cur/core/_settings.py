@@ -55,6 +55,8 @@ class Settings:
     signals: tuple[str, ...] = ("",)
     #: A flown line cannot skip pixels.
     flown: bool = False
+    #: Whether `max_dose` leaves room for the beam between readings, as `costs` forecast it.
+    plans_stray: bool = False
     #: Each pixel's region, where `mask` was given as a label image.
     labels: Ints | None = None
     #: What `references` said of themselves if they came from files: their "names", and the shift, "moved_by".
@@ -156,6 +158,12 @@ class Settings:
         settings._check_together()
         return settings
 
+    def changed(self, **changes: Any) -> "Settings":
+        """Return these settings with some checked values in place of their own, or raise ValueError."""
+        settings = replace(self, **changes)
+        settings._check_together()
+        return settings
+
     def _check_together(self) -> None:
         self._check_dwell()
         if self.dose_rate is not None and not self.gray < inf:
@@ -184,6 +192,8 @@ class Settings:
 
     def _check_dwell(self) -> None:
         if self.dwell is None:
+            if self.costs and self.costs.dead_time:
+                raise ValueError("costs['dead_time'] needs dwell. A fixed costs['dwell'] includes it.")
             if self.max_dose is not None:
                 raise ValueError(
                     "max_dose needs dwell: at a fixed dwell, a pixel whose spectrum is measured gets a full "
@@ -213,6 +223,7 @@ class Settings:
             "shape": list(self.shape),
             "signals": list(self.signals),
             "flown": self.flown,
+            "plans_stray": self.plans_stray,
             "labels": pack(self.labels, "<i4"),
             "reference_labels": self.reference_labels,
         }
@@ -230,6 +241,7 @@ class Settings:
             "shape": tuple(stored["shape"]),
             "signals": tuple(stored.get("signals") or ("",)),
             "flown": stored["flown"],
+            "plans_stray": stored.get("plans_stray", False),
             "reference_labels": stored.get("reference_labels"),
         }
         if stored.get("labels") is not None:

@@ -15,6 +15,7 @@ __all__ = ["adaptive_cur_scan", "settle"]
 
 settled = []
 _frames = TemporaryDirectory()
+_OPTIONS = {"directory": _frames.name, "full_dwell": 0.01}
 
 
 def settle(energy: float) -> MsgGenerator:
@@ -24,8 +25,8 @@ def settle(energy: float) -> MsgGenerator:
 
 class _Manager:
     def build_and_connect(self, *, mock=False, timeout=None, fixtures=None):
-        bl = self.beamline = AsyncSimBeamline(SAMPLE.cube, SAMPLE.energies, directory=_frames.name)
-        # The simulated detector does not heed it.
+        bl = self.beamline = AsyncSimBeamline(SAMPLE.cube, SAMPLE.energies, **_OPTIONS)
+        # `det` does not heed it.
         preset = soft_signal_rw(float, 0.01, name="preset")
         found = {each.name: each for each in (bl.det, bl.file_det, bl.mono, bl.stage, bl.shutter, preset)}
         return SimpleNamespace(devices=found, build_errors={}, connection_errors={})

@@ -3,6 +3,7 @@
 import json
 import queue
 
+import numpy as np
 import pytest
 from blueapi.config import ApplicationConfig
 from blueapi.core import BlueskyContext
@@ -88,6 +89,14 @@ def test_count_time_goes_by_name(scan, count_time):
     run = scan(dwell={"full": 0.01, "min": 0.01, "max": 0.01}, count_time=count_time, shutter="shutter")
     assert run.start["cur"]["count_time"] == ["preset"]
     assert load_result(run).error_against == "noiseless sample"
+
+
+def test_a_flown_scan_chooses_its_dwell_within_a_dose_in_gray(scan):
+    options = {"detectors": ["file_det"], "unit": "line", "fly": {"flyers": ["file_det", "stage.x"]}}
+    limits = {"dwell": {"full": 0.01, "min": 1e-3, "max": 0.1}, "dose_rate": 1e6, "max_dose": "60 kGy"}
+    result = load_result(scan(**options, **limits, fast_shutter="shutter"))
+    assert result.stop_reason == "threshold" and result.peak_dose * result.gray <= 6e4
+    assert np.linalg.norm(result.cube - SAMPLE.cube) < THRESHOLD * np.linalg.norm(SAMPLE.cube)
 
 
 def test_clients_get_a_schema_and_a_mistake_is_refused_on_submission(context, worker):

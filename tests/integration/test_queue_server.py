@@ -144,11 +144,17 @@ def test_signals_targets_and_a_prior_come_as_json(queue):
         assert result.settings[name] == options[name]
 
 
-@pytest.mark.parametrize("count_time", ["count_time", ["count_time"]])
-def test_a_free_dwell_comes_as_json(queue, count_time):
+@pytest.mark.parametrize(
+    "devices",
+    [
+        {"count_time": "count_time", "shutter": "shutter", "fast_shutter": True},
+        {"count_time": ["count_time"], "fast_shutter": "shutter"},
+    ],
+)
+def test_a_free_dwell_comes_as_json(queue, devices):
     options = {"dwell": {"full": 0.01, "min": 0.001, "max": 0.02}, "max_dose": 0.5, "threshold": 0.2}
     signal = SIGNAL | {"monitor_follows_dwell": True}
-    run = queue.scan(**options, count_time=count_time, signal=signal, shutter="shutter")
+    run = queue.scan(**options, **devices, signal=signal)
     result = load_result(run)
     assert run.start["cur"]["count_time"] == ["count_time"] and result.stop_reason == "threshold"
     assert run.stop["cur"]["peak_dose"] == result.peak_dose <= 0.5

@@ -15,7 +15,7 @@ from ophyd_async.core import (
     callback_on_mock_put,
     set_mock_value,
 )
-from ophyd_async.epics.adcore import ADBaseDataType, ADWriterFactory
+from ophyd_async.epics.adcore import ADBaseDataType, ADWriterFactory, NDStatsIO
 from ophyd_async.epics.adpilatus import PilatusDetector, PilatusTriggerMode
 from ophyd_async.epics.motor import Motor
 from ophyd_async.fastcs.panda import (
@@ -84,12 +84,16 @@ class File:
 class Hardware(Scan):
     """The camera's file also holds "I0", and the PandA's "x_enc" and "diode"."""
 
-    def __init__(self, directory, *, sample=TINY, latency=0.0, shortest_period=0.0, **conditions):
+    def __init__(self, directory, *, sample=TINY, latency=0.0, shortest_period=0.0, vbas=0.0, **conditions):
         super().__init__("async", sample=sample, **conditions)
         self.latency, self._shortest_period, self._replay = latency, shortest_period, self.bl._replay
+        self.vbas, self.counts, self.gates = vbas, COUNTS, set()
         self.paths = paths = StaticPathProvider(UUIDFilenameProvider(), directory)
         self.x = Motor("X", name="x")
-        self.camera = PilatusDetector("CAM:", ADWriterFactory.hdf(paths), name="camera")
+        self.camera = PilatusDetector(
+            "CAM:", ADWriterFactory.hdf(paths), plugins={"stats": NDStatsIO("STATS:")}, name="camera"
+        )
+        self.stats = self.camera.stats
         self.panda = HDFPanda("PANDA:", paths, name="panda")
         asyncio.run_coroutine_threadsafe(self._connect(), self.RE.loop).result()
         self.pcomp = StaticPcompFlyableLogic(self.panda.pcomp[1]).with_device("pcomp")
@@ -107,7 +111,8 @@ class Hardware(Scan):
             (x.velocity, 50),
             (x.max_velocity, 1e4),
             (x.acceleration_time, 0.006),
-            (driver.acquire_period, 0.1),  # Left by the last user.
+            (driver.acquire_time, 0.09),  # Left by the last user.
+            (driver.acquire_period, 0.1),
             (driver.array_size_x, 1),
             (driver.array_size_y, 1),
             (driver.data_type, ADBaseDataType.FLOAT64),
@@ -118,6 +123,7 @@ class Hardware(Scan):
         ]:
             set_mock_value(signal, value)
         callback_on_mock_put(x.user_setpoint, self._move)
+        callback_on_mock_put(x.velocity, lambda speed: max(speed, self.vbas))
         callback_on_mock_put(driver.acquire, self._acquire)
         callback_on_mock_put(driver.acquire_period, lambda period: max(period, self._shortest_period))
         callback_on_mock_put(hdf.capture, self._capture_frames)
@@ -171,7 +177,7 @@ class Hardware(Scan):
         if not on or await driver.trigger_mode.get_value() != PilatusTriggerMode.INTERNAL:
             return
         if self._told(self.camera) == "trigger":
-            self._record(np.array([self._replay.position["x"]]))
+            self._record(np.array([self._replay.position["x"]]), await driver.acquire_time.get_value())
         else:
             late = self._told(self.x) == "kickoff"
             self._start = (await self.x.acceleration_time.get_value() + self.latency) * late
@@ -180,7 +186,8 @@ class Hardware(Scan):
     def _told(self, device):
         """What the plan last told a device to begin."""
         starts = ("set", "trigger", "prepare", "kickoff")
-        return next(msg.command for msg in self.messages[::-1] if msg.obj is device and msg.command in starts)
+        told = (msg.command for msg in reversed(self.messages) if msg.obj is device)
+        return next(command for command in told if command in starts)
 
     async def _run_freely(self):
         if self._start is None or self._flight is None:
@@ -189,11 +196,11 @@ class Hardware(Scan):
         num, live, period = [
             await s.get_value() for s in (driver.num_images, driver.acquire_time, driver.acquire_period)
         ]
-        self._record(self._flight.at(start + live / 2 + np.arange(num) * max(period, live)))
+        self._record(self._flight.at(start + live / 2 + np.arange(num) * max(period, live)), live)
 
     async def _gate(self, move):
         """Send the pulses of whichever block is enabled. The stage runs `latency` ahead of them."""
-        (scale, offset), pcomp, seq = COUNTS, self.panda.pcomp[1], self.panda.seq[1]
+        (scale, offset), pcomp, seq = self.counts, self.panda.pcomp[1], self.panda.seq[1]
         counting = move.sign * np.sign(scale)
         if await pcomp.active.get_value():
             start, width, step, num, direction = [
@@ -204,7 +211,7 @@ class Hardware(Scan):
             )
             assert (start - (move.start - offset) / scale) * counting > 0
             times = move.when(offset + scale * (start + counting * (width / 2 + step * np.arange(num))))
-            self.gap = (step - width) * abs(scale) / move.speed
+            live, self.gap = np.array([width, step - width]) * abs(scale) / move.speed
         elif await seq.active.get_value():
             table, tick = await seq.table.get_value(), 1e-6 * await seq.prescale.get_value()
             sides = [SeqTrigger.POSA_LT, SeqTrigger.POSA_GT][:: int(counting)]
@@ -216,14 +223,20 @@ class Hardware(Scan):
         else:
             return
         positions = move.at(times + self.latency)
-        armed = await self.camera.driver.armed.get_value()
-        exposures = self._record(positions) if armed else self._replay.expose(positions)
+        driver = self.camera.driver
+        self.gates.add(live)
+        if await driver.trigger_mode.get_value() == PilatusTriggerMode.EXT_TRIGGER:
+            live = await driver.acquire_time.get_value()
+        exposures = self._record(positions, live, armed=await driver.armed.get_value())
         if await self.panda.pcap.active.get_value():
             self._captures.append(positions, exposures.det)
         for block in (pcomp, seq):
             asyncio.get_running_loop().call_soon(set_mock_value, block.active, False)
 
-    def _record(self, positions):
-        exposures = self._replay.expose(positions)
-        self._frames.append(exposures.det, exposures.monitor)
+    def _record(self, positions, live, armed=True):
+        with self._replay.counting_for(live):
+            exposures = self._replay.expose(positions)
+        if armed:
+            self._frames.append(exposures.det, exposures.monitor)
+        set_mock_value(self.stats.total, exposures.det[-1])
         return exposures

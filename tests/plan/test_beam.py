@@ -102,11 +102,14 @@ def test_no_counts_under_a_healthy_monitor_are_saturated(mode, monkeypatch):
         assert [row["cur_role"] for row in scan.stream("primary")] == ["probe", "discarded"]
 
 
-def test_only_an_optical_density_with_a_monitor_saturates():
+def test_only_an_optical_density_saturates():
     readings = {"it": np.array([0, -2, np.nan, np.inf, -np.inf, 0]), "i0": np.array([1.0, 1, 1, 1, 1, 0])}
     values = Quantity(["it"], "i0", optical_density=True).derive(readings, 0)
     np.testing.assert_array_equal(values, [np.inf, np.inf, *[np.nan] * 4])
-    assert np.isnan(Quantity(["it"], i0=[1.0], optical_density=True).derive(readings, 0)).all()
+    values = Quantity(["it"], i0=[1.0], optical_density=True).derive(readings, 0)
+    np.testing.assert_array_equal(values, [np.inf, np.inf, *[np.nan] * 3, np.inf])
+    # Runs of earlier formats were steered by taking those for bad readings.
+    assert np.isnan(Quantity(["it"], i0=[1.0], optical_density=True, strict=True).derive(readings, 0)).all()
     np.testing.assert_array_equal(Quantity(["it"], "i0").derive(readings, 0), [0, -2, *[np.nan] * 4])
 
 

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
+from ophyd import Signal
 from scipy.ndimage import gaussian_filter1d
 
 from bluesky_cur import Fly
@@ -22,10 +23,21 @@ def pattern(seed=0, num=NUM):
     return SimpleNamespace(cube=1 + gaussian_filter1d(1.0 * bars, 1), energies=np.array([7100.0]))
 
 
-def commission(scan, fly, num=NUM, y=(0, 1)):
+def commission(scan, fly, num=NUM, y=(0, 1), **options):
     detectors, mono, _, y_motor, *_, x_motor, _, _, _ = scan.args
     plan = commission_fly_scan(
-        detectors, mono, 7100, y_motor, y, x_motor, 0, num - 1, num, fly=fly, shutter=scan.bl.shutter
+        detectors,
+        mono,
+        7100,
+        y_motor,
+        y,
+        x_motor,
+        0,
+        num - 1,
+        num,
+        fly=fly,
+        shutter=scan.bl.shutter,
+        **options,
     )
     return scan.RE(plan).plan_result
 
@@ -44,10 +56,10 @@ def loosen(scan, play):
 def test_a_sound_stage_passes(capsys):
     scan = Scan("array", sample=pattern(), noise=0.01)
     report = commission(scan, scan.fly)
-    assert report.passed
+    assert report.passed and abs(report.scatter) < 0.1
     assert "Passed" in capsys.readouterr().out
     assert scan.bl.shutter_log == ["Close", "Open", "Close"]
-    assert scan.bl.exposure_count == 4 * 2 * NUM
+    assert scan.bl.exposure_count == 5 * 2 * NUM
 
 
 def test_lag_offset_gain_and_backlash_are_told_apart():
@@ -62,6 +74,41 @@ def test_lag_offset_gain_and_backlash_are_told_apart():
     assert (report.direction, report.passed) == ("right", False)
     assert [report.lag, report.offset, report.backlash] == pytest.approx([1.4, -0.8, 0.6], abs=0.1)
     assert report.gain == pytest.approx(1.05, abs=0.005)
+
+
+def test_a_fixed_lag_of_points_behind_flown_lines_is_reported():
+    scan = Scan("array", sample=pattern(), lag=0.4)
+    report = commission(scan, scan.fly)
+    assert abs(report.scatter) == pytest.approx(0.4, abs=0.05)
+    assert f"{report.scatter:+.2f} pixels, from lines to scattered points" in str(report)
+
+
+def test_so_is_one_that_only_long_moves_have():
+    scan = Scan(sample=pattern())
+    replay, arrive = scan.bl._replay, scan.bl._replay.arrive
+
+    def overshooting(axis, position):
+        arrive(axis, position + 0.3 * (axis == "x" and abs(position - replay.position[axis]) > 2))
+
+    replay.arrive = overshooting
+    report = commission(scan, None)
+    assert [report.scatter, report.backlash] == pytest.approx([0.3, 0], abs=0.05)
+
+
+@pytest.mark.parametrize("fault", [None, "dark level", "dwell ignored", "monitor's own exposure"])
+def test_counts_must_be_in_proportion_to_the_dwell(fault):
+    scan = Scan("array", sample=pattern(2, 24), counts=1e5, full_dwell=0.01)
+    scan.bl.det.dark = 0.05 * (fault == "dark level")
+    options = {"dwell": {"full": 0.01, "min": 0.001, "max": 0.02}, "count_time": scan.bl.count_time}
+    if fault == "dwell ignored":
+        options["count_time"] = Signal(name="unheeded", value=1.0)
+    elif fault == "monitor's own exposure":
+        scan.args[0].append(Signal(name="i0", value=1.0))
+        options["signal"] = {"key": "det", "monitor": "i0", "monitor_follows_dwell": True}
+    report = commission(scan, None if fault else scan.fly, num=24, y=[0], **options)
+    assert report.passed == (fault is None) == ("Passed: counts are in proportion" in str(report))
+    assert ("flown at 0.001 s" in report.linearity) == (fault is None)
+    assert scan.bl.count_time.get() == 0.01
 
 
 def test_a_flyer_that_ignores_the_direction_is_found_out():

@@ -33,8 +33,7 @@ def test_every_kind_of_device_gives_the_same_cube(mode, crop, tmp_path):
     assert scan.bl.exposures.mean() == pytest.approx(result.fraction)
     assert_unstaged(scan)
     for name, doc in scan.documents:
-        if name != "event":  # The RunEngine has validated those.
-            schema_validators[DocumentNames[name]].validate(doc)
+        schema_validators[DocumentNames[name]].validate(doc)
     for path in tmp_path.iterdir():
         path.unlink()
     assert_same(replay(scan.documents), result, exact=True)

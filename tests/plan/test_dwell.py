@@ -13,13 +13,15 @@ from bluesky import plan_stubs as bps
 from bluesky.preprocessors import relative_set_wrapper
 from bluesky.simulators import summarize_plan
 from bluesky.utils import FailedStatus
-from ophyd import Signal, SoftPositioner
+from ophyd import Component, Signal, SoftPositioner
+from ophyd.mca import SoftDXPTrigger
 
-from bluesky_cur import load_result, simulate
+from bluesky_cur import load_result, rel_adaptive_cur_scan, simulate
 from bluesky_cur._callback import replay
 from bluesky_cur._catalog._journal import JournalWriter
 from sim_devices import PhotonSource, phantom
-from tests.plan.counting import BEFORE, DWELL, FREE, PHOTONS, SAMPLE, Counting, counted
+from sim_devices._ophyd_devices import Control
+from tests.plan.counting import BEFORE, DWELL, FREE, PHOTONS, SAMPLE, Counting, assert_sound, counted
 from tests.plan.scans import assert_same
 
 
@@ -55,10 +57,8 @@ def test_the_plan_and_simulate_take_the_same_readings_at_the_same_dwells(whole):
 
 def test_the_dose_reported_is_the_dose_that_the_sample_counted(whole):
     result = whole.result
-    np.testing.assert_allclose(result.dose, whole.bl.dose)
+    assert_sound(whole, result, whole.bl.dose)
     assert result.fraction == pytest.approx(whole.bl.dose.mean())
-    assert whole.bl.dose.max() <= FREE["max_dose"]
-    assert result.stop_reason == "threshold"
     assert np.linalg.norm(result.cube - SAMPLE.clean) < result.upper * np.linalg.norm(SAMPLE.clean)
     assert (
         whole.stream("blind_error")[-1]["peak_dose"] == result.peak_dose == pytest.approx(whole.bl.dose.max())
@@ -66,12 +66,6 @@ def test_the_dose_reported_is_the_dose_that_the_sample_counted(whole):
     assert whole.document("start")["cur"]["error_against"] == result.error_against == "noiseless sample"
     assert whole.bl.count_time.get() == BEFORE
     assert whole.document("start")["cur"]["count_time"] == ["count_time"]
-
-
-def test_the_stored_run_gives_the_same_cube_and_dose(whole):
-    stored = replay(whole.documents)
-    assert_same(stored, whole.result, exact=True)
-    np.testing.assert_array_equal(stored.dose, whole.result.dose)
 
 
 def rebuilt(scan, *where):
@@ -139,7 +133,7 @@ def test_a_killed_run_loads_as_it_last_stood_and_is_carried_on(whole, role, tmp_
 def test_the_outline_gives_the_limits_and_sets_no_count_time(capsys):
     summarize_plan(Counting().plan())
     printed = capsys.readouterr().out
-    assert "60% at any pixel, in dwells of 0.0001 to 0.05 seconds" in printed and "count_time" not in printed
+    assert "60% at any pixel, in dwells of 0.0005 to 0.05 seconds" in printed and "count_time" not in printed
 
 
 @pytest.mark.parametrize("role", ["image", "again", "scattered"])
@@ -169,13 +163,11 @@ def test_count_time_is_put_back_however_the_scan_ends(ending):
         assert second.get() == scan.bl.count_time.get() != BEFORE
         getattr(scan.RE, ending)()
     assert scan.dwells and BEFORE not in scan.dwells
-    if second._set_thread is not None:  # A halted plan cannot wait for it.
-        second._set_thread.join()
     assert (scan.bl.count_time.get(), second.get()) == (BEFORE, 2.0)
 
 
 def test_the_dwell_is_set_again_after_a_pause_and_after_the_hook():
-    scan, seen = Counting(nan_rate=0.05, dead_pixels=[(5, 6)]), []
+    scan, seen = Counting(nan_rate=0.05, dead_pixels=[(3, 4)]), []
 
     def hook(energy):
         seen.append(scan.bl.count_time.get())
@@ -189,6 +181,7 @@ def test_the_dwell_is_set_again_after_a_pause_and_after_the_hook():
     assert result.retakes > 3 and any(
         row["cur_role"] == "discarded" and not row["cur_planned"] for row in rows
     )
+    np.testing.assert_allclose(result.dose, scan.bl.dose)
     # The exposure that the pause fell in may have left no event.
     assert [row["cur_dwell"] for row in rows] in (scan.dwells, scan.dwells[:5] + scan.dwells[6:])
 
@@ -227,15 +220,80 @@ def test_a_signal_in_an_array_is_scaled_too():
     np.testing.assert_allclose(first.values[0], SAMPLE.clean[first.energy].ravel(), rtol=1e-6)
 
 
-def test_a_device_that_takes_another_dwell_stops_the_scan():
-    class Slow(SoftPositioner):
-        def move(self, position, **kwargs):
-            return super().move(max(position, 0.06), **kwargs)
+class Rounding(Control):
+    """A preset that takes whole steps within a range, and reports no error."""
 
-    scan, preset = Counting(), Slow(name="preset", init_pos=1.0)
-    with pytest.raises(RuntimeError, match=r"preset was set to .* but reads 0\.06"):
+    def __init__(self, bl, step, least=0.0, most=np.inf):
+        super().__init__(bl.count_time.put, name="preset", value=0.02)
+        self.step, self.ends = step, (least, most)
+
+    def put(self, value, **kwargs):
+        super().put(float(np.clip(self.step * np.round(value / self.step), *self.ends)), **kwargs)
+
+
+def test_the_dwell_recorded_is_the_one_read_back_and_the_range_is_what_the_device_takes(caplog):
+    scan = Counting()
+    result = scan.run(count_time=(preset := Rounding(scan.bl, 3e-4, 6e-4, 0.021)))
+    assert_sound(scan, result, scan.bl.dose)
+    assert result.settings["dwell"] == pytest.approx(DWELL | {"min": 6e-4, "max": 0.021})
+    assert "narrowed to 0.0006 to 0.021" in caplog.text
+    assert [row["cur_dwell"] for row in scan.stream("primary")] == scan.dwells
+    assert preset.get() == pytest.approx(0.02, abs=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("presets", "message"),
+    [([(1e-4, 0.06)], r"preset reads 0\.06"), ([(1e-4, 0.02), (1e-4, 0, 0.01)], "the same time")],
+)
+def test_devices_that_take_no_dwell_of_the_range_are_refused_before_the_run(presets, message):
+    scan = Counting()
+    presets = [Rounding(scan.bl, *each) for each in presets]
+    with pytest.raises(ValueError, match=message):
+        scan.run(count_time=presets)
+    assert not scan.documents and not scan.objects("stage")
+
+
+def test_a_device_that_comes_to_take_another_dwell_stops_the_scan():
+    scan = Counting()
+    preset = Rounding(scan.bl, 1e-5)
+    scan.RE.subscribe(lambda name, doc: setattr(preset, "ends", (0.02, 1)), "start")
+    with pytest.raises(RuntimeError, match=r"preset was set to .* but reads 0\.02"):
         scan.run(count_time=preset)
-    assert (scan.bl.exposure_count, preset.position) == (0, 1.0)
+    assert not scan.bl.exposure_count
+
+
+def test_an_mca_that_heeds_count_time_only_when_staged_gets_each_dwell():
+    class Mca(SoftDXPTrigger):
+        preset_real_time = Component(Signal, value=BEFORE)
+        stop_all, preset_mode = Component(Signal), Component(Signal, value="No preset")
+
+    scan, mca = Counting(), Mca(name="mca")
+    mca.preset_real_time.subscribe(lambda value, **_: scan.bl.count_time.put(value))
+    result = scan.run(count_time=mca.count_time, max_fraction=0.05)
+    np.testing.assert_allclose(result.dose, scan.bl.dose)
+    assert mca.preset_real_time.get() == BEFORE
+
+
+def test_the_relative_scan_sets_the_dwell_too():
+    scan = Counting()
+    plan = rel_adaptive_cur_scan(*scan.args, **FREE | {"max_fraction": 0.05}, count_time=scan.bl.count_time)
+    np.testing.assert_allclose(scan.RE(plan).plan_result.dose, scan.bl.dose)
+    assert scan.dwells and BEFORE not in scan.dwells
+
+
+@pytest.mark.parametrize("planned", [True, False])
+def test_retakes_count_toward_max_dose(planned):
+    """A dead pixel would be tried four times, and the limit pays for two and a half."""
+    limit = 2.5 * DWELL["min"] / DWELL["full"] / SAMPLE.energies.size
+    if planned:
+        result = (source := Counting(dead_pixels=[(1, 1)])).run(max_dose=limit)
+        source = source.bl
+    else:
+        source = PhotonSource(SAMPLE, photons=PHOTONS, dead_pixels=[(1, 1)])
+        result = simulate(source, SAMPLE.energies, **FREE | {"max_dose": limit})
+    np.testing.assert_allclose(result.dose, source.dose)
+    assert result.dose[1, 1] == pytest.approx(0.8 * limit) == source.dose.max()
+    assert result.stop_reason == "budget" and "Retakes have used up" in result.warnings[0]
 
 
 def assert_refused(scan, message, plan):
@@ -253,7 +311,7 @@ def assert_refused(scan, message, plan):
         ({"count_time": 0.01}, "must be a signal"),
         ({"dwell": None, "max_dose": None}, "count_time needs dwell"),
         ({"count_time": Signal(name="unset", value=None)}, "could not be put back"),
-        ({"count_time": SoftPositioner(name="slow", init_pos=1, limits=(0.001, 9))}, "slow refuses"),
+        ({"count_time": SoftPositioner(name="slow", init_pos=1, limits=(0.1, 9))}, "slow refuses"),
         ({"signal": {"key": "det", "monitor": "monitor"}}, "monitor_follows_dwell"),
         ({"signal": {"key": "det", "monitor_follows_dwell": True}}, "needs a 'monitor'"),
     ],
@@ -263,12 +321,10 @@ def test_what_cannot_work_is_refused_before_anything_moves(changes, message):
     assert_refused(scan, message, scan.plan(**changes))
 
 
-def test_flown_lines_a_motor_and_relative_sets_are_refused():
-    scan = Counting("array")
-    assert_refused(scan, "Flown lines cannot", scan.plan())
+def test_a_motor_and_relative_sets_are_refused():
     scan = Counting()
     assert_refused(scan, "one of the motors", scan.plan(count_time=scan.bl.stage.x))
-    assert_refused(scan, "would add to count_time", relative_set_wrapper(scan.plan()))
+    assert_refused(scan, "would add to count_time", relative_set_wrapper(scan.plan(), [scan.bl.count_time]))
 
 
 def test_a_run_is_carried_on_only_at_its_own_full_dwell_and_within_max_dose(whole):

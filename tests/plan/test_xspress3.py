@@ -61,7 +61,7 @@ class Xspress3(MultiChannelAnalyser):
 
 @pytest.mark.parametrize("total_points", [1, 10**6])
 def test_each_frame_is_read_from_a_closed_file(total_points, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(_external, "XSPRESS3_DELAY", 0.05)
+    monkeypatch.setattr(_external, "LOCK_DELAY", 0.05)
     scan = Scan(sample=TINY)
     scan.args[0] = [detector := Xspress3(scan.bl._replay, tmp_path, total_points)]
     signal = {"key": ["ch0", "ch1", "ch2", "ch3"], "channels": list(detector.window)}
@@ -69,3 +69,45 @@ def test_each_frame_is_read_from_a_closed_file(total_points, tmp_path, monkeypat
     assert_same(result, simulated(TINY, unit="line"))
     assert result.retakes == 1
     assert caplog.text.count("a file of its own") == 1
+
+
+class Bulk(Xspress3):
+    """As nslsii's: each point has one datum with no arguments, which stands for the whole file so far."""
+
+    def stage(self):
+        staged = super().stage()
+        self.file.close()
+        self.file = h5py.File(
+            self.directory / self.resource.resource_doc["resource_path"], "w", libver="latest"
+        )
+        self.file.create_dataset(DATASET, (0, 4, 32), "<f8", maxshape=(None, 4, 32))
+        self.file.swmr_mode = True
+        self.resource.resource_doc["spec"] = "XSP3_FLY"
+        return staged
+
+    def close(self):
+        if self.file:
+            self.file.close()
+
+    def trigger(self):
+        status, frames = MultiChannelAnalyser.trigger(self), self.file[DATASET]
+        frames.resize(len(frames) + 1, 0)
+        frames[-1] = MultiChannelAnalyser.read(self)["mca"]["value"]
+        frames.flush()
+        self.datum = self.resource.compose_datum({})
+        self.documents.append(("datum", self.datum))
+        return status
+
+    def read(self):
+        return {"fluor": {"value": self.datum["datum_id"], "timestamp": 0.0}}
+
+    def describe(self):
+        return {"fluor": super().describe()["ch0"] | {"shape": [1, 4, 32]}}
+
+
+def test_the_bulk_key_gives_each_point_its_own_frame(tmp_path):
+    scan, options = Scan(sample=TINY), {"unit": "line", "max_fraction": 0.2}
+    scan.args[0] = [detector := Bulk(scan.bl._replay, tmp_path, None)]
+    handlers = {"XSP3_FLY": lambda path: lambda: detector.file[DATASET][()]}
+    signal = {"key": "fluor", "channels": list(detector.window), "handlers": handlers}
+    assert_same(scan.run(**options, signal=signal), simulated(TINY, **options))

@@ -5,6 +5,8 @@ from ._ledger import Block, Ledger, Step
 from ._prior import Prior
 from ._request import Request, Role, image
 from ._sampling import GOLDEN, draw, inclusion_probabilities
+from ._stray import stray_at, stray_of
+from ._tally import Tally
 
 __all__ = [
     "GOLDEN",
@@ -14,11 +16,14 @@ __all__ = [
     "Request",
     "Role",
     "Step",
+    "Tally",
     "approach",
     "draw",
     "image",
     "inclusion_probabilities",
     "last_energy",
     "price",
+    "stray_at",
+    "stray_of",
     "visit_durations",
 ]

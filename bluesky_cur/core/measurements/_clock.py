@@ -34,6 +34,7 @@ def durations(settings: Settings, visits: Iterable[_Visit], last: int | None = N
             lines += int(np.count_nonzero(np.diff(each[:stepped] // settings.shape[1], prepend=-1)))
             stepped = max(stepped - each.size, 0)
         seconds = prices.raster(settings.dose(energy, exposures) * dwell, lines, moves)
+        seconds += exposures * prices.dead_time
         yield seconds + stepped * (settings.unit == "pixel") * prices.point_move
         last = energy
 

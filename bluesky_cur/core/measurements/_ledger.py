@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from math import isclose
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +13,12 @@ from .._settings import Settings
 from ._prior import Prior
 from ._request import Request, Role
 from ._sampling import GOLDEN
+from ._tally import Tally
 
 #: Two readings of one entry that differ by more than this share are not the same but for noise.
 _WILD = 0.25
+#: What rounding may add to a sum of dwells.
+_ROUNDING = 1e-12
 
 
 @dataclass(eq=False)
@@ -114,6 +118,8 @@ class Ledger:
         self.retakes = 0
         #: How many steps had been opened at each break: a pause, or the start of a run that carries on.
         self.breaks: list[int] = []
+        #: At a fixed dwell there is none: the dose is then what the method asked for.
+        self.tally = Tally.empty(settings.n_pixels) if settings.dwell else None
 
     def copy(self, settings: Settings | None = None, *, closed: bool = False) -> "Ledger":
         """Return an independent ledger, optionally under new settings or without the open step."""
@@ -123,6 +129,7 @@ class Ledger:
         if self.pending is not None and not closed:
             blocks = {energy: block.copy() for energy, block in self.pending.blocks.items()}
             twin.pending = Step(self.pending.request, blocks)
+        twin.tally = copy.deepcopy(self.tally or twin._planned()) if twin.settings.dwell else None
         return twin
 
     def places(self, request: Request) -> Iterator[tuple[int, Ints]]:
@@ -175,7 +182,21 @@ class Ledger:
         """Count exposures of the open request, and keep their values."""
         size = np.size(pixels)
         self.count(energy, 0 if retake else size, size if retake else 0)
+        self.spend(np.asarray(pixels, np.intp), self._open.blocks[energy].dwell)
         self.keep(energy, pixels, values, role=role, shift=shift)
+
+    def spend(self, pixels: Ints, dwell: float) -> None:
+        """Note that the beam was on these pixels for this share of the full dwell."""
+        if self.tally:
+            self.tally.add(pixels, dwell)
+
+    def spares(self, pixels: Ints, dwell: float) -> Bools:
+        """Which pixels can take this share of the full dwell within `max_dose`.
+
+        A request is planned to fit. But retakes are not planned, and may use up what it counted on.
+        """
+        had = self.tally.dose[pixels] if self.tally else np.zeros(pixels.size)
+        return had + dwell <= self.settings.pixel_budget * (1 + _ROUNDING)
 
     def count(self, energy: int, planned: int, retakes: int) -> None:
         """Count exposures, whatever they gave. Planned ones belong to the open request."""
@@ -217,6 +238,13 @@ class Ledger:
         if time is not None:
             block.stamp(columns[use], np.asarray(time)[use] if np.ndim(time) else time)
 
+    def retime(self, energy: int, dwell: float) -> None:
+        """Take the dwell that the devices made of the one that the open request asked for."""
+        block = self._open.blocks[energy]
+        if not isclose(block.dwell, dwell):
+            for part in filter(None, (block, block.again, block.lock)):
+                part.dwell = dwell
+
     def withdraw(self, energy: int, pixels: Ints) -> None:
         """Forget readings of the open request that have since been found bad."""
         block = self._open.blocks[energy]
@@ -229,6 +257,8 @@ class Ledger:
         self._exclude(self._open)
         self.steps.append(self._open)
         self.pending = None
+        if self.tally and len(self.tally.peaks) < len(self.steps):  # An inherited step brings its own.
+            self.tally.peaks.append(float(self.tally.dose.max()))
 
     def reopen(self, index: int) -> None:
         """Go back into a closed step. Later steps rested on it, so their exposures become retakes."""
@@ -236,6 +266,8 @@ class Ledger:
         self.retakes += sum(block.exposures for each in later for block in each.blocks.values())
         self.steps, self.excluded = self.steps[:index], np.zeros_like(self.excluded)
         self.pending = Step(step.request, {energy: block.copy() for energy, block in step.blocks.items()})
+        if self.tally:
+            del self.tally.peaks[index:]
         self.breaks = [min(opened, index + 1) for opened in self.breaks]
         for each in self.steps:
             self._exclude(each)
@@ -267,19 +299,32 @@ class Ledger:
 
     @property
     def dose(self) -> float:
+        if self.tally:
+            return float(self.tally.dose.sum())
         return sum(self.settings.dose(block.energy, block.exposures) * block.dwell for block in self.blocks())
 
     def doses(self, *, finished: bool = False) -> Floats:
         """The dose that each pixel was sent; with `finished`, as it will be once the open step is."""
-        doses = np.zeros(self.settings.n_pixels)
-        for block in self.blocks():
-            for pixels in block.exposed(finished=finished or block.step < len(self.steps)):
-                doses[pixels] += self.settings.dose(block.energy, block.dwell)
+        doses = self.tally.dose.copy() if self.tally else self._planned().dose
+        for block in self.pending.blocks.values() if self.pending and finished else ():
+            for part in filter(None, (block, block.again)):
+                doses[part.pixels[~part.read]] += self.settings.dose(block.energy, block.dwell)
         return doses
+
+    def peak_doses(self) -> list[float]:
+        """The dose of the most exposed pixel after each closed step, over what a full scan gives it."""
+        settings, peaks = self.settings, (self.tally or self._planned()).peaks
+        return [peak * settings.pixels.size / settings.full_scan for peak in peaks]
+
+    def stray_doses(self) -> Floats:
+        """The beam that each pixel had between readings, over a full scan's dose. NaN at a fixed dwell."""
+        if self.tally is None:
+            return np.full(self.settings.shape, np.nan)
+        return self.tally.stray.reshape(self.settings.shape) / self.settings.energies.size
 
     @property
     def fraction(self) -> float:
-        """The dose that the method has asked for, over that of a full scan."""
+        """The dose over that of a full scan."""
         return self.dose / self.settings.full_scan
 
     @property
@@ -291,6 +336,17 @@ class Ledger:
         if self.pending is None:
             raise RuntimeError("No request is open.")
         return self.pending
+
+    def _planned(self) -> Tally:
+        """The dose that the method asked for. Of an open step, only what gave a value."""
+        tally = Tally.empty(self.settings.n_pixels)
+        for step in self.all_steps():
+            for block in step.blocks.values():
+                for pixels in block.exposed(finished=step is not self.pending):
+                    tally.add(pixels, self.settings.dose(block.energy, block.dwell))
+            if step is not self.pending:
+                tally.peaks.append(float(tally.dose.max()))
+        return tally
 
     def _exclude(self, step: Step) -> None:
         if step.request.kind != "repeat":

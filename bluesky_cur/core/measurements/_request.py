@@ -27,6 +27,11 @@ class Role(IntEnum):
     #: Reads an entry again at once, which shows the noise.
     AGAIN = 7
 
+    @property
+    def is_extra(self) -> bool:
+        """Whether a visit can do without such a reading."""
+        return self in (Role.LOCK, Role.LOOK, Role.AGAIN)
+
 
 def _ints() -> Ints:
     return np.empty(0, np.intp)

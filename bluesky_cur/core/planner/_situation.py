@@ -13,7 +13,7 @@ from .._arrays import Floats
 from .._report import Reason
 from .._tuning import TUNING
 from ..instrument import current_images
-from ..measurements import Request, price, visit_durations
+from ..measurements import Request, price, stray_of, visit_durations
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class Situation:
         #: The dose that each pixel may still get.
         self.headroom: Floats = np.array([inf])
         if settings.max_dose is not None:
-            self.headroom = settings.pixel_budget - self.ledger.doses()
+            stray = stray_of(self.ledger, (step.request for step in self.ledger.steps))
+            self.headroom = settings.pixel_budget - self.ledger.doses() - stray
         #: The steps opened before the latest break.
         self.since = max(self.ledger.breaks, default=0)
 
@@ -60,7 +61,7 @@ class Situation:
         twin, (dose, time) = copy.copy(self), price(self.ledger, request)
         twin.room -= dose
         twin.time_left -= time + self.settings.prices.energy_move
-        twin.headroom = self.headroom - self._doses(request).max()
+        twin.headroom = self.headroom - np.max(self._doses(request) + stray_of(self.ledger, [request]))
         return twin
 
     def cost(self, dose: Any, time: Any) -> Any:
@@ -84,7 +85,7 @@ class Situation:
             return request
         doses = self._doses(request)
         shares = (
-            self.headroom[doses > 0] / doses[doses > 0],
+            (self.headroom - stray_of(self.ledger, [request]))[doses > 0] / doses[doses > 0],
             [self.room / (price(self.ledger, request)[0] or inf)],
         )
         share = min(np.concatenate(shares).min() * (1 - 1e-9), 1.0) if self.room > 0 else 0.0
@@ -105,7 +106,7 @@ class Situation:
         return Reason.MAX_TIME if timed else Reason.BUDGET
 
     def _spares(self, request: Request) -> bool:
-        doses = self._doses(request)
+        doses = self._doses(request) + stray_of(self.ledger, [request])
         return bool(np.all((doses <= self.headroom) | (doses == 0)))
 
     def _doses(self, request: Request) -> Floats:
