@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._extras import require
+from .._files._paths import output_path
 from .._files._writing import drafting
-from .._view._wording import listed
 from ._terminal import say
 
 if TYPE_CHECKING:
@@ -24,11 +24,7 @@ def picture_path(
     if asked is None:
         names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}{suffixes[0]}") for number in count(1))
         return next(path for path in names if overwrite or not os.path.lexists(path))
-    path = Path(asked).expanduser()
-    if path.suffix.lower() not in suffixes or path.is_dir():
-        raise ValueError(f"{path}: name a file that ends in {listed(suffixes, 'or')}.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
+    path = output_path(asked, suffixes)
     if os.path.lexists(path) and not overwrite:
         raise FileExistsError(f"{path} already exists; choose another name, or add --overwrite.")
     return path

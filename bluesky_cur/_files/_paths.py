@@ -71,3 +71,14 @@ def listing(items: Sequence[str], *, limit: int = 12) -> str:
     """Join names from a file for a message, counting those past the limit."""
     shown = ", ".join(printable(item, limit=200) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def output_path(path: PathLike, suffixes: Sequence[str]) -> Path:
+    """Return the path of a file to write, if it has one of these suffixes and its folder is there."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        named = " or ".join(filter(None, [", ".join(suffixes[:-1]), suffixes[-1]]))
+        raise ValueError(f"{path}: name a file that ends in {named}.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
+    return path

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core._chemistry import RegionSpectrum
-from ._paths import PathLike, printable
+from ._paths import PathLike, output_path, printable
 from ._summary import PROGRAM, Result, axes_for_mantis, sample_of
 from ._writing import drafting
 
@@ -24,11 +24,8 @@ _EDGE = re.compile("K|L[1-3]?|M[1-5]?|[NO][1-7]?")
 def export_spectrum(
     result: Result, path: PathLike, where: Any, element: Any, edge: Any, overwrite: bool
 ) -> Path:
-    path = Path(path).expanduser()
-    if (suffix := path.suffix.lower()) not in (".xdi", ".csv"):
-        raise ValueError(f"{path}: end the name in .xdi or .csv.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
+    path = output_path(path, (".xdi", ".csv"))
+    suffix = path.suffix.lower()
     energies, unit = axes_for_mantis(result)["energy"]
     absorber = _absorber(result, element, edge, unit) if suffix == ".xdi" else {}
     found = result.region_spectrum(where)

@@ -1,10 +1,10 @@
-"""The panels that follow the scan's course: errors against dose, and what the microscope did."""
+"""The panels that follow the scan's course: errors and damage against dose, and what the microscope did."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._scene import Course, Scene
+from ._scene import Errors, Scene
 from ._style import (
     BLUE,
     GREEN,
@@ -17,11 +17,12 @@ from ._style import (
     dress,
     legend_on_top,
     placeholder,
+    plain,
     plain_log,
     plain_ticks,
     with_unit,
 )
-from ._wording import amount, counted, percent, round_percent
+from ._wording import amount, counted, energy_unit, map_unit, percent, round_percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +60,7 @@ def map_error(axes: "Axes", scene: Scene, index: int = 0) -> None:
     _frame(axes, scene)
 
 
-def _course(axes: "Axes", scene: Scene, course: Course, scale: float) -> bool:
+def _course(axes: "Axes", scene: Scene, course: Errors, scale: float) -> bool:
     """Draw an estimate with its bounds, and return whether there is any."""
     if not course.dose.size:
         placeholder(axes, "No estimate" if scene.result.stop_reason else "Needs a finished sweep")
@@ -153,3 +154,31 @@ def microscope(axes: "Axes", scene: Scene) -> None:
         each.set_xlim(0, 1.02 * steered.size + 1)
     axes.set_xticks([])
     below.locator_params(axis="x", nbins=6, integer=True)
+
+
+def damage(axes: "Axes", scene: Scene) -> None:
+    """The change in a target against the dose that its pixels had had. It needs the damage's `points`."""
+    found, specs = scene.result.damage, {spec["name"]: spec for spec in scene.settings.targets or ()}
+    unit, scale = "%", 100
+    if found.target in specs:
+        unit, scale = map_unit(specs[found.target], energy_unit(scene.result)), 1
+    title = "Damage" + ", corrected" * found.corrected if found.found else "No damage found"
+    dress(
+        axes, title, "Dose received (% of a full scan)", with_unit(f"Change in {plain(found.target)}", unit)
+    )
+    dose, change, error = np.transpose(found.points)
+    axes.axhline(0, color=GREY, lw=0.5)
+    label = "readings, with standard errors"
+    axes.errorbar(
+        100 * dose, scale * change, scale * error, fmt="o", color=BLUE, ms=4, capsize=2, label=label
+    )
+    if found.law:
+        dose, change = np.transpose(found.law)
+        label = f"critical dose {percent(found.critical_dose)}" if found.found else "fitted law"
+        axes.plot(100 * dose, scale * change, color=VERMILION, lw=1.4, label=label)
+    if not found.found and np.isfinite(found.lower):
+        axes.plot([], [], " ", label=f"critical dose above {percent(found.lower)}")
+    axes.set_xlim(left=0)
+    plain_ticks(axes.xaxis, 5)
+    plain_ticks(axes.yaxis, 5)
+    legend_on_top(axes, columns=1)

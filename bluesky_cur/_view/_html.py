@@ -18,7 +18,7 @@ from .._result import CURResult
 from ..core import _checks
 from ..core._arrays import Bools
 from ..core._chemistry import ChemicalMap, RegionSpectrum
-from . import _damage_panel, _figures, _history_panels, _map_panels, _spectrum_panels
+from . import _drawing, _history_panels, _map_panels, _spectrum_panels
 from ._checklist import checks
 from ._methods import REFERENCES, paragraph, series_paragraph
 from ._picture import Page, Panel, headline
@@ -103,14 +103,14 @@ def series_page(series: Series, targets: Any, regions: Any) -> str:
         found = {labels[at]: _spectrum(series[at], where) for at in _spread(steps, _MOST_SPECTRA)}
         if spectra := {label: each for label, each in found.items() if each}:
             pictures.append(
-                _drawn(_PANEL, f"{name}, with bands.", _figures.draw_spectra, scene.result, spectra)
+                _drawn(_PANEL, f"{name}, with bands.", _drawing.draw_spectra, scene.result, spectra)
             )
     last = Scene(series[steps[-1]], [])
     sections += [
         Section("Spectra", pictures=pictures),
         Section(f"Checks of step {steps[-1]}", table=[("Check", "Finding"), *checks(last)]),
         Section("Dose and error", pictures=[
-            _map("The dose of all cubes together.", _figures.draw_dose, scene.result, series.dose),
+            _map("The dose of all cubes together.", _drawing.draw_dose, scene.result, series.dose),
             _panel(f"The cube of step {steps[-1]}.", _history_panels.cube_error, last),
         ]),
     ]  # fmt: skip
@@ -195,18 +195,18 @@ def _layers(result: CURResult, found: ChemicalMap) -> Iterator[Picture]:
     for show, caption in ("value", "{}."), ("interval", "{}: half of each pixel's interval."):
         if show == "value" or np.isfinite(found.upper).any():
             for layer, name in enumerate(names):
-                yield _map(caption.format(name), _figures.draw_map, result, found, show, layer)
+                yield _map(caption.format(name), _drawing.draw_map, result, found, show, layer)
     if found.names:
-        yield _map("Each species' amount.", _figures.draw_composite, result, _figures.species(found))
-        yield _map("What the references leave unexplained.", _figures.draw_map, result, found, "misfit")
-    yield _map("How much of the element there is.", _figures.draw_map, result, found, "amount")
+        yield _map("Each species' amount.", _drawing.draw_composite, result, _drawing.species(found))
+        yield _map("What the references leave unexplained.", _drawing.draw_map, result, found, "misfit")
+    yield _map("How much of the element there is.", _drawing.draw_map, result, found, "amount")
 
 
 def _of_elements(result: CURResult) -> Iterator[Section]:
     if len(result.signals) > 1 and result.imaged.size:
-        pictures = _figures.elements(result, list(result.signals)[:3])
+        pictures = _drawing.elements(result, list(result.signals)[:3])
         yield Section(
-            "Signals", pictures=[_map("Each on its own scale.", _figures.draw_composite, result, pictures)]
+            "Signals", pictures=[_map("Each on its own scale.", _drawing.draw_composite, result, pictures)]
         )
 
 
@@ -225,7 +225,7 @@ def _of_regions(scene: Scene, regions: Mapping[str, Bools]) -> Section:
         caption = (
             f"{name}: {counted(spectrum.pixels, 'pixel')}, of which {spectrum.measured} had a whole spectrum."
         )
-        pictures.append(_drawn(_PANEL, caption, _figures.draw_spectra, result, {"spectrum": spectrum}))
+        pictures.append(_drawn(_PANEL, caption, _drawing.draw_spectra, result, {"spectrum": spectrum}))
         for target in scene.targets:
             found, signal = target.map, target.spec.get("signal", scene.signal)
             if (
@@ -235,7 +235,7 @@ def _of_regions(scene: Scene, regions: Mapping[str, Bools]) -> Section:
                 and np.isfinite(found.value[0, where]).mean() > 0.5
             ):
                 caption = f"{name}: its fit by the references of {target.name}."
-                pictures.append(_drawn(_PANEL, caption, _figures.draw_fit, result, spectrum, found))
+                pictures.append(_drawn(_PANEL, caption, _drawing.draw_fit, result, spectrum, found))
     return Section("Spectra", " ".join(f"{name} has no spectrum." for name in empty), pictures=pictures)
 
 
@@ -244,7 +244,7 @@ def _of_dose(scene: Scene) -> Iterator[Picture]:
     yield _panel("The dose of each pixel.", _map_panels.dose, scene)
     yield _panel("The cube's bound at each step.", _history_panels.cube_error, scene)
     if result.damage.points:
-        yield _panel("Readings of pixels that had had more dose, and less.", _damage_panel.damage, scene)
+        yield _panel("Readings of pixels that had had more dose, and less.", _history_panels.damage, scene)
     yield _panel("Where spectra were measured.", _map_panels.image, scene)
     if not scene.settings.dwell:
         yield _panel("Two probes, each against a fit that left it out.", _spectrum_panels.probes, scene)
@@ -281,7 +281,7 @@ def _maps_of_steps(series: Series, target: Target, labels: Mapping[int, str]) ->
         if found.names:
             widest = int(np.nan_to_num(found.upper - found.lower).sum(axis=(1, 2)).argmax())
             pictures.append(
-                _map(f"{label}: each species.", _figures.draw_composite, result, _figures.species(found))
+                _map(f"{label}: each species.", _drawing.draw_composite, result, _drawing.species(found))
             )
             shown = [
                 (f"the intervals of {found.names[widest]}", "interval", widest, None),
@@ -294,7 +294,7 @@ def _maps_of_steps(series: Series, target: Target, labels: Mapping[int, str]) ->
                 ("the element", "amount", 0, None),
             ]
         pictures += [
-            _map(f"{label}: {what}.", _figures.draw_map, result, found, *how) for what, *how in shown
+            _map(f"{label}: {what}.", _drawing.draw_map, result, found, *how) for what, *how in shown
         ]
     return Section(f"{target.name}: maps", "Grey pixels hold too little of the element.", pictures=pictures)
 
@@ -303,7 +303,7 @@ def _map(caption: str, draw: Callable[..., Any], result: CURResult, *arguments: 
     """The picture is as high as its field needs, or else its colour bar's label."""
     left, right, bottom, top = _map_panels.extent(result)
     height = 2.25 * np.clip(abs((top - bottom) / (right - left)), 0.75, 1.1) + 0.4
-    figure = new_figure((_figures.COLUMN[0], height))
+    figure = new_figure((3.4, height))
     draw(figure.add_axes((0.02, 0.32 / height, 0.66, 1 - 0.4 / height), anchor="W"), result, *arguments)
     return Picture(_source(figure), caption, True)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._files._paths import printable
 from .._result import CURResult
-from . import _damage_panel, _history_panels, _map_panels, _spectrum_panels
+from . import _history_panels, _map_panels, _spectrum_panels
 from ._scene import Scene
 from ._style import GREY, INK, VERMILION
 from ._wording import amount, ending, percent, round_percent
@@ -103,7 +103,7 @@ def draw(figure: "Figure", result: CURResult, name: str, targets: Any = None) ->
     page.text(scene.warnings, 9, lines=5, below=True, color=VERMILION)
     rows: Sequence[Sequence[Panel]] = _FREE_CUBE if scene.settings.dwell else _CUBE
     if result.damage.points:  # It matters more than the error of each image.
-        rows = (rows[0], (rows[1][0], _damage_panel.damage, rows[1][2]))
+        rows = (rows[0], (rows[1][0], _history_panels.damage, rows[1][2]))
     page.panels([_CHEMISTRY, *rows] if scene.targets else rows, scene)
 
 

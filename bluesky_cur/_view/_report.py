@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from .._files._paths import PathLike
+from .._files._paths import PathLike, output_path
 from .._files._writing import drafting
 from .._result import CURResult
 from . import _history_panels, _map_panels, _spectrum_panels
@@ -61,13 +61,9 @@ def write_report(
     Path
         The file written.
     """
-    page, path = series_page if is_series(result) else scan_page, Path(path).expanduser()
-    if (suffix := path.suffix.lower()) not in (".html", ".pdf", ".png") or path.is_dir():
-        raise ValueError(f"{path}: name a file that ends in .html, .pdf or .png.")
-    if suffix in (".pdf", ".png") and (is_series(result) or regions is not None):
+    page, path = series_page if is_series(result) else scan_page, output_path(path, (".html", ".pdf", ".png"))
+    if (suffix := path.suffix.lower()) != ".html" and (is_series(result) or regions is not None):
         raise ValueError(f"{path}: a sheet has no room for a series or for regions. End the name in .html.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path.parent}: no such folder; create it first.")
     with drafting([path], overwrite) as drafts:
         if suffix in (".pdf", ".png"):
             report(result, targets).savefig(drafts / path.name, format=suffix[1:], dpi=200)

@@ -23,7 +23,7 @@ _KEYS = ("estimate", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Errors:
     """An error and its bounds at each step that has an estimate. `dose` is a share of a full scan."""
 
     dose: Floats
@@ -38,7 +38,7 @@ class Target:
 
     spec: Mapping[str, Any]
     unit: str
-    course: Course
+    course: Errors
     #: None before there is a model, and for a function that was not stored.
     map: ChemicalMap | None
     #: (component, y, x)
@@ -78,7 +78,7 @@ class Scene:
         return list(dict.fromkeys([*self.result.warnings, *of_maps]))
 
     @cached_property
-    def course(self) -> Course:
+    def course(self) -> Errors:
         """The cube's error."""
         course = self._course(f"signal_{self.signal}" if self.result._signal else "")
         if isnan(self.result.upper):  # The history of a run in format 1 keeps a bound that was withheld.
@@ -91,7 +91,7 @@ class Scene:
         return [] if self.result._signal else scored_tests(self.result)
 
     @cached_property
-    def others(self) -> dict[str, Course]:
+    def others(self) -> dict[str, Errors]:
         """The errors of this signal's regions and of the other signals, by a label for each."""
         settings, ours = self.settings, f"{self.signal}_" * (len(self.settings.signals) > 1)
         regions = settings.regions if settings.labels is not None else ()
@@ -101,12 +101,12 @@ class Scene:
         }
         return {label: self._course(name) for label, name in names.items()}
 
-    def _course(self, name: str) -> Course:
+    def _course(self, name: str) -> Errors:
         """With no name, the first signal's."""
         columns = [column_names(name, key)[-1] if name else key for key in _KEYS]
         rows = [[row["fraction"], *(row.get(each, nan) for each in columns)] for row in self.result.history]
         table = np.array(rows, float).reshape(-1, 4)
-        return Course(*table[np.isfinite(table[:, 1])].T)
+        return Errors(*table[np.isfinite(table[:, 1])].T)
 
     def _target(self, given: Any) -> Target:
         result, energy_unit = self.result, self.result.units["energy"]
@@ -121,7 +121,7 @@ class Scene:
             return Target(spec, map_unit(spec, energy_unit), self._course(given), found, widths)
         found = result._map(given)
         point = np.array([[result.fraction, found.estimate, nan, found.bound]])
-        course = Course(*point[np.isfinite(point[:, 1])].T)
+        course = Errors(*point[np.isfinite(point[:, 1])].T)
         return Target(found.target, map_unit(found.target, energy_unit), course, found, _half_widths(found))
 
 

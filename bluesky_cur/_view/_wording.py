@@ -111,5 +111,5 @@ def in_gray(share: float, result: CURResult) -> str:
     return f" ({gray / 1000**power:.3g} {('', 'k', 'M', 'G')[power]}Gy)"
 
 
-def listed(items: Sequence[str], last: str = "and") -> str:
-    return f" {last} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
