@@ -35,9 +35,7 @@ def simulated_beamline(
 
     That is the cube, or with a free dwell the sample behind it, from which they count photons.
     """
-    options, settings = scan_options(
-        args, cube.energies, cube.values.shape[1:], cube, threshold=args.threshold, seed=args.seed
-    )
+    options, settings = scan_options(args, cube.energies, cube.values.shape[1:], cube)
     describe_conditions(args)
     microscope = conditions(args)
     if settings.max_time and settings.costs:

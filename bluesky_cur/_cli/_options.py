@@ -14,24 +14,28 @@ from ..core.targets import as_mapping
 from ._parser import COSTS, FAULTS, FULL_DWELL, LONGEST, SHORTEST
 from ._terminal import say, say_notes
 
-_AS_GIVEN = ("unit", "metric", "confidence", "max_fraction", "strategy", "drift", "include", "max_time")
+#: These flags have a setting's name, and mean something else or only in some scans.
+_NOT_AS_GIVEN = ("dwell", "max_dose")
 _NEED_A_FREE_DWELL = ("min_dwell", "max_dwell", "max_dose", "photons")
 
 
 def scan_options(
-    args: Namespace, energies: Floats, grid: Sequence[int], cube: Cube | None, **more: Any
+    args: Namespace, energies: Floats, grid: Sequence[int], cube: Cube | None
 ) -> tuple[dict[str, Any], Settings]:
     """Return the keywords that the plan and `simulate` share, checked before anything is written."""
     costs = {name: getattr(args, name) for name in COSTS if getattr(args, name) is not None}
     if args.max_time and not costs:
         raise ValueError("--max-time needs the costs to plan with. Give at least --dwell and --energy-move.")
     options = {
+        **{
+            name: getattr(args, name)
+            for name in Settings.names()
+            if name in args and name not in _NOT_AS_GIVEN
+        },
         **dwell_options(args),
-        **{name: getattr(args, name) for name in (*_AS_GIVEN, "test_images")},
         "references": _references(args, energies, cube),
         "targets": with_references(_targets(args), energies),
         "costs": costs or None,
-        **more,
     }
     return options, Settings.checked(energies, grid, **options)
 

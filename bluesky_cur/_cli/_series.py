@@ -56,7 +56,7 @@ def series(
     say()
     rows = [
         ("Dose", f"{percent(sum(each.fraction for each in found))} of one full scan, for {len(found)} cubes"),
-        peak_dose(sum(each.dose for each in found)),
+        peak_dose(found.peak_dose, found[0]),
     ]
     if path is not None:
         rows.append(("Plot", _plot(found, args, path)))

@@ -4,12 +4,12 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._files._details import scored_tests
 from .._result import CURResult
+from .._view._methods import damage_finding
 from .._view._scene import Scene, Target
-from .._view._wording import amount, counted, ending, percent, round_percent
+from .._view._wording import amount, counted, ending, in_gray, percent, round_percent
 from ._terminal import say_table
 from ._truth import Truth
 
@@ -19,12 +19,13 @@ Row = tuple[str, str]
 def say_result(result: CURResult, *more: Row, targets: Any = None) -> None:
     """`targets` replaces the scan's own."""
     rows = [("Stop reason", ending(result.stop_reason or "interrupted")), ("Dose", _dose(result))]
-    rows.append(peak_dose(result.dose))
+    rows.append(peak_dose(result.peak_dose, result))
     rows += _errors(result)
     if result.registered:
         shifts = np.array([(visit["drift_y"], visit["drift_x"]) for visit in result.visits])
         dy, dx = np.fmax.reduce(shifts) - np.fmin.reduce(shifts)
         rows.append(("Drift", f"over {dy:.1f} pixels in y and {dx:.1f} in x; the cube is registered"))
+    rows += [("Damage", finding)] if (finding := damage_finding(result)) else []
     rows += [(f"Map {each.name}", _map(each)) for each in Scene(result, targets).targets]
     rows += [
         (
@@ -36,8 +37,8 @@ def say_result(result: CURResult, *more: Row, targets: Any = None) -> None:
     say_table([*rows, *more], "<<")
 
 
-def peak_dose(dose: ArrayLike) -> Row:
-    return "Peak dose", f"{percent(np.nanmax(dose))} of what a full scan gives a pixel"
+def peak_dose(peak: float, result: CURResult) -> Row:
+    return "Peak dose", f"{percent(peak)} of what a full scan gives a pixel{in_gray(peak, result)}"
 
 
 def true_errors(result: CURResult, truth: Truth) -> list[Row]:
@@ -58,7 +59,7 @@ def _without_noise(result: CURResult) -> str:
 
 
 def _dose(result: CURResult) -> str:
-    dose = f"{percent(result.fraction)} of a full scan"
+    dose = f"{percent(result.fraction)} of a full scan{in_gray(result.fraction, result)}"
     if not result.history:
         return dose
     images, spectra = (int(result.history[-1][key]) for key in ("n_images", "n_spectra"))

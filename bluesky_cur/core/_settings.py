@@ -29,7 +29,8 @@ def _setting(
 
 
 def _one_of(name: str, *options: str) -> Any:
-    return _setting(options[0], lambda value, _: _checks.choice(name, value, options))
+    declared = _setting(options[0], lambda value, _: _checks.choice(name, value, options))
+    return field(default=options[0], metadata={**declared.metadata, "choices": options})
 
 
 def _packed(check: Check, dtype: str, shape: Callable[[Mapping[str, Any]], Any], kind: type = float) -> Any:

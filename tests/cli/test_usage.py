@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from bluesky_cur._cli._parser import build_parser
+from bluesky_cur.core._settings import Settings
 from tests.cli.commands import command
 
 
@@ -16,6 +18,12 @@ def test_help_and_version_import_nothing_heavy():
         assert expected in done.stdout
         assert "argparse" in imported
         assert not imported & {"numpy", "bluesky", "tiled", "matplotlib", "sim_devices"}
+
+
+def test_each_setting_has_a_flag_with_its_declared_default_unless_it_is_an_array():
+    given = vars(build_parser().parse_args(["replay", "DS4"]))
+    assert set(Settings.names()) - set(given) == {"costs", "mask", "probe_weights", "spectra_at"}
+    assert all(given[name] == getattr(Settings, name) for name in Settings.names() if name in given)
 
 
 @pytest.mark.parametrize("name", ["demo", "replay", "preview", "runs", "show", "export", "report", "fetch"])
@@ -40,6 +48,8 @@ def test_each_command_has_help(name):
         ("demo --max-dose 0.2", "--max-dose needs --free-dwell"),
         ("replay DS4 --min-dwell 0.001", "--min-dwell needs --free-dwell"),
         ("preview DS4 --photons 100", "--photons needs --free-dwell"),
+        ("demo --dose-rate 1e6", "dose_rate needs"),
+        ("demo --free-dwell --max-dose 2MGy", "dose_rate"),
         ("demo --max-fraction 150%", "needs --free-dwell"),
         ("demo --free-dwell --max-dose 25", "for 25% give 0.25"),
         ("demo --free-dwell --max-dose 0", "not a fraction"),
