@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import h5py
 import numpy as np
@@ -55,6 +56,20 @@ def test_a_target_called_paper_leaves_the_papers_columns_alone():
     assert paper["paper_estimate"] == plain["paper_estimate"] != plain["edge_estimate"]
     assert paper["target_paper_estimate"] == plain["edge_estimate"]
     assert paper["target_paper_upper"] == paper["paper_upper"] == plain["edge_upper"]
+
+
+def test_carrying_on_names_each_goal_that_it_drops():
+    scan = partial(simulate, SAMPLE.cube[::2], SAMPLE.energies[::2], seed=0)
+    goals = {"threshold": 0.1, "targets": {"kind": "edge", "tolerance": 2}}
+    first = scan(**goals)
+    for given, expected in (
+        (goals, []),
+        ({"threshold": 0.1}, ["the target 'edge', with a tolerance of 2"]),
+        ({"threshold": 0.1, "targets": "edge"}, ["a tolerance of 2 for the target 'edge'"]),
+        ({"targets": goals["targets"]}, ["the threshold of 0.1"]),
+    ):
+        warnings = [text for text in scan(resume_from=first, **given).warnings if "dropped" in text]
+        assert [text.split(" had ")[1].split(", which")[0] for text in warnings] == expected
 
 
 @pytest.fixture(scope="module")

@@ -34,11 +34,13 @@ def test_a_regions_spectrum_beats_the_cubes_mean_and_its_band_covers(pairs):
 
 
 def test_error_bars_cover_and_are_not_much_wider_than_they_need_be(pairs):
-    shares = []
+    shares, of_large = [], []
     for steps, where in regions(pairs):
         for target in "edge", {"kind": "fractions", "references": steps[0].sample.references[:, :3]}:
-            shares += [each for step in results.bars(steps, target, where) for each in step]
+            found = [each for step in results.bars(steps, target, where) for each in step]
+            shares, of_large = shares + found, of_large + found * bool(where.mean() > 0.25)
     assert covers(np.array(shares) <= 1) and results.spare(shares) < 2
+    assert results.spare(of_large) < 2.5  # The mean of the pixels' own intervals gives about 4.
 
 
 def test_every_step_is_mapped_with_the_first_ones_windows():
