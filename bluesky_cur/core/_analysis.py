@@ -7,22 +7,31 @@ from math import nan
 import numpy as np
 
 from ._arrays import Floats
-from .certificate import Certificate, CubeLoss, Health, MapLoss
+from .certificate import Certificate, Change, CubeLoss, Health, MapLoss
 from .instrument import Alignment, Crossing, Tracker, crossings, current_images, noise_of, with_gains
 from .measurements import Ledger
 from .model import Fit, Model, PseudoinverseFit, Survey, interpolation
 from .targets import Measure, Spec, measure_of
+
+#: A fit to changed readings hides some of the change, so it is found again from the corrected ones.
+_ROUNDS = 2
 
 
 class Part:
     """One signal in one region. It has its own model and its own certificates."""
 
     def __init__(
-        self, ledger: Ledger, survey: Survey, signal: int, found: list[Crossing], risk: float
+        self,
+        ledger: Ledger,
+        alignment: Alignment,
+        survey: Survey,
+        signal: int,
+        found: list[Crossing],
+        risk: float,
     ) -> None:
         self.survey, self.signal, self.label = survey, signal, survey.maps.label
         self.threshold, self._risk = survey.settings.threshold_of(signal), risk
-        self._ledger, ours = ledger, current_images(ledger, self.label)
+        self._ledger, self._alignment, ours = ledger, alignment, current_images(ledger, self.label)
         self._crossings = [each for each in found if each.signal == signal and each.image in ours]
         #: The scan's targets in this signal. The analysis fills them in: all regions share their windows.
         self.measures: list[Measure] = []
@@ -48,12 +57,18 @@ class Part:
 
     @cached_property
     def health(self) -> Health | None:
-        return Health(self._ledger, self.fit, self._crossings, self._risk) if self.fit else None
+        return Health(self._ledger, self.change, self._crossings, self._risk) if self.change else None
+
+    @cached_property
+    def change(self) -> Change | None:
+        return Change(self._ledger, self._alignment, self.fit) if self.fit else None
 
     @cached_property
     def scored(self) -> Certificate | None:
         """The cube's certificate, whether or not there are probes enough for figures."""
-        return Certificate(CubeLoss(self.fit), self.health, self._risk) if self.fit and self.health else None
+        if not (self.fit and self.health and self.change):
+            return None
+        return Certificate(CubeLoss(self.fit), self.health, self.change, self._risk)
 
     @property
     def cube(self) -> Certificate | None:
@@ -64,9 +79,21 @@ class Part:
         return [self.certify(measure, self._risk) for measure in self.measures] if self.cube else []
 
     def certify(self, measure: Measure, risk: float) -> Certificate:
-        assert self.fit and self.health and self.scored
+        assert self.fit and self.health and self.change and self.scored
         skipped = max(int(np.sum(~self.survey.readings.swept)), 1) * self.scored.loss.size
-        return Certificate(MapLoss(self.fit, measure), self.health, risk, self.scored.from_skipping / skipped)
+        return Certificate(
+            MapLoss(self.fit, measure), self.health, self.change, risk, self.scored.from_skipping / skipped
+        )
+
+    @property
+    def displaced(self) -> list[Certificate]:
+        """The certificates of targets that shifts which were left alone change by half of their limit."""
+        if self.cube is None:
+            return []
+        tolerances = [each.spec.get("tolerance", np.inf) for each in self.measures]
+        limits = np.square([(self.threshold or np.inf) * self.norm**0.5, *tolerances])
+        found = zip([self.cube, *self.maps], limits, strict=True)
+        return [each for each, limit in found if limit < np.inf and each.shifts.left > limit / 4]
 
     @cached_property
     def squares(self) -> dict[str, float]:
@@ -128,9 +155,19 @@ class Analysis:
         if self.tracker.jumped and any(part.health and part.health.fault == "changed" for part in self.parts):
             # It was not this sample that the check found.
             self._arrange(self.tracker.align(ledger, jumps=False))
+        # These two ask for the sample itself. Otherwise small shifts are part of a full scan.
+        if (settings.dwell or settings.drift == "follow") and self.displaced:
+            self._arrange(replace(self._aligned, gains={}, registered=True))
+        for _ in range(_ROUNDS):
+            found = {
+                (part.label, part.signal): part.change and part.change.correction() for part in self.parts
+            }
+            if not (restorations := {at: each for at, each in found.items() if each}):
+                break
+            self._arrange(replace(self._aligned, gains={}, restorations=restorations))
 
     def _arrange(self, aligned: Alignment, stored: Alignment | None = None) -> None:
-        ledger, count = self.ledger, len(self.settings.signals)
+        ledger, count = aligned.restored(self.ledger), len(self.settings.signals)
         noises = [noise_of(ledger, signal, self.settings.pixels) for signal in range(count)]
         found = crossings(ledger, aligned, noises)
         self._aligned = stored or with_gains(aligned, found, count)
@@ -140,7 +177,7 @@ class Analysis:
                 noises = [noise_of(ledger, signal, pixels) for signal in range(count)]
             self.surveys[label] = Survey(ledger, self._aligned, label, noises)
         self.parts = [
-            Part(ledger, survey, signal, found, self.risk)
+            Part(ledger, self._aligned, survey, signal, found, self.risk)
             for signal in range(count)
             for survey in self.surveys.values()
         ]
@@ -155,6 +192,11 @@ class Analysis:
     def alignment(self) -> Alignment:
         rejected = {step for part in self.parts if part.health for step in part.health.rejected}
         return replace(self._aligned, rejected=tuple(sorted(rejected)))
+
+    @property
+    def displaced(self) -> list[Certificate]:
+        """The certificates of targets that are changed by real shifts which were left alone."""
+        return [each for part in self.parts if self.tracker.stirs for each in part.displaced]
 
     def of(self, signal: int) -> list[Part]:
         return [part for part in self.parts if part.signal == signal]

@@ -156,6 +156,8 @@ class _Step:
     def run(self) -> Generator[Action, None, bool]:
         """Return False if the time ran out first."""
         for block in self._step.blocks.values():
+            if block.lock is not None and block.read.any():
+                self._steering.hear(block.lock, lock=True)
             if not block.read.all():
                 if not self._timer.allows(self._step.request, block.energy):
                     return False
@@ -170,8 +172,7 @@ class _Step:
         yield from self._arrive(block.energy)
         shift = block.shift
         if not block.read.any():
-            if self._is_image and self._steering.moving:
-                yield from self._lock(block)
+            yield from self._lock(block)
             shift = self._steering.shift(block.energy)
         for attempt in range(1 + RETAKES):
             missing = block.pixels[~block.read]
@@ -199,12 +200,11 @@ class _Step:
         self._at = energy
 
     def _lock(self, block: Block) -> Iterator[Action]:
-        """Each move of the energy jolts the sample, so find it again before the image."""
         if block.lock is None:
-            pixels = self._usable(self._steering.lock_units(block.pixels))
+            pixels = self._usable(self._steering.lock_units(block, image=self._is_image))
             yield from self._extra(block, pixels, Role.LOCK, self._steering.shift(block.energy))
         if block.lock is not None:
-            self._steering.hear(block.lock, trust=1.0)
+            self._steering.hear(block.lock, lock=True)
 
     def _second_looks(self, block: Block) -> Iterator[Action]:
         """A hot reading is gone when it is taken again. A real hot grain reads the same."""

@@ -296,6 +296,11 @@ class Settings:
         return np.flatnonzero(np.isin(self.labels.ravel(), labels))
 
     @property
+    def electronvolt(self) -> float:
+        """In the unit of `energies`. Those under 100 are taken to be in keV."""
+        return 1e-3 if np.abs(self.energies).max() < 100 else 1.0
+
+    @property
     def gray(self) -> float:
         """What a full scan gives one pixel. NaN without `dose_rate`."""
         return _gray(vars(self))

@@ -7,6 +7,7 @@ from math import nan, sqrt
 import numpy as np
 
 from ._analysis import Analysis, Part, signal_of
+from ._damage_summary import damage
 from ._outcome import Coarse, Figures, MapOutcome, Outcome, SignalOutcome
 from ._report import Report
 from .certificate import Certificate, MapLoss, by_energy, half_widths, paper_figures, uncertainty
@@ -29,7 +30,7 @@ def outcome(analysis: Analysis, *, withheld: bool = False) -> Outcome:
         if found:
             maps[spec["name"]] = map_outcome(found, withheld=withheld)
     signals = tuple(_signal(analysis, signal, withheld) for signal in range(len(settings.signals)))
-    return Outcome(len(analysis.ledger.steps), analysis.alignment, signals, maps)
+    return Outcome(len(analysis.ledger.steps), analysis.alignment, signals, maps, damage(analysis))
 
 
 def map_outcome(found: Sequence[tuple[Part, Certificate]], *, withheld: bool) -> MapOutcome:
@@ -127,7 +128,10 @@ def tested(before: Analysis, after: Analysis) -> dict[str, float]:
     """Score the image just taken against the model that came before it."""
     (energy,), squares = after.ledger.steps[-1].request.energies, np.zeros(2)
     for old, new in zip(before.of(0), after.of(0), strict=True):
-        earlier, maps = old.survey.maps, Maps(after.ledger, after.alignment, new.label)
+        earlier, maps = (
+            old.survey.maps,
+            Maps(after.alignment.restored(after.ledger), after.alignment, new.label),
+        )
         row = maps.energies.tolist().index(energy)
         image = maps.values[row]
         predicted = old.model.coefficients[:, energy] @ earlier.values + old.model.offset[energy]

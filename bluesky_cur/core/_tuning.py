@@ -25,6 +25,10 @@ class Tuning:
     along: int = 8
     #: Multiplies the error that the images' shifts are expected to cause.
     registration: float = 1.2
+    #: The variance of a shift that chemistry passes for, over that which an image's parts show.
+    misled: float = 3.0
+    #: Small shifts are believed if their effect is this many times that of their errors.
+    real_shift: float = 3.0
     #: With fewer independent probes there is no bound, and with fewer images no stop.
     fewest_probes: int = 4
     fewest_images: int = 4
@@ -57,11 +61,25 @@ class Tuning:
     #: Readings disagree at this many times their expected error, if that is this share of the signal too.
     disagrees: float = 6.0
     matters: float = 0.03
+    #: A smaller lag of points behind images, in pixels, is left to the probes.
+    least_lag: float = 0.1
+    #: A visit first finds a moving sample if its misplacement would otherwise take this share of the goal.
+    placed: float = 1.0
     #: By how many pixels a check may miss a moving sample.
     slack: float = 0.2
     #: The significance at which a wandering beam is suspected, and at which it is taken as shown.
     suspect: float = 0.1
     false_alarm: float = 0.003
+    #: A change enters the bound once it makes the readings this many times likelier.
+    hint: float = 2.0
+    #: The share by which a correction may be wrong, as when its law is.
+    misjudged: float = 0.05
+    #: A scan gives up when a change takes this share of a goal, and looks closer at half of that.
+    ruin: float = 0.6
+    #: A whole spectrum takes no more than this share of a critical dose.
+    tolerable: float = 0.5
+    #: A flash is at least this share of the top of its pixel's spectrum, and of the mean one.
+    flash: float = 0.25
     #: A check's pixels; the energies of a short one; and those of one that looks into a suspect beam.
     check_pixels: int = 20
     short_check: int = 3

@@ -38,7 +38,8 @@ def test_a_shift_that_all_readings_share():
     sample = phantom((40, 40, 40), species=2, counts=None)
     ledger = simulate(sample.cube, sample.energies, threshold=0.03, seed=0, drift="ignore")._record.ledger
     wrong = {key(block): np.array([0.3, 0.3, 0, 0]) for block in ledger.blocks()}
-    alignment = replace(Analysis(ledger).alignment, registered=True, drifts=wrong, variance=0.3**2)
+    variances = dict.fromkeys(wrong, 2 * 0.3**2)  # half of it is the image's own, and half is shared
+    alignment = replace(Analysis(ledger).alignment, registered=True, drifts=wrong, variances=variances)
     part = Analysis(ledger, alignment=alignment).parts[0]
     error = squared_error(part, sample.cube)
     assert needed(part.cube, "registration", error)

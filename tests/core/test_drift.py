@@ -6,6 +6,7 @@ from bluesky_cur import simulate
 from bluesky_cur.core.instrument._register import detail, register
 from bluesky_cur.core.instrument._spline import Splines
 from sim_devices import phantom
+from tests.benchmarks.calibrate.cases import trial
 from tests.core.scans import Microscope, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
@@ -119,3 +120,10 @@ def test_a_lock_that_is_too_poor_is_reported_early():
     ]
     assert {result.stop_reason for result in results} <= {"inconsistent", "noise_floor"}
     assert np.median([result.fraction for result in results]) < 0.2
+
+
+def test_sharp_grains_are_followed():
+    """Each visit first finds them, as they cannot be interpolated."""
+    for seed in range(2, 4):
+        found = trial("moving grains, followed", "pixel", seed)
+        assert found.error <= found.bound <= found.limit

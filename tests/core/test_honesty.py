@@ -23,7 +23,7 @@ HARD = [
 
 @UNITS
 def test_the_bound_holds_at_the_stop_on_hard_phantoms(unit):
-    above, certified, ratios = 0, 0, []
+    above, certified, accused, ratios = 0, 0, 0, []
     for seed in range(42):
         options, threshold = HARD[seed % len(HARD)]
         sample = phantom((60, 36, 32), seed=seed, **options)
@@ -31,8 +31,10 @@ def test_the_bound_holds_at_the_stop_on_hard_phantoms(unit):
         error = true_error(result, sample.cube)
         above += error > result.upper
         certified += result.stop_reason == "threshold"
+        accused += any("unlike" not in each for each in result.warnings)
         ratios.append(result.estimate / error)
     assert rare(above, 42)
+    assert rare(accused, 42)
     assert rare(42 - certified, 42)
     assert np.median(ratios) == pytest.approx(1, abs=0.1)
 

@@ -2,7 +2,10 @@
 
 from ._bound import margin
 from ._certificate import Certificate
+from ._change import Change
+from ._critical import course, critical_dose, least_critical_dose
 from ._cube import CubeLoss
+from ._flashes import flashes
 from ._health import Health
 from ._loss import Loss, pooled
 from ._map import MapLoss, presence
@@ -13,14 +16,19 @@ from ._unlike import excess
 
 __all__ = [
     "Certificate",
+    "Change",
     "CubeLoss",
     "Health",
     "Loss",
     "MapLoss",
     "blind_error",
     "by_energy",
+    "course",
+    "critical_dose",
     "excess",
+    "flashes",
     "half_widths",
+    "least_critical_dose",
     "margin",
     "paper_figures",
     "pooled",

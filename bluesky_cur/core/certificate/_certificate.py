@@ -4,13 +4,16 @@ from functools import cached_property
 from math import nan
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._arrays import Floats
 from .._tuning import TUNING
 from ..model import ROUNDING
 from ._bound import Estimate
+from ._change import Change
 from ._health import Health
 from ._loss import Loss
+from ._shifts import Shifts
 from ._unlike import excess
 
 
@@ -20,13 +23,14 @@ class Certificate:
     With a free dwell they are against the sample without noise, and otherwise against a full scan.
     """
 
-    def __init__(self, loss: Loss, health: Health, risk: float, skipped: float = 0.0) -> None:
+    def __init__(self, loss: Loss, health: Health, change: Change, risk: float, skipped: float = 0.0) -> None:
         """`skipped` is the squared error of interpolating an energy, for each unit of size."""
         self.loss, self.fit, self.risk = loss, loss.fit, risk
         self.draws = loss.draws(self.fit.unseen)
         #: None if too few probes stand for the target. The figures are then NaN.
         self.probed = Estimate.of(self.draws) if self.draws else None
-        self._health, self._skipped = health, skipped
+        self.shifts = Shifts(loss)
+        self._health, self._change, self._skipped = health, change, skipped
 
     @cached_property
     def terms(self) -> dict[str, float]:
@@ -46,8 +50,9 @@ class Certificate:
             * (self.loss.by_energy @ ~swept)
             / swept.mean(),
             "shared noise": min(self._shared_noise, self.probed.value),
-            "registration": TUNING.registration * self._misregistered,
+            "registration": TUNING.registration * self.shifts.doubt if self.fit.survey.registered else 0.0,
             "beam": max(self._health.gain_upper, self._health.gain_variance) * self.by_gain,
+            "change": self._from_change,
             "rounding": ROUNDING**2 * self.by_gain,
         }
 
@@ -57,7 +62,7 @@ class Certificate:
 
     @property
     def estimate(self) -> float:
-        return self.terms["probes"] + self._health.gain_variance * self.by_gain
+        return self.terms["probes"] + self._health.gain_variance * self.by_gain + sum(self._changed)
 
     @property
     def lower(self) -> float:
@@ -109,6 +114,19 @@ class Certificate:
         """The part that visiting the skipped energies would."""
         return self.loss.interpolated if self.probed else 0.0
 
+    @cached_property
+    def _changed(self) -> tuple[float, float]:
+        return self._change.error(self.loss)
+
+    @property
+    def _from_change(self) -> float:
+        """Its margin is independent of the probes', so the two add as squares."""
+        assert self.probed
+        squared, variance = self._changed
+        own = (np.sqrt(squared) - ndtri(self.risk) * np.sqrt(variance)) ** 2 - squared - variance
+        sampling = self.probed.margins(self.risk)[1]
+        return squared + variance + float(np.hypot(own, sampling)) - sampling
+
     @property
     def _shared_noise(self) -> float:
         """A full scan would share the images' noise. That hides some of a map's error against the sample."""
@@ -119,18 +137,3 @@ class Certificate:
         passed = fit.curves[:, : imaged.size] * np.sqrt(noise[imaged])
         hidden = np.sum(loss.of(passed) - loss.of(passed * survey.inferred[:, None]))
         return max(float(hidden - loss.by_energy @ (noise * survey.inferred)), 0) * loss.size
-
-    @property
-    def _misregistered(self) -> float:
-        """All probes share the error of an image's shift, so they cannot see it."""
-        fit, survey = self.fit, self.fit.survey
-        if not survey.shift_variance:
-            return 0.0
-        images = survey.maps.values[survey.maps.rows(fit.signal)]
-        weights = self.loss.of(fit.curves[:, : len(images)])
-        # Where the images' errors differ, probes see the harm to a cube. They miss it being displaced whole.
-        moved = weights @ [self.loss.counts @ image**2 for image in images]
-        weights *= self.by_gain / (moved or 1.0) if self.loss.slopes is None else 1
-        return survey.shift_variance * float(
-            weights @ [self.loss.counts @ survey.steepness(each) for each in images]
-        )

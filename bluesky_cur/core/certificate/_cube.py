@@ -71,10 +71,7 @@ class CubeLoss(Loss):
         weights *= np.maximum(due - survey.keeps_readings * sizes @ survey.unread[place], 0) / (
             weights @ sizes or 1.0
         )
-        if survey.registered:  # Each visit's shift took up two of its readings.
-            counts = np.bincount(readings.visit)[visit]
-            weights *= counts / np.maximum(counts - 2, 1)
-        return weights
+        return weights * survey.absorbed(probes)
 
     def rows(self) -> tuple[Floats, Floats]:
         """Each probe's weight as it was held out, and as it was with all of its energy held out.

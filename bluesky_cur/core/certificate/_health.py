@@ -11,7 +11,8 @@ from .._arrays import Bools, Floats
 from .._tuning import TUNING
 from ..instrument import Comparison, Crossing
 from ..measurements import Block, Ledger, Role
-from ..model import ROUNDING, Fit
+from ..model import ROUNDING
+from ._change import Change
 
 
 class Health:
@@ -21,14 +22,14 @@ class Health:
     taken again at another time can.
     """
 
-    def __init__(self, ledger: Ledger, fit: Fit, crossings: Sequence[Crossing], risk: float) -> None:
-        self._fit, self._risk = fit, risk
+    def __init__(self, ledger: Ledger, change: Change, crossings: Sequence[Crossing], risk: float) -> None:
+        self._fit, self._risk, fit = change.fit, risk, change.fit
+        # Where the beam wears the sample, readings taken again are bound to differ.
+        worn = change.worn and change.restoration is None
         #: The images that differ from the sweep by more than a gain.
         self.bad_images: list[Block] = [each.image for each in crossings if each.disagrees]
-        #: "damage", "crossing", "silent", "changed", or None.
-        self.fault: str | None = None
-        if self.bad_images:
-            self.fault = "damage" if any(each.damaged for each in crossings) else "crossing"
+        #: "crossing", "silent", "changed", or None.
+        self.fault: str | None = "crossing" if self.bad_images and not worn else None
         #: The checks that failed, and how far the latest one was from the model.
         self.rejected: list[int] = []
         self.disagreement = nan
@@ -39,11 +40,15 @@ class Health:
         for step in sorted({block.step for block in fit.survey.readings.blocks}):
             if ledger.steps[step].request.kind == "repeat":
                 fault, visits = self._check(step, wide=step in ledger.breaks)
+                if worn and fault == "changed" and step not in ledger.breaks:
+                    fault, visits = None, []
                 self.rejected += [step] * bool(fault)
                 if step >= since:
                     self.fault = fault or self.fault
                     groups += [visits] * (not fault)
-        self._gains(groups)
+        self.long = any(len(group) >= TUNING.long_check / 2 for group in groups[1:])
+        explained = change.shown and change.restoration is None and not change.wander
+        self._gains([] if explained else groups)
 
     @cached_property
     def has_signal(self) -> bool:
@@ -125,7 +130,6 @@ class Health:
     def _gains(self, groups: list[list[Comparison]]) -> None:
         """The variance of the beam's strength between visits. A gain common to a group does no harm."""
         squares = errors = statistic = freedom = 0.0
-        self.long = any(len(group) >= TUNING.long_check / 2 for group in groups[1:])
         for index, group in enumerate(groups):
             gains, variances = np.array([[each.gain, each.variance] for each in group]).reshape(-1, 2).T
             use = variances < max(TUNING.matters / 2, min(np.abs(gains).max(initial=0), 1) / 6) ** 2

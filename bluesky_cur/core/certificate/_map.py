@@ -186,6 +186,7 @@ class MapLoss(Loss):
             return []
         squares, noise = self.errors(residuals)
         weights = self.weights / self.expected * (self.scales() @ self.survey.unread)
+        weights *= self.survey.absorbed(self._probes[1])
         settings, pixel = self.survey.settings, self.survey.readings.pixel[self._probes[1]]
         cluster = self._sweep * settings.n_pixels + pixel // (TUNING.along if settings.unit == "line" else 1)
         return [Draw(squares.mean(axis=0), noise.mean(axis=0), weights, self.expected, cluster)]

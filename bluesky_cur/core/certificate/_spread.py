@@ -15,7 +15,7 @@ from ._unlike import excess
 def uncertainty(cube: Certificate) -> Floats:
     """The expected root-mean-square error of each pixel's spectrum."""
     fit, survey = cube.fit, cube.fit.survey
-    shares = fit.sizes * (1 + TUNING.leverage * np.minimum(fit.distances, TUNING.unlike)) * survey.unread
+    shares = fit.expected * survey.unread
     squared = cube.level * shares / (shares.sum() or 1.0) + cube.allowances
     return np.where(survey.maps.valid, np.sqrt(squared / len(fit.curves)), nan)
 
@@ -42,6 +42,8 @@ def half_widths(found: Certificate, confidence: float) -> Floats:
     # A species that the probes hardly hold shows no error there, and an unusual pixel may hold any.
     rates = rates + np.clip(fit.distances / TUNING.unlike, 0, 1) * (rates.max() - rates)
     scales = loss.sensitivity * fit.sizes * (1 + TUNING.leverage * fit.distances + excess(fit))
-    shared = sum(found.terms[name] for name in ("skipped energies", "shared noise", "registration", "beam"))
+    shared = sum(
+        found.terms[name] for name in ("skipped energies", "shared noise", "registration", "beam", "change")
+    )
     quantile = stdtrit(max(freedom, 2), (1 + confidence) / 2) * TUNING.interval
     return quantile * np.sqrt(rates * scales + shared)

@@ -1,7 +1,7 @@
 """What the microscope did, as a plain value, and the readings once that is undone."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from .._arrays import Floats
 from .._packing import pack, unpack
 from ..measurements import Block, Ledger
+from ._restoration import Restoration, doses_before
 from ._spline import resampled
 
 #: A block's step and energy.
@@ -32,10 +33,12 @@ class Alignment:
     gains: Mapping[Key, Floats] = field(default_factory=dict)
     #: For each signal, the magnitude from which a reading is kept out of the model and the norm.
     limits: tuple[float, ...] = ()
-    #: The variance of an image's shift along one axis. No probe can see that error, since all share it.
-    variance: float = 0.0
+    #: The variance of each image's shift along one axis. No probe can see that error, since all share it.
+    variances: Mapping[Key, float] = field(default_factory=dict)
     #: Checks that did not see the sample as it had been. Their readings stay out of the cube.
     rejected: tuple[int, ...] = ()
+    #: By region and signal, the damage and the slow change that are taken out of the readings.
+    restorations: Mapping[tuple[int, int], Restoration] = field(default_factory=dict)
 
     def drift(self, block: Block) -> Floats:
         return self.drifts.get(key(block), np.zeros(4))
@@ -49,9 +52,33 @@ class Alignment:
     def limit(self, signal: int) -> float:
         return self.limits[signal] if self.limits else np.inf
 
+    def gain(self, block: Block, signal: int) -> float:
+        return float(self.gains[key(block)][signal]) if key(block) in self.gains else 1.0
+
     def values(self, block: Block, signal: int) -> Floats:
-        gains = self.gains.get(key(block))
-        return block.values[signal] if gains is None else block.values[signal] / gains[signal]
+        return block.values[signal] / self.gain(block, signal) if self.gains else block.values[signal]
+
+    def restored(self, ledger: Ledger) -> Ledger:
+        """A ledger whose readings are those of the sample as the scan began."""
+        if not self.restorations:
+            return ledger
+        twin, blocks = ledger.copy(), {}
+        for number, (block, before, each) in enumerate(doses_before(ledger)):
+            blocks[key(block)] = new = block.copy()
+            for passes, part in enumerate(filter(None, (new, new.again))):
+                doses = before[block.locate(part.pixels)[0]] + each * (passes + 0.5)
+                at = np.divmod(part.pixels, ledger.settings.shape[1]) + self.motion(block)[:2, None]
+                places = np.ravel_multi_index(np.rint(at).astype(np.intp), ledger.settings.shape, "clip")
+                for one in self.restorations.values():
+                    part.values[one.signal] -= one.amount[places] * one.per_amount(
+                        number, block.energy, doses
+                    )
+        steps = [
+            replace(step, blocks={energy: blocks[index, energy] for energy in step.blocks})
+            for index, step in enumerate(ledger.all_steps())
+        ]
+        twin.steps, twin.pending = steps[: len(ledger.steps)], ledger.pending and steps[-1]
+        return twin
 
     def image(self, block: Block, signal: int, shape: tuple[int, int]) -> Floats:
         """An image on the sample's grid: NaN where it is unknown, and +inf where it cannot be modelled."""
@@ -68,8 +95,9 @@ class Alignment:
             "drifts": table(self.drifts),
             "gains": table(self.gains),
             "limits": [limit if limit < np.inf else None for limit in self.limits],
-            "variance": self.variance,
+            "variances": table({at: np.array([each]) for at, each in self.variances.items()}),
             "rejected": list(self.rejected),
+            "restorations": [[label, each.to_json()] for (label, _), each in self.restorations.items()],
         }
 
     @classmethod
@@ -80,7 +108,14 @@ class Alignment:
 
         limits = tuple(np.inf if limit is None else limit for limit in stored["limits"])
         drifts, gains = table(stored["drifts"], 4), table(stored["gains"], len(limits))
-        return cls(stored["registered"], drifts, gains, limits, stored["variance"], tuple(stored["rejected"]))
+        restorations = {
+            (label, each["signal"]): Restoration.from_json(each)
+            for label, each in stored.get("restorations", ())
+        }
+        variances = {at: float(each) for at, (each,) in table(stored.get("variances", ""), 1).items()}
+        return cls(
+            stored["registered"], drifts, gains, limits, variances, tuple(stored["rejected"]), restorations
+        )
 
 
 def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], before: int) -> Floats:

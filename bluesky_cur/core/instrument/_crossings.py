@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
+from .._settings import Settings
 from .._tuning import TUNING
-from ..measurements import Block, Ledger, Role
+from ..measurements import Block, Ledger
 from ._alignment import Alignment, current_images, current_visits, key
 from ._noise import Noise
 from ._spline import Splines
@@ -41,9 +42,8 @@ class Comparison:
         # The sandwich estimate, since bright readings are the noisy ones.
         kept = np.maximum(1 - middle**2 / norm, 1e-3)
         variance = float(np.sum((left * middle / kept) ** 2)) / norm**2 + shared * float(left @ left) / norm
-        if (
-            abs(bias) > 1e-9
-        ):  # A few counts show their own spread poorly, and their noise is known only roughly.
+        # A few counts show their own spread poorly, and their noise is known only roughly.
+        if abs(bias) > 1e-9:
             variance = max(variance, np.mean(np.add(*noises)) / norm) + (bias / 3) ** 2
         misfit = float(min(left @ left, difference @ difference)) / max(values.size - 1, 1)
         return cls(gain, variance, misfit, float(np.mean(difference**2)), norm / values.size)
@@ -56,9 +56,8 @@ class Crossing:
     image: Block
     signal: int
     comparison: Comparison
-    #: Whether they differ by more than a gain and noise, and whether only where whole spectra were taken.
+    #: Whether they differ by more than a gain and noise.
     disagrees: bool
-    damaged: bool
 
 
 def crossings(ledger: Ledger, alignment: Alignment, noises: Sequence[Noise]) -> list[Crossing]:
@@ -68,30 +67,19 @@ def crossings(ledger: Ledger, alignment: Alignment, noises: Sequence[Noise]) -> 
     found = []
     for image in current_images(ledger):
         for signal, noise in enumerate(noises if image.energy in by_energy else ()):
-            pairs = np.hstack(
-                [_pairs(ledger, alignment, image, visit, signal, noise) for visit in by_energy[image.energy]]
-            )
-            pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+            pairs = _pairs(ledger.settings, alignment, image, by_energy[image.energy], signal, noise)
             if pairs.shape[1] >= 6:
                 found.append(Crossing(image, signal, *_judged(pairs, alignment.registered, noise.known)))
     return found
 
 
-def _judged(pairs: Floats, registered: bool, noise_is_known: bool) -> tuple[Comparison, bool, bool]:
-    values, swept, slack, ours, theirs, worn = pairs
-    noises, used = np.array([ours, theirs]) ** 2, worn > 0
-    whole = Comparison.of(values, swept, registered / 4, noises)
+def _judged(pairs: Floats, registered: bool, noise_is_known: bool) -> tuple[Comparison, bool]:
+    values, swept, slack, ours, theirs = pairs
+    found = Comparison.of(values, swept, registered / 4, np.array([ours, theirs]) ** 2)
     by_noise = TUNING.disagrees * np.mean(ours**2 + theirs**2) if noise_is_known else np.inf
-    floor = max(by_noise, TUNING.matters**2 * whole.level, np.mean(slack**2))
-    damaged = False
-    if min(used.sum(), (~used).sum()) >= 4:
-        fresh = Comparison.of(values[~used], swept[~used], noises=noises[:, ~used])
-        ratio = (2 + fresh.gain) / max(2 - fresh.gain, 1e-9)
-        wear = np.mean((values - ratio * swept)[used] ** 2)
-        limit = max(floor, np.mean(slack[used] ** 2), 2 * TUNING.disagrees * fresh.misfit)
-        damaged = bool(wear > limit and fresh.misfit < floor and abs(fresh.gain) < 0.25)
-    dark = abs(whole.gain) > max(0.5, 4 * np.sqrt(whole.variance)) and whole.difference > by_noise
-    return whole, bool(damaged or whole.misfit > floor or dark), damaged
+    floor = max(by_noise, TUNING.matters**2 * found.level, np.mean(slack**2))
+    dark = abs(found.gain) > max(0.5, 4 * np.sqrt(found.variance)) and found.difference > by_noise
+    return found, bool(found.misfit > floor or dark)
 
 
 def with_gains(alignment: Alignment, found: list[Crossing], n_signals: int) -> Alignment:
@@ -115,32 +103,35 @@ def _by_shift(swept: Floats, values: Floats, slopes: Floats) -> Floats:
 
 
 def _pairs(
-    ledger: Ledger, alignment: Alignment, image: Block, visit: Block, signal: int, noise: Noise
+    settings: Settings, alignment: Alignment, image: Block, visits: list[Block], signal: int, noise: Noise
 ) -> Floats:
-    """Rows of: the image's values, the visit's, the difference that doubt about the place allows, the noise
-    of each, and whether the place had had a whole spectrum before the image.
-
-    All are scaled so that visits of different dwells count by their photons.
+    """Rows of: the image's values, the visits', the difference that doubt about the place allows, and the
+    noise of each. All are scaled so that visits of different dwells count by their photons.
     """
-    settings, whole = ledger.settings, alignment.image(image, signal, ledger.settings.shape)
-    y, x = np.divmod(visit.pixels, settings.shape[1])
+    whole, sizes = alignment.image(image, signal, settings.shape), [each.pixels.size for each in visits]
+    pixels, swept = (
+        np.concatenate(each) for each in zip(*((v.pixels, v.values[signal]) for v in visits), strict=True)
+    )
+    dwells, (y, x) = np.repeat([each.dwell for each in visits], sizes), np.divmod(pixels, settings.shape[1])
     if alignment.registered:
-        splines, (y, x) = Splines(whole[None]), (y, x) + alignment.motion(visit)[:2, None]
+        moves = np.repeat([alignment.motion(each)[:2] for each in visits], sizes, axis=0)
+        splines, (y, x) = Splines(whole[None]), np.array([y, x]) + moves.T
         values, *slopes = splines.at(y, x, slopes=True)[:, :, 0].T
         values = np.where(splines.covers(y, x), values, np.nan)
     else:
-        values = image.at(visit.pixels, signal)
+        values = image.at(pixels, signal)
         with np.errstate(invalid="ignore"):
             slopes = list(np.array(np.gradient(whole))[:, y, x])
-    slack = _by_shift(visit.values[signal], values, np.nan_to_num(slopes, posinf=0, neginf=0))
-    slack *= settings.drift != "ignore"
-    slack = np.fmax(slack, np.hypot(*slopes) / 2) if alignment.registered else slack
-    worn = ledger.steps[visit.step].roles(settings, visit.pixels) != Role.SCATTERED
-    middle = np.average([values, visit.values[signal]], axis=0, weights=[image.dwell, visit.dwell])
+    slack = np.hypot(*slopes) / 2 if alignment.registered else np.zeros(pixels.size)
+    for part in np.split(np.arange(pixels.size), np.cumsum(sizes)[:-1]) if settings.drift != "ignore" else ():
+        steep = np.nan_to_num(np.array(slopes)[:, part], posinf=0, neginf=0)
+        slack[part] = np.fmax(slack[part], _by_shift(swept[part], values[part], steep))
+    middle = (values * image.dwell + swept * dwells) / (image.dwell + dwells)
     noises = [
-        np.sqrt(noise.against(read if settings.dwell else middle, middle, image.energy, block.dwell))
-        for read, block in ((values, image), (visit.values[signal], visit))
+        np.sqrt(noise.against(read if settings.dwell else middle, middle, image.energy, dwell))
+        for read, dwell in ((values, image.dwell), (swept, dwells))
     ]
-    pairs = np.array([values, visit.values[signal], slack, *noises, worn & (visit.step < image.step)])
-    pairs[:, (np.abs(pairs[:2]) >= alignment.limit(signal)).any(axis=0)] = np.nan
-    return pairs / np.sqrt(1 / image.dwell + 1 / visit.dwell)
+    pairs = np.array([values, swept, slack, *noises]) / np.sqrt(1 / image.dwell + 1 / dwells)
+    return pairs[
+        :, np.isfinite(pairs).all(axis=0) & (np.abs([values, swept]) < alignment.limit(signal)).all(axis=0)
+    ]

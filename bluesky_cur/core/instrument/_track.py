@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +16,7 @@ _MOST_PLACES, _ROUNDS = 96, 8
 _LOCKED = 0.5
 #: The most that one visit may say for a shift, as a logarithm: its errors recur at the next energy.
 _MOST_EVIDENCE = 8.0
+_AROUND = np.array([at for at in np.mgrid[-3:4, -3:4].reshape(2, -1).T / 2 if np.hypot(*at) < 1.6])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +30,27 @@ class Visits:
 
     @classmethod
     def of(cls, blocks: Sequence[Block], signal: int, width: int, limit: float = np.inf) -> "Visits":
-        count = min(max(block.pixels.size for block in blocks), _MOST_PLACES)
-        y, x, values, weights = np.zeros((4, len(blocks), count))
-        for row, block in enumerate(blocks):
-            usable = np.flatnonzero(np.abs(block.values[signal]) < limit)
-            if usable.size > count:
-                usable = usable[np.arange(count) * usable.size // count]
-            part, (rows, columns) = slice(usable.size), np.divmod(block.pixels[usable], width)
-            y[row, part], x[row, part] = rows + block.shift[0], columns + block.shift[1]
-            values[row, part], weights[row, part] = block.values[signal, usable], 1
-        return cls(y, x, values, weights)
+        """A visit's readings include those that were taken to find the sample."""
+        rows = [np.hstack([_usable(part, signal, width, limit) for part in _parts(each)]) for each in blocks]
+        count = min(max(1, *(each.shape[1] for each in rows)), _MOST_PLACES)
+        table = np.zeros((4, len(blocks), count))
+        for row, each in enumerate(rows):
+            size = min(each.shape[1], count)
+            table[:, row, :size] = each[:, np.arange(size) * each.shape[1] // max(size, 1)]
+        return cls(*table)
+
+    def __getitem__(self, chosen: Any) -> "Visits":
+        return Visits(self.y[chosen], self.x[chosen], self.values[chosen], self.weights[chosen])
+
+
+def _parts(block: Block) -> list[Block]:
+    return [block, block.lock] if block.lock else [block]
+
+
+def _usable(block: Block, signal: int, width: int, limit: float) -> Floats:
+    use = np.abs(block.values[signal]) < limit
+    y, x = np.divmod(block.pixels[use], width)
+    return np.array([y + block.shift[0], x + block.shift[1], block.values[signal, use], np.ones(y.size)])
 
 
 class Search:
@@ -51,9 +64,9 @@ class Search:
         padded = np.pad(level, 2 * span, mode="edge").astype(np.float32)
         self._windows = np.lib.stride_tricks.sliding_window_view(padded, self.shifts.shape[:2])
 
-    def start(self) -> Floats:
-        """Before any evidence, a small shift is likelier than a large one."""
-        belief = 1 / (1 + np.sum(self.shifts**2, axis=-1)) ** 1.5
+    def start(self, expected: Floats | float = 0.0) -> Floats:
+        """Before any evidence, a shift near that expected is likelier than a far one."""
+        belief = 1 / (1 + np.sum((self.shifts - expected) ** 2, axis=-1)) ** 1.5
         return belief / belief.sum()
 
     def evidence(self, visits: Visits, row: int) -> Floats:
@@ -96,6 +109,27 @@ class Search:
         return path
 
 
+def nearest(visits: Visits, references: Splines, shifts: Floats) -> tuple[Floats, Floats]:
+    """The best of the shifts `_AROUND` each of these, and how unlikely each is, as a logarithm.
+
+    Sharp detail gives no slope to follow from afar.
+    """
+    y, x = (
+        at[:, None] + (shifts[:, axis, None] + _AROUND[:, axis])[..., None]
+        for axis, at in enumerate((visits.y, visits.x))
+    )
+    found = references.at(y.ravel(), x.ravel()).reshape(*y.shape, -1)
+    roots = visits.weights[:, None, :, None]
+    design = np.concatenate([found, np.ones_like(found[..., :1])], axis=3) * roots
+    transposed, values = design.swapaxes(2, 3), visits.values[:, None, :, None] * roots
+    weights = np.linalg.solve(transposed @ design + 1e-4 * np.eye(design.shape[3]), transposed @ values)
+    left = np.sum((values - design @ weights) ** 2, axis=(2, 3))
+    # As in `Search`, a visit's errors are not all independent.
+    counts = np.minimum(visits.weights.sum(axis=1, keepdims=True), 32) - design.shape[3]
+    costs = np.maximum(counts, 0) / 4 * np.log(left + 1e-300) + np.sum(_AROUND**2, axis=1)
+    return shifts + _AROUND[costs.argmin(axis=1)], costs.min(axis=1)
+
+
 def linearised(visits: Visits, references: Splines, shifts: Floats) -> tuple[Floats, Floats]:
     """One Gauss-Newton step for each visit's shift, with its regression on the references profiled out.
 
@@ -129,7 +163,7 @@ def refined(visits: Visits, references: Splines, start: Floats) -> tuple[Floats,
 
     Shifts are a trend along the visits, plus jitter whose size they themselves show.
     """
-    shifts = start.copy()
+    shifts = nearest(visits, references, start)[0] if start.any() or (visits.y % 1).any() else start.copy()
     information, score = linearised(visits, references, shifts)
     for _ in range(_ROUNDS):
         own = np.linalg.inv(information + 0.25 * np.eye(2))
@@ -146,8 +180,7 @@ def refined(visits: Visits, references: Splines, start: Floats) -> tuple[Floats,
         score -= (information @ move[..., None])[..., 0]
         if not (far := np.abs(move).max(axis=1) > 0.1).any():
             break
-        part = Visits(visits.y[far], visits.x[far], visits.values[far], visits.weights[far])
-        information[far], score[far] = linearised(part, references, shifts[far])
+        information[far], score[far] = linearised(visits[far], references, shifts[far])
     return shifts, variances.mean(axis=1)
 
 

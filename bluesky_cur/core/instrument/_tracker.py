@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
+from .._tuning import TUNING
 from ..measurements import Block, Ledger
 from ._alignment import Alignment, Key, current_images, current_visits, expected_drift, key
 from ._register import SMALLEST_FIELD, Registration, detail, finest_scale, register
 from ._spline import Splines, resampled
-from ._track import Search, Visits, refined
+from ._track import Search, Visits, linearised, refined
 from ._wild import outsize_limits
 
 #: Stacks that are published as aligned still hold shifts nearly this large, in pixels (root mean square).
@@ -20,6 +21,21 @@ LEFT_ALONE = 0.25
 #: The images that others are registered against, and the components of them that visits are.
 _REFERENCE_IMAGES = 6
 _COMPONENTS = 3
+#: Chemistry can pass for a squared shift of this many variances. A visit's variance is mostly noise.
+_CHEMISTRY = 18.0
+
+
+def _stirring(
+    visits: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]
+) -> tuple[bool, float]:
+    """Whether visits show motion, and how much they could not miss. Misled ones count little."""
+    if not visits:
+        return False, np.inf
+    weights = np.array([1 / (errors[key(block)] + 1e-6) for block in visits])
+    shifts = np.array([drifts[key(block)][:2] for block in visits])
+    squares = np.sum((shifts - np.average(shifts, axis=0, weights=weights)) ** 2, axis=1)
+    # Shifts were drawn toward their trend, so still ones scatter by much less than their own variance.
+    return bool(np.mean(squares * weights) > 1), float(2 / np.sqrt(weights.mean()))
 
 
 class Tracker:
@@ -34,12 +50,17 @@ class Tracker:
         self.extent = 0.0
         #: Whether that comes from the check after a break.
         self.jumped = False
+        #: Whether the first sweep's visits clearly lie at different places.
+        self.stirs = False
+        #: How far visits lie from images, if the sample itself holds still.
+        self.lag: Floats | None = None
 
     def align(self, ledger: Ledger, *, jumps: bool = True) -> Alignment:
         """With `jumps`, the check after a break may show that the sample has moved."""
         settings, images = ledger.settings, current_images(ledger)
         alignment = Alignment(limits=outsize_limits(ledger))
-        self.references, self.extent, self.jumped = [], 0.0, False
+        self.references, self.extent, self.lag = [], 0.0, None
+        self.jumped = self.stirs = False
         if settings.drift == "ignore" or not images or min(settings.shape) < SMALLEST_FIELD:
             return alignment
         self._ledger, self._still = ledger, alignment
@@ -69,24 +90,42 @@ class Tracker:
         order = dict.fromkeys([*self._chain[1:2], *map(key, images[1:])])
         later = [each for at in order if (each := borrowed.get(at, errors[at])) < self._scale**2] or [0.0]
         variance = float(max(later[0], np.median(later)))
+        self.stirs, visible = _stirring(first, drifts, errors)
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
-        extents = self._extent(images, drifts, errors), self._extent(first, drifts, errors)
+        extents = [self._extent(images, drifts, errors, images=True), self._extent(first, drifts, errors)]
+        if (
+            not (self.stirs or drifts[self._scout].any())
+            and visible < extents[0] < 2 * LEFT_ALONE * self._scale
+        ):
+            extents[0] = 0.0  # The visits would have shown it, so it is chemistry.
         self.extent = max(*extents, float(np.hypot(*jump)) / 2)
         self.jumped = self.extent > max(extents)
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
-        registered = steered or self.extent > LEFT_ALONE * self._scale * (2 if self._harmless() else 1)
-        return replace(alignment, registered=registered, drifts=drifts, variance=variance * registered)
+        registered = steered or self.extent > LEFT_ALONE * self._scale
+        if not registered and self._lags(images, visits):
+            weights = [1 / (errors[key(block)] + 1e-6) for block in visits]
+            self.lag = np.average([drifts[key(block)] for block in visits], axis=0, weights=weights)
+            if np.hypot(*self.lag[:2]) > TUNING.least_lag * self._scale:
+                return replace(alignment, registered=True, drifts=dict.fromkeys(map(key, visits), self.lag))
+        self.lag = None
+        variances = {at: min(borrowed.get(at, errors[at]) + variance, self._scale**2) for at in order}
+        return replace(alignment, registered=registered, drifts=drifts, variances=variances)
 
-    def _harmless(self) -> bool:
-        """Whether a shift of this extent changes the scout by little beside every goal."""
-        settings, scout = self._ledger.settings, self.references[0]
-        thresholds = [settings.threshold_of(signal) or 0.0 for signal in range(len(settings.signals))]
-        if settings.tolerances or settings.metric != "total" or not np.isfinite(scout).all():
-            return False
-        return bool(
-            self.extent**2 * np.mean(np.square(np.gradient(scout)))
-            < (min(thresholds) / 4) ** 2 * np.mean(scout**2)
-        )
+    def _lags(self, images: Sequence[Block], visits: Sequence[Block]) -> bool:
+        """Whether visits lie beside the images of their own energies. No chemistry can pass for that."""
+        information, score = 1e-9 * np.eye(2), np.zeros(2)
+        for image in images:
+            if same := [block for block in visits if block.energy == image.energy]:
+                name = "lag", key(image), len(same)
+                more, pull = self._remembered(name, partial(self._against, image, same))
+                information, score = information + more.sum(axis=0), score + pull.sum(axis=0)
+        return bool(score @ np.linalg.solve(information, score) > -2 * np.log(TUNING.false_alarm))
+
+    def _against(self, image: Block, visits: Sequence[Block]) -> tuple[Floats, Floats]:
+        values = self._raw(image, self.signal)
+        values /= np.sqrt(np.mean(np.nan_to_num(values) ** 2)) or 1.0
+        seen = Visits.of(visits, self.signal, values.shape[1], self._still.limit(self.signal))
+        return linearised(seen, Splines(values[None]), np.zeros((len(visits), 2)))
 
     def splines(self) -> Splines:
         """The references' leading components, each with unit root mean square."""
@@ -149,7 +188,9 @@ class Tracker:
         if prior is not None and prior.maps is not None:
             earlier = np.array([detail(one.reshape(settings.shape), self._scale) for one in prior.maps[::-1]])
             found = register(detail(image, self._scale), earlier, settings.max_shift, self._scale)
-            if found.error < np.inf and np.hypot(*found.motion[:2]) > min(LEFT_ALONE, 3 * found.error):
+            if found.error < np.inf and np.hypot(*found.motion[:2]) > np.hypot(
+                LEFT_ALONE * self._scale, np.sqrt(_CHEMISTRY) * found.error
+            ):
                 return found
         return Registration(np.zeros(4), 0.0)
 
@@ -204,7 +245,14 @@ class Tracker:
             drifts[key(block)], variances[key(block)] = drifts[key(nearest)], errors[key(nearest)]
         return variances
 
-    def _extent(self, blocks: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]) -> float:
+    def _extent(
+        self,
+        blocks: Sequence[Block],
+        drifts: dict[Key, Floats],
+        errors: dict[Key, float],
+        *,
+        images: bool = False,
+    ) -> float:
         """Images and visits are judged apart, and each by its own signal."""
         blocks = [block for block in blocks if errors[key(block)] < 4 * self._scale**2]
         if not blocks:
@@ -217,8 +265,8 @@ class Tracker:
         shifts = np.array([drifts[key(block)][:2] for block in blocks])
         first = current_images(self._ledger)[0]
         centre = np.zeros(2) if drifts[key(first)].any() else np.average(shifts, axis=0, weights=weights)
-        # A change of chemistry can pass for a shift of a few standard errors, along each axis.
-        squares = np.sum((shifts - centre) ** 2, axis=1) - 6 * np.array(
-            [errors[key(block)] for block in blocks]
+        doubts = np.array([errors[key(block)] for block in blocks]) * (
+            _CHEMISTRY if images else _CHEMISTRY / 3
         )
+        squares = np.sum((shifts - centre) ** 2, axis=1) - doubts
         return float(np.sqrt(max(np.average(squares, weights=weights), 0)))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Floats, Ints
+from .._tuning import TUNING
 from ..measurements import Block, Ledger
 from ._spline import filled
 
@@ -47,7 +48,9 @@ def wild_in_visit(values: Floats, scout: Floats, brightest: float) -> Ints:
     order = np.argsort(-apart, kind="stable")
     usual = apart[order[min(_few(known.size), known.size - 1)]]
     worst = order[: _few(known.size)]
-    return np.sort(known[worst[apart[worst] > max(_WILD * usual, brightest * max(abs(slope), 0.5))]])
+    return np.sort(
+        known[worst[apart[worst] > max(_WILD * usual, TUNING.flash * brightest * max(abs(slope), 1))]]
+    )
 
 
 def outsize_limits(ledger: Ledger) -> tuple[float, ...]:

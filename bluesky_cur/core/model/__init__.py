@@ -2,7 +2,7 @@
 
 from ._denoising import Denoising
 from ._fit import ROUNDING, Fit, PseudoinverseFit
-from ._maps import Maps
+from ._maps import Maps, shares
 from ._model import Model, interpolation
 from ._reconstruction import Reconstruction
 from ._regression import nearby
@@ -19,4 +19,5 @@ __all__ = [
     "Survey",
     "interpolation",
     "nearby",
+    "shares",
 ]

@@ -48,7 +48,7 @@ class Fit:
         self._weights = self.fitted * (2 / (1 + most[readings.visit_energy] / photons))[readings.visit]
         x = np.empty((len(self._basis), self._y.size))
         for part in self._chunks():
-            x[:, part] = self._regressors(part)
+            x[:, part] = self.regressors(part)
         cells = readings.role == Role.SCATTERED, self._fold, self._position[readings.energy]
         self._equations = Equations.of(
             x, self._y, self._weights / self.sizes[readings.place], cells, most.size
@@ -102,8 +102,25 @@ class Fit:
     def _chunks(self) -> list[slice]:
         return [slice(start, start + _CHUNK) for start in range(0, self._y.size, _CHUNK)]
 
-    def _regressors(self, part: slice) -> Floats:
+    def regressors(self, part: Ints | slice) -> Floats:
+        """Orthonormal combinations of the maps and a constant, (regressor, reading)."""
         return self._basis[:, :-1] @ self.survey.readings.maps(part, self._rows) + self._basis[:, -1:]
+
+    def summed_regressors(self, weights: Floats) -> Floats:
+        """Their weighted sum over the pixels."""
+        return self._basis @ np.append((self.survey.maps.values @ weights)[self._rows], weights.sum())
+
+    @cached_property
+    def covariances(self) -> Floats:
+        """Of their coefficients, were each energy fitted alone. The energies are in ascending order."""
+        grams = self._equations.grams[0, 0] / self._variances[:, None, None]
+        return np.linalg.inv(grams + np.diag(1 / self._prior))
+
+    @property
+    def precisions(self) -> Floats:
+        """The weight that each reading has there."""
+        readings = self.survey.readings
+        return self._weights / self.sizes[readings.place] / self._variances[self._position[readings.energy]]
 
     def _residuals(self, solutions: Floats, which: Ints) -> Floats:
         """Of each reading, by its own choice among some solutions. An image is its own prediction."""
@@ -232,14 +249,17 @@ class Fit:
             survey.inferred[survey.settings.ascending]
             | ~survey.inferred[survey.settings.ascending][use].any()
         )
-        grams = self._equations.grams[0, 0, use] / self._variances[use, None, None]
-        covariance = np.linalg.inv(grams + np.diag(1 / self._prior)).sum(axis=0)
-        powers, vectors = np.linalg.eigh(covariance)
+        powers, vectors = np.linalg.eigh(self.covariances[use].sum(axis=0))
         factor = (vectors * np.sqrt(np.maximum(powers, 0))).T @ self._basis
         for start in range(0, found.size, _CHUNK):
             white = factor[:, :-1] @ survey.maps.values[self._rows, start : start + _CHUNK] + factor[:, -1:]
             found[start : start + _CHUNK] = np.einsum("ij,ij->j", white, white)
         return found * self.redundancy / (self._variances[use].sum() or 1.0) / self.sizes
+
+    @property
+    def expected(self) -> Floats:
+        """Each pixel's expected squared error, but for a factor and for the allowance for unlike ones."""
+        return self.sizes * (1 + TUNING.leverage * np.minimum(self.distances, TUNING.unlike))
 
 
 class PseudoinverseFit(Fit):

@@ -24,6 +24,7 @@ class Reconstruction:
     def __init__(
         self, ledger: Ledger, steps: int, alignment: Alignment, models: Mapping[int, Model], signal: int
     ) -> None:
+        ledger = alignment.restored(ledger)
         self._ledger, self._alignment, self._models, self._signal = ledger, alignment, models, signal
         self._settings = ledger.settings
         self._fitted = ledger.copy(closed=True)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Bools, Floats
-from ..instrument import Alignment, Noise
+from .._arrays import Bools, Floats, Ints
+from ..instrument import Alignment, Noise, key
 from ..measurements import Ledger
 from ._denoising import Denoising, denoise
-from ._maps import Maps
+from ._maps import Maps, shares
 from ._readings import Readings
 
 
@@ -18,9 +18,15 @@ class Survey:
 
     def __init__(self, ledger: Ledger, alignment: Alignment, label: int, noises: Sequence[Noise]) -> None:
         settings = self.settings = ledger.settings
-        self.registered, self.shift_variance = alignment.registered, alignment.variance
+        self.registered = alignment.registered
         self.maps, self.noises = Maps(ledger, alignment, label), noises
         maps, count = self.maps, self.maps.energies.size
+        #: Each image's shift, and its variance along one axis.
+        self.shifts, self.shift_variances = np.zeros((count, 2)), np.zeros(count)
+        for row, stack in enumerate(maps.stacks):
+            for block, share in shares(stack):
+                self.shifts[row] += share * alignment.drift(block)[:2]
+                self.shift_variances[row] += share * alignment.variances.get(key(block), 0.0)
         #: For each signal: how its images were denoised, and the covariance of the noise left in them.
         self.denoised: list[tuple[Denoising | None, Floats]] = [
             denoise(maps, signal, noise, alignment)
@@ -59,6 +65,11 @@ class Survey:
         counts = np.bincount(read, minlength=self.sampled.size) * self.keeps_readings
         return np.maximum(1 - counts / max(inferred.sum(), 1), 0) * self.maps.valid
 
+    def absorbed(self, chosen: Ints) -> Floats:
+        """By how much these readings' squared residuals are too small: a visit's shift takes up two."""
+        counts = np.bincount(self.readings.visit)[self.readings.visit[chosen]]
+        return counts / np.maximum(counts - 2 * self.registered, 1)
+
     @property
     def complete(self) -> bool:
         return self.keeps_readings and not (self.inferred.any() and self.unread.any())
@@ -85,9 +96,12 @@ class Survey:
                 size += term / mean if mean > 0 else 1.0
         return sizes / np.where(valid.any(), 4, 1)
 
-    def steepness(self, image: Floats) -> Floats:
-        """The squared gradient at each pixel."""
+    def gradient(self, image: Floats) -> Floats:
+        """Along y and x at each pixel, or zero beside one that has no value."""
         grid = np.full(self.settings.n_pixels, np.nan)
         grid[self.maps.pixels] = np.where(self.maps.valid, image, np.nan)
-        along_y, along_x = np.gradient(grid.reshape(self.settings.shape))
-        return (np.fmax(along_y**2, 0) + np.fmax(along_x**2, 0)).ravel()[self.maps.pixels]
+        found = np.reshape(np.gradient(grid.reshape(self.settings.shape)), (2, -1))[:, self.maps.pixels]
+        return np.nan_to_num(found, copy=False)
+
+    def steepness(self, image: Floats) -> Floats:
+        return np.sum(self.gradient(image) ** 2, axis=0)

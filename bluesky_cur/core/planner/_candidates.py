@@ -117,13 +117,7 @@ def _sizes(now: Situation, goals: Sequence[Goal], survey: Survey) -> tuple[Float
     """Probes are drawn by the error that is expected of them."""
 
     def mean(chosen: Sequence[Goal]) -> Floats:
-        losses = [goal.certificate.loss for goal in chosen]
-        each = [
-            loss.counts
-            * loss.fit.sizes
-            * (1 + TUNING.leverage * np.minimum(loss.fit.distances, TUNING.unlike))
-            for loss in losses
-        ]
+        each = [goal.certificate.loss.counts * goal.certificate.fit.expected for goal in chosen]
         return np.mean([one / one.sum() for one in each], axis=0)
 
     ours = [goal for goal in goals if goal.part.survey is survey]

@@ -9,6 +9,7 @@ from .._report import Reason
 from .._tuning import TUNING
 from ..measurements import Request, price
 from . import _adaptive, _curiss
+from ._goals import goals
 from ._images import furthest
 from ._opening import first_sweeps
 from ._requests import check, image_of
@@ -78,14 +79,8 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     healths = [part.health for part in parts if part.health]
     faults = [health.fault for health in healths if health.fault]
     done = now.steps_since_break
-    for fault in ("changed", "silent", "damage"):
-        # What looked like damage before a break may have been the beam, so those readings get another chance.
-        stale = fault == "damage" and now.since and not any(request.kind == "sweep" for request in done)
-        if (
-            fault in faults
-            and not stale
-            and not (fault == "changed" and _only_the_sweep_is_doubted(now, parts))
-        ):
+    for fault in ("changed", "silent"):
+        if fault in faults and not (fault == "changed" and _only_the_sweep_is_doubted(now, parts)):
             return Choice(reason=Reason.INCONSISTENT, fault=fault)
     for block in (block for health in healths for block in health.bad_images):
         taken = [
@@ -97,14 +92,16 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         if (block.step < now.since or not retaken) and now.affords(again):
             return Choice(again)
     wandering = [part for part in parts if part.health and part.health.suspect and _beam_matters(part)]
-    if wandering and not faults and not all(part.health and part.health.long for part in wandering):
+    changed = _changed(now)
+    doubtful = changed > TUNING.ruin / 2 or not all(part.health and part.health.long for part in wandering)
+    if doubtful and not faults:
         longer = _check(now, TUNING.long_check)
         asked = any(
             request.kind == "repeat" and request.energies.size > 2 * TUNING.short_check for request in done
         )
         if not asked and now.affords(longer):
             return Choice(longer)
-    faults += ["beam"] * any(_beam_decides(part) for part in wandering)
+    faults += ["change"] * (changed > TUNING.ruin) + ["beam"] * any(_beam_decides(part) for part in wandering)
     blank = bool(parts) and not any(health.has_signal for health in healths)
     if not faults and not blank:
         return None
@@ -113,6 +110,13 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
             if now.affords(request):
                 return Choice(request)
     return Choice(reason=Reason.INCONSISTENT, fault=faults[0]) if faults else None
+
+
+def _changed(now: Situation) -> float:
+    """The largest share of a goal that a change takes. With few images, misfit can pass for one."""
+    found = [goal for goal in goals(now.analysis) if not goal.met]
+    settled = [goal for goal in found if goal.part.survey.maps.independent >= TUNING.fewest_images]
+    return max((goal.changed for goal in settled), default=0.0)
 
 
 def _only_the_sweep_is_doubted(now: Situation, parts: list[Part]) -> bool:
@@ -138,22 +142,23 @@ def _beam_decides(part: Part) -> bool:
 
 
 def _check(now: Situation, count: int) -> Request:
-    """Visit the scout's energy, the two where the mean spectrum is least smooth, and others at random."""
-    order = now.settings.sweep_order
-    fits = [part.fit for part in now.analysis.parts if part.fit]
-    surveys = list(dict.fromkeys(fit.survey for fit in fits))
-    swept = order[
-        (surveys[0].readings.swept & ~np.isin(np.arange(order.size), surveys[0].maps.energies))[order]
-    ]
-    chosen = surveys[0].maps.energies[:1].tolist()
+    """Visit the scout's energy, the one where a change would show best, the two where the mean spectrum is
+    least smooth, and others at random.
+    """
+    order, parts = now.settings.sweep_order, [part for part in now.analysis.parts if part.change]
+    surveys, fit, change = list(dict.fromkeys(part.survey for part in parts)), parts[0].fit, parts[0].change
+    assert fit and change
+    free = fit.survey.readings.swept & ~np.isin(np.arange(order.size), fit.survey.maps.energies)
+    swept = now.settings.ascending[free[now.settings.ascending]]
+    chosen = fit.survey.maps.energies[:1].tolist()
+    steep = change.laws.slope[swept] ** 2 / fit.levels[swept]
+    steep *= sum(each.loss.by_energy[swept] > 0 for each in parts[0].maps) + 0.1
     if swept.size >= 3:
-        jumps = np.abs(np.diff(fits[0].mean_spectrum[swept], 2))
-        chosen += swept[1 + np.argsort(-jumps, kind="stable")[:2]].tolist()
-    rng = now.rng(3 + len(now.ledger.steps))
-    if (others := np.setdiff1d(swept, chosen)).size and count > len(chosen):
-        strength = fits[0].mean_spectrum[others] ** 2 + np.finfo(float).tiny
-        waits = rng.exponential(size=others.size) / (strength / strength.max() + 1e-9)
-        chosen += others[np.argsort(waits)][: count - len(chosen)].tolist()
+        jumps = np.abs(np.diff(fit.mean_spectrum[swept], 2))
+        chosen += [swept[steep.argmax()], *swept[1 + np.argsort(-jumps, kind="stable")[:2]]]
+    weights = sum(each / (each.sum() or 1.0) for each in (steep, fit.mean_spectrum[swept] ** 2)) + 1e-12
+    waits = now.rng(3 + len(now.ledger.steps)).exponential(size=swept.size) / weights
+    chosen = list(dict.fromkeys([*chosen, *swept[np.argsort(waits)]]))[:count]
     return check(now, surveys, order[np.isin(order, chosen)])
 
 

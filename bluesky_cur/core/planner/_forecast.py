@@ -109,7 +109,9 @@ class Forecast:
             unlike = terms["unlike pixels"] * estimate / self._certificate.level
             upper += unlike * (TUNING.picked if design is not None and design.picked.size else 1)
             upper += terms["skipped energies"] * skipped
-            upper += sum(terms[name] for name in ("shared noise", "registration", "beam", "rounding"))
+            upper += sum(
+                terms[name] for name in ("shared noise", "registration", "beam", "change", "rounding")
+            )
         # With nothing to certify, the error counts for more than a narrow bound on it.
         return upper if self._goal.aim else estimate + (upper - estimate) * TUNING.unaimed
 

@@ -40,6 +40,11 @@ class Goal:
     def mostly_unlike(self) -> bool:
         return self.certificate.terms.get("unlike pixels", 0) > self.upper / 2
 
+    @property
+    def changed(self) -> float:
+        """The share of it that a change of the sample takes."""
+        return self.certificate.terms.get("change", 0) / (self.aim or np.inf)
+
     @cached_property
     def aim(self) -> float | None:
         """What the bound must come down to, if to anything.

@@ -37,7 +37,7 @@ def image_of(now: Situation, surveys: Sequence[Survey], energy: int, dwell: floa
 
 
 def check(now: Situation, surveys: Sequence[Survey], energies: Ints) -> Request:
-    """Read whole spectra of each region again at `energies`: the brightest, and the steepest."""
+    """Read whole spectra of each region again at `energies`: the brightest, and as many fresh units."""
     settings, repeats = now.settings, [NONE]
     for survey in surveys:
         first = survey.readings.columns[0]
@@ -47,11 +47,12 @@ def check(now: Situation, surveys: Sequence[Survey], energies: Ints) -> Request:
         count = ceil(min(TUNING.check_pixels, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
         sizes = np.bincount(unit, survey.sizes[:, places].mean(axis=0))
         repeats.append(units[np.argsort(-sizes, kind="stable")[:count]])
-        if now.just_carried_on:
-            # A few places of another sample can match at some shift. Places all over the field cannot.
-            ends, count = np.cumsum(survey.sizes.mean(axis=0) * survey.maps.valid), TUNING.across * count
-            places = np.searchsorted(ends, ends[-1] * (np.arange(count) + 0.5) / count)
-            repeats.append(survey.maps.pixels[places] // settings.unit_width)
+        # Only fresh places beside those show damage that was soon complete. And after a break, a few places
+        # of another sample can match at some shift, where places all over the field cannot.
+        count *= TUNING.across if now.just_carried_on else 1
+        ends = np.cumsum(survey.sizes.mean(axis=0) * survey.maps.valid * (~survey.sampled + 1e-9))
+        places = np.searchsorted(ends, ends[-1] * (np.arange(count) + 0.5) / count)
+        repeats.append(survey.maps.pixels[places] // settings.unit_width)
     dwells: Floats = np.empty(0)
     if settings.dwell:
         dwell = min(now.image_dwell, TUNING.opening * settings.pixel_budget / energies.size)
@@ -80,5 +81,9 @@ def pointed_at(now: Situation, surveys: Sequence[Survey], *, done: bool = True) 
 def spared(now: Situation) -> float:
     """The most dose that a whole spectrum may take. Images need the rest of its pixel's allowance."""
     settings, share = now.settings, 1 / 2 if now.ledger.sweeps else 1 / 3
-    usual = max(TUNING.spare, 2 * now.ledger.fraction) * settings.energies.size
-    return min(usual, float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) * share)
+    usual = max(TUNING.spare, 2 * now.dose / settings.full_scan) * settings.energies.size
+    return min(
+        usual,
+        now.tolerable,
+        float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) * share,
+    )

@@ -12,6 +12,7 @@ from .._analysis import Analysis
 from .._arrays import Floats
 from .._report import Reason
 from .._tuning import TUNING
+from ..certificate import critical_dose
 from ..instrument import current_images
 from ..measurements import Request, price, stray_of, visit_durations
 
@@ -78,6 +79,12 @@ class Situation:
     def image_dwell(self) -> float:
         """The mean dwell of the images so far, as a share of the full one."""
         return float(np.mean([block.dwell for block in current_images(self.ledger)] or [1.0]))
+
+    @cached_property
+    def tolerable(self) -> float:
+        """The dose that the sample has been seen to bear."""
+        worn = [part.change for part in self.analysis.parts if part.change and part.change.worn]
+        return TUNING.tolerable * min((critical_dose(each)[0] for each in worn), default=inf)
 
     def fitted(self, request: Request) -> Request:
         """Shorten a request's dwells as far as the limits on dose ask, and the range allows."""

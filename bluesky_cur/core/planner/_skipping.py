@@ -81,7 +81,7 @@ def near_edge(fit: Fit) -> Bools:
     close = np.zeros(axis.size, bool)
     if left.any():
         foot, top = edge_windows(axis, fit.mean_spectrum[order])["edge"]
-        unit = 1e-3 if abs(top) < 100 else 1.0  # of 1 eV
+        unit = fit.survey.settings.electronvolt
         widest, last = TUNING.core_hole * np.sqrt(abs(top) * unit), axis[0]
         for position in range(1, axis.size - 1):
             inside = foot - TUNING.pre_edge * widest <= axis[position] <= (foot + top) / 2

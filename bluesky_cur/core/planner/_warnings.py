@@ -9,6 +9,7 @@ from .._analysis import Analysis, Part
 from .._report import Reason
 from .._tuning import TUNING
 from ..certificate import excess
+from ._changes import changed, flashed
 from ._goals import Goal, goals
 from ._situation import Choice
 
@@ -19,9 +20,7 @@ _FAULTS = {
     "explains. "
     "The beam was lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
-    "damage": "Pixels that have had a whole spectrum disagree with their first readings, and fresh ones do "
-    "not: "
-    "the beam damages the sample. Lower the dwell or the flux.",
+    "change": "{change}",
     "crossing": "An image and the spectra disagree where they cross, though the image was taken twice. The "
     "beam "
     "dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
@@ -35,7 +34,16 @@ _FAULTS = {
 
 def explain(choice: Choice, analysis: Analysis) -> tuple[str, ...]:
     """Return the warnings that go with this ending."""
-    return tuple(dict.fromkeys([*_ending(choice, analysis), *_remarks(analysis)]))
+    changes = _changes(analysis, suspected=False) if choice.fault in (None, "crossing") else []
+    return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
+
+
+def _changes(analysis: Analysis, *, suspected: bool) -> list[str]:
+    return [
+        _where(part) + changed(part)
+        for part in analysis.parts
+        if part.cube and part.change and (part.change.shown or (suspected and part.change.suspect))
+    ]
 
 
 def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
@@ -46,10 +54,11 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
             + _FAULTS[choice.fault].format(
                 disagreement=np.fmax.reduce([health.disagreement for health in healths]),
                 wander=sqrt(max(health.gain_variance for health in healths)),
+                change=" ".join(_changes(analysis, suspected=True)),
                 drift=analysis.tracker.extent,
                 remedy="drift='follow', " * (settings.drift != "follow"),
             )
-            + _OR_MOTION * (analysis.alignment.registered and choice.fault in ("damage", "crossing", "beam"))
+            + _OR_MOTION * (analysis.alignment.registered and choice.fault in ("change", "crossing", "beam"))
         )
     elif choice.reason == Reason.NOISE_FLOOR:
         for goal in (goal for goal in goals(analysis) if goal.hopeless):
@@ -101,7 +110,14 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
                 f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty "
                 f"map."
             )
+        yield from (_where(part) + each for each in flashed(part))
         for measure, each in zip(part.measures, part.maps, strict=False):
+            if each in analysis.displaced:
+                yield (
+                    f"{_where(part)}The sample moved by a fraction of a pixel, which was left alone. That "
+                    f"changes the map {measure.spec['name']!r} by about {sqrt(each.shifts.left):.2g}, as it "
+                    f"would a full scan's, and the bound does not cover it. drift='follow' corrects it."
+                )
             if not each.loss.size:
                 yield (
                     f"{_where(part)}No pixel has the element that the target {measure.spec['name']!r} needs."
@@ -118,7 +134,12 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
             f"overflow is. "
             "The error and its bound leave them out."
         )
-    if alignment.registered:
+    if (lag := analysis.tracker.lag) is not None:
+        yield (
+            f"Points lie ({lag[0]:.2f}, {lag[1]:.2f}) pixels in y and x from where images have them, as "
+            f"when a raster's readings lag behind its motion. That was corrected."
+        )
+    elif alignment.registered:
         yield (
             f"The sample moved by {analysis.tracker.extent:.2g} pixels (root mean square). The cube is "
             f"registered."
