@@ -94,6 +94,13 @@ def test_a_featureless_stack_gets_no_shifts(rng):
     assert_untouched(ndimage.gaussian_filter(rng.normal(size=SHAPE), (0, 1, 1)))
 
 
+def test_a_jump_of_nearly_a_third_of_the_field_is_found(rng):
+    scene = ndimage.gaussian_filter(rng.random((80, 80)), 2)
+    stack = np.array([scene[19:79, :60], scene[:60, 19:79]]).repeat(3, axis=0)
+    found = align_stack(rng.normal(stack, 0.005))
+    np.testing.assert_allclose(found.shifts[-1] - found.shifts[0], [19, -19], atol=0.1)
+
+
 def test_a_change_of_contrast_is_no_shift(rng):
     below, above = (sample(rng, grains=200)[-1] for _ in range(2))
     past = (np.arange(SHAPE[0]) >= 12)[:, None, None]

@@ -3,13 +3,16 @@
 from ._alignment import Alignment, current_images, current_steps, current_visits, key, stacked_images
 from ._crossings import Comparison, Crossing, crossings, with_gains
 from ._noise import Noise, at_dwell, noise_of
+from ._register import SMALLEST_FIELD, detail, finest_scale, register
 from ._restoration import Restoration, converted, doses_before
 from ._spline import Splines, filled, resampled
 from ._steering import Steering
-from ._tracker import Tracker
+from ._tracker import LEFT_ALONE, Tracker
 from ._wild import wild_in_image, wild_in_visit
 
 __all__ = [
+    "LEFT_ALONE",
+    "SMALLEST_FIELD",
     "Alignment",
     "Comparison",
     "Crossing",
@@ -24,10 +27,13 @@ __all__ = [
     "current_images",
     "current_steps",
     "current_visits",
+    "detail",
     "doses_before",
     "filled",
+    "finest_scale",
     "key",
     "noise_of",
+    "register",
     "resampled",
     "stacked_images",
     "wild_in_image",

@@ -12,6 +12,8 @@ from ._spline import Splines
 SMALLEST_FIELD = 12
 #: The least share of an image's detail that the references must explain for a shift to be believed.
 _LOCKED = 0.3
+#: The standard deviations by which a correlation must stand out to be no accident.
+_SIGMAS = 5.0
 _MOST_PLACES = 6000
 #: The field is cut into this many parts along each axis, which are taken to be independent.
 _PARTS = 5
@@ -56,10 +58,19 @@ def finest_scale(image: Floats) -> tuple[int, float]:
     return scale, clarity
 
 
-def register(image: Floats, references: Floats, reach: float, scale: int = 1) -> Registration:
+def register(
+    image: Floats,
+    references: Floats,
+    reach: float,
+    scale: int = 1,
+    *,
+    rigid: bool = False,
+    faint: bool = False,
+) -> Registration:
     """Fit `image` as a displaced combination of `references`. Both have been through `detail`.
 
-    The shift is sought within `reach` by cross-correlation, then refined by Gauss-Newton.
+    The shift is sought within `reach` by cross-correlation, then refined by Gauss-Newton. If `rigid`,
+    it is the same for every line. If `faint`, any match that is beyond chance is believed.
     """
     lost = Registration(np.zeros(4), np.inf)
     if min(image.shape) < SMALLEST_FIELD or not np.nan_to_num(image).any():
@@ -71,7 +82,7 @@ def register(image: Floats, references: Floats, reach: float, scale: int = 1) ->
         power = np.cumsum(ndimage.uniform_filter(np.nan_to_num(image) ** 2, 9 * scale)[y, x].clip(0))
         keep = np.unique(np.searchsorted(power, power[-1] * np.arange(_MOST_PLACES) / _MOST_PLACES))
         y, x = y[keep], x[keep]
-    values, row = image[y, x], y / (image.shape[0] - 1) - 0.5
+    values, row = image[y, x], (y / (image.shape[0] - 1) - 0.5) * (not rigid)
 
     def explained(shift: Floats) -> float:
         found = splines.at(y + shift[0], x + shift[1]) * splines.covers(y + shift[0], x + shift[1])[:, None]
@@ -104,10 +115,23 @@ def register(image: Floats, references: Floats, reach: float, scale: int = 1) ->
     pulls = np.array([np.bincount(parts, each * residuals / variance) for each in slopes.T])
     between = (covariance @ pulls @ pulls.T @ covariance)[:2, :2]
     best = np.linalg.eigvalsh(covariance[:2, :2])[0]
+    share = _beyond_chance(image, references[0]) if faint else _LOCKED
     # Among the many far shifts, one can match a little by chance.
-    if unexplained > 1 - _LOCKED * (1 + (np.hypot(*motion[:2]) > 2 * scale)) or best > (0.3 * scale) ** 2:
+    if np.hypot(*motion[:2]) > 2 * scale:
+        share = min(2 * share, (1 + share) / 2)
+    if unexplained > 1 - share or best > (0.3 * scale) ** 2:
         return lost
     return Registration(motion, float(np.sqrt(max(best, np.trace(between) / 2))))
+
+
+def _beyond_chance(image: Floats, reference: Floats) -> float:
+    """The share of an image that no unrelated one with the reference's texture would explain.
+
+    It is small for wide images of fine grain, and large for stripes, which have few independent parts.
+    """
+    ours, theirs = (np.abs(fft.fft2(np.nan_to_num(one))).astype(float) ** 2 for one in (image, reference))
+    variance = np.sum(ours * theirs) / (ours.sum() * theirs.sum() or np.inf)
+    return float(1 - np.exp(-(_SIGMAS**2) * variance))
 
 
 def _inner(image: Floats, scale: int) -> Bools:
