@@ -1,4 +1,8 @@
-"""Adaptive low-dose spectro-microscopy for Bluesky, with a blind estimate of the error."""
+"""Adaptive low-dose spectro-microscopy for Bluesky, with a blind estimate of the error.
+
+Start at `adaptive_cur_scan`, which describes every setting, and at `CURResult`. `simulate` runs the same scan
+with no devices.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

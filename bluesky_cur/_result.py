@@ -94,7 +94,8 @@ class CURResult:
     stop_reason : str or None
         Why the scan ended; None while it runs.
     history : list of dict
-        The figures after each step. ``pandas.DataFrame(result.history)`` makes a table of them.
+        The figures after each step. ``pandas.DataFrame(result.history)`` makes a table of them. The
+        columns are those of the error streams, with a target's as ``<target>_upper`` and so on.
     metadata : dict
         What was given as `md`, or through the RunEngine.
     uid : str or None
@@ -232,12 +233,21 @@ class CURResult:
 
     @property
     def visits(self) -> list[dict[str, Any]]:
-        """A dict for each visit to an energy: the drift found and the steering, in pixels, and the gain."""
+        """A dict for each visit to an energy: the drift found and the steering, in pixels, and the gain.
+
+        The keys are `step`, `kind` ("image", "sweep" or "repeat"), `energy`, `drift_y` and `drift_x` (from
+        where the stage was sent to the place that was seen; NaN if not sought), `steered_y`, `steered_x`,
+        `gain` and `second_looks`.
+        """
         return _motion.visits(self._record, self._signal)
 
     @property
     def runout(self) -> Floats:
-        """The `offsets` that would keep the beam on the sample: (n_energies, 2), in the motors' units."""
+        """The `offsets` that would keep the beam on the sample: (n_energies, 2), in the motors' units.
+
+        It is a parabola in energy, and includes this scan's own `offsets`. Unless `registered`, it is only
+        those.
+        """
         found = _motion.runout(self._record) * [self.y[1] - self.y[0], self.x[1] - self.x[0]]
         return found if self._circumstances.offsets is None else found + self._circumstances.offsets
 
@@ -258,6 +268,41 @@ class CURResult:
 
         `target` is as in `targets`, or the name of one of the scan's own; by default its first. The map's
         `warnings` are also issued as Python's, unless the result's own have them.
+
+        Notes
+        -----
+        A target is a dict, or just its "kind", or a function. A window is [lowest, highest], in the energies'
+        unit. The kinds, with their own keys:
+
+        - "edge": the top of the window "edge", less the integral over it of the spectrum, which is scaled to
+          0 in "pre" and to 1 in "post".
+        - "share": the mean over the window "part", as a share of that plus the mean over "rest", each above
+          "pre".
+        - "fractions": the shares of 2 to 8 "references" (files or an array; by default the scan's), not
+          negative and summing to one, fitted over "fit". Each spectrum loses a line through "pre" (a level,
+          if that spans a tenth of the range or less), and is divided by its mean over "post". "names" are by
+          default the files'. A misfit is poor from 0.01, or from 0.002 if the references are all but exact
+          elsewhere in the sample.
+        - "valence": an edge position or, with "by": "share", a share, on the straight line through
+          "references" of these "valences". Default windows come from those. "scatter" is the standard
+          deviation of a compound's valence about the line, and "energy_error" that of the shift between the
+          standards' energy scale and the scan's. It warns if the calibration's error is the larger, or the
+          map lies outside the standards' range.
+        - "function": a "function" of (spectrum) or (energies, spectrum) that returns one number. It is called
+          for every pixel at each step. A stored run keeps only its name, so give it again here, and it cannot
+          go through a queue. Its `amount` is the spectrum's standard deviation.
+
+        Any kind takes these keys:
+
+        - "tolerance": the root-mean-square error allowed, in the map's units.
+        - "name": letters, digits and _. By default the kind; a second "edge" is "edge_2".
+        - "signal": which of several to map; by default the first.
+        - "min_amount": the map is NaN where the element's amount is under this share (0.2) of its 99th
+          percentile.
+
+        Default windows come from the mean spectrum of all regions. "edge" spans 10% to 90% of its main rise,
+        "pre" and "post" run from the ends of the scan to some way short of that, and "fit" lies between them.
+        "rest" and "part" surround the two highest peaks, "part" the one at higher energy.
         """
         found = self._map(target)
         for text in found.warnings:
@@ -281,7 +326,11 @@ class CURResult:
         )
 
     def to_xarray(self, *, targets: Any = None) -> "xarray.Dataset":
-        """Return what `export` writes, as a dataset over (energy, y, x) with coordinates and units."""
+        """Return what `export` writes, as a dataset over (energy, y, x) with coordinates and units.
+
+        Paths are joined with _, as in `maps_edge_value`, and references are numbered from 1. The summary is
+        in `attrs`, and so are the tables, as JSON.
+        """
         from ._files import to_xarray
 
         return to_xarray(self, targets)
@@ -299,6 +348,50 @@ class CURResult:
         The suffix chooses the format: ``.hdf5`` for Data Exchange (MANTiS), ``.nxs`` for NeXus,
         ``.tif`` or ``.tiff`` for a TIFF stack. `targets` are mapped as well as the scan's own. An existing
         file is replaced only with `overwrite`.
+
+        Notes
+        -----
+        It writes image by image, and the file appears only once it is complete. Each `format` holds the cube,
+        a mask that is 1 where there was a reading, a summary and details:
+
+        - "exchange" (.hdf5, .hdf, .h5): ``exchange/data`` as (x, y, energy), ``exchange/measured``,
+          ``bluesky_cur/`` and ``details/``. MANTiS does not know the suffix .h5.
+        - "nexus" (NXstxm): ``entry/data/data`` as (energy, y, x), ``entry/data/measured``,
+          ``entry/reconstruction/`` and ``entry/details/``. The readings are listed under
+          ``entry/instrument``. MANTiS 3.3 shows positions only for this format.
+        - "tiff": a (y, x) page of 32-bit floats for each energy in NAME.txt, then NAME_measured.tif,
+          NAME.json and ``details/`` in NAME_details.h5. NAME_map_TARGET.tif has pages of value, lower and
+          upper. An Orientation tag turns the pages for MANTiS; other viewers that obey it swap y and x.
+
+        Data Exchange and TIFF turn keV into eV. The summary holds `format` (1), `uid`, `sample`, `signal`,
+        `stop_reason`, `metric`, `error_against`, `estimate`, `lower`, `upper`, `confidence`, `threshold`,
+        `noise_floor`, `fraction`, `peak_dose`, `seconds`, `sweeps`, `retakes`, `registered` (0 or 1),
+        `warnings`, `value_units`, and the program's name and version. An absent figure is NaN, or null in
+        JSON.
+
+        In the details, arrays run over (energy, y, x) and state their `dimensions` and `units`. A table is a
+        group with an array for each column, and an empty group is left out.
+
+        - ``maps/TARGET/``: the attributes of `map`, with `target`, `names` and `warnings` as JSON. A stored
+          run's function target is left out, with a warning, unless it is given again in `targets`.
+        - `energy`, `y`, `x`, `saturated`, `excluded`, `dose`, `uncertainty`, `error_by_energy`, `imaged`, and
+          `labels`, which is each pixel's region.
+        - The tables ``regions/``, ``history/``, ``visits/`` and ``test_images/``; `settings` and `metadata`
+          as JSON.
+        - ``signals/NAME/``: each further signal's cube, figures and details. For a stack of its own, export
+          ``result.signals[NAME]``.
+        - ``probes/``: a row for each reading that was drawn at random, with its `energy_index`, `y_index`,
+          `x_index`, `region` and `probability`, what was `measured`, and what was `predicted` by a fit that
+          did not see it. `weight` is the number of unmeasured entries that it stands for, and is zero for a
+          `whole` spectrum.
+
+        The estimate's square is ``sum(weight * ((measured - predicted)**2 - noise)) + gain_term``, over the
+        cube's `squared_norm`. With `dwell`, `measured` is the mean of two readings and `noise` the square of
+        half their difference; the estimate is higher if the images' noise is known to leave more error.
+        `gain_term` is for a beam that wandered between energies. At an energy that was drawn to stand for
+        skipped ones, each probe has a second row, predicted without that energy. The predictions are made
+        again on export, so for a run of an earlier release they give ``probes/estimate``, which differs a
+        little. Runs of format 1 have no such probes.
         """
         from ._files import export
 
@@ -317,6 +410,9 @@ class CURResult:
 
         The suffix chooses the format: ``.xdi`` or ``.csv``. XDI needs `element` and `edge`, such as "Fe" and
         "K", which are by default the metadata of those names.
+
+        The columns are `energy`, `mu`, `mu_lower` and `mu_upper`, not normalised. A scan with no bound has no
+        band. XDI needs energies in eV or keV.
         """
         from ._files._spectrum_export import export_spectrum
 

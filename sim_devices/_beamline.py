@@ -169,6 +169,10 @@ class SimBeamline(Beamline):
         400 mA, or 0 during a dump.
     xrf
         Reads every signal at once, if there are several.
+    scan_args
+        The positional arguments of `adaptive_cur_scan`, for the whole cube.
+    exposures, shutter_log, energy_moves_in_beam, displacement, seconds
+        What really happened, to hold against what a scan says.
     """
 
     def __init__(

@@ -51,6 +51,12 @@ def fetch_dataset(name: str, *, progress: bool = True) -> Path:
         If the name is unknown, or the file in ``BLUESKY_CUR_DATA`` is not that dataset.
     OSError
         If no source delivers it intact.
+
+    Notes
+    -----
+    They are the maps of Meier, Lazzarino, Shustin, Al-Daas and Quinn (arXiv:2602.03744, BSD-3-Clause), from
+    the authors' repository or else Zenodo record 18470992. Downloading has been tested only against a local
+    server. Only DS4's checksum has been confirmed on a real file, and the record's file names not at all.
     """
     key = name.upper()
     if key not in _BLOB_IDS:

@@ -30,6 +30,22 @@ def open_catalog(path_or_url: str | os.PathLike[str], *, api_key: str | None = N
         If the folder holds no catalog. Nothing is created.
     ConnectionError
         If the server does not answer.
+
+    Notes
+    -----
+    ``Key`` searches by these, among others, as in ``Key("stop.cur.targets.edge.bound") < 0.2``:
+
+    - ``start.sample``, or just ``sample``, and the rest of your metadata;
+    - ``start.cur.threshold``, ``.max_dose`` and the other settings, ``.error_against``, and ``.parent``, the
+      run that it carries on;
+    - ``start.cur_series.uid``;
+    - ``stop.cur.stop_reason``, ``.estimate``, ``.lower``, ``.upper``, ``.noise_floor``, ``.fraction`` and
+      ``.peak_dose``;
+    - ``stop.cur.targets.NAME.bound``, ``.estimate`` and ``.tolerance``;
+    - ``stop.cur.damage.found``, ``.corrected``, ``.critical_dose``, ``.lower`` and ``.upper``, which are null
+      if nothing could be compared.
+
+    ``databroker.Broker(catalog)`` gives Databroker's older interface.
     """
     return open_store(path_or_url, api_key, create=False).catalog()
 

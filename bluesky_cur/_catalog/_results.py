@@ -44,6 +44,12 @@ def load_result(run: Any) -> CURResult:
     CURResult
         For a run that has not finished, a fit of what was measured so far, with the stop reason
         ``"interrupted"``.
+
+    Raises
+    ------
+    ValueError
+        If one of the scan's own streams is missing from Tiled, and the journal is on another machine. If
+        only a stream's end is missing, it warns, and gives the steps that are whole.
     """
     stored = documents(run)
     first = next(stored, ("start", {}))

@@ -29,6 +29,26 @@ class CatalogWriter:
     Examples
     --------
     >>> RE.subscribe(CatalogWriter("runs"))  # doctest: +SKIP
+
+    Notes
+    -----
+    Estimates reach Tiled every second, readings every five seconds or so, and the rest before ``RE(...)``
+    returns. A run that is completed after a crash has ``stop["recovered"]``. The writer is a context manager.
+
+    ``journals/UID.jsonl`` has a header with its format (1), then ``[name, document]`` on each line, as JSON
+    with NaN and Infinity. A numeric array is ``{"__ndarray__": [dtype, shape, base64]}``. It takes about 1 kB
+    for each stepped point. ``UID.pending`` is there until Tiled has the whole run; after that the journal may
+    be deleted, unless a warning named it. For a server, journals are in your state folder
+    (``~/.local/state/bluesky-cur`` on Linux), and are deleted once it has the run.
+
+    The journal holds the documents as they were emitted. In Tiled:
+
+    - Arrays that differ in length are padded at the end with NaN.
+    - A data key that mixes text and numbers, or numbers of axes, is left out, with a warning.
+    - Bytes that are not valid Unicode are spelled out.
+    - If the server caps a request, the run goes in smaller pieces. One event's scalars and text must fit in
+      one, or its stream ends there, with a warning.
+    - With a key that may write but not delete, the copy goes on from where an outage stopped it.
     """
 
     def __init__(self, path_or_url: str | os.PathLike[str], *, api_key: str | None = None) -> None:

@@ -37,6 +37,25 @@ _SETTINGS: dict[str, tuple[Callable[[str], Any], str | None, str]] = {
     "dose_rate": (_values.positive, "GY", "gray in a second of beam on a pixel; needs a dwell"),
 }
 
+_SOURCE = (
+    "A stack of up to 3000 images that wanders by over a quarter of a pixel is registered first, and cut to "
+    "the field that every image saw. That smooths its noise, so the noise floor comes out low. "
+)
+_SCAN = (
+    "The scan is not told of faults, and its true error is then against the still sample, less one shift, "
+    "shear and gain. Costs steer it, but the devices wait only with --max-time. Ctrl-C aborts the run and "
+    "keeps what was measured."
+)
+_EPILOGS = {
+    "demo": _SCAN,
+    "replay": _SOURCE + _SCAN,
+    "preview": _SOURCE + "Each row is the median of its scans, beside their highest or their range. 'Too "
+    "early' counts those that stopped with their true error above the goal, as one in twenty may. Times are "
+    "for flown lines. The made-up samples of --grid take no damage, and are mixed from --references, which "
+    "any target but an edge needs.",
+    "runs": "Dates are in local time. A scan that is still running is listed as interrupted.",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -71,7 +90,9 @@ def build_parser(words: Sequence[str] | None = None) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bluesky-cur",
         description="Adaptive low-dose spectro-microscopy for Bluesky, with a blind estimate of the error.",
-        epilog="Start with 'bluesky-cur demo'. Each command has its own --help.",
+        epilog="Start with 'bluesky-cur demo'. Each command has its own --help. The exit status is 0 when "
+        "done, so read a scan's stop reason; 1 for a bad file or setting, or a failed scan; 2 for a bad "
+        "command line; and 130 for Ctrl-C. BLUESKY_CUR_DEBUG=1 shows tracebacks.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -86,6 +107,7 @@ def build_parser(words: Sequence[str] | None = None) -> argparse.ArgumentParser:
         ("fetch", "._source", _fetch, "download published datasets"),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        command.epilog = _EPILOGS.get(name)
         command.set_defaults(module=module)
         if words is None or name in words:
             options(command)
@@ -210,7 +232,11 @@ def _policy(parser: argparse.ArgumentParser) -> None:
 
 
 def _free_dwell(parser: argparse.ArgumentParser) -> None:
-    text = f"Doses are shares of a raster at the full dwell, which is --dwell, or else {FULL_DWELL} s."
+    text = (
+        f"Doses are shares of a raster at the full dwell, which is --dwell, or else {FULL_DWELL} s. Write "
+        "one above 1 as a percentage. --dwell is a cost too, so give the others with it. The sample is the "
+        "cube's five leading components. It cannot be flown, so a replay takes minutes."
+    )
     add = parser.add_argument_group("a free dwell", text).add_argument
     add(
         "--free-dwell",
@@ -373,7 +399,7 @@ def _runs(parser: argparse.ArgumentParser) -> None:
 
 
 def _one_run(parser: argparse.ArgumentParser) -> None:
-    text = "a scan id, the start of a uid, or 'latest' (default)"
+    text = "a scan id (any number of under six digits), the start of a uid, or 'latest' (default)"
     parser.add_argument("run", nargs="?", default="latest", metavar="RUN", help=text)
     _catalog(parser)
     _target(parser.add_argument, "a map: edge, share, fractions, or the name of one of the scan's own")

@@ -87,6 +87,33 @@ def read_cube(
     ------
     FileNotFoundError, ValueError
         With one line that names the file and the cause.
+
+    Notes
+    -----
+    What you state wins, and then what the file states. Each choice is listed in the result's `notes`.
+
+    - Data Exchange: I0 is its flats, or else its white spectrum, unless that is all ones.
+    - NXstxm (also Diamond's and Hermes') and NXdata: the default or first stack is read.
+    - ALBA MISTRAL: an aligned stack is preferred, and I0 is 1.
+    - aXis2000: the .ncb, or the first region and channel of a .hdr, with I0 from an i0.xsp beside it.
+    - TIFF: pages or a folder of images, with NAME.txt, NAME_energies.txt or energies.txt (or .csv). Images
+      named like cell_7112.5eV need no list; a list is matched to such names, lowest with lowest. Other images
+      go by their numbers.
+    - .npz: `cube` (energy, y, x) and `energies`, and optionally `y`, `x`, `darks`, and `flats` or `i0`.
+
+    Axes are as named, or as their lengths and positions show; otherwise the usual order is taken, with a
+    warning. `axes` is needed if none is named as the energy. Missing or unfinished last images are left out,
+    and images that repeat an energy are averaged, with a warning.
+
+    Darks are subtracted and flats divided out: one for each energy, or their mean. If the dwell changes with
+    energy, I0 is scaled to each image's; with no I0, counts are scaled to the longest. With an I0, which must
+    cover the energies, the values are ``-ln(I / I0)``, and counts of zero or less are missing. An I0 that may
+    be a rate or counts is matched to the brightest pixels. With no open beam, name its column "I0 (Hz)", or
+    add one for "dwell (s)".
+
+    A cube may have 400,000,000 values, and 100,000 along an axis. It takes 8 bytes a value, or up to 16 while
+    reading or with an I0. An export can be read, but most of it is reconstructed, so errors found on it are
+    too optimistic.
     """
     asked = None if axes is None else parse_order(axes)
     listed, list_notes = (None, []) if energies is None else _read_list(energies)

@@ -42,7 +42,7 @@ class Images:
 
 
 def details(result: Result, targets: Any) -> Tree:
-    """`targets` are mapped as well as the scan's own. docs/exports.md lists the entries."""
+    """`targets` are mapped as well as the scan's own. `CURResult.export` lists the entries."""
     settings, axes = result._record.settings, axes_of(result)
     tree: Tree = {
         "maps": _maps(result, targets),

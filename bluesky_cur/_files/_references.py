@@ -96,6 +96,28 @@ def read_references(
     FileNotFoundError, ValueError
         With one line that names the file and the cause, such as no overlap with the scan. Where two
         readings are plausible, it names them.
+
+    Notes
+    -----
+    A scan's or a target's `references` takes paths, or a dict of "path" and these options.
+
+    In a single scan (one with i0, Mon, bkg or the like), the default `column` is the first with an edge of:
+    norm, xmu or the like, however weak; log(I0 / It); and summed fluorescence over I0, uncorrected for dead
+    time. In any other table it is all but clocks and errors, and the table is refused if some look like
+    counters. The default `energy_column` is the one named as the beam's, not an undulator's, and the readback
+    before the setpoint; or a Bragg angle with the header's d-spacing; or the first after any row numbers. A
+    project's groups keep Athena's shifts. A fitted `shift` cannot tell calibration from chemistry that no
+    reference covers.
+
+    Titles, comments, rows of settings, columns of dates or remarks, decimal commas, the usual separators,
+    gzip, and UTF-8, UTF-16 or Windows text are all read. "10,500" is a decimal unless the table shows
+    thousands. With no unit in the header, the one that overlaps the scan is taken. A few repeated energies
+    are merged. Empty cells are bridged, zeros at the end are left out, and a spectrum with no edge is read as
+    it is, each with a warning.
+
+    Refused are text among the numbers, a row of another length, several scans in one table, commas as both
+    decimals and separators, two columns that differ and may each be the energy, energies of zero or less, and
+    files of over 20 MB or 1,024 columns or groups.
     """
     scan = np.asarray(energies, dtype=float)
     if scan.ndim != 1 or not scan.size or not np.isfinite(scan).all():

@@ -61,6 +61,7 @@ def read_energies(path: PathLike) -> Floats:
     path : path
         One energy a line, one row of energies, or a table with a column of energies. A unit in the
         header is obeyed. With none, a list that stays below 40 is keV, and one that reaches 120 is eV.
+        "7112,5" is one number, unless the header names two columns or the first counts rows.
 
     Returns
     -------

@@ -18,6 +18,9 @@ _LINEAR, _ERRORS = 0.03, 3
 class FlightReport:
     """How flown lines differ from stepped ones. Distances are in pixels, and NaN if they could not be found.
 
+    Shifts are looked for up to a quarter of the line, or 32 pixels. A flat, evenly sloping or symmetric
+    pattern cannot be matched, and does not pass.
+
     Attributes
     ----------
     direction : str

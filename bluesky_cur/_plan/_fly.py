@@ -71,6 +71,31 @@ class Fly:
         For a PandA's gate: (scale, offset), such that x is ``offset + scale * counts``.
     run_up : float, optional
         How far a flyer takes x beyond a line's edges, for the check of limits. An ophyd-async motor says.
+
+    Notes
+    -----
+    Positions are absolute, even under ``relative_set_wrapper``, and so are a routine's moves of the scan's
+    three motors. With a mask, `num` varies. A flyer's one array for each line is then stored as an event for
+    each pixel, since a stream cannot hold arrays of many lengths. That is not done for arrays in files or
+    event pages, or for a `line` routine. A line with too few or too many readings is never used.
+
+    With an `encoder`, a pixel takes a reading within 0.01 pixel of its centre; else it is interpolated
+    between readings at most 1.5 pixels apart; else it takes one within 0.25 pixel. With none of these the
+    line is flown again, and a pixel that stays so is excluded. The raw readings stay in the run as they came.
+
+    With ophyd-async:
+
+    - The motor's run-up, VBAS and VMAX are checked before anything moves. VMAX must be above 0.
+    - The signal and the monitor may be NDAttributes or PandA captures. A plugin's keys come only at stepped
+      points.
+    - On its own clock, an area detector whose period comes out longer than the dwell fails the run before it
+      exposes.
+    - A detector that is both flown and stepped begins a new file at each change, since Tiled takes a file in
+      one stream only. If its path provider would repeat a name, it keeps one file, and the plan warns.
+    - A PandA's ``StaticPcompFlyableLogic`` gates by position, so a pixel must be a whole number of counts.
+      With few, a fixed dwell is cut short, with a warning, and a free one slows the stage.
+      ``StaticSeqTableFlyableLogic`` gates by time, from the position of the first pixel. For any other logic,
+      give `prepare`.
     """
 
     def __init__(

@@ -135,7 +135,11 @@ class CURSeries:
 
     @property
     def species(self) -> list[dict[str, Any]]:
-        """Each step's test for a new species, as the stream ``cur_species`` holds it."""
+        """Each step's test for a new species, as the stream ``cur_species`` holds it.
+
+        `new` says whether one appeared, `size` is its share of the spectrum in which it is strongest, and
+        `signal`, `energy`, `y` and `x` say where that is. `p_value` is NaN if there was no test.
+        """
         return [dict(step.report) for step in self._steps]
 
     @property

@@ -31,6 +31,27 @@ class LiveView:
     Examples
     --------
     >>> RE.subscribe(LiveView())  # doctest: +SKIP
+
+    Notes
+    -----
+    Make it on the main thread. The RunEngine turns only Qt's event loop, so under Tk, macOS or GTK the window
+    is drawn after the scan. A Qt window holds still while the zoom or pan tool is on.
+
+    The panels are the first signal's, and the top row shows the first target:
+
+    - The map, faded where the element is scarce, and half of each pixel's interval. Distrust contrast that is
+      no larger than that. A function target has no map here, since the documents lack the function.
+    - The errors of the map and of the cube against dose, with the goals and the noise floor. The scan can
+      stop when every bound is under its goal. A red cross is a bound that was withheld.
+    - The cube at an energy that was not imaged. Triangles (drawn at random) and circles (chosen) have whole
+      spectra, dots or ticks had a single reading, and crosses are excluded. A feature with no circle or
+      triangle has a spectrum that is mostly inferred.
+    - The mean spectrum, with the imaged energies. See that the edge is in the range.
+    - The worst (A) and the median (B) of the spectra drawn at random, each with a fit that left it out. A
+      smooth gap is chemistry that the images do not yet tell apart. With `dwell`, each pixel's dose takes
+      this place.
+    - The error of each image or, once doses can be compared, the damage against dose with its fitted law.
+    - The drift, the steering that should mirror it, each image's gain, and a red tick at each second look.
     """
 
     def __init__(self, *, interval: float = 1.0) -> None:

@@ -55,6 +55,12 @@ class LiveProgress:
     Examples
     --------
     >>> RE.subscribe(LiveProgress())  # doctest: +SKIP
+
+    Notes
+    -----
+    The first forecast assumes a usual sample. Without `costs` it is also too short until a sweep has shown
+    what energy moves take. While the goal is out of sight, the bar reaches only to the end of the present
+    step. For Bluesky's own table, use ``LiveTable(["fraction", "estimate"], stream_name="blind_error")``.
     """
 
     def __init__(self, *, file: TextIO | None = None) -> None:

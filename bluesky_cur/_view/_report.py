@@ -52,7 +52,7 @@ def write_report(
     targets : target or list of them, optional
         Chemical maps to report in place of the scan's own. A sheet draws the first.
     regions : dict of boolean (y, x) arrays, optional
-        By name, the regions whose spectra the page shows. By default, those of the scan's mask.
+        By name, up to 32 regions whose spectra the page shows. By default, those of the scan's mask.
     overwrite : bool
         Whether to replace an existing file.
 

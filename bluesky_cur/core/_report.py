@@ -57,7 +57,7 @@ class Report:
     gaussian_upper: float = nan
     bootstrap_lower: float = nan
     bootstrap_upper: float = nan
-    #: The paper's estimate, from whole extra columns. Its intervals are those above.
+    #: The paper's estimate, from whole probes if they suffice. Its intervals are those above.
     paper_estimate: float = nan
     #: The drift in pixels (root mean square, weighted by signal), and the beam's unexplained wander.
     drift: float = nan
