@@ -1,11 +1,17 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, its links lead somewhere, and the reference names what exists."""
 
+import inspect
 import re
+import shlex
 import sys
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import pytest
+
+import bluesky_cur
+import sim_devices
+from bluesky_cur._cli._parser import build_parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -55,3 +61,42 @@ def test_relative_links_resolve(page):
             target = page.parent / unquote(parts.path) if parts.path else page
             assert target.exists(), link
             assert not parts.fragment or parts.fragment in anchors(target), link
+
+
+def test_the_readme_leads_to_every_page():
+    assert {page.name for page in PAGES[1:]} == set(re.findall(r"\(docs/([\w-]+\.md)", prose(PAGES[0])))
+
+
+def test_the_commands_parse():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", "")
+    shell = "".join(block[2] for block in FENCE.finditer(text) if block[1] == "sh")
+    commands = re.findall(r"\bbluesky-cur (.*)", shell)
+    assert len(commands) > 5
+    for command in commands:
+        assert build_parser().parse_args(shlex.split(command, comments=True)).command
+
+
+def test_each_table_of_figures_stands_once():
+    text = "".join(prose(page) for page in PAGES)
+    markers = re.findall(r"<!-- table: (\w+) -->", text)
+    assert markers and len(markers) == len(set(markers))
+
+
+def described(thing):
+    """The names in a docstring's sections on parameters."""
+    sections = re.findall(r"Parameters\n-+\n(.*?)(?=\n\n\S|\Z)", inspect.getdoc(thing), re.DOTALL)
+    heads = re.findall(r"^[*\w][*\w, ]*", "\n".join(sections), re.MULTILINE)
+    return set(re.findall(r"\w+", " ".join(heads)))
+
+
+@pytest.mark.parametrize("package", [bluesky_cur, sim_devices], ids=lambda package: package.__name__)
+def test_docstrings_describe_only_parameters_that_exist(package):
+    for thing in filter(callable, (getattr(package, name) for name in package.__all__)):
+        parameters = inspect.signature(thing).parameters
+        if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+            assert described(thing) <= set(parameters), thing
+
+
+def test_the_plans_docstring_describes_every_parameter():
+    plan = bluesky_cur.adaptive_cur_scan
+    assert described(plan) == set(inspect.signature(plan).parameters)

@@ -24,7 +24,7 @@ def test_every_tuned_number_is_used_and_tried_on_both_sides():
 def test_the_manual_gives_the_present_values():
     page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
     given = {name: float(value) for name, value in re.findall(r"^\| `(\w+)` \| ([\d.]+) \|", page, re.M)}
-    assert "margin" in given
+    assert "margin" in given and f"holds {len(vars(TUNING))} numbers" in page
     assert given == {name: getattr(TUNING, name) for name in given}
 
 
