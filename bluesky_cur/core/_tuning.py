@@ -64,7 +64,7 @@ class Tuning:
     #: A smaller lag of points behind images, in pixels, is left to the probes.
     least_lag: float = 0.1
     #: A visit first finds a moving sample if its misplacement would otherwise take this share of the goal.
-    placed: float = 1.0
+    placed: float = 0.5
     #: By how many pixels a check may miss a moving sample.
     slack: float = 0.2
     #: The significance at which a wandering beam is suspected, and at which it is taken as shown.
@@ -180,7 +180,8 @@ class Tuning:
     #: enough at this factor above the noise.
     pays: float = 0.3
     near_floor: float = 1.2
-    #: Unlike pixels are measured if they make this share of a bound, or exceed this many errors.
+    #: Unlike pixels are measured, and glitches reported, if they make this share of a bound; and pixels also
+    #: if they exceed this many errors.
     worth: float = 0.03
     strange: float = 50.0
 

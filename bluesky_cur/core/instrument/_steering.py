@@ -73,7 +73,7 @@ class Steering:
         """Whether a visit alone would be placed too poorly, or too far from the grid, for the goal."""
         steep, aliased = self._sharpness
         between = np.sin(np.pi * min(self._miss**0.5, 0.5)) ** 2 * self._steers
-        return bool(max(self._doubt * steep, between * aliased) * self._power > TUNING.placed)
+        return bool(max(self._doubt * steep / 2, 2 * between * aliased) * self._power > TUNING.placed)
 
     @cached_property
     def _sharpness(self) -> tuple[float, float]:

@@ -90,7 +90,8 @@ class Tracker:
         order = dict.fromkeys([*self._chain[1:2], *map(key, images[1:])])
         later = [each for at in order if (each := borrowed.get(at, errors[at])) < self._scale**2] or [0.0]
         variance = float(max(later[0], np.median(later)))
-        self.stirs, visible = _stirring(first, drifts, errors)
+        # Where an image did not lock, the references lack its contrast, which misleads the visits.
+        self.stirs, visible = (False, np.inf) if borrowed else _stirring(first, drifts, errors)
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = [self._extent(images, drifts, errors, images=True), self._extent(first, drifts, errors)]
         if (

@@ -145,8 +145,12 @@ def _energies(unmet: Sequence[Goal]) -> Iterator[Floats]:
 def _fills(goals: Sequence[Goal]) -> Iterator[Floats]:
     """Passes over ever more of the skipped energies: the worst for certain, and a few others by chance."""
     swept = np.all([survey.readings.swept for survey in surveys_of(goals)], axis=0)
+    # With nothing to certify, half of the visits that guard against a narrow peak do more good elsewhere.
     certain = np.any(
-        [_needed(goal) if goal.is_map else _skipping.near_edge(goal.certificate.fit) for goal in goals],
+        [
+            _needed(goal) if goal.is_map else _skipping.near_edge(goal.certificate.fit, 1 if goal.aim else 2)
+            for goal in goals
+        ],
         axis=0,
     )
     weights = [goal.certificate.loss.by_energy * goal.certificate.loss.size / goal.scale for goal in goals]

@@ -6,6 +6,7 @@ from math import inf, sqrt
 import numpy as np
 
 from .._analysis import Part
+from .._tuning import TUNING
 from ..certificate import Change, critical_dose, flashes
 
 _CAUSES = {
@@ -54,7 +55,8 @@ def _critical(change: Change) -> str:
 
 
 def flashed(part: Part) -> Iterator[str]:
-    if not (part.cube and (found := flashes(part.cube.fit)).energies.size):
+    """Glitches are worth a word if they would add to the error."""
+    if not (part.cube and (found := flashes(part.cube.fit)).error > TUNING.worth * part.cube.estimate):
         return
     energies = np.unique(part.survey.settings.energies[found.energies])
     where = ", ".join(f"{each:g}" for each in energies[:5]) + " and more" * (energies.size > 5)

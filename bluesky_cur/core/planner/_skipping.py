@@ -74,8 +74,8 @@ class Gaps:
         return (self._bends * (below * above) ** TUNING.narrow)[np.argsort(self._order)]
 
 
-def near_edge(fit: Fit) -> Bools:
-    """The energies that close every gap wider than a core hole, where bound states make narrow peaks."""
+def near_edge(fit: Fit, holes: float) -> Bools:
+    """The energies that close every gap wider than so many core holes, where bound states make peaks."""
     order = fit.survey.settings.ascending
     axis, left = fit.survey.settings.energies[order], ~fit.survey.readings.swept[order]
     close = np.zeros(axis.size, bool)
@@ -85,6 +85,6 @@ def near_edge(fit: Fit) -> Bools:
         widest, last = TUNING.core_hole * np.sqrt(abs(top) * unit), axis[0]
         for position in range(1, axis.size - 1):
             inside = foot - TUNING.pre_edge * widest <= axis[position] <= (foot + top) / 2
-            close[position] = left[position] and inside and axis[position + 1] - last > widest
+            close[position] = left[position] and inside and axis[position + 1] - last > holes * widest
             last = axis[position] if close[position] or not left[position] else last
     return close[np.argsort(order)]
