@@ -10,7 +10,6 @@ from .._arrays import Bools, Floats, Ints
 from .._tuning import TUNING
 from ..instrument import at_dwell
 from ..measurements import Role
-from ..targets import centred
 from ._model import Model
 from ._regression import Equations, nearby
 from ._survey import Survey
@@ -167,7 +166,7 @@ class Fit:
 
     def squares(self, weights: Floats, metric: str = "total") -> Floats:
         """The weighted sum of the pixels' squared values at each energy."""
-        curves = centred(self.curves, metric)
+        curves = self.curves - self.curves.mean(axis=0) if metric == "contrast" else self.curves
         return np.maximum(np.sum((curves @ self.survey.maps.gram(weights, self._rows)) * curves, axis=1), 0)
 
     @cached_property

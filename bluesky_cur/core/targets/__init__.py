@@ -2,7 +2,6 @@
 
 from ._fractions import Fractions
 from ._kinds import (
-    MAX_TARGETS,
     as_mapping,
     checked_target,
     checked_targets,
@@ -13,20 +12,17 @@ from ._kinds import (
     windows_of,
 )
 from ._measure import Measure, Spec, edge_windows
-from ._norms import centred
 from ._references import LABELS, labels_of, names_of
 from ._valence import Calibration, Valence
 
 __all__ = [
     "LABELS",
-    "MAX_TARGETS",
     "Calibration",
     "Fractions",
     "Measure",
     "Spec",
     "Valence",
     "as_mapping",
-    "centred",
     "checked_target",
     "checked_targets",
     "edge_windows",
