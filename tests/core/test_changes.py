@@ -69,6 +69,10 @@ def test_a_lag_of_points_behind_images_is_measured():
     assert list(lags) == [pytest.approx(0.6, abs=0.1)]
 
 
+def test_a_beam_that_fades_is_not_blamed_on_the_sample_alone():
+    assert "monitor" in " ".join(trial(0, top_up=0.2, top_up_period=600).result.warnings)
+
+
 def test_glitches_that_were_read_are_reported():
     read = 0
     for seed in range(3):

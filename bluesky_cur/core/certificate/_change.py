@@ -27,7 +27,8 @@ _SIZES = np.geomspace(0.002, 0.5, 7)
 _WANDERS, _FLOWN = np.array([0, 0.01, 0.05]) ** 2, 0.05**2
 #: Laws that are less likely than the best by this factor are left out.
 _UNLIKELY = 30.0
-#: A creep that changes readings by more than this share of the step no longer looks like a plain shift.
+#: A creep that changes readings by more than this share of the step no longer looks like a plain shift. And a
+#: change that a gain explains but for this share may be one.
 _LINEAR = 0.2
 
 
@@ -149,7 +150,10 @@ class Change:
     @property
     def causes(self) -> list[str]:
         """Those that the readings leave open."""
-        if self._slow is not None and np.abs(self._slow).max() > _LINEAR * np.ptp(self.fit.mean_spectrum):
+        slow, mean = self._slow, self.fit.mean_spectrum
+        if slow is not None and (slow @ mean) ** 2 > (1 - _LINEAR) * (slow @ slow) * (mean @ mean):
+            return ["gain", "reaction"]
+        if slow is not None and np.abs(slow).max() > _LINEAR * np.ptp(mean):
             return ["creep"] + ["reaction"] * (self.chance("creep") < 0.9 or not self.patches.ruled_out)
         if self.patches.beyond_creep and self.chance("damage") < 0.9:
             return ["damage"] * (self.chance("damage") > 0.1) + ["reaction"]

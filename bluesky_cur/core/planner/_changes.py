@@ -12,6 +12,7 @@ from ..certificate import Change, critical_dose, flashes
 _CAUSES = {
     "damage": "the beam damages the sample",
     "creep": "the monochromator creeps",
+    "gain": "the beam's strength drifts",
     "reaction": "the sample reacts",
 }
 _REMEDIES = {
@@ -19,6 +20,7 @@ _REMEDIES = {
     "fixed": "At a fixed dwell it can only be detected. Give dwell, and the scan spares each pixel and "
     "corrects for damage.",
     "creep": "Let the optics settle, and check the energy on a foil.",
+    "gain": "Divide by a monitor.",
     "reaction": "A series of scans can follow a reaction.",
 }
 
