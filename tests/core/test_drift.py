@@ -5,8 +5,8 @@ from scipy import ndimage
 from bluesky_cur import simulate
 from bluesky_cur.core.instrument._register import detail, register
 from bluesky_cur.core.instrument._spline import Splines
-from sim_devices import phantom
-from tests.benchmarks.calibrate.cases import trial
+from sim_devices import PhotonSource, phantom
+from tests.benchmarks.calibrate.cases import DWELL, trial
 from tests.core.scans import Microscope, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
@@ -127,3 +127,17 @@ def test_sharp_grains_are_followed():
     for seed in range(2, 4):
         found = trial("moving grains, followed", "pixel", seed)
         assert found.error <= found.bound <= found.limit
+
+
+def test_chemistry_in_a_smooth_and_noisy_sample_does_not_pass_for_motion():
+    """No image locks on the scout, and the visits at the edge then seem to lie 0.6 pixels off."""
+    sample = phantom((60, 64, 64), seed=1, counts=1000)
+    options = {"threshold": 0.015, "dwell": DWELL, "max_fraction": 0.03, "seed": 1}
+    assert not simulate(PhotonSource(sample, seed=1), sample.energies, **options).registered
+
+
+def test_particles_on_an_empty_field_are_followed_nearly_as_well_as_if_they_held_still():
+    options = {"shape": (40, 44, 44), "sample": {"particles": 3, "transmission": True}, "counts": 2000}
+    still, moving = Microscope(0, **options), Microscope(0, runout=(5, -4), jitter=0.5, **options)
+    errors = [each.error(each.scan(threshold=0.06, drift="follow")) for each in (still, moving)]
+    assert errors[1] < 1.25 * errors[0]

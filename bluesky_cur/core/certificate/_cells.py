@@ -40,8 +40,8 @@ class Cells:
 
         # Pixels that were picked for being unusual are no yardstick.
         picked = np.isin(readings.pixel, readings.pixel[readings.role == Role.SKELETON])
-        self.use: Ints = np.flatnonzero(readings.good[fit.signal] & (~picked | picked.all()))
-        visit, pixel, place = (each[self.use] for each in (readings.visit, readings.pixel, readings.place))
+        self._use: Ints = np.flatnonzero(readings.good[fit.signal] & (~picked | picked.all()))
+        visit, pixel, place = (each[self._use] for each in (readings.visit, readings.pixel, readings.place))
         numbers, self._cell = np.unique(visit * self._count + kinds[pixel], return_inverse=True)
         self._visit, self._kind = np.divmod(numbers, self._count)
         self._energy = readings.visit_energy[self._visit]
@@ -52,12 +52,13 @@ class Cells:
         self._weights = self._own / fit.sizes[place] / variances[visit]
         self._precision = np.maximum(np.bincount(self._cell, self._weights * self._own), 1e-300)
         #: Of each visit's cell, for each unit of amount: the residual, and the model's value.
-        self.residual = self._mean(fit.seen[self.use])
-        self.level = self._mean((readings.values[fit.signal] - fit.seen)[self.use])
+        self.residual = self._mean(fit.seen[self._use])
+        self.level = self._mean((readings.values[fit.signal] - fit.seen)[self._use])
         self._refit()
         self.shared = self._shared(pixel)
         self._precision /= max(float(np.mean(self._precision * np.sum(self.shared**2, axis=1))), 1.0)
         self._history(ledger, visit, pixel)
+        del self._use, self._cell, self._own, self._weights  # These are as long as the readings.
 
     def _mean(self, values: Floats) -> Floats:
         return np.bincount(self._cell, self._weights * values) / self._precision
@@ -65,13 +66,13 @@ class Cells:
     def _refit(self) -> None:
         """A fit takes up part of any change. Work out how much, were each energy fitted alone."""
         fit, count = self.fit, self._kind.size
-        x, position = fit.regressors(self.use), np.argsort(fit.survey.settings.ascending)[self._energy]
-        weights = fit.precisions[self.use]
+        x, position = fit.regressors(self._use), np.argsort(fit.survey.settings.ascending)[self._energy]
+        weights = fit.precisions[self._use]
         pulls, missed = (
             np.einsum(
                 "cij,jc->ci", fit.covariances[position], [np.bincount(self._cell, row * each) for row in x]
             )
-            for each in (weights * self._own, weights * fit.seen[self.use])
+            for each in (weights * self._own, weights * fit.seen[self._use])
         )
         sums = np.transpose(
             [fit.summed_regressors(self.amount * (self.kinds == each)) for each in range(self._count)]
@@ -100,7 +101,7 @@ class Cells:
         group = np.zeros_like(clusters)
         for each in range(self._count):
             group[kind == each] = np.unique(clusters[kind == each], return_inverse=True)[1] % _GROUPS
-        unseen, size = self.fit.unseen[self.use], (self._kind.max(initial=0) + 1) * _GROUPS
+        unseen, size = self.fit.unseen[self._use], (self._kind.max(initial=0) + 1) * _GROUPS
         apart = self._weights * (unseen - self._own * self._mean(unseen)[self._cell])
         sums = np.bincount(self._cell * size + kind * _GROUPS + group, apart, self._kind.size * size)
         return sums.reshape(-1, size) / self._precision[:, None]

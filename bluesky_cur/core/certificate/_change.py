@@ -27,6 +27,7 @@ _SIZES = np.geomspace(0.002, 0.5, 7)
 _WANDERS, _FLOWN = np.array([0, 0.01, 0.05]) ** 2, 0.05**2
 #: Laws that are less likely than the best by this factor are left out.
 _UNLIKELY = 30.0
+_CHUNK = 4096
 #: A creep that changes readings by more than this share of the step no longer looks like a plain shift. And a
 #: change that a gain explains but for this share may be one.
 _LINEAR = 0.2
@@ -84,7 +85,11 @@ class Change:
 
     def _weigh(self) -> None:
         families, courses = self.laws.hypotheses
-        information, scores, none = self.equations(self.laws.features, _WANDERS)
+        count = self.laws.courses.shape[1]
+        chunks = np.array_split(np.arange(count), min(1 + self.laws.courses.size // _CHUNK, count))
+        parts = [self.equations(self.laws.features(each), _WANDERS) for each in chunks]
+        information, scores = (np.concatenate([each[at] for each in parts], axis=1) for at in (0, 1))
+        none = parts[0][2]
         sizes = np.array([each.sizes for each in FAMILIES])[families]
         powers, vectors = np.linalg.eigh(information[:, courses] * sizes[:, None] * sizes[..., None])
         pulls = np.einsum("whij,whi->whj", vectors, scores[:, courses] * sizes)
@@ -171,7 +176,7 @@ class Change:
         weights = likely.weights * (likely.of("creep") | (likely.of("damage") & bool(survey.settings.dwell)))
         if not self.shown or self.evidence < TUNING.hint or weights.sum() < 0.5:
             return None
-        amplitudes = np.zeros(laws.features.shape[1:])
+        amplitudes = np.zeros((laws.courses.shape[1], likely.means.shape[1]))
         np.add.at(amplitudes, likely.courses, likely.means * (weights / weights.sum())[:, None])
         count = laws.criticals.size
         amplitudes[count, 0] += amplitudes[:, -1].sum()
@@ -185,7 +190,7 @@ class Change:
     def _effects(self) -> tuple[Floats, Floats, Floats]:
         """On the cube, (kind, energy, factor): the change's as expected, its spread, and the correction's."""
         likely, cells = self.likely, self.cells
-        features = self.laws.features[:, likely.courses].transpose(1, 0, 2)
+        features = self.laws.features(likely.courses).transpose(1, 0, 2)
         changes = (features @ likely.means[..., None])[..., 0].T
         mean, roots = changes @ likely.weights[:, None], np.sqrt(likely.weights)
         within = (features @ likely.factors * roots[:, None, None]).transpose(1, 0, 2).reshape(len(mean), -1)

@@ -102,12 +102,11 @@ class Laws:
         smooth = gaussian_filter1d(spectrum[order], width, mode="nearest")
         return (np.gradient(smooth) / np.gradient(self._settings.energies[order]))[np.argsort(order)]
 
-    @cached_property
-    def features(self) -> Floats:
-        """(cell, course, shape). The last shape is a creep, which is the same beside every course."""
-        shapes = self.shapes[self._cells.energy]
-        found = np.empty((*self.courses.shape, shapes.shape[1] + 1))
-        found[..., :-1] = self.courses[..., None] * shapes[:, None]
+    def features(self, chosen: Ints) -> Floats:
+        """(cell, course, shape) for some courses. The last shape is a creep, the same beside every course."""
+        shapes, courses = self.shapes[self._cells.energy], self.courses[:, chosen]
+        found = np.empty((*courses.shape, shapes.shape[1] + 1))
+        found[..., :-1] = courses[..., None] * shapes[:, None]
         found[..., -1] = (self.courses[:, self.criticals.size] * shapes[:, 0])[:, None]
         return found
 

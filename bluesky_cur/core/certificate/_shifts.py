@@ -4,8 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .._arrays import Floats
 from .._tuning import TUNING
 from ._loss import Loss
+from ._map import MapLoss
 
 
 class Shifts:
@@ -34,13 +36,24 @@ class Shifts:
 
     @cached_property
     def left(self) -> float:
-        """The change that shifts which were left alone make, or zero if they may not be real."""
+        """The change that shifts which were left alone make, or zero if that is lost in their errors."""
         loss, survey = self._loss, self._survey
         if survey.registered or not survey.shifts.any():
             return 0.0
-        moved = np.array(
-            [at @ survey.gradient(each) for at, each in zip(survey.shifts, self._images, strict=True)]
-        )
-        powers, vectors = np.linalg.eigh((moved * loss.counts) @ moved.T)
-        found = float(loss.of(self._curves @ vectors) @ powers)
+        gradients = np.array([survey.gradient(each) for each in self._images])
+        found = self._in_map(loss, gradients) if isinstance(loss, MapLoss) else self._in_cube(gradients)
         return found if found > TUNING.real_shift * self.doubt else 0.0
+
+    def _in_cube(self, gradients: Floats) -> float:
+        moved = np.einsum("ka,kap->kp", self._survey.shifts, gradients)
+        return float(np.sum((self._curves.T @ self._curves) * ((moved * self._loss.counts) @ moved.T)))
+
+    def _in_map(self, loss: MapLoss, gradients: Floats) -> float:
+        """A map may lean on small differences between images, so each energy moves as the sweep found."""
+        measure, present = loss.measure, np.flatnonzero(loss.present)
+        linear = loss.fit.predicted(present, measure.functionals)
+        moved = linear - sum(
+            (measure.functionals * along) @ self._curves @ gradients[:, axis, present]
+            for axis, along in enumerate(self._survey.runout.T)
+        )
+        return float(np.nanmean((measure.combine(moved) - measure.combine(linear)) ** 2))

@@ -1,6 +1,14 @@
 """What the microscope did: the shift and gain of each visit, and which readings are wild."""
 
-from ._alignment import Alignment, current_images, current_steps, current_visits, key, stacked_images
+from ._alignment import (
+    Alignment,
+    current_images,
+    current_steps,
+    current_visits,
+    expected_drift,
+    key,
+    stacked_images,
+)
 from ._crossings import Comparison, Crossing, crossings, with_gains
 from ._noise import Noise, at_dwell, noise_of
 from ._register import SMALLEST_FIELD, detail, finest_scale, register
@@ -29,6 +37,7 @@ __all__ = [
     "current_visits",
     "detail",
     "doses_before",
+    "expected_drift",
     "filled",
     "finest_scale",
     "key",

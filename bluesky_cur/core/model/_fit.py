@@ -16,7 +16,7 @@ from ._survey import Survey
 
 _FOLDS = 8
 _MOST_DIRECTIONS = 40
-_CHUNK = 65536
+_CHUNK = 16384
 #: The pixels over which the noise model is averaged.
 _SOME = 128
 #: Errors this small are rounding.
@@ -57,11 +57,15 @@ class Fit:
             self._prior, survey.inferred[settings.ascending] | survey.registered
         )
 
-        solutions = np.array([self._solved(fold) for fold in range(int(self._fold.max(initial=0)) + 1)])
+        self._solve()
         self._equations = self._equations.unfolded()
+
+    def _solve(self) -> None:
+        imaged = self.survey.maps.energies
+        solutions = np.array([self._solved(fold) for fold in range(int(self._fold.max(initial=0)) + 1)])
         #: (energy, regressor): the weights of the signal's images, of a prior's maps, and of a constant 1.
         self.curves: Floats = solutions[0, self._position] @ self._basis
-        self.curves[maps.energies] = np.eye(self.curves.shape[1])[: maps.energies.size]
+        self.curves[imaged] = np.eye(self.curves.shape[1])[: imaged.size]
         #: Each reading less its prediction: by the model, and by a fit that left its fold out. Zero if not
         #: good. The skeleton is never left out.
         self.seen = self._residuals(solutions, np.zeros_like(self._fold))
@@ -270,13 +274,13 @@ class PseudoinverseFit(Fit):
     def _solved(self, fold: int, without: Ints | slice = slice(0)) -> Floats:
         return np.zeros((self._position.size, len(self._basis)))
 
-    def __init__(self, survey: Survey, signal: int) -> None:
-        super().__init__(survey, signal)
+    def _solve(self) -> None:
+        survey, signal = self.survey, self.signal
         readings, imaged = survey.readings, survey.maps.energies
         first = readings.columns[0]
         skeleton = readings.spectra(np.where(readings.good[signal], readings.values[signal], np.nan))
         use = (readings.role[first] == Role.SKELETON) & np.isfinite(skeleton).all(axis=0)
         core = skeleton[:, use] @ np.linalg.pinv(readings.maps(first[use], survey.maps.rows(signal)))
-        free = ~np.isin(np.arange(len(core)), imaged)
-        self.curves[free, : imaged.size] = core[free]
+        core[imaged] = np.eye(imaged.size)
+        self.curves = np.pad(core, [(0, 0), (0, self._basis.shape[1] - imaged.size)])
         self.seen = self.unseen = self._left(lambda part: self.curves[readings.energy[part]])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints
-from ..instrument import Alignment, Noise, key
+from ..instrument import Alignment, Noise, current_steps, expected_drift, key
 from ..measurements import Ledger
 from ._denoising import Denoising, denoise
 from ._maps import Maps, shares
@@ -27,6 +27,8 @@ class Survey:
             for block, share in shares(stack):
                 self.shifts[row] += share * alignment.drift(block)[:2]
                 self.shift_variances[row] += share * alignment.variances.get(key(block), 0.0)
+        #: The shift at each energy, as the first sweep found it.
+        self.runout = expected_drift(ledger, alignment.drifts, next(current_steps(ledger, "sweep"), -1) + 1)
         #: For each signal: how its images were denoised, and the covariance of the noise left in them.
         self.denoised: list[tuple[Denoising | None, Floats]] = [
             denoise(maps, signal, noise, alignment)
