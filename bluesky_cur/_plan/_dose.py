@@ -20,6 +20,10 @@ logger = logging.getLogger("bluesky_cur")
 _TIMED = 9
 #: Pixels in one log entry.
 _LISTED = 2**14
+_GATE = (
+    "The fast shutter is open for longer than the detectors count. Have them work it, and give "
+    "fast_shutter=True."
+)
 
 
 class NoDoseLeft(Exception):
@@ -44,6 +48,7 @@ class DoseKeeper:
         #: The seconds between readings, for each pixel of the first shots that are taken as spectra are.
         self._timed: list[float] = []
         self._warned = False
+        self._remedy = _GATE if shutters.spare_the_moves else REMEDY
 
     def spares(self, shot: Shot) -> bool:
         if self._settings.max_dose is None:
@@ -99,7 +104,7 @@ class DoseKeeper:
             return []
         return [
             f"With the beam between readings, {over} pixels have had more than max_dose={limit:g}, and one "
-            f"up to {total.max():.3g}. See the result's stray_dose. {REMEDY}"
+            f"up to {total.max():.3g}. See the result's stray_dose. {self._remedy}"
         ]
 
     def _forecast(self, seconds: float) -> None:
@@ -114,7 +119,7 @@ class DoseKeeper:
             self._warn(
                 f"The beam is on the sample for {usual:.2g} s between readings. That adds {dose:.2g} of a "
                 f"full scan's dose to a pixel whose spectrum is measured, and is likely to break "
-                f"max_dose={settings.max_dose:g}. Stop now if the sample cannot take it. {REMEDY}"
+                f"max_dose={settings.max_dose:g}. Stop now if the sample cannot take it. {self._remedy}"
             )
 
     def _warn(self, text: str) -> None:

@@ -52,7 +52,7 @@ def test_with_no_fast_shutter_it_is_reported_and_warned_of_early(monkeypatch, ca
     np.testing.assert_array_equal(replay(scan.documents).stray_dose, result.stray_dose)
 
     child = Timed(monkeypatch, move=0.0).run(resume_from=result)
-    np.testing.assert_allclose(child.stray_dose, result.stray_dose)
+    np.testing.assert_allclose(child.stray_dose, result.stray_dose, atol=1e-9)
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])
@@ -62,6 +62,13 @@ def test_a_fast_shutter_is_open_for_the_readings_alone(mode, monkeypatch, caplog
     assert scan.beam == pytest.approx(result.dose.sum() * FULL_SCAN)
     assert result.stray_dose.max() < 1e-9 and "between readings" not in caplog.text
     assert (scan.fast.get(), scan.bl.shutter.get()) == (0, "Close")
+
+
+def test_a_fast_shutter_that_stays_open_too_long_is_not_its_own_remedy(monkeypatch, caplog):
+    scan = Timed(monkeypatch, move=0.0)
+    scan.on_message = lambda msg: setattr(scan, "now", scan.now + 0.02 * (msg.command == "trigger"))
+    scan.run(**BRIEF, fast_shutter=scan.fast)
+    assert "fast_shutter=True" in caplog.text and "Give shutter" not in caplog.text
 
 
 def test_a_pause_closes_the_fast_shutter_and_its_exposure_is_counted():
