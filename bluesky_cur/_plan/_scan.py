@@ -206,6 +206,31 @@ def adaptive_cur_scan(
     -------
     CURResult
         The RunEngine passes it on if it was made with ``call_returns_result=True``.
+
+    Notes
+    -----
+    Arithmetic in `signal` has + - * /, abs() and log(). Text that is itself a data key means that key. Arrays
+    are matched by their first axes, so ``"mca * factor"`` corrects each element. With `dwell`, counts are
+    stored raw and scaled to the full dwell, as "monitor_min" and "i0" are. `count_time` also sets an MCA's
+    preset, and an area detector's `acquire_period`, which keeps its gap. Of an Xspress3's bulk key, each
+    point's own frame is taken.
+
+    A stepped point during which a motor slipped by over half a step is taken again. A motor that reports no
+    position is not checked. x and y may be axes of one ``PseudoPositioner``, and then move in turn.
+
+    `per_energy` may use the scan's detectors, and opens the shutter itself if it needs beam. It does not run
+    at an energy that is only passed through, to take up backlash. A plan such as ``bp.scan`` in it gets a run
+    of its own, and a device that it stages is staged afresh afterwards, which starts a new file. Under
+    ``stub_wrapper`` its readings go into this run, in a stream ``per_energy_<motor>``: use that if
+    ``SupplementalData`` has monitors, or a callback cannot follow nested runs. If it changes the exposure,
+    the signal needs a monitor that counts for the same time.
+
+    A scan that chose its dwell needs `dwell` to be carried on. One that did not may go on with any, and its
+    readings count as taken at "full". The new run has a `max_time` of its own. A deferred pause wastes no
+    exposure.
+
+    All but a function or a result can be given as JSON. A scan takes 2 to 4096 distinct energies, at least 2
+    pixels on each axis, and a `confidence` between 0.5 and 1.
     """
     arguments = dict(locals())
     if not (callback is None or isinstance(callback, CURCallback)):
