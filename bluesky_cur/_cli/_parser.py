@@ -243,7 +243,8 @@ def _free_dwell(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="count fresh photons, for as long as the scan chooses; errors are against the noiseless sample",
     )
-    add("--min-dwell", type=_values.positive, metavar="S", help=f"(default: {SHORTEST} of the full dwell)")
+    text = f"(default: {SHORTEST} of the full dwell; longer if a replay in transmission has too few photons)"
+    add("--min-dwell", type=_values.positive, metavar="S", help=text)
     add("--max-dwell", type=_values.positive, metavar="S", help=f"(default: {LONGEST} times the full dwell)")
     text = "the most that any pixel may get, such as 0.25 or 25%%, or with --dose-rate 2MGy"
     add("--max-dose", type=_values.dose_or_gray, metavar="D", help=text)
