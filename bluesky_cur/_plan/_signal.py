@@ -13,6 +13,7 @@ _OPTIONS = [
     "key", "monitor", "monitor_min", "monitor_follows_dwell", "optical_density", "i0", "elements", "channels",
     "handlers",
 ]  # fmt: skip
+_MOST_INDICES = 2**16
 
 
 def signal_names(given: Any) -> tuple[str, ...]:
@@ -179,6 +180,7 @@ def _i0(given: Any, n_energies: int) -> list[float] | None:
 def _indices(name: str, given: Any) -> list[int] | None:
     if given is None:
         return None
+    _checks.not_too_many(f"signal[{name!r}]", given, _MOST_INDICES)
     indices = list(given) if isinstance(given, list | tuple | range | np.ndarray) else []
     valid = all(_checks.is_integer(index) and index >= 0 for index in indices)
     if not indices or not valid or len(set(indices)) < len(indices):

@@ -108,9 +108,7 @@ class Schedule:
 def _listed(name: str, given: Any) -> list[float] | None:
     if given is None:
         return None
-    values = _checks.numbers(name, given)
+    values = _checks.numbers(name, given, MAX_STEPS)
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():
         raise ValueError(f"{name} must be a list of finite numbers, one for each cube, not {given!r:.80}.")
-    if values.size > MAX_STEPS:
-        raise ValueError(f"{name} has {values.size} entries, more than the limit of {MAX_STEPS} cubes.")
     return list(values.tolist())

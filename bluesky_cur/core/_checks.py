@@ -32,7 +32,18 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def numbers(name: str, value: Any) -> Floats:
+def not_too_many(name: str, value: Any, limit: int) -> None:
+    """Refuse a long range or list before it is turned into an array, for which there may be no memory."""
+    try:
+        count: float = length_hint(value)
+    except OverflowError:
+        count = math.inf
+    if count > limit:
+        raise ValueError(f"{name} has {count} entries, more than the limit of {limit}. Use fewer.")
+
+
+def numbers(name: str, value: Any, limit: int = MAX_PIXELS) -> Floats:
+    not_too_many(name, value, limit)
     try:
         if np.iscomplexobj(value):
             raise TypeError
@@ -42,9 +53,7 @@ def numbers(name: str, value: Any) -> Floats:
 
 
 def energies(value: Any) -> Floats:
-    if (count := length_hint(value)) > MAX_ENERGIES:
-        raise ValueError(f"{count} energies are more than the limit of {MAX_ENERGIES}. Use fewer.")
-    array = numbers("energies", value)
+    array = numbers("energies", value, MAX_ENERGIES)
     if array.ndim != 1:
         raise ValueError(f"energies must be a flat list, but has shape {array.shape}.")
     if array.size < 2:

@@ -37,7 +37,7 @@ class Costs:
             name = str(key).replace(" ", "_")
             if name not in names:
                 raise ValueError(f"costs has the unknown key {key!r}. Use keys from {names}.")
-            if name == "dwell" and np.ndim(value) == 1:
+            if name == "dwell" and (isinstance(value, range) or np.ndim(value) == 1):
                 dwells = numbers("costs['dwell']", value)
                 if dwells.size != n_energies or not (np.isfinite(dwells) & (dwells > 0)).all():
                     raise ValueError(

@@ -222,6 +222,7 @@ def test_a_stopped_series_ends_and_is_carried_on_only_as_it_was(tmp_path):
         ({"points": []}, "list of finite numbers"),
         ({"points": [0.1, np.nan]}, "list of finite numbers"),
         ({"points": [0.0] * 1001}, "limit of 1000"),
+        ({"times": range(10**10)}, "limit of 1000"),
         ({"points": [0.1, 2.0]}, "points holds 2, which potential refuses"),
         ({"times": [0, 5]}, "2 times but 3 points"),
         ({"times": [0, 5, 4]}, "must ascend"),

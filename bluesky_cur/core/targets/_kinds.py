@@ -20,6 +20,8 @@ KINDS: dict[str, type[Measure]] = {"edge": Edge, "share": Share, "fractions": Fr
 _VALENCES: dict[str, type[Measure]] = {"edge": ValenceByEdge, "share": ValenceByShare}
 MAX_TARGETS = 16
 _SHARED = ("kind", "name", "tolerance", "signal", "min_amount")
+#: Tolerances are squared and divided by each other, and must stay finite.
+_WIDEST = 1e30
 
 
 def as_mapping(given: Any) -> Any:
@@ -58,6 +60,8 @@ def checked_target(
         raise ValueError(f"A target's name must be letters, digits and '_', not {spec['name']!r:.80}.")
     if "tolerance" in spec:
         spec["tolerance"] = _checks.positive("A target's tolerance", spec["tolerance"], "in the map's units")
+        if not 1 / _WIDEST <= spec["tolerance"] <= _WIDEST:
+            raise ValueError(f"A target's tolerance must lie between {1 / _WIDEST:g} and {_WIDEST:g}.")
     if "min_amount" in spec:
         spec["min_amount"] = _checks.share("A target's min_amount", spec["min_amount"], example=0.2)
     if "signal" in spec:
