@@ -1,0 +1,1 @@
+from tests.plan.conftest import quicker_run_engine  # noqa: F401
