@@ -1,23 +1,22 @@
 """The scan on an array or a source, with no RunEngine."""
 
 import inspect
-from collections.abc import Mapping, Sequence
-from os import PathLike
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arguments import checked_settings
+from ._arguments import checked_settings, takes_settings
 from ._earlier import dropped, seed_of, starting_ledger
 from ._result import Circumstances, CURResult
 from .core import _checks
 from .core._arrays import Floats
 from .core._loop import Approach, Close, Open, Publish, Visit, acquire, out_of_dose
 from .core._record import Record
+from .core._report import Stop
+from .core._settings import Settings
 from .core.measurements import Role
-
-References = str | PathLike[str] | Sequence[str | PathLike[str]] | Mapping[str, Any] | ArrayLike | None
 
 
 class _Replay:
@@ -66,33 +65,14 @@ def _check_takes_dwell(source: Any) -> None:
         raise ValueError("With dwell, the source needs read(energy_index, y, x, dwell=seconds).") from None
 
 
+@takes_settings
 def simulate(
     cube: Any,
     energies: ArrayLike,
     *,
-    threshold: float | Mapping[str, float | None] | None = None,
-    confidence: float = 0.95,
-    metric: Literal["total", "contrast"] = "total",
-    unit: Literal["pixel", "line"] = "pixel",
-    references: References = None,
-    max_fraction: float = 0.5,
-    dwell: Mapping[str, float] | None = None,
-    max_dose: float | str | None = None,
-    mask: ArrayLike | None = None,
-    probe_weights: ArrayLike | None = None,
-    costs: Mapping[str, Any] | None = None,
-    strategy: Literal["adaptive", "curiss"] = "adaptive",
-    seed: int | None = None,
-    targets: Any = None,
-    include: ArrayLike | None = None,
-    drift: Literal["register", "follow", "ignore"] = "register",
-    max_shift: float = 16.0,
-    max_time: float | None = None,
-    spectra_at: ArrayLike | None = None,
-    test_images: int = 0,
     prior: CURResult | None = None,
     resume_from: CURResult | None = None,
-    dose_rate: float | None = None,
+    **settings: Any,
 ) -> CURResult:
     """Run an adaptive CUR scan on an earlier full scan or a simulated microscope.
 
@@ -110,23 +90,32 @@ def simulate(
         at any dwell, as a rate or an optical density is.
     energies : array
         The energy of each image.
-
-    The other parameters are those of `adaptive_cur_scan`.
+    prior, resume_from : CURResult, optional
+        An earlier scan to learn from, or one to carry on, as in `adaptive_cur_scan`.
+    **settings
 
     Returns
     -------
     CURResult
         Its `y` and `x` are pixel indices.
     """
-    arguments = dict(locals())
+    settings["seed"] = seed_of(settings.get("seed"), resume_from)
+    sources, checked = _checked(cube, energies, settings)
+    ledger = starting_ledger(checked, resume_from, prior)
+    record = Record(ledger, None) if resume_from is None else resume_from._record.continued(ledger)
+    record, stop = _acquire(sources, record)
+    y, x = (np.arange(count, dtype=float) for count in checked.shape)
+    warnings = (*dropped(resume_from, checked), *stop.warnings)
+    return CURResult(record, Circumstances(y, x, stop.reason, warnings))
+
+
+def _checked(cube: Any, energies: ArrayLike, given: Mapping[str, Any]) -> tuple[list[Any], Settings]:
     named = dict(cube) if isinstance(cube, Mapping) else {"": cube}
     sources = [_source(each) for each in named.values()]
     shapes = list(dict.fromkeys(tuple(source.shape) for source in sources))
     if len(shapes) != 1:
         raise ValueError(f"cube must hold signals of one shape, but their shapes are {shapes}.")
-    settings = checked_settings(
-        arguments | {"seed": seed_of(seed, resume_from)}, shapes[0][1:], signals=tuple(named)
-    )
+    settings = checked_settings(given, energies, shapes[0][1:], signals=tuple(named))
     if shapes[0][0] != settings.energies.size:
         raise ValueError(
             f"cube has {shapes[0][0]} images but there are {settings.energies.size} energies. "
@@ -139,16 +128,17 @@ def simulate(
     if settings.dwell is not None:
         for source in sources:
             _check_takes_dwell(source)
+    return sources, settings
 
-    ledger = starting_ledger(settings, resume_from, prior)
-    record = Record(ledger, None) if resume_from is None else resume_from._record.continued(ledger)
+
+def _acquire(sources: list[Any], record: Record) -> tuple[Record, Stop]:
+    ledger, settings = record.ledger, record.settings
     loop, shortest = acquire(ledger), {"dwell": settings.dwell.min} if settings.dwell else {}
     while True:
         try:
             action = next(loop)
         except StopIteration as end:
-            stop = end.value
-            break
+            return record, end.value
         match action:
             case Open(request):
                 ledger.open(request)
@@ -159,8 +149,7 @@ def simulate(
                 assert ledger.pending is not None
                 spared = ledger.spares(pixels, ledger.pending.blocks[energy].dwell)
                 if not (spared.all() or Role(roles[0]).is_extra):
-                    stop = out_of_dose(ledger)
-                    break
+                    return record, out_of_dose(ledger)
                 pixels = pixels[spared]
                 y, x = np.divmod(pixels, settings.shape[1]) + np.array(shift)[:, None]
                 values = [_read(source, energy, y.copy(), x.copy(), seconds) for source in sources]
@@ -169,6 +158,3 @@ def simulate(
                 ledger.close()
             case Publish(report, outcome, details):
                 record = record.with_step(report, outcome, details)
-    y, x = (np.arange(count, dtype=float) for count in settings.shape)
-    warnings = (*dropped(resume_from, settings), *stop.warnings)
-    return CURResult(record, Circumstances(y, x, stop.reason, warnings))

@@ -86,6 +86,8 @@ class Absent:
             raise ModuleNotFoundError(name, name=name)
 sys.meta_path.insert(0, Absent())
 from bluesky import RunEngine
+from bluesky_cur import adaptive_cur_scan
+assert "bluesky_cur.core._loop" not in sys.modules, "A profile must not wait for the numerical core."
 from bluesky_cur import *
 from sim_devices import SimBeamline, phantom
 sample, callback = phantom((8, 4, 4)), CURCallback()

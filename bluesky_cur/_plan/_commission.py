@@ -1,17 +1,15 @@
-"""A plan that flies and steps the same lines, and says how they differ.
+"""Flying and stepping the same lines, to see how they differ."""
 
-Queue Server reads the signature's annotations, so this module must not postpone their evaluation.
-"""
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from bluesky import plan_stubs as bps
 from bluesky.preprocessors import finalize_wrapper, run_wrapper, subs_wrapper
-from bluesky.protocols import Movable, Readable, Triggerable
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.protocols import Triggerable
+from bluesky.utils import MsgGenerator
 
 from .._documents import DWELL, Signals
 from ..core import _checks
@@ -22,100 +20,63 @@ from . import _setup
 from ._buffer import ReadingBuffer
 from ._count_time import CountTime
 from ._devices import read_all, restage, trigger_all
-from ._dwell_range import find_timed_devices, usable_dwell
+from ._dwell_range import usable_dwell
 from ._external import FileStillOpen
-from ._flight_report import compare
+from ._flight_report import FlightReport, compare
 from ._fly_controller import FlyController
 from ._placement import LinePlacer
-from ._preflight import check_devices, with_arithmetic, with_origin
-from ._scan import CountTimeArgument, FastShutterArgument, FlyArgument, ShutterArgument, staged
+from ._preflight import check_devices, with_origin
 from ._shutter import Shutters
 from ._signal import checked_signal
 
 _MOST_LINES, _FEWEST_PIXELS, _MOST_PIXELS = 16, 16, 1024
 
 
-def commission_fly_scan(
-    detectors: Sequence[Readable],
-    energy_motor: Movable,
-    energy: float,
-    y_motor: Movable,
-    y_positions: Sequence[float],
-    x_motor: Movable,
-    x_start: float,
-    x_stop: float,
-    x_num: int,
-    *,
-    fly: FlyArgument = None,
-    signal: str | dict[str, Any] | None = None,
-    shutter: ShutterArgument = None,
-    fast_shutter: FastShutterArgument = None,
-    dwell: dict[str, float] | None = None,
-    count_time: CountTimeArgument = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator:
-    """Step and fly a few lines of a test pattern both ways, and print the lag, direction, gain and backlash.
+class Commissioning:
+    """One call of `commission_fly_scan`. Making it refuses all that can be refused without a device."""
 
-    The lines are flown and placed just as `adaptive_cur_scan` does it, and the arguments that the two share
-    mean the same. With `dwell`, the first line is also taken at both ends of the range, to see that counts
-    are in proportion to it. Without `fly`, the lines are only stepped.
-    A pause or a suspension ends this plan.
-
-    Parameters
-    ----------
-    energy : float
-        An energy at which the pattern has contrast.
-    y_positions : list of float
-        Where the lines are: 1 to 16 of them.
-    x_num : int
-        The pixels in a line: 16 to 1024.
-
-    Returns
-    -------
-    FlightReport
-        With `direction`, `lag`, `offset`, `gain`, `backlash`, `worst`, `scatter`, `linearity`, `passed`
-        and `lines`.
-    """
-    y = _checks.numbers("y_positions", y_positions)
-    if not (y.ndim == 1 and 1 <= y.size <= _MOST_LINES and np.isfinite(y).all()):
-        raise ValueError(
-            f"y_positions must be a list of 1 to {_MOST_LINES} numbers, not {y_positions!r:.80}."
+    def __init__(self, given: SimpleNamespace) -> None:
+        y = _checks.numbers("y_positions", given.y_positions)
+        if not (y.ndim == 1 and 1 <= y.size <= _MOST_LINES and np.isfinite(y).all()):
+            raise ValueError(
+                f"y_positions must be a list of 1 to {_MOST_LINES} numbers, not {given.y_positions!r:.80}."
+            )
+        if not (_checks.is_integer(given.x_num) and _FEWEST_PIXELS <= given.x_num <= _MOST_PIXELS):
+            raise ValueError(
+                f"x_num must be {_FEWEST_PIXELS} to {_MOST_PIXELS} pixels, not {given.x_num!r:.80}."
+            )
+        if not _checks.is_number(given.energy):
+            raise ValueError(f"energy must be one number, not {given.energy!r:.80}.")
+        self._dwell = free = None if given.dwell is None else Dwell.checked(given.dwell)
+        self.setup = _setup.ScanDevices(
+            detectors=_setup.checked_detectors(given.detectors),
+            motors=(given.energy_motor, given.y_motor, given.x_motor),
+            energies=np.array([given.energy], float),
+            y=np.sort(y),
+            x=_setup.checked_axis("x", given.x_start, given.x_stop, given.x_num),
+            offsets=None,
+            shutter=Shutters(given.shutter, given.fast_shutter),
+            count_time=CountTime(given.count_time, free),
+            fly=None if given.fly is None else FlyController(given.fly, given.x_motor, None, free),
+            steps_points=True,
+            origin=(0.0, 0.0, 0.0),
         )
-    if not (_checks.is_integer(x_num) and _FEWEST_PIXELS <= x_num <= _MOST_PIXELS):
-        raise ValueError(f"x_num must be {_FEWEST_PIXELS} to {_MOST_PIXELS} pixels, not {x_num!r:.80}.")
-    if not _checks.is_number(energy):
-        raise ValueError(f"energy must be one number, not {energy!r:.80}.")
-    free = None if dwell is None else Dwell.checked(dwell)
-    setup = _setup.ScanDevices(
-        detectors=_setup.checked_detectors(detectors),
-        motors=(energy_motor, y_motor, x_motor),
-        energies=np.array([energy], float),
-        y=np.sort(y),
-        x=_setup.checked_axis("x", x_start, x_stop, x_num),
-        offsets=None,
-        shutter=Shutters(shutter, fast_shutter),
-        count_time=CountTime(count_time, free),
-        fly=None if fly is None else FlyController(fly, x_motor, None, free),
-        steps_points=True,
-        origin=(0.0, 0.0, 0.0),
-    )
-    signals, handlers = checked_signal(signal, setup.candidates, 1, free_dwell=free is not None)
-    md = {"plan_name": "commission_fly_scan", **_setup.checked_md(md)}
-    if (yield Msg("RE_class")) is None:
-        print(f"commission_fly_scan steps and flies {y.size} lines of {x_num} pixels, in both directions.")
-        return None
-    signals = yield from with_arithmetic(setup, signals, free_dwell=free is not None)
-    yield from check_devices(setup, signals, signal)
-    setup = yield from with_origin(setup)
-    if free is not None:
-        yield from find_timed_devices(setup, signals)
-        free = yield from usable_dwell(setup, free, signals)
-    elif setup.fly is not None:
-        yield from setup.fly.try_slowest()
-    scanner = _LineScanner(setup, signals, free, ReadingBuffer(lambda name, doc: None, handlers))
-    yield from staged(subs_wrapper(run_wrapper(scanner.run(), md=md), scanner.hear), setup)
-    print(report := compare(scanner.lines, scanner.timed))
-    return report
+        self._signal = given.signal
+        self._signals, self._handlers = checked_signal(
+            given.signal, self.setup.candidates, 1, free_dwell=free is not None
+        )
+        self._md = {"plan_name": "commission_fly_scan", **_setup.checked_md(given.md)}
+
+    def fit_to_devices(self) -> MsgGenerator[None]:
+        self._signals, _ = yield from check_devices(self.setup, self._signals, self._signal, self._dwell)
+        self.setup = yield from with_origin(self.setup)
+        self._dwell = yield from usable_dwell(self.setup, self._dwell, self._signals)
+
+    def run(self) -> MsgGenerator[FlightReport]:
+        buffer = ReadingBuffer(lambda name, doc: None, self._handlers)
+        scanner = _LineScanner(self.setup, self._signals, self._dwell, buffer)
+        yield from subs_wrapper(run_wrapper(scanner.run(), md=self._md), scanner.hear)
+        return compare(scanner.lines, scanner.timed)
 
 
 class _LineScanner:
@@ -178,7 +139,7 @@ class _LineScanner:
             yield from setup.count_time.set(seconds)
             self._seconds = setup.count_time.seconds
             if setup.fly is not None:
-                setup.fly.count_for(self._seconds)
+                setup.fly.timing.count_for(self._seconds)
 
     def _derive(self, readings: Mapping[str, Floats]) -> Floats:
         share = self._seconds / self._dwell.full if self._dwell else None

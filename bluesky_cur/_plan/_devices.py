@@ -59,6 +59,15 @@ def beyond_limits(device: Any, value: float) -> MsgGenerator[Exception | None]:
     return None
 
 
+def together(command: str, devices: Sequence[Any], *args: Any) -> MsgGenerator[None]:
+    """Tell devices to start, and wait for them. Bluesky's own stubs format the whole stack at each call."""
+    group = short_uid(command)
+    for device in devices:
+        yield Msg(command, device, *args, group=group)
+    if devices:
+        yield Msg("wait", None, group=group)
+
+
 def trigger_all(devices: Sequence[Any]) -> MsgGenerator[None]:
     group = short_uid("trigger")
     for device in devices:

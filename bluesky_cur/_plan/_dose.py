@@ -71,6 +71,10 @@ class DoseKeeper:
         yield from self._shutters.fast.set(True)
         self._begun, self._latest = (shot, self._publisher.order), shot
 
+    def cancel(self) -> None:
+        """The shot was not taken after all."""
+        self._begun = self._latest = None
+
     def end(self) -> MsgGenerator[None]:
         yield from self._shutters.fast.set(False)
 

@@ -86,24 +86,26 @@ class ScanDriver:
         ledger = self._ledger
         for warning in (lost := dropped(parent, self._setup.settings)):
             logger.warning("%s", warning)
-        yield from self._exposer.close_shutter()
+        yield from self._exposer.mover.close_shutter()
         yield from self._setup.count_time.remember()
         yield from hand_down(start, parent, self._publisher)
         self._check_heard()
         try:
             stop = yield from self._acquire()
         except NoDoseLeft:
-            yield from self._exposer.close_shutter()
+            yield from self._exposer.mover.close_shutter()
             stop = out_of_dose(ledger)
         yield from self._dose.log_stray()
-        for warning in (warnings := [*stop.warnings, *self._exposer.warnings()]):
+        for warning in (
+            warnings := [*stop.warnings, *self._exposer.readout.warnings(), *self._dose.warnings()]
+        ):
             logger.warning("%s", warning)
         yield from self._restore()
-        yield from self._exposer.put_back_count_time()
+        yield from self._exposer.mover.put_back_count_time()
         yield from self._publish_model()
         detail = {"reason": stop.reason, "warnings": [*lost, *warnings], "steps": len(ledger.steps)}
         yield from self._publisher.log(len(ledger.steps), "end", detail)
-        yield from self._exposer.close_shutter()  # A suspender's post-plan may have opened it.
+        yield from self._exposer.mover.close_shutter()  # A suspender's post-plan may have opened it.
         return stop
 
     def _acquire(self) -> MsgGenerator[Stop]:
@@ -131,10 +133,10 @@ class ScanDriver:
             case Open(request):
                 yield from publisher.log(step, "request", request.to_json())
             case Approach(energy):
-                yield from self._exposer.tune(energy)
+                yield from self._exposer.mover.tune(energy)
             case Visit():
                 yield from self._visits.expose(action)
-                yield from self._exposer.close_shutter()  # The loop may take a while over the readings.
+                yield from self._exposer.mover.close_shutter()  # The loop may take a while over the readings.
                 yield from self._dose.log_stray()
             case Close():
                 assert ledger.pending is not None
@@ -168,7 +170,7 @@ class ScanDriver:
             "count the last exposure": self._dose.log_unread(),
             "count the beam between readings": self._dose.log_stray(),
             "restore the motor's velocity": self._restore(),
-            "put count_time back": self._exposer.put_back_count_time(),
+            "put count_time back": self._exposer.mover.put_back_count_time(),
             "emit the model": self._publish_model(),
         }
         for task, plan in tasks.items():

@@ -44,8 +44,12 @@ def find_timed_devices(setup: ScanDevices, signals: Signals) -> MsgGenerator[Non
             )
 
 
-def usable_dwell(setup: ScanDevices, dwell: Dwell, signals: Signals) -> MsgGenerator[Dwell]:
+def usable_dwell(setup: ScanDevices, dwell: Dwell | None, signals: Signals) -> MsgGenerator[Dwell | None]:
     """Narrow a range to what every device takes. Settings are tried and put back, and nothing moves."""
+    if dwell is None:
+        if setup.fly is not None:
+            yield from setup.fly.try_slowest()
+        return None
     ends, causes = (dwell.min, dwell.max), []
 
     def narrow(cause: str, found: tuple[float, float]) -> tuple[float, float]:
@@ -68,7 +72,11 @@ def on_these_devices(settings: Settings, setup: ScanDevices, dwell: Dwell) -> Se
     """The settings, with the range that the devices take and with what they add to each reading."""
     costs = settings.costs
     if costs is not None:
-        dead = [costs.dead_time, *setup.count_time.prepared.values(), setup.fly.deadtime if setup.fly else 0]
+        dead = [
+            costs.dead_time,
+            *setup.count_time.prepared.values(),
+            setup.fly.timing.deadtime if setup.fly else 0,
+        ]
         costs = replace(costs, dead_time=max(dead))
     try:
         return settings.changed(dwell=dwell, costs=costs)

@@ -42,14 +42,14 @@ class Exposer:
     ) -> None:
         self.dose = dose
         self._stream = PRIMARY if setup.fly is None else POINTS
-        self._readout = Readout(setup, signals, interruptions, buffer, publisher)
-        self._mover = Mover(setup, interruptions, EnergyHook(setup, self._stream, self._readout), dose)
+        self.readout = Readout(setup, signals, interruptions, buffer, publisher)
+        self.mover = Mover(setup, interruptions, EnergyHook(setup, self._stream, self.readout), dose)
         self._stray: Readback | None = None
         #: Shots whose values were returned, and were later found to have had no beam. They may be of any
         #: energy or step. The caller drops their values, and empties this list in place.
-        self.withdrawn: list[Shot] = self._readout.beam.withdrawn
+        self.withdrawn: list[Shot] = self.readout.beam.withdrawn
         self._lines = (
-            None if setup.fly is None else LineExposer(setup, interruptions, self._mover, self._readout, dose)
+            None if setup.fly is None else LineExposer(setup, interruptions, self.mover, self.readout, dose)
         )
         self._setup, self._signals, self._interruptions, self._buffer = (
             setup,
@@ -62,33 +62,10 @@ class Exposer:
         self._triggered = [device for device in self._readables if isinstance(device, Triggerable)]
         self._writes_files = any(hasattr(device, "collect_asset_docs") for device in self._readables)
 
-    @property
-    def problem(self) -> str:
-        """What was wrong with the last shot that gave no values at all."""
-        return self._readout.problem
-
-    @property
-    def photons(self) -> Floats | None:
-        """What the last shot counted, if that is a transmission with no monitor."""
-        return self._readout.photons
-
-    def warnings(self) -> list[str]:
-        return [*self._readout.warnings(), *self.dose.warnings()]
-
-    def close_shutter(self) -> MsgGenerator[None]:
-        yield from self._mover.close_shutter()
-
-    def put_back_count_time(self) -> MsgGenerator[None]:
-        yield from self._mover.put_back_count_time()
-
-    def tune(self, energy: int) -> MsgGenerator[None]:
-        """Move the energy alone, with the shutter closed and no hook run."""
-        yield from self._mover.tune(energy)
-
     def come_back(self, last: int, energy: int) -> MsgGenerator[None]:
         """After a detour to the energy `last`, get ready to arrive at `energy` as a full scan does."""
         if (first := approach(self._setup.settings, last, energy)) is not None:
-            yield from self.tune(first)
+            yield from self.mover.tune(first)
 
     def take(self, shot: Shot, *, retake: bool) -> MsgGenerator[Floats]:
         """Return (signal, pixel) in ascending order of pixel: NaN where bad, +inf where saturated.
@@ -96,7 +73,7 @@ class Exposer:
         Raises `NoDoseLeft` rather than expose a pixel past `max_dose`.
         """
         values = yield from self._take(shot, retake)
-        beam = self._readout.beam
+        beam = self.readout.beam
         if (witness := beam.witness) is not None:
             beam.witness = None
             yield from self._take(witness._replace(role=DISCARDED, step=shot.step), True)
@@ -114,12 +91,12 @@ class Exposer:
             yield Msg("checkpoint")
             if not self.dose.spares(shot):
                 raise NoDoseLeft
-            self._stray = self._readout.photons = None
+            self._stray = self.readout.photons = None
             if self._lines is not None:
                 yield from self._lines.change_files(shot)
             if lines:
-                yield from self._mover.look()
-            yield from self._mover.reach(shot, row, start)
+                yield from self.mover.look()
+            yield from self.mover.reach(shot, row, start)
             timed, order = self._timed(shot), self._publisher.order
             labels = {
                 "cur_step": shot.step,
@@ -128,10 +105,10 @@ class Exposer:
                 "cur_x_index": column,
                 "cur_role": shot.role,
                 "cur_retake": retake,
-                "cur_y_offset": self._mover.offset[0],
-                "cur_x_offset": self._mover.offset[1],
-                "cur_y_shift": self._mover.shift[0],
-                "cur_x_shift": self._mover.shift[1],
+                "cur_y_offset": self.mover.offset[0],
+                "cur_x_offset": self.mover.offset[1],
+                "cur_y_shift": self.mover.shift[0],
+                "cur_x_shift": self.mover.shift[1],
                 "cur_dwell": timed.dwell or 0.0,
                 "cur_planned": planned,
                 "cur_order": order,
@@ -153,24 +130,30 @@ class Exposer:
         if shot.dwell is None:
             return shot
         if fly is not None:
-            fly.count_for(seconds)
-        return shot._replace(dwell=fly.live if fly and shot.flown else seconds)
+            fly.timing.count_for(seconds)
+        return shot._replace(dwell=fly.timing.live if fly and shot.flown else seconds)
 
     def _point(self, shot: Shot, labels: dict[str, Any]) -> MsgGenerator[Floats]:
         inputs, values = self._signals.inputs, np.full((len(self._signals), 1), np.nan)
-        if not (yield from self._interruptions.attempt(self._trigger(shot))):
+        attempt = self._interruptions.attempt
+        ready = yield from attempt(self._get_ready(shot))
+        if ready and self._interruptions.disturbed:  # The dwell may have been changed by hand meanwhile.
             yield from self._end_exposure()
-            yield from self._readout.reset(self._setup.detectors)
+            self.dose.cancel()
+            return values
+        if not (ready and (yield from attempt(trigger_all(self._triggered)))):
+            yield from self._end_exposure()
+            yield from self.readout.reset(self._setup.detectors)
             return values
         columns = self._publisher.rows[self._stream]
 
         def label(reading: Mapping[str, Any]) -> None:
             inline = all(key in reading and isinstance(reading[key]["value"], Real) for key in inputs)
-            self._stray = self._mover.strayed(reading)
+            self._stray = self.mover.strayed(reading)
             if not inline:
                 self._buffer.listen(inputs, stepped=True)
             elif self._stray is None:
-                values[:] = self._readout.derive(
+                values[:] = self.readout.derive(
                     {key: np.array([reading[key]["value"]], float) for key in inputs}, shot
                 )
             # The callback derives an inline value itself, so it must be told what the readings do not show.
@@ -193,12 +176,12 @@ class Exposer:
         if columns.values["cur_inline"]:
             self._publisher.advance(self._stream)
             return values
-        raw = yield from self._readout.gather(inputs)
+        raw = yield from self.readout.gather(inputs)
         if wrong := [key for key in inputs if len(raw[key]) != 1]:
-            self._readout.problem = f" {wrong[0]!r} gave {len(raw[wrong[0]])} readings for 1 pixel."
+            self.readout.problem = f" {wrong[0]!r} gave {len(raw[wrong[0]])} readings for 1 pixel."
         elif not (self._interruptions.disturbed or self._stray):
-            values = self._readout.derive(raw, shot)
-        yield from self._readout.emit(shot, labels, values, delivered=len(raw[inputs[0]]))
+            values = self.readout.derive(raw, shot)
+        yield from self.readout.emit(shot, labels, values, delivered=len(raw[inputs[0]]))
         return values
 
     def _filed_event(self, label: Callable[[Mapping[str, Any]], None]) -> MsgGenerator[bool]:
@@ -208,10 +191,10 @@ class Exposer:
             yield Msg("drop")
             # A detector that streams to a file must be read once for each frame. No other may be read twice.
             if not any(isinstance(device, WritesStreamAssets) for device in self._readables):
-                yield from self._readout.reset_unless_filed(self._setup.detectors)
+                yield from self.readout.reset_unless_filed(self._setup.detectors)
                 return False
             if not self._buffer.filed:
-                yield from self._readout.reset(self._setup.detectors)
+                yield from self.readout.reset(self._setup.detectors)
                 return False
             yield Msg("create", name=self._stream)
         yield from self._end_exposure()
@@ -224,12 +207,12 @@ class Exposer:
         """A monitor that is only read needs the beam until then. Callbacks, which may be slow, do not."""
         yield from self._interruptions.attempt(self.dose.end())
 
-    def _trigger(self, shot: Shot) -> MsgGenerator[None]:
+    def _get_ready(self, shot: Shot) -> MsgGenerator[None]:
         if self._lines is not None:
             yield from self._lines.ready_to_step()
         yield from self._setup.count_time.prepare()
-        yield from self.dose.begin(shot)
-        yield from trigger_all(self._triggered)
+        if not self._interruptions.disturbed:
+            yield from self.dose.begin(shot)
 
 
 def _read_into_bundle(device: Any) -> MsgGenerator[None]:

@@ -17,6 +17,7 @@ from ..core._arrays import Floats
 Doc = Mapping[str, Any]
 
 _XSPRESS3, _XSPRESS3_WHOLE = "XSP3", ("XSP3_FLY", "XPS3_FLY")
+_AREA_DETECTOR = ("AD_HDF5", "AD_HDF5_SWMR")
 #: Seconds to wait for a file that is locked, before it is taken to be unreadable until it is closed.
 LOCK_DELAY = 1.0
 
@@ -102,7 +103,7 @@ class Handlers:
     """Finds the handler of a classic resource: the user's, one of ours, or an installed one."""
 
     def __init__(self, given: Mapping[str, Callable[..., Any]]) -> None:
-        self._known: dict[str, Any] = {"AD_HDF5": _AreaDetectorHDF5, "AD_HDF5_SWMR": _AreaDetectorHDF5}
+        self._known: dict[str, Any] = dict.fromkeys(_AREA_DETECTOR, _AreaDetectorHDF5)
         self._known |= {_XSPRESS3: _Xspress3HDF5, **given}
         self._failing_since: float | None = None
         self._asked_to_close = False
@@ -139,3 +140,33 @@ class Handlers:
             if hasattr(handler, "close"):
                 stack.callback(handler.close)
             return np.array(handler(**datum["datum_kwargs"]), float)
+
+
+def image_key(detector: Any) -> dict[str, Any]:
+    """The data key that `describe` has only once a frame has been taken."""
+    name = getattr(detector, "_image_name", None)
+    return {name: detector.make_data_key()} if name and _writers(detector) else {}
+
+
+def check_readable(detector: Any) -> None:
+    """Refuse an HDF5 plugin that is known to keep its frames from other programs until it closes the file."""
+    for plugin in _writers(detector):
+        if getattr(plugin, "filestore_spec", None) not in _AREA_DETECTOR or not hasattr(plugin, "swmr_mode"):
+            continue
+        if _as_staged(plugin, "swmr_mode") in (0, "Off") or _as_staged(plugin, "num_frames_flush") > 1:
+            raise ValueError(
+                f"The scan must read each frame as it comes, but {plugin.name} would not let it. Put its "
+                "swmr_mode to 'On' and its num_frames_flush to 1, or choose a statistics plugin's total as "
+                "the signal."
+            )
+
+
+def _writers(detector: Any) -> list[Any]:
+    read = getattr(detector, "read_attrs", ())
+    parts = (getattr(detector, name) for name in getattr(detector, "component_names", ()) if name in read)
+    return [part for part in parts if hasattr(part, "generate_datum")]
+
+
+def _as_staged(plugin: Any, name: str) -> Any:
+    signal, staged = getattr(plugin, name, None), plugin.stage_sigs
+    return 1 if signal is None else staged.get(name, staged.get(signal, signal.get()))

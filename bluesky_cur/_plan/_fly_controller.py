@@ -5,16 +5,15 @@ from collections.abc import Iterable, Mapping
 from math import inf, isclose
 from typing import Any
 
-from bluesky import plan_stubs as bps
 from bluesky.preprocessors import msg_mutator
 from bluesky.protocols import Collectable, Preparable
-from bluesky.utils import Msg, MsgGenerator, ensure_generator, short_uid
+from bluesky.utils import Msg, MsgGenerator, ensure_generator
 
 from .._documents import PRIMARY
 from ..core._costs import Costs
 from ..core._dwell import Dwell
 from ._async_devices import is_async, is_gate, names_files_afresh, runs_freely, single_frame
-from ._devices import ask
+from ._devices import ask, together
 from ._flight_timing import SLIP, FlightTiming
 from ._fly import Line, checked_fly
 from ._flying_motor import FlyingMotor
@@ -39,11 +38,11 @@ class FlyController:
         if free and fly._dwell and not isclose(fly._dwell, free.full):
             raise ValueError("The scan chooses the dwell of each line. Leave dwell out of fly.")
         self._x = x_motor
-        self._timing = FlightTiming(fly._dwell or dwell or 0.0, fly._deadtime, fly._trigger, fly._counts)
+        self.timing = FlightTiming(fly._dwell or dwell or 0.0, fly._deadtime, fly._trigger, fly._counts)
         #: The free dwells that can be flown, as far as is known.
         self._range = free and (free.min, free.max)
         if free:
-            self._timing.count_for(free.min)
+            self.timing.count_for(free.min)
         self.flyers = sorted(fly._flyers, key=lambda flyer: flyer is x_motor)
         self.keys, self.overscan = dict(fly._keys), fly._overscan
         self.encoder, self.encoder_is_guess = fly._encoder or None, fly._encoder is None
@@ -57,7 +56,7 @@ class FlyController:
         self._detectors = [flyer for flyer in self.flyers if is_async(flyer, "StandardDetector")]
         #: Flyers that must be staged themselves, which staging their parent may or may not do.
         self.nested = [flyer for flyer in self.flyers if is_async(flyer) and flyer.parent is not None]
-        if self._motor_flies and not self._hooked and not self._timing.dwell:
+        if self._motor_flies and not self._hooked and not self.timing.dwell:
             raise ValueError(f"{x_motor.name} needs to know how fast to fly. Give Fly(..., dwell=seconds).")
         #: Flyers that cannot be told of a line, any of which may be what moves the stage.
         self.untold = [
@@ -77,35 +76,19 @@ class FlyController:
 
     @property
     def dwell(self) -> float | None:
-        return float(self._timing.dwell) or None
-
-    @property
-    def live(self) -> float:
-        return self._timing.live
-
-    @property
-    def stepped_live(self) -> float:
-        return self._timing.stepped_live
-
-    @property
-    def deadtime(self) -> float:
-        return float(self._timing.deadtime)
-
-    def count_for(self, seconds: float) -> None:
-        """Take up a free dwell."""
-        self._timing.count_for(seconds)
+        return float(self.timing.dwell) or None
 
     def time_for(self, energy: int) -> None:
         """Take up the dwell of this energy."""
         if self._dwells:
-            self._timing.cross_in(self._dwells[energy])
+            self.timing.cross_in(self._dwells[energy])
 
     def to_json(self) -> dict[str, Any]:
         return {
             "flyers": [flyer.name for flyer in self.flyers],
             "dwell": self.dwell,
-            "deadtime": self.deadtime,
-            "live": self.live or None,
+            "deadtime": float(self.timing.deadtime),
+            "live": self.timing.live or None,
             "trigger": self._fly._trigger,
             "keys": [list(pair) for pair in self.keys.items()],
             "encoder": self.encoder,
@@ -126,7 +109,7 @@ class FlyController:
 
     def learn(self, line: Line, stepped: list[Any]) -> MsgGenerator[None]:
         """Ask the devices how they would fly the longest line, and refuse what they cannot. Nothing moves."""
-        timing, self._line, self._stepped = self._timing, line, stepped
+        timing, self._line, self._stepped = self.timing, line, stepped
         yield from timing.learn_triggers(self._detectors, stepped)
         self._learn_files()
         if not self._hooked:
@@ -161,7 +144,7 @@ class FlyController:
 
     def try_slowest(self) -> MsgGenerator[None]:
         """Refuse a fixed dwell for which the motor cannot go slowly enough."""
-        dwell = max(self._dwells or [self._timing.dwell])
+        dwell = max(self._dwells or [self.timing.dwell])
         if (longest := (yield from self._longest(dwell))) < dwell:
             raise ValueError(
                 f"{self._x.name} would fly at {abs(self._line.step) / dwell:g} units a second, but goes no "
@@ -173,8 +156,8 @@ class FlyController:
         """Narrow a free dwell to what the gates allow, and the motor's least and greatest speed."""
         assert self._range
         self._narrow(max(low, self._range[0]), min(high, self._range[1]))
-        self._timing.count_for(self._range[1])
-        self._narrow(*self._range, longest=(yield from self._longest(self._timing.dwell)))
+        self.timing.count_for(self._range[1])
+        self._narrow(*self._range, longest=(yield from self._longest(self.timing.dwell)))
         return self._range
 
     def _longest(self, dwell: float) -> MsgGenerator[float]:
@@ -186,17 +169,17 @@ class FlyController:
         return longest if (dwell / longest - 1) * self._line.num > SLIP else inf
 
     def _narrow(self, low: float, high: float, briefest: float = 0.0, longest: float = inf) -> None:
-        found = self._timing.usable(low, high, briefest, longest) if low <= high else None
+        found = self.timing.usable(low, high, briefest, longest) if low <= high else None
         if found is None:
-            causes = [f"at the stage's top speed a pixel takes {briefest:.3g} s"] * bool(briefest)
+            causes = [f"the dead time is {self.timing.deadtime:g} s"]
+            causes += [f"at the stage's top speed a pixel takes {briefest:.3g} s"] * bool(briefest)
             causes += [f"at its least speed, VBAS, a pixel takes {longest:.3g} s"] * (longest < inf)
             raise ValueError(
-                f"No dwell from {low:g} to {high:g} seconds can be flown: "
-                f"{', and '.join([f'the dead time is {self.deadtime:g} s', *causes])}. Widen dwell, or "
-                "change the pixels' size."
+                f"No dwell from {low:g} to {high:g} seconds can be flown: {', and '.join(causes)}. Widen "
+                "dwell, or change the pixels' size."
             )
         self._range = found
-        self._timing.count_for(found[0])
+        self.timing.count_for(found[0])
 
     def restaged(self) -> None:
         self._primed = False
@@ -206,12 +189,12 @@ class FlyController:
         self._stand_ins = {flyer: PixelRows(flyer) for flyer in self.flyers if PixelRows.suits(flyer)}
 
     def warn_of_timing(self) -> None:
-        if self._motor_flies and self._timing.free_running and self.encoder is None:
+        if self._motor_flies and self.timing.free_running and self.encoder is None:
             logger.warning(
                 "%s runs on its own clock and no encoder is read, so each millisecond that it starts late "
                 "moves a line by %.2g pixels. Measure that with commission_fly_scan.",
-                self._timing.free_running[0].name,
-                1e-3 / self._timing.dwell,
+                self.timing.free_running[0].name,
+                1e-3 / self.timing.dwell,
             )
 
     def fly(
@@ -234,13 +217,12 @@ class FlyController:
         yield from before
         # A motor's kickoff is done when its run-up is, and that is when a detector's own clock must start.
         late = free_running if self._motor_flies else []
-        flyers, group = [self._stand_ins.get(flyer, flyer) for flyer in self.flyers], short_uid("fly")
+        flyers = [self._stand_ins.get(flyer, flyer) for flyer in self.flyers]
         for flyer in flyers:
             if flyer not in late:
-                yield from bps.kickoff(flyer, group=group, wait=True)
-        if late:
-            yield from bps.kickoff_all(*late, group=group, wait=True)
-        yield from bps.complete_all(*flyers, group=group, wait=True)
+                yield from together("kickoff", [flyer])
+        yield from together("kickoff", late)
+        yield from together("complete", flyers)
         yield from after
         for flyer in flyers:
             if isinstance(flyer, PixelRows):
@@ -248,7 +230,7 @@ class FlyController:
             if isinstance(flyer, Collectable):
                 if flyer not in self._streams:
                     self._streams[flyer] = yield from self._declare(flyer)
-                yield from bps.collect(flyer, name=self._streams[flyer], return_payload=False)
+                yield Msg("collect", flyer, stream=False, return_payload=False, name=self._streams[flyer])
 
     def ready_to_step(self, detectors: list[Any]) -> MsgGenerator[None]:
         """Set detectors that also fly back to single frames, of the same length."""
@@ -264,10 +246,9 @@ class FlyController:
             self._motor.restore_on_halt()
 
     def _prepare_to_step(self, detectors: list[Any]) -> MsgGenerator[None]:
-        group = short_uid("step")
-        for detector in filter(self._timing.can_step, detectors):
-            yield from bps.prepare(detector, single_frame(self.stepped_live, self.deadtime), group=group)
-        yield from bps.wait(group)
+        if steppers := list(filter(self.timing.can_step, detectors)):
+            frame = single_frame(self.timing.stepped_live, self.timing.deadtime)
+            yield from together("prepare", steppers, frame)
         self._primed = True
 
     def _prepare(self, line: Line) -> MsgGenerator[list[Any]]:
@@ -288,16 +269,16 @@ class FlyController:
         # The motor first: its way to the start must not send triggers to a detector that is armed already.
         for flyer in reversed(self.flyers):
             if isinstance(flyer, Preparable):
-                yield from bps.prepare(flyer, self._info(flyer, line), group=short_uid("prepare"), wait=True)
-        for detector in self._timing.free_running:
-            yield from self._timing.check_period(detector, line.num)
+                yield from together("prepare", [flyer], self._info(flyer, line))
+        for detector in self.timing.free_running:
+            yield from self.timing.check_period(detector, line.num)
 
     def _info(self, flyer: Any, line: Line) -> Any:
         if flyer in self._detectors:
-            return self._timing.trigger_info(flyer, line.num)
+            return self.timing.trigger_info(flyer, line.num)
         if flyer is self._x and self._motor_flies:
-            return self._timing.motor_info(line)
-        return self._timing.gate_info(flyer, line) if is_gate(flyer) else line
+            return self.timing.motor_info(line)
+        return self.timing.gate_info(flyer, line) if is_gate(flyer) else line
 
     def _declare(self, flyer: Any) -> MsgGenerator[str | None]:
         """Give a stream to a flyer that names none."""

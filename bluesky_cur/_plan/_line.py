@@ -31,7 +31,7 @@ class LineExposer:
         self._setup, self._fly, self._interruptions = setup, setup.fly, interruptions
         self._mover, self._readout, self._dose = mover, readout, dose
         self._placer = LinePlacer(setup.fly, readout.signals)
-        self._stepped_dwell = setup.fly.stepped_live
+        self._stepped_dwell = setup.fly.timing.stepped_live
         self._flew: bool | None = None
 
     @property
@@ -48,8 +48,8 @@ class LineExposer:
 
     def ready_to_step(self) -> MsgGenerator[None]:
         """Undo what a flight did to the devices, before a point is stepped."""
-        if not self._readout.ready_to_step or self._stepped_dwell != self._fly.stepped_live:
-            self._stepped_dwell = self._fly.stepped_live
+        if not self._readout.ready_to_step or self._stepped_dwell != self._fly.timing.stepped_live:
+            self._stepped_dwell = self._fly.timing.stepped_live
             yield from self._fly.ready_to_step(self._setup.detectors)
             self._readout.ready_to_step = True
 

@@ -11,9 +11,11 @@ from bluesky.protocols import Preparable
 from bluesky.utils import MsgGenerator
 
 from .._documents import Signals
+from ..core._dwell import Dwell
 from ._async_devices import keys_in_file, signal_names
-from ._classic_files import check_readable, image_key
 from ._devices import beyond_limits, describe, hinted
+from ._dwell_range import find_timed_devices
+from ._external import check_readable, image_key
 from ._origin import origin_of, position_of
 from ._setup import AXES, ScanArguments, ScanDevices
 from ._signal import check_reading, resolved
@@ -23,8 +25,11 @@ logger = logging.getLogger("bluesky_cur")
 _Devices = TypeVar("_Devices", bound=ScanDevices)
 
 
-def check_devices(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
-    """Refuse what the devices say that they cannot do, and return their data keys."""
+def check_devices(
+    setup: ScanDevices, signals: Signals, signal: Any, dwell: Dwell | None
+) -> MsgGenerator[tuple[Signals, dict[str, Any]]]:
+    """Refuse what the devices say that they cannot do. Return the signals in their terms, and their keys."""
+    signals = yield from _with_arithmetic(setup, signals, free_dwell=dwell is not None)
     if setup.fly is not None:
         longest = setup.line(setup.energies[0], setup.y[0], setup.x[0], setup.x.size)
         yield from setup.fly.learn(longest, setup.detectors if setup.steps_points else [])
@@ -39,10 +44,12 @@ def check_devices(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGener
         keys = (yield from _flown_keys(setup, signals, signal)) | keys
         setup.fly.warn_of_timing()
     yield from setup.shutter.learn_values()
-    return keys
+    if dwell is not None:
+        yield from find_timed_devices(setup, signals)
+    return signals, keys
 
 
-def with_arithmetic(setup: ScanDevices, signals: Signals, *, free_dwell: bool) -> MsgGenerator[Signals]:
+def _with_arithmetic(setup: ScanDevices, signals: Signals, *, free_dwell: bool) -> MsgGenerator[Signals]:
     """Tell which of the signals' texts are data keys, and which are arithmetic on them."""
     known = set() if setup.fly is None else {*setup.fly.keys, *(yield from setup.fly.described())[0]}
     for device in dict.fromkeys([*setup.readables, *setup.flyers]):

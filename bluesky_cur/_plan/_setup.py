@@ -7,13 +7,16 @@ from math import inf
 from typing import Any
 
 import numpy as np
+from bluesky import plan_stubs as bps
+from bluesky.preprocessors import finalize_wrapper
 from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
 
 from ..core import _checks
 from ..core._arrays import Floats
 from ..core._settings import Settings
 from ._count_time import CountTime
-from ._devices import hinted, outermost
+from ._devices import hinted, outermost, restage, roots
 from ._fly import Line
 from ._fly_controller import FlyController
 from ._shutter import Shutters
@@ -95,6 +98,21 @@ class ScanDevices:
         stop = start + (num - 1) * float(self.x[-1] - self.x[0]) / (self.x.size - 1)
         ends = (stop, start, num, -step) if backwards else (start, stop, num, step)
         return self.fly.widened(Line(*ends, y, energy))
+
+    def staged(self, plan: MsgGenerator) -> MsgGenerator:
+        """Run a plan with the devices staged."""
+        devices = roots([*self.detectors, *self.motors, *self.flyers])
+        nested = [] if self.fly is None else self.fly.nested
+
+        def inner() -> MsgGenerator:
+            yield from bps.stage_all(*devices)
+            yield from restage(nested)
+            return (yield from plan)
+
+        def unstaged() -> MsgGenerator:
+            yield from bps.unstage_all(*nested, *reversed(devices))
+
+        return (yield from finalize_wrapper(inner(), unstaged))
 
     @property
     def origins(self) -> dict[Any, float]:

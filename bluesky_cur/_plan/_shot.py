@@ -1,6 +1,15 @@
-"""What is exposed in one go."""
+"""What is exposed in one go, and the order in which a visit's shots are taken."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
+
+from ..core._arrays import Bools, Ints
+from ..core._loop import Visit
+from ..core.measurements import Role
+
+_NAMES = {role.value: role.name.lower() for role in Role}
 
 
 class Shot(NamedTuple):
@@ -20,3 +29,29 @@ class Shot(NamedTuple):
     step: int = 0
     #: In seconds, if the scan chooses it.
     dwell: float | None = None
+
+
+def shots(visit: Visit, step: int, width: int, flyable: Bools | None, *, snake: bool) -> Iterator[Shot]:
+    """Yield a shot for each pixel, or a flight over each stretch of `flyable` that has some of them."""
+    firsts = visit.pixels
+    counts = wanted = np.ones_like(firsts)
+    if flown := flyable is not None:
+        firsts, counts = stretches(visit.pixels, flyable, width)
+        wanted = np.searchsorted(visit.pixels, firsts + counts) - np.searchsorted(visit.pixels, firsts)
+    roles = visit.roles[np.searchsorted(visit.pixels, firsts)]
+    line = np.unique(firsts // width, return_inverse=True)[1]
+    backwards = (line % 2 == 1) & snake
+    for at in np.lexsort((np.where(backwards, -firsts, firsts), line)):
+        first, num, back = int(firsts[at]), int(counts[at]), flown and bool(backwards[at])
+        passed = num - int(wanted[at])
+        role = _NAMES[roles[at]]
+        yield Shot(visit.energy, first, num, role, flown, back, visit.shift, passed, step, visit.dwell)
+
+
+def stretches(pixels: Ints, flyable: Bools, width: int) -> tuple[Ints, Ints]:
+    """Return the first pixel and the length of each unbroken part of a line that holds some of `pixels`."""
+    lines = (np.unique(pixels // width)[:, None] * width + np.arange(width)).ravel()
+    lines = lines[flyable[lines]]
+    starts = np.flatnonzero((np.diff(lines, prepend=-2) != 1) | (lines % width == 0))
+    needed = np.logical_or.reduceat(np.isin(lines, pixels), starts)
+    return lines[starts[needed]], np.diff(starts, append=lines.size)[needed]

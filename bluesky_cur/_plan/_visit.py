@@ -14,8 +14,7 @@ from ._dose import NoDoseLeft
 from ._exposure import Exposer
 from ._opaque import BRIGHT, OpaqueWatch
 from ._publisher import Publisher
-from ._raster import shots, stretches
-from ._shot import Shot
+from ._shot import Shot, shots, stretches
 
 #: Pixels in a row that may all be bad before the beam is checked.
 _STREAK = 20
@@ -53,7 +52,7 @@ class VisitExposer:
                     continue
                 raise
             lit, saturated = lit or self._last_good is shot, saturated or bool(self._opaque)
-            if (photons := self._exposer.photons) is not None:
+            if (photons := self._exposer.readout.photons) is not None:
                 yield from self._explain_dark(shot, lit=self._watch.see(shot, photons))
                 saturated = False
             if self._exposer.withdrawn and not (yield from self._take_again(step)):
@@ -119,7 +118,7 @@ class VisitExposer:
         at, found = present.energy, False
         for shot in filter(self._exposer.dose.spares, shots):
             yield from self._exposer.take(shot._replace(role=DISCARDED, step=present.step), retake=True)
-            at, counted = shot.energy, self._exposer.photons
+            at, counted = shot.energy, self._exposer.readout.photons
             if found := counted is not None and bool(counted[counted > 0].sum() > photons):
                 break
         yield from self._exposer.come_back(at, present.energy)
@@ -184,8 +183,8 @@ class VisitExposer:
     def _failure(self, subject: str, energy: int) -> RuntimeError:
         return RuntimeError(
             f"{subject} readings at energy {self._settings.energies[energy]:g}."
-            f"{self._exposer.problem} The beam may be lost, the shutter shut, or the detector or monitor at "
-            "fault. Put that right, then carry on with resume_from=; no good reading has been lost."
+            f"{self._exposer.readout.problem} The beam may be lost, the shutter shut, or the detector or "
+            "monitor at fault. Put that right, then carry on with resume_from=; no good reading is lost."
         )
 
 

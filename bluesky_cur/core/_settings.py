@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from math import inf, isclose, nan
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,24 +20,33 @@ Check = Callable[[Any, Mapping[str, Any]], Any]
 
 
 def _setting(
-    default: Any,
+    about: str,
+    takes: Any,
     check: Check,
+    default: Any = None,
     store: Callable[[Any], Any] = lambda value: value,
     load: Check = lambda value, _: value,
+    **more: Any,
 ) -> Any:
-    return field(default=default, metadata={"check": check, "store": store, "load": load})
+    """`about` is its help. `takes` is its keyword's annotation, from which a server validates JSON."""
+    declared = {"about": about, "takes": takes, "keyword_default": default, "check": check}
+    return field(default=default, metadata={**declared, "store": store, "load": load, **more})
 
 
-def _one_of(name: str, *options: str) -> Any:
-    declared = _setting(options[0], lambda value, _: _checks.choice(name, value, options))
-    return field(default=options[0], metadata={**declared.metadata, "choices": options})
+def _one_of(about: str, name: str, *options: str) -> Any:
+    def check(value: Any, _: Any) -> str:
+        return _checks.choice(name, value, options)
+
+    return _setting(about, Literal[options], check, options[0], choices=options)
 
 
-def _packed(check: Check, dtype: str, shape: Callable[[Mapping[str, Any]], Any], kind: type = float) -> Any:
+def _packed(
+    about: str, check: Check, dtype: str, shape: Callable[[Mapping[str, Any]], Any], kind: type = float
+) -> Any:
     def load(text: str, known: Mapping[str, Any]) -> Any:
         return np.array(unpack(text, dtype, shape(known)), kind)
 
-    return _setting(None, check, lambda array: pack(array, dtype), load)
+    return _setting(about, Any, check, store=lambda array: pack(array, dtype), load=load)
 
 
 def _gray(known: Mapping[str, Any]) -> float:
@@ -64,71 +73,128 @@ class Settings:
     reference_labels: Mapping[str, Any] | None = None
 
     threshold: float | Mapping[str, float | None] | None = _setting(
-        None, lambda value, known: _checks.threshold(value, known["signals"])
+        """Stop when the upper bound on the relative error is at most this, such as 0.03. With None, stop when
+        more beam no longer pays. A dict has a threshold for each signal, by name.""",
+        float | dict[str, float | None] | None,
+        lambda value, known: _checks.threshold(value, known["signals"]),
     )
     confidence: float = _setting(
-        0.95, lambda value, _: _checks.share("confidence", value, example=0.95, low=0.5)
+        "The confidence of that bound.",
+        float,
+        lambda value, _: _checks.share("confidence", value, example=0.95, low=0.5),
+        default=0.95,
     )
-    metric: str = _one_of("metric", "total", "contrast")
-    unit: str = _one_of("unit", "pixel", "line")
-    strategy: str = _one_of("strategy", "adaptive", "curiss")
-    drift: str = _one_of("drift", "register", "follow", "ignore")
-    max_shift: float = _setting(16.0, lambda value, _: _checks.positive("max_shift", value, "pixels"))
+    metric: str = _one_of(
+        "The error of the whole signal, or of the part that varies with energy, which suits transmission.",
+        *("metric", "total", "contrast"),
+    )
+    unit: str = _one_of("Whether spectra are taken at pixels or along whole lines.", "unit", "pixel", "line")
+    strategy: str = _one_of('"curiss" is the published baseline.', "strategy", "adaptive", "curiss")
+    drift: str = _one_of(
+        "Correct for the sample's motion; also steer the stage after it; or trust the positions.",
+        *("drift", "register", "follow", "ignore"),
+    )
+    max_shift: float = _setting(
+        """How many pixels "follow" may steer. It never takes a motor past its limit.""",
+        float,
+        lambda value, _: _checks.positive("max_shift", value, "pixels"),
+        default=16.0,
+    )
     dwell: Dwell | None = _setting(
-        None, lambda value, _: Dwell.checked(value), Dwell.to_json, lambda value, _: Dwell(**value)
+        """Seconds for "full", "min" and "max": the scan chooses each visit's dwell between the last two.
+        "full" is the dwell of the raster that the scan replaces, which is the unit of dose and the scale of
+        the values. Errors are then against the sample without noise, not against a full scan. A plan narrows
+        the range to what its devices take.""",
+        dict[str, float] | None,
+        lambda value, _: Dwell.checked(value),
+        store=Dwell.to_json,
+        load=lambda value, _: Dwell(**value),
     )
-    #: Gray for each second of beam on a pixel.
     dose_rate: float | None = _setting(
-        None, lambda value, _: _checks.positive("dose_rate", value, "gray per second")
+        """Gray for each second that the beam is on a pixel. It needs `dwell`, or a "dwell" in `costs`.""",
+        float | None,
+        lambda value, _: _checks.positive("dose_rate", value, "gray per second"),
     )
-    #: The most that any pixel may get, as a share of what a full scan gives it.
     max_dose: float | None = _setting(
-        None, lambda value, known: _checks.dose("max_dose", value, _gray(known))
+        """No pixel's readings, retakes included, give it more than this share of what a full scan would. It
+        needs `dwell`. With `dose_rate` it may be a dose, such as "2 MGy".""",
+        float | str | None,
+        lambda value, known: _checks.dose("max_dose", value, _gray(known)),
     )
     max_fraction: float = _setting(
-        0.5, lambda value, known: _checks.max_fraction(value, free_dwell="dwell" in known)
+        "The mean dose never exceeds this share of a full scan's, retakes aside. With `dwell` it may pass 1.",
+        float,
+        lambda value, known: _checks.max_fraction(value, free_dwell="dwell" in known),
+        default=0.5,
     )
-    max_time: float | None = _setting(None, lambda value, _: _checks.positive("max_time", value, "seconds"))
-    seed: int = _setting(0, lambda value, _: _checks.seed(value))
+    max_time: float | None = _setting(
+        "Seconds by the wall clock, pauses aside, within which the scan ends. It needs `costs`.",
+        float | None,
+        lambda value, _: _checks.positive("max_time", value, "seconds"),
+    )
+    seed: int = _setting(
+        "Drawn and recorded when None, or taken from `resume_from`.",
+        int | None,
+        lambda value, _: _checks.seed(value),
+        default=0,
+        keyword_default=None,
+    )
     costs: Costs | None = _setting(
-        None,
+        """Seconds for "dwell", "point_move", "line_turnaround" and "energy_move", to weigh time as well as
+        dose. "dwell" may be a list, with a value for each energy. With `dwell` there is "dead_time" too.""",
+        dict[str, float | list[float]] | None,
         lambda value, known: Costs.checked(value, known["energies"].size),
-        Costs.to_json,
-        lambda value, _: Costs(**value),
+        store=Costs.to_json,
+        load=lambda value, _: Costs(**value),
     )
     references: Floats | None = _packed(
+        "Spectra that the sample may contain: a path, a list of paths, or an array (energy, component).",
         lambda value, known: _checks.references(value, known["energies"].size),
         "<f8",
         lambda known: (known["energies"].size, -1),
     )
     mask: Bools | None = _packed(
-        lambda value, known: _checks.mask(value, known["shape"]) > 0, "?", lambda known: known["shape"], bool
+        """Boolean (y, x), True at the pixels to measure. Or whole-number labels of regions, each of which
+        gets its own bound; 0 is left out.""",
+        lambda value, known: _checks.mask(value, known["shape"]) > 0,
+        "?",
+        lambda known: known["shape"],
+        bool,
     )
     probe_weights: Floats | None = _packed(
+        "(y, x) weights for drawing probes.",
         lambda value, known: _checks.probe_weights(value, known["shape"], known.get("mask")),
         "<f4",
         lambda known: known["shape"],
     )
-    #: Energies that are always imaged, as the grid has them.
     include: tuple[float, ...] | None = _setting(
-        None, lambda value, known: _checks.include(value, known["energies"]), list, lambda value, _: (*value,)
+        "Energies that are always imaged. The nearest of the scan's own is taken.",
+        Any,
+        lambda value, known: _checks.include(value, known["energies"]),
+        store=list,
+        load=lambda value, _: (*value,),
     )
-    #: Pixels whose spectra are measured whatever the error.
     spectra_at: Bools | None = _packed(
+        "Boolean (y, x): pixels whose spectra are measured whatever the error, or an even sample of many.",
         lambda value, known: _checks.pixel_choice("spectra_at", value, known["shape"], known.get("mask")),
         "?",
         lambda known: known["shape"],
         bool,
     )
-    #: Images taken at random at the end, and scored against what was predicted.
-    test_images: int = _setting(0, lambda value, known: _checks.test_images(value, known["energies"].size))
+    test_images: int = _setting(
+        "Images to take at random at the end, and score against what was predicted.",
+        int,
+        lambda value, known: _checks.test_images(value, known["energies"].size),
+        default=0,
+    )
     targets: tuple[Spec, ...] | None = _setting(
-        None,
+        """Chemical maps to work toward: a dict or a list. The scan goes on until each "tolerance" is met.""",
+        Any,
         lambda value, known: checked_targets(
             value, known["energies"], known["signals"], known.get("references"), known["reference_labels"]
         ),
-        lambda specs: [stored_target(spec) for spec in specs],
-        lambda specs, _: (*specs,),
+        store=lambda specs: [stored_target(spec) for spec in specs],
+        load=lambda specs, _: (*specs,),
     )
 
     @classmethod

@@ -21,6 +21,11 @@ ENERGIES = np.arange(10.0)
         ({"energies": ["a", "b"]}, "real numbers"),
         ({"energies": [[1, 2], [3, 4]]}, "flat list"),
         ({"energies": range(10**12)}, "limit of 4096"),
+        ({"energies": range(10**20)}, "limit of 4096"),
+        ({"include": range(10**10)}, "include has 10000000000 entries"),
+        ({"costs": {"dwell": range(10**10)}}, "more than the limit"),
+        ({"targets": {"kind": "edge", "tolerance": 1e300}}, "tolerance must lie between"),
+        ({"targets": {"kind": "edge", "tolerance": 1e-300}}, "tolerance must lie between"),
         ({"shape": (1, 9)}, "y_num is 1"),
         ({"shape": (4, 2.5)}, "x_num must be a whole number"),
         ({"shape": (10**5, 10**5)}, "tiles"),
@@ -94,6 +99,14 @@ def test_the_plan_and_simulate_take_every_setting_with_its_default():
         parameters = inspect.signature(function).parameters
         for name in Settings.names():
             assert parameters[name].default == (None if name == "seed" else getattr(Settings, name))
+            assert f"\n{name} : " in function.__doc__
+
+
+def test_a_mistyped_setting_is_named():
+    with pytest.raises(TypeError, match=r"no keyword 'treshold'\. Did you mean 'threshold'"):
+        simulate(np.ones((10, 4, 5)), ENERGIES, treshold=0.1)
+    with pytest.raises(TypeError, match="no keyword 'flown'"):
+        simulate(np.ones((10, 4, 5)), ENERGIES, flown=True)
 
 
 def test_an_array_cannot_be_followed():

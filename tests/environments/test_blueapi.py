@@ -74,11 +74,11 @@ def test_a_stepped_scan_with_a_shutter_and_a_hook_by_name(scan):
 
 
 def test_a_flown_scan_is_carried_on_from_the_catalog(scan, folder):
-    fly = {"flyers": ["file_det", "stage.x"], "dwell": 0.001}
+    fly = {"flyers": ["file_det", "stage.x"], "dwell": 0.01}
     options = {"detectors": ["file_det"], "unit": "line", "fly": fly, "shutter": "shutter"}
     first = scan(**options)
     assert_good(load_result(first))
-    assert first.start["cur"]["fly"]["dwell"] == 0.001
+    assert first.start["cur"]["fly"]["dwell"] == 0.01
     second = scan(**options, threshold=0.02, resume_from={"catalog": str(folder), "uid": first.start["uid"]})
     assert second.start["cur"]["parent"] == first.start["uid"]
     assert load_result(second).upper <= 0.02

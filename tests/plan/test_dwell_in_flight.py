@@ -1,8 +1,11 @@
 """A free dwell through `prepare`: on flyers, and on ophyd-async's own Motor, Pilatus and PandA."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from bluesky.suspenders import SuspendFloor
+from bluesky.utils import RunEngineInterrupted
 from ophyd_async.core import set_mock_value
 
 from bluesky_cur import Fly, simulate
@@ -83,6 +86,27 @@ def test_a_pause_in_flight_keeps_the_dwell_and_an_ending_puts_all_back(ending, h
     assert hardware.callback.result.retakes or ending != "resume"
     np.testing.assert_allclose(hardware.callback.result.dose, hardware.bl.dose, rtol=1e-6)
     assert_put_back(hardware)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["step", "array", "async fly"])
+def test_pauses_anywhere_leave_the_dose_and_the_dwells_right(mode, tmp_path):
+    scan, rng, pauses = Scan(mode, tmp_path, sample=CLEAN, **COUNTING), np.random.default_rng(7), 0
+    if mode == "async fly":
+        scan.fly = Fly(scan.bl.stage.x, scan.bl.file_det)
+    scan.on_message = lambda msg: rng.random() < 0.02 and scan.pause(int(rng.integers(6)))
+    with suppress(RunEngineInterrupted):
+        scan.run(**FREE | {"max_dose": 5, "count_time": scan.bl.count_time, "fast_shutter": scan.bl.shutter})
+    while scan.RE.state == "paused":
+        pauses += 1
+        scan.bl.count_time.put(0.5)
+        with suppress(RunEngineInterrupted):
+            scan.RE.resume()
+    result = scan.callback.result
+    assert pauses > 40 and result.stop_reason == "threshold"
+    assert np.linalg.norm(result.cube - CLEAN.cube) < result.threshold * np.linalg.norm(CLEAN.cube)
+    # An exposure that a pause cut off behind the closed shutter is counted all the same.
+    assert (result.dose >= scan.bl.dose - 1e-9).all()
 
 
 def test_a_suspension_keeps_the_dwell_of_a_prepared_detector(tmp_path):

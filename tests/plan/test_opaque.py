@@ -7,9 +7,11 @@ import pytest
 
 from bluesky_cur._callback import replay
 from bluesky_cur._documents import Quantity
-from tests.plan.counting import DWELL, SAMPLE
+from sim_devices import phantom
+from tests.plan.counting import DWELL
 from tests.plan.scans import Scan, assert_same
 
+SAMPLE = phantom((12, 4, 5), species=2, seed=3)
 DENSITY = SAMPLE.clean / SAMPLE.clean.max()
 WHITE_LINE = int(DENSITY.sum(axis=(1, 2)).argmax())
 I0 = np.full(len(DENSITY), 2e4)
@@ -23,7 +25,7 @@ def transmitting(mode, cube=DENSITY, **conditions):
 
 @pytest.mark.parametrize("mode", ["step", "array"])
 def test_a_grain_that_is_opaque_at_the_white_line_keeps_its_other_energies(mode):
-    cube = DENSITY.copy()
+    cube = np.tile(DENSITY, (1, 2, 1))
     cube[WHITE_LINE, 2, 3:5] = 30
     scan = transmitting(mode, cube)
     result = scan.run(signal=SIGNAL, unit="line", include=[SAMPLE.energies[WHITE_LINE]])

@@ -184,7 +184,7 @@ def test_tuning_moves_the_energy_alone(monkeypatch):
 
     def script(exposer):
         yield from exposer.take(Shot(3, 0, 1, "probe", False), retake=False)
-        yield from exposer.tune(2)
+        yield from exposer.mover.tune(2)
         there = scan.bl.mono.energy.position, scan.bl.shutter.get()
         return there, (yield from exposer.take(Shot(3, 1, 1, "probe", False), retake=False))
 

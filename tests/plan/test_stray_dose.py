@@ -79,6 +79,19 @@ def test_a_pause_closes_the_fast_shutter_and_its_exposure_is_counted():
     np.testing.assert_allclose(result.dose, scan.bl.dose)
 
 
+def test_a_dwell_that_is_changed_while_the_fast_shutter_opens_is_never_exposed():
+    scan = Counting()
+
+    def opening(msg):
+        return msg.obj is scan.bl.shutter and msg.args == ("Open",) and scan.bl.exposure_count == 3
+
+    scan.run_until_pause(opening, **BRIEF, fast_shutter=scan.bl.shutter)
+    scan.bl.count_time.put(0.5)
+    result = scan.RE.resume().plan_result
+    assert 0.5 not in scan.dwells
+    np.testing.assert_allclose(result.dose, scan.bl.dose)
+
+
 def test_a_shutter_that_the_detector_works_is_taken_at_its_word(monkeypatch):
     assert not Timed(monkeypatch, move=0.02).run(**BRIEF, fast_shutter=True).stray_dose.any()
 
