@@ -74,7 +74,10 @@ def _full_dwell(result: Result) -> float | list[float] | None:
 
 
 def _write_instrument(instrument: "h5py.Group", result: Result, check: Callable[[], None]) -> None:
-    """List the readings themselves, visit by visit, each with its energy and the pixel that was asked for."""
+    """List the readings themselves, visit by visit, each with its energy and the pixel that was asked for.
+
+    Second looks, locks and retakes are in the dose, but add no reading to the list.
+    """
     name = storable(str(result.metadata.get("facility", "not recorded")))
     _group(instrument, "source", "NXsource").update(name=name, type="Synchrotron X-ray Source", probe="x-ray")
     (energies, energy_unit), (y, y_unit), (x, x_unit) = axes_of(result).values()
