@@ -6,7 +6,7 @@ import pytest
 from bluesky_cur import simulate
 from bluesky_cur._series._course import course_of
 from sim_devices import phantom
-from tests.benchmarks import results
+from tests.benchmarks import changes, results
 from tests.core.scans import covers
 
 SHAPE = (40, 20, 20)
@@ -41,6 +41,17 @@ def test_error_bars_cover_and_are_not_much_wider_than_they_need_be(pairs):
             shares, of_large = shares + found, of_large + found * bool(where.mean() > 0.25)
     assert covers(np.array(shares) <= 1) and results.spare(shares) < 2
     assert results.spare(of_large) < 2.5  # The mean of the pixels' own intervals gives about 4.
+
+
+def test_a_band_and_a_bar_allow_for_what_the_beam_and_time_did():
+    bands, bars, where = [], [], np.ones(changes.SHAPE[1:], bool)
+    for seed, trouble in enumerate([{"reduction": 0.3}, {"warming": 0.1}, {"reaction": 0.3}] * 2):
+        sample = phantom(changes.SHAPE, seed=seed, species=3, energies="uneven")
+        one = results.Scan(sample, changes.trial(seed, **trouble).result, sample.clean)
+        if np.isfinite(one.result.upper):
+            bands.append(np.mean(results.band(one, where)[1] <= 1))
+            bars += [share for (share,) in results.bars([one], None, where)]
+    assert len(bands) >= 3 and covers(bands) and max(bars) < 1.3
 
 
 def test_every_step_is_mapped_with_the_first_ones_windows():

@@ -48,7 +48,10 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
         )
         shared = np.mean(np.nan_to_num(others - ours).mean(axis=2) ** 2, axis=0)
         own = np.mean(errors[:, maps.pixels[columns]] ** 2, axis=1)
-        leaning = np.sum(measure.slopes(fit.curves @ some.mean(axis=1)) ** 2, axis=0) * fit.levels
+        slopes = measure.slopes(fit.curves @ some.mean(axis=1))
+        assert part.change is not None
+        shared += np.sum((slopes @ part.change.in_mean(inside / columns.size)) ** 2, axis=1)
+        leaning = np.sum(slopes**2, axis=0) * fit.levels
         together = leaning @ shared_error(fit, inside) / (leaning.sum() or 1.0)
         own *= (1 / columns.size + together) * typical**2
         variance += (shared + own) * (columns.size / count) ** 2

@@ -80,25 +80,29 @@ def region_spectrum(record: Record, where: Bools, signal: int) -> RegionSpectrum
 def _mean(part: Part, inside: Bools) -> tuple[Floats, Floats]:
     """The mean spectrum of these columns of the maps, and its variance."""
     fit = part.fit
-    assert fit is not None
+    assert fit and part.change and part.health
     survey, size = fit.survey, int(inside.sum())
     place = regressors(fit, np.flatnonzero(inside)).mean(axis=1)
     pixel = fit.levels * np.mean(fit.sizes[inside])
-    counts, plain, found, scatter = _residuals(fit, inside)
+    counts, plain, found, scatter = _residuals(fit, inside, part.health.rejected)
     # What the region's pixels have in common and the model lacks. Their readings may show it to be larger.
     usual = pixel * (shared_error(fit, inside) + (not survey.keeps_readings) / size)
-    common = usual + dilution(fit, place) ** 2
-    common += _foreign(fit, inside, fit.curves @ place, found, scatter + common)
+    diluted = dilution(fit, place) ** 2
+    chance, foreign = _foreign(fit, inside, fit.curves @ place, found, scatter + usual + diluted)
+    common = usual + diluted + chance * foreign
     weights, excess = common / (scatter + common) ** 2, found**2 - np.nan_to_num(scatter, posinf=0)
     common *= max((weights @ excess + 1) / (weights @ common + 1), 1)
-    # The band allows for all that may be there. The value moves only for what noise cannot explain.
-    likely = common - usual * (1 - missed(fit))
-    trust = likely / (likely + scatter)
+    # The band allows for all that may be there. The value moves only for what is likely to be.
+    likely = diluted + np.array([0 * foreign, foreign])
+    trust = [1 - chance, chance] @ (likely / (likely + scatter))
     unread = np.maximum(1 - counts / size, 0) * survey.inferred if survey.keeps_readings else 1.0
     mean = fit.curves @ place + (plain * (1 - unread) + unread * trust * found) * survey.inferred
 
-    rough = (np.mean((model_errors(part) @ place) ** 2, axis=0) + trust * (1 - trust) * likely) * unread**2
+    rough = np.mean((model_errors(part) @ place) ** 2, axis=0) + trust**2 * np.nan_to_num(scatter, posinf=0)
+    rough *= unread**2
     variance = rough + common * (1 - trust) ** 2 * unread**2
+    # Damage and slow change move all of the region alike, read or not.
+    variance += np.sum(part.change.in_mean(inside / size) ** 2, axis=1)
     if survey.keeps_readings:  # The band holds a full scan's mean, and the sample's own.
         noise = fit.noise(1.0 * inside).sum(axis=0) * np.mean(fit.sizes[inside])
         variance += np.maximum(unread * pixel, noise) / size
@@ -107,13 +111,17 @@ def _mean(part: Part, inside: Bools) -> tuple[Floats, Floats]:
     return mean, variance
 
 
-def _residuals(fit: Fit, inside: Bools) -> tuple[Floats, Floats, Floats, Floats]:
+def _residuals(fit: Fit, inside: Bools, rejected: list[int]) -> tuple[Floats, Floats, Floats, Floats]:
     """At each energy: the region's readings, their mean residual, and the whole region's with its variance.
 
     A bright pixel has more of what the model lacks. With no reading, the variance is infinite.
     """
     readings, size = fit.survey.readings, fit.levels.size
     use = np.flatnonzero(inside[readings.place] & fit.fitted)
+    if fit.survey.keeps_readings:  # As in the cube: each entry's first reading, be it that of a check.
+        stands = np.array([block.step not in rejected for block in readings.blocks])[readings.visit]
+        use = np.flatnonzero(inside[readings.place] & readings.good[fit.signal] & stands)
+        use = use[np.unique([readings.energy[use], readings.place[use]], axis=1, return_index=True)[1]]
     variances, typical = fit.levels[readings.energy[use]], np.mean(fit.sizes[inside])
     if fit.survey.settings.dwell:
         variances = variances + fit.visit_noise(fit.noise(1.0 * inside))[readings.visit[use]]
@@ -130,8 +138,10 @@ def _residuals(fit: Fit, inside: Bools) -> tuple[Floats, Floats, Floats, Floats]
     return 1.0 * counts, plain / np.maximum(counts, 1), sums / np.where(counts > 0, totals, 1), scatter
 
 
-def _foreign(fit: Fit, inside: Bools, spectrum: Floats, found: Floats, variances: Floats) -> Floats:
-    """The variance that comes from the chance that the region is a species which the model does not know.
+def _foreign(
+    fit: Fit, inside: Bools, spectrum: Floats, found: Floats, variances: Floats
+) -> tuple[float, Floats]:
+    """The chance that the region is a species which the model does not know, and its squared error if so.
 
     The model would then be wrong where spectra differ in shape, by about as much as they differ. The
     residuals `found`, which would otherwise have these `variances`, say how likely that is.
@@ -147,8 +157,8 @@ def _foreign(fit: Fit, inside: Bools, spectrum: Floats, found: Floats, variances
     totals = variances[read] + np.outer([0, *_STRENGTHS], shape[read])
     evidence = -np.sum(np.log(totals) + found[read] ** 2 / totals, axis=1) / 2
     odds = _ODDS * max(float(fit.distances[inside].mean()), 1) ** 2 / inside.sum() / len(_STRENGTHS)
-    chances = softmax(evidence + np.log([1, *[odds] * len(_STRENGTHS)]))
-    return np.asarray(chances[1:] @ _STRENGTHS * shape)
+    chance = 1 - softmax(evidence + np.log([1, *[odds] * len(_STRENGTHS)]))[0]
+    return float(chance), softmax(evidence[1:]) @ _STRENGTHS * shape
 
 
 def _smoothed(energies: Floats, values: Floats, variances: Floats) -> Floats:

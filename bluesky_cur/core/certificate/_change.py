@@ -216,3 +216,13 @@ class Change:
             return patchy, 0.0
         left, spread, undone = (self._of(loss, each) for each in self._effects)
         return left + patchy, spread + TUNING.misjudged**2 * undone
+
+    def in_mean(self, weights: Floats) -> Floats:
+        """A factor of its covariance in a weighted mean of the pixels' spectra, (energy, factor)."""
+        amounts = weights * self.cells.amount
+        factors = [self.patches.spectrum[:, None] * amounts.sum()]
+        if self.suspect:
+            by_kind = np.bincount(self.cells.kinds, amounts, len(self._effects[0]))
+            left, spread, undone = (np.tensordot(by_kind, each, 1) for each in self._effects)
+            factors += [left, spread, TUNING.misjudged * undone]
+        return np.hstack(factors)

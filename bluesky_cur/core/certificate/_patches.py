@@ -82,6 +82,11 @@ class Patches:
             self.variance = max(float(products.sum()) / total, 0.0)
             self._error = float(np.sqrt(2 / total) * np.sqrt(max(float(np.mean(values**2)), 1.0)))
 
+    @property
+    def spectrum(self) -> Floats:
+        """The root-mean-square change that is allowed for, for each unit of amount."""
+        return self._spectrum * np.sqrt(self._allowed * self._reached)
+
     def error(self, loss: Loss) -> float:
         """The squared error that is allowed for in a target."""
         each = float(loss.of(self._spectrum[:, None])[0] * self._cells.by_kind(loss.counts).sum())
