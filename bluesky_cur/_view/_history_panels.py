@@ -174,9 +174,10 @@ def damage(axes: "Axes", scene: Scene) -> None:
     )
     if found.law:
         dose, change = np.transpose(found.law)
-        label = f"critical dose {percent(found.critical_dose)}" if found.found else "fitted law"
-        axes.plot(100 * dose, scale * change, color=VERMILION, lw=1.4, label=label)
-    if not found.found and np.isfinite(found.lower):
+        axes.plot(100 * dose, scale * change, color=VERMILION, lw=1.4, label="fitted law")
+    if found.found and np.isfinite(found.upper):
+        axes.plot([], [], " ", label=f"critical dose {percent(found.critical_dose)}")
+    elif np.isfinite(found.lower):  # Damage that has not begun to level off gives only a limit.
         axes.plot([], [], " ", label=f"critical dose above {percent(found.lower)}")
     axes.set_xlim(left=0)
     plain_ticks(axes.xaxis, 5)

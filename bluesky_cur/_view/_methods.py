@@ -189,6 +189,8 @@ def _corrections(scene: Scene) -> Iterator[str]:
         yield f"Images were scaled to the spectra that cross them, by up to {percent(worst)}."
     if count := int(result.excluded.sum()):
         yield f"Readings stayed bad at {counted(count, 'pixel')}, which the cube leaves out."
+    if result._record.outcome.alignment.restorations and not result.damage.corrected:
+        yield "The readings changed slowly during the scan, and were corrected to its start."
     if finding := damage_finding(result):
         yield finding
 
@@ -209,10 +211,11 @@ def damage_finding(result: CURResult) -> str:
             f"above {dose(found.lower, result)}."
         )
     text = "Beam damage was found"
-    if isfinite(found.critical_dose):
-        low, high = percent(found.lower), percent(found.upper)
-        interval = f"from {low} to {high}" if isfinite(found.upper) else f"above {low}"
-        text += f", with a critical dose of {dose(found.critical_dose, result)}, {interval} at 95% confidence"
+    if isfinite(found.upper):
+        interval = f"from {percent(found.lower)} to {percent(found.upper)} at 95% confidence"
+        text += f", with a critical dose of {dose(found.critical_dose, result)}, {interval}"
+    elif isfinite(found.lower):
+        text += f". It had not begun to level off, and its critical dose is above {dose(found.lower, result)}"
     if found.corrected:
         return f"{text}. The cube was corrected to zero dose by a first-order law."
     return f"{text}. The cube is not corrected for it."

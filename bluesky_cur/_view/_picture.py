@@ -102,7 +102,8 @@ def draw(figure: "Figure", result: CURResult, name: str, targets: Any = None) ->
     heading(page, scene, name)
     page.text(scene.warnings, 9, lines=5, below=True, color=VERMILION)
     rows: Sequence[Sequence[Panel]] = _FREE_CUBE if scene.settings.dwell else _CUBE
-    if result.damage.points:  # It matters more than the error of each image.
+    # A free dwell is for fragile samples. There, even no damage matters more than the error of each image.
+    if result.damage.points and (result.damage.found or scene.settings.dwell):
         rows = (rows[0], (rows[1][0], _history_panels.damage, rows[1][2]))
     page.panels([_CHEMISTRY, *rows] if scene.targets else rows, scene)
 

@@ -81,5 +81,9 @@ def report(result: CURResult, targets: Any = None) -> "Figure":
     page.text([paragraph(scene)], 8, lines=28, below=True)
     page.text(["Methods"], 10.5, lines=1, below=True, weight="bold")
     *rows, last = _OF_A_MAP if scene.targets else _OF_A_CUBE
-    page.panels([*rows, (_map_panels.dose, last[1]) if scene.settings.dwell else last], scene)
+    left = _map_panels.dose if scene.settings.dwell else last[0]
+    page.panels(
+        [*rows, (left, _history_panels.damage if result.damage.found and result.damage.points else last[1])],
+        scene,
+    )
     return figure

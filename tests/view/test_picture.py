@@ -5,9 +5,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from bluesky_cur import LiveView, simulate
+from bluesky_cur import LiveView, methods_paragraph, simulate
 from bluesky_cur._callback import replay
 from bluesky_cur._view._picture import draw
+from bluesky_cur._view._report import report
 from bluesky_cur._view._style import new_figure
 from bluesky_cur.core import _analysis
 from bluesky_cur.core._glimpse import Glimpse
@@ -273,11 +274,12 @@ def test_the_dense_cube_is_never_formed():
 def test_damage_is_drawn_against_the_dose_received_with_its_law():
     result = runs.damaged(replay(runs.documents(targets="edge")))
     (panel,) = (axes for axes in drawn(result).axes if axes.get_title("left") == "Damage, corrected")
-    (law,) = (line for line in panel.lines if line.get_label() == "critical dose 40.0%")
+    (law,) = (line for line in panel.lines if line.get_label() == "fitted law")
     np.testing.assert_allclose(law.get_xydata(), np.multiply(result.damage.law, [100, 1]))
     np.testing.assert_allclose(
         panel.containers[0][0].get_xydata(), np.array(result.damage.points)[:, :2] * [100, 1]
     )
     assert panel.get_ylabel() == "Change in edge (eV)"
-    none = runs.damaged(result, found=False, corrected=False, critical_dose=np.nan, law=[], target="cube")
-    assert "critical dose above 30.0%" in words(drawn(none))
+    assert "critical dose 40.0%" in words(panel.figure)
+    linear = runs.damaged(result, upper=np.inf, target="cube")
+    assert "critical dose above 30.0%" in words(report(linear)) and "40.0%" not in methods_paragraph(linear)
