@@ -69,7 +69,7 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
 
     surveys = surveys_of(unmet)
     lacking = max(fewest - min(survey.maps.independent for survey in surveys), 0)
-    route = best_route(now, unmet, lacking, sweeping=all(goal.changed < TUNING.ruin for goal in unmet))
+    route = best_route(now, unmet, lacking, sweeping=not any(goal.ruined for goal in unmet))
     if route is None or not now.affords(route.first):
         exhausted = now.exhausted(route.first if route else _plain_image(now, surveys))
         return Choice(reason=reason if reason == Reason.NOISE_FLOOR else exhausted)

@@ -9,7 +9,7 @@ from .._report import Reason
 from .._tuning import TUNING
 from ..measurements import Request, price
 from . import _adaptive, _curiss
-from ._goals import goals
+from ._goals import Goal, goals
 from ._images import furthest
 from ._opening import first_sweeps
 from ._requests import check, image_of
@@ -92,7 +92,8 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         if (block.step < now.since or not retaken) and now.affords(again):
             return Choice(again)
     wandering = [part for part in parts if part.health and part.health.suspect and _beam_matters(part)]
-    changed = _changed(now)
+    settled = _settled(now)
+    changed = max((goal.changed for goal in settled), default=0.0)
     doubtful = changed > TUNING.ruin / 2 or not all(part.health and part.health.long for part in wandering)
     if doubtful and not faults:
         longer = _check(now, TUNING.long_check)
@@ -101,7 +102,8 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         )
         if not asked and now.affords(longer):
             return Choice(longer)
-    faults += ["change"] * (changed > TUNING.ruin) + ["beam"] * any(_beam_decides(part) for part in wandering)
+    faults += ["change"] * any(goal.ruined for goal in settled)
+    faults += ["beam"] * any(_beam_decides(part) for part in wandering)
     blank = bool(parts) and not any(health.has_signal for health in healths)
     if not faults and not blank:
         return None
@@ -112,11 +114,10 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     return Choice(reason=Reason.INCONSISTENT, fault=faults[0]) if faults else None
 
 
-def _changed(now: Situation) -> float:
-    """The largest share of a goal that a change takes. With few images, misfit can pass for one."""
+def _settled(now: Situation) -> list[Goal]:
+    """The unmet goals that a change can be judged by. With few images, misfit can pass for one."""
     found = [goal for goal in goals(now.analysis) if not goal.met]
-    settled = [goal for goal in found if goal.part.survey.maps.independent >= TUNING.fewest_images]
-    return max((goal.changed for goal in settled), default=0.0)
+    return [goal for goal in found if goal.part.survey.maps.independent >= TUNING.fewest_images]
 
 
 def _only_the_sweep_is_doubted(now: Situation, parts: list[Part]) -> bool:

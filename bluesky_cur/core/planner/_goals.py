@@ -45,6 +45,13 @@ class Goal:
         """The share of it that a change of the sample takes."""
         return self.certificate.terms.get("change", 0) / (self.aim or np.inf)
 
+    @property
+    def ruined(self) -> bool:
+        """Whether a change puts it out of reach. With a free dwell, more photons pin a change down too."""
+        shown, free = self.part.change and self.part.change.shown, self.part.survey.settings.dwell
+        leads = not free or self.certificate.terms.get("change", 0) > self.upper / 2
+        return bool(shown and leads and self.changed > TUNING.ruin)
+
     @cached_property
     def aim(self) -> float | None:
         """What the bound must come down to, if to anything.

@@ -34,15 +34,15 @@ _FAULTS = {
 
 def explain(choice: Choice, analysis: Analysis) -> tuple[str, ...]:
     """Return the warnings that go with this ending."""
-    changes = _changes(analysis, suspected=False) if choice.fault in (None, "crossing") else []
+    changes = _changes(analysis) if choice.fault in (None, "crossing") else []
     return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
 
 
-def _changes(analysis: Analysis, *, suspected: bool) -> list[str]:
+def _changes(analysis: Analysis) -> list[str]:
     return [
         _where(part) + changed(part)
         for part in analysis.parts
-        if part.cube and part.change and (part.change.shown or (suspected and part.change.suspect))
+        if part.cube and part.change and part.change.shown
     ]
 
 
@@ -54,7 +54,7 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
             + _FAULTS[choice.fault].format(
                 disagreement=np.fmax.reduce([health.disagreement for health in healths]),
                 wander=sqrt(max(health.gain_variance for health in healths)),
-                change=" ".join(_changes(analysis, suspected=True)),
+                change=" ".join(_changes(analysis)),
                 drift=analysis.tracker.extent,
                 remedy="drift='follow', " * (settings.drift != "follow"),
             )
