@@ -181,6 +181,15 @@ def test_a_saturated_grain_keeps_its_other_energies():
     assert np.linalg.norm((result.cube - sample.cube)[dense]) < 0.06 * np.linalg.norm(sample.cube[dense])
 
 
+def test_a_pixel_that_saturates_in_the_only_image_gets_another():
+    sample = phantom((5, 24, 24), species=1)
+    cube = sample.cube.copy()
+    cube[-1, 5, 6] = np.inf
+    assert np.isfinite(
+        simulate(cube, sample.energies, threshold=0.05, max_fraction=1, seed=0).cube[:-1]
+    ).all()
+
+
 @pytest.mark.parametrize(("name", "threshold"), [("DS4.hdf5", 0.03), ("als_71214078.hdf5", 0.06)])
 def test_the_error_at_each_energy_is_known(real_file, name, threshold):
     cube, shares = read_cube(real_file(name)), []

@@ -102,9 +102,11 @@ def _reason(now: Situation, found: list[Goal]) -> Reason:
 
 def _unsaturated(now: Situation, surveys: list[Survey]) -> Request | None:
     """A pixel that saturated in every image has no spectrum. It may be readable halfway down to the least."""
+    # A second image, which the scan will take anyway, often does.
+    least = min(2, now.settings.energies.size // 4)
     for part in now.analysis.parts:
         maps = part.survey.maps
-        if part.fit and maps.blinded and 1 < maps.energies.size <= TUNING.fewest_images:
+        if part.fit and maps.blinded and least <= maps.energies.size <= TUNING.fewest_images:
             spectrum = part.fit.mean_spectrum
             energy = int(np.abs(spectrum - (spectrum.min() + spectrum[maps.energies].min()) / 2).argmin())
             if energy not in maps.energies:
