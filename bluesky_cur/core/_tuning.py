@@ -78,6 +78,8 @@ class Tuning:
     ruin: float = 0.6
     #: A whole spectrum takes no more than this share of a critical dose.
     tolerable: float = 0.5
+    #: A scan ends when the mean dose is this many times that.
+    burnt: float = 3.0
     #: A flash is at least this share of the top of its pixel's spectrum, and of the mean one.
     flash: float = 0.25
     #: A check's pixels; the energies of a short one; and those of one that looks into a suspect beam.

@@ -26,7 +26,7 @@ KILLED = ["killed_in_sweep", "killed_in_image"]
 KINDS = [*CERTIFIED, *KILLED, "inconsistent"]
 BOUNDS = ["lower", "upper"]
 # Well under the error of every stored cube, so that none can be certified as it stands.
-TIGHTER = 0.004
+TIGHTER = 0.0045
 DWELL = {"full": 0.01, "min": 1e-3, "max": 0.1}
 
 

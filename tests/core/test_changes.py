@@ -7,6 +7,7 @@ from bluesky_cur import simulate
 from bluesky_cur.core.planner import Situation
 from bluesky_cur.core.planner._requests import spared
 from sim_devices import PhotonSource, SimSource, phantom
+from tests.benchmarks.calibrate.cases import DWELL
 from tests.benchmarks.changes import CRITICAL, STRENGTHS, TARGETS, WAYS, trial
 from tests.core.scans import analysed, rare
 
@@ -41,6 +42,15 @@ def test_with_a_free_dwell_damage_is_measured_and_taken_out():
     assert np.all(np.abs(change - np.interp(dose, *np.transpose(damage.law))) < 0.05 + 3 * error)
     # Later whole spectra are spared.
     assert spared(Situation(analysed(found.result))) <= 50 * damage.critical_dose / 2 * 1.001
+
+
+def test_a_goal_that_the_sample_cannot_bear_is_given_up_before_all_of_it_is_burnt():
+    sample = phantom((50, 32, 32), species=2, counts=1000)
+    source = PhotonSource(sample, reduction=1.0, reduction_dose=0.03 * 50, seed=0)
+    target = {"kind": "edge", "tolerance": 0.3}
+    result = simulate(source, sample.energies, targets=target, dwell=DWELL, seed=0)
+    assert (result.stop_reason, result.fraction < 0.2) == ("budget", True)
+    assert "critical dose" in result.warnings[0]
 
 
 def test_at_a_fixed_dwell_damage_ends_the_scan_early_and_a_free_dwell_is_advised():

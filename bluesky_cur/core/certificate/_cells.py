@@ -40,7 +40,11 @@ class Cells:
 
         # Pixels that were picked for being unusual are no yardstick.
         picked = np.isin(readings.pixel, readings.pixel[readings.role == Role.SKELETON])
-        self._use: Ints = np.flatnonzero(readings.good[fit.signal] & (~picked | picked.all()))
+        # A check that ended a run may have failed for want of beam, and the next run begins with another.
+        ended = np.array([block.step + 1 in ledger.breaks for block in readings.blocks])
+        #: The readings that say how the sample changed.
+        self.telling = readings.good[fit.signal] & ~(ended & (readings.visit_sweep < 0))[readings.visit]
+        self._use: Ints = np.flatnonzero(self.telling & (~picked | picked.all()))
         visit, pixel, place = (each[self._use] for each in (readings.visit, readings.pixel, readings.place))
         numbers, self._cell = np.unique(visit * self._count + kinds[pixel], return_inverse=True)
         self._visit, self._kind = np.divmod(numbers, self._count)

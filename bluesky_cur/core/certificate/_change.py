@@ -61,9 +61,9 @@ class Change:
             self._undone[:, 0] = self.restoration.per_amount(cells.block, cells.energy, cells.dose)
         self._weigh()
 
-    def equations(self, features: Floats, wanders: Iterable[float]) -> tuple[Floats, Floats, Floats]:
-        """The information and the score of (cell, course, shape) features, and the logarithm of the
-        likelihood with none, each for every variance of the beam.
+    def equations(self, features: Floats, wanders: Iterable[float]) -> list[Floats]:
+        """For every variance of the beam: the information and the score of (cell, course, shape) features;
+        and with none, the logarithm of the likelihood, the chi-square and its freedom.
         """
         cells, found = self.cells, []
         observed = cells.observed[:, None] + cells.seen(self._undone)
@@ -79,9 +79,8 @@ class Change:
             )
             information = own.transpose(0, 2, 1) @ own - lost.transpose(0, 2, 1) @ lost
             likelihood = -(left @ values[:, 0] + determinant) / 2 - np.log(np.diag(root)).sum()
-            found.append((information, left @ own, likelihood))
-        information, scores, likelihoods = (np.array(each) for each in zip(*found, strict=True))
-        return information, scores, likelihoods
+            found.append((information, left @ own, likelihood, left @ values[:, 0], len(values)))
+        return [np.array(each) for each in zip(*found, strict=True)]
 
     def _weigh(self) -> None:
         families, courses = self.laws.hypotheses
@@ -89,7 +88,7 @@ class Change:
         chunks = np.array_split(np.arange(count), min(1 + self.laws.courses.size // _CHUNK, count))
         parts = [self.equations(self.laws.features(each), _WANDERS) for each in chunks]
         information, scores = (np.concatenate([each[at] for each in parts], axis=1) for at in (0, 1))
-        none = parts[0][2]
+        none, squares, freedom = parts[0][2:]
         sizes = np.array([each.sizes for each in FAMILIES])[families]
         powers, vectors = np.linalg.eigh(information[:, courses] * sizes[:, None] * sizes[..., None])
         pulls = np.einsum("whij,whi->whj", vectors, scores[:, courses] * sizes)
@@ -101,8 +100,11 @@ class Change:
         gains += none[:, None] - logsumexp(none)
         chances = np.array([each.chance for each in FAMILIES])
         prior = np.log((chances / chances.sum() / np.bincount(families) / _SIZES.size)[families])
+        # What the best law leaves shows whether the cells scatter by more than their noise.
+        top = np.unravel_index(gains.argmax(), gains.shape)
+        scatter = (squares[top[1]] - pulls[top[1:]] ** 2 @ variances[top]) / max(freedom[0], 1)
         #: How much likelier the readings are with some change than with none.
-        self.evidence = float(np.exp(min(logsumexp(gains + prior), 100)))
+        self.evidence = float(np.exp(min(logsumexp(gains / max(scatter, 1) + prior), 100)))
         #: The same for each hypothesis alone, as a logarithm.
         self.gains: Floats = logsumexp(gains, axis=(0, 1)) - np.log(_SIZES.size)
         # No law is exact. Of a large change, the part that a law may miss says nothing about which is right.
@@ -207,7 +209,7 @@ class Change:
     def moved(self, loss: Loss) -> float:
         """The squared change that was made to a target, or would have been with no correction."""
         left, _, undone = self._effects
-        return self._of(loss, left + undone) if self.suspect else 0.0
+        return self._of(loss, left + undone) * self.suspect + self.patches.error(loss) * self.patches.shown
 
     def error(self, loss: Loss) -> tuple[float, float]:
         """What is left of the change in a target, squared: as it is expected, and its variance."""

@@ -29,6 +29,7 @@ def flashes(fit: Fit) -> Flashes:
     found *= _beyond_noise(
         fit, found, readings.values[fit.signal, use], energy, readings.visit_dwell[readings.visit[use]]
     )
+    found *= np.abs(readings.spread[fit.signal, use]) < found / 3  # An entry read twice must flash twice.
     # Readings were drawn in proportion to their pixels' sizes. Images may have been taken for their flashes.
     squared, energies, imaged = np.mean(found**2 / fit.sizes[place]), [energy[found > 0]], []
     values, pixels = (

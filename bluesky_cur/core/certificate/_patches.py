@@ -36,7 +36,7 @@ class Patches:
         entries = readings.pixel.astype(np.int64) * len(fit.curves) + readings.energy
         swept, checked = (
             np.flatnonzero(good),
-            np.flatnonzero(readings.good[fit.signal] & (readings.role == Role.REPEAT)),
+            np.flatnonzero(cells.telling & (readings.role == Role.REPEAT)),
         )
         _, *both = np.intersect1d(entries[swept], entries[checked[::-1]], return_indices=True)
         first, later = swept[both[0]], checked[::-1][both[1]]

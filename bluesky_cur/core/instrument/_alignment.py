@@ -112,7 +112,10 @@ class Alignment:
             (label, each["signal"]): Restoration.from_json(each)
             for label, each in stored.get("restorations", ())
         }
-        variances = {at: float(each) for at, (each,) in table(stored.get("variances", ""), 1).items()}
+        if "variances" in stored:
+            variances = {at: float(each) for at, (each,) in table(stored["variances"], 1).items()}
+        else:  # Format 2 has the part that all images share. Their own is as large.
+            variances = dict.fromkeys(drifts, 2 * stored["variance"])
         return cls(
             stored["registered"], drifts, gains, limits, variances, tuple(stored["rejected"]), restorations
         )

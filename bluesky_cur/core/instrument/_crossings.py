@@ -68,9 +68,26 @@ def crossings(ledger: Ledger, alignment: Alignment, noises: Sequence[Noise]) -> 
     for image in current_images(ledger):
         for signal, noise in enumerate(noises if image.energy in by_energy else ()):
             pairs = _pairs(ledger.settings, alignment, image, by_energy[image.energy], signal, noise)
+            pairs[3:] *= np.sqrt(_noisier(ledger, image, signal, noise))
             if pairs.shape[1] >= 6:
                 found.append(Crossing(image, signal, *_judged(pairs, alignment.registered, noise.known)))
     return found
+
+
+def _noisier(ledger: Ledger, image: Block, signal: int, noise: Noise) -> float:
+    """An image that was taken twice shows the noise of its own energy, which may exceed its neighbours'."""
+    steps = [step for step in ledger.steps[: image.step] if step.request.kind == "image"]
+    earlier = [step.blocks[image.energy] for step in steps if image.energy in step.blocks]
+    if not earlier:
+        return 1.0
+    first, second = earlier[-1].at(image.pixels, signal), image.values[signal]
+    expected = sum(noise.variance(second, image.energy, each.dwell) for each in (earlier[-1], image))
+    with np.errstate(all="ignore"):
+        ratios = (first - second) ** 2 / expected
+    ratios = ratios[np.isfinite(ratios)]
+    # The median of a squared Gaussian is 0.455. A far larger difference is the fault that it was retaken for.
+    found = float(np.median(ratios)) / 0.455 if ratios.size else 1.0
+    return found if 1 < found < 2 * TUNING.disagrees else 1.0
 
 
 def _judged(pairs: Floats, registered: bool, noise_is_known: bool) -> tuple[Comparison, bool]:

@@ -189,9 +189,8 @@ class Tracker:
         if prior is not None and prior.maps is not None:
             earlier = np.array([detail(one.reshape(settings.shape), self._scale) for one in prior.maps[::-1]])
             found = register(detail(image, self._scale), earlier, settings.max_shift, self._scale)
-            if found.error < np.inf and np.hypot(*found.motion[:2]) > np.hypot(
-                LEFT_ALONE * self._scale, np.sqrt(_CHEMISTRY) * found.error
-            ):
+            # Small shifts add up along a series, and so would those that chemistry passes for.
+            if np.sum(found.motion[:2] ** 2) > _CHEMISTRY * found.error**2:
                 return found
         return Registration(np.zeros(4), 0.0)
 

@@ -11,7 +11,7 @@ from .._tuning import TUNING
 from ..measurements import Request, price
 from ..model import Survey
 from ._candidates import drawn, picking, second_pass, surveys_of, unlike_units
-from ._goals import Goal, goals
+from ._goals import Goal, burnt, goals
 from ._images import furthest
 from ._opening import opening
 from ._requests import image_of, pointed_at
@@ -67,6 +67,8 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
             return _guessed(now, request) if now.affords(request) else Choice(reason=now.exhausted(request))
         return Choice(reason=reason, images=0, dose=0, time=0)
 
+    if burnt(now.analysis):
+        return Choice(reason=Reason.BUDGET)
     surveys = surveys_of(unmet)
     lacking = max(fewest - min(survey.maps.independent for survey in surveys), 0)
     route = best_route(now, unmet, lacking, sweeping=not any(goal.ruined for goal in unmet))

@@ -100,7 +100,8 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         asked = any(
             request.kind == "repeat" and request.energies.size > 2 * TUNING.short_check for request in done
         )
-        if not asked and now.affords(longer):
+        # It must leave room for the steps that it is meant to inform.
+        if not asked and now.without(longer).affords(longer):
             return Choice(longer)
     faults += ["change"] * any(goal.ruined for goal in settled)
     faults += ["beam"] * any(_beam_decides(part) for part in wandering)

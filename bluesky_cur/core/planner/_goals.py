@@ -8,7 +8,7 @@ import numpy as np
 
 from .._analysis import Analysis, Part
 from .._tuning import TUNING
-from ..certificate import Certificate, MapLoss
+from ..certificate import Certificate, MapLoss, critical_dose
 from ._skipping import Gaps
 
 
@@ -99,3 +99,20 @@ def goals(analysis: Analysis) -> list[Goal]:
             if (tolerance := measure.spec.get("tolerance")) is not None and each.loss.size:
                 found.append(Goal(part, each, tolerance**2))
     return found
+
+
+def tolerable(analysis: Analysis) -> float:
+    """The dose that a whole spectrum may take, where damage has moved a target by half its goal."""
+    worn = [
+        (goal, goal.part.change) for goal in goals(analysis) if goal.part.change and goal.part.change.worn
+    ]
+    found = [
+        critical_dose(each)[0] for goal, each in worn if each.moved(goal.certificate.loss) > goal.scale / 4
+    ]
+    return TUNING.tolerable * min(found, default=np.inf)
+
+
+def burnt(analysis: Analysis) -> bool:
+    """Whether the whole field has had as much as it bears, so that little of the first sample is left."""
+    mean = analysis.ledger.dose / analysis.settings.pixels.size
+    return analysis.settings.dwell is not None and mean > TUNING.burnt * tolerable(analysis)

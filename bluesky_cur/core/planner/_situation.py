@@ -12,9 +12,9 @@ from .._analysis import Analysis
 from .._arrays import Floats
 from .._report import Reason
 from .._tuning import TUNING
-from ..certificate import critical_dose
 from ..instrument import current_images
 from ..measurements import Request, price, stray_of, visit_durations
+from ._goals import tolerable
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,7 @@ class Situation:
     @cached_property
     def tolerable(self) -> float:
         """The dose that the sample has been seen to bear."""
-        worn = [part.change for part in self.analysis.parts if part.change and part.change.worn]
-        return TUNING.tolerable * min((critical_dose(each)[0] for each in worn), default=inf)
+        return tolerable(self.analysis)
 
     def fitted(self, request: Request) -> Request:
         """Shorten a request's dwells as far as the limits on dose ask, and the range allows."""

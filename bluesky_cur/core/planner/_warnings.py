@@ -10,7 +10,7 @@ from .._report import Reason
 from .._tuning import TUNING
 from ..certificate import excess
 from ._changes import changed, flashed
-from ._goals import Goal, goals
+from ._goals import Goal, burnt, goals
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
@@ -70,6 +70,8 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
                 + " Part of that floor may come from interpolation, which finer pixels lessen."
                 * analysis.alignment.registered
             )
+    elif choice.reason == Reason.BUDGET and burnt(analysis):
+        yield "The sample has had more than its critical dose, so the scan ended short of its goal."
     elif choice.reason in (Reason.BUDGET, Reason.MAX_TIME):
         timed = choice.reason == Reason.MAX_TIME
         spent = f"max_time={settings.max_time:g}" if timed else f"max_fraction={settings.max_fraction:g}"
