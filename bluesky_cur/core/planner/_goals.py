@@ -50,7 +50,9 @@ class Goal:
         """Whether a change puts it out of reach. With a free dwell, more photons pin a change down too."""
         shown, free = self.part.change and self.part.change.shown, self.part.survey.settings.dwell
         leads = not free or self.certificate.terms.get("change", 0) > self.upper / 2
-        return bool(shown and leads and self.changed > TUNING.ruin)
+        # A bound that is nearly there may yet arrive, if the change leaves any room.
+        most = 1.0 if self.upper * TUNING.ruin < self.scale else TUNING.ruin
+        return bool(shown and leads and self.changed > most)
 
     @cached_property
     def aim(self) -> float | None:
