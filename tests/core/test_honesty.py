@@ -21,7 +21,7 @@ HARD = [
 ]
 
 
-@UNITS
+@pytest.mark.parametrize("unit", ["pixel", pytest.param("line", marks=pytest.mark.slow)])
 def test_the_bound_holds_at_the_stop_on_hard_phantoms(unit):
     above, certified, accused, ratios = 0, 0, 0, []
     for seed in range(42):
