@@ -74,6 +74,10 @@ class Tuning:
     hint: float = 2.0
     #: The share by which a correction may be wrong, as when its law is.
     misjudged: float = 0.05
+    #: The same for the size of a change that was not corrected.
+    unmended: float = 0.2
+    #: By lines, the evidence of damage is divided by this.
+    by_lines: float = 10.0
     #: A scan gives up when a change takes this share of a goal, and looks closer at half of that.
     ruin: float = 0.6
     #: A whole spectrum takes no more than this share of a critical dose.

@@ -103,8 +103,11 @@ class Change:
         # What the best law leaves shows whether the cells scatter by more than their noise.
         top = np.unravel_index(gains.argmax(), gains.shape)
         scatter = (squares[top[1]] - pulls[top[1:]] ** 2 @ variances[top]) / max(freedom[0], 1)
+        # One line's own chemistry looks like damage that was soon complete.
+        lines = self.fit.survey.settings.unit == "line"
+        scatter = max(scatter, 1) * np.where(lines & (courses < self.laws.criticals.size), TUNING.by_lines, 1)
         #: How much likelier the readings are with some change than with none.
-        self.evidence = float(np.exp(min(logsumexp(gains / max(scatter, 1) + prior), 100)))
+        self.evidence = float(np.exp(min(logsumexp(np.minimum(gains, gains / scatter) + prior), 100)))
         #: The same for each hypothesis alone, as a logarithm.
         self.gains: Floats = logsumexp(gains, axis=(0, 1)) - np.log(_SIZES.size)
         # No law is exact. Of a large change, the part that a law may miss says nothing about which is right.
@@ -217,7 +220,8 @@ class Change:
         if not self.suspect:
             return patchy, 0.0
         left, spread, undone = (self._of(loss, each) for each in self._effects)
-        return left + patchy, spread + TUNING.misjudged**2 * undone
+        doubt = TUNING.misjudged**2 * undone + TUNING.unmended**2 * (left + patchy * self.patches.shown)
+        return left + patchy, spread + doubt
 
     def in_mean(self, weights: Floats) -> Floats:
         """A factor of its covariance in a weighted mean of the pixels' spectra, (energy, factor)."""

@@ -55,6 +55,8 @@ class Patches:
             more = at, -fit.seen[at], imaged[readings.energy[at]] - times[visit], 2 * noise[visit]
             pairs = [np.concatenate(each) for each in zip(pairs, more, strict=True)]
         self._estimate(*pairs)
+        if mean is not None and survey.settings.unit == "line":  # A line or two may lie within one patch.
+            self._error = max(self._error, 0.5)
         #: Whether it is beyond doubt; and whether it is, beyond doubt, small beside the shared change.
         self.shown = bool(self.variance > -ndtri(TUNING.false_alarm / 100) * self._error)
         self.ruled_out = bool(mean is not None and self.variance + 2 * self._error < _SMALL)
