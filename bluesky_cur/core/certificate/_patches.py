@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._tuning import TUNING
 from ..measurements import Role
 from ._cells import Cells
@@ -54,7 +54,7 @@ class Patches:
             visit = readings.visit[at]
             more = at, -fit.seen[at], imaged[readings.energy[at]] - times[visit], 2 * noise[visit]
             pairs = [np.concatenate(each) for each in zip(pairs, more, strict=True)]
-        self._estimate(*pairs)
+        self.variance, self._error = self._estimate(*pairs)
         if mean is not None and survey.settings.unit == "line":  # A line or two may lie within one patch.
             self._error = max(self._error, 0.5)
         #: Whether it is beyond doubt; and whether it is, beyond doubt, small beside the shared change.
@@ -66,7 +66,8 @@ class Patches:
         if mean is not None:  # With nothing to go by, places may differ by as much as they share.
             self._allowed = min(self.variance + self._error, max(self.variance * self.shown, 1.0))
 
-    def _estimate(self, at: np.ndarray, differences: Floats, elapsed: Floats, noise: Floats) -> None:
+    def _estimate(self, at: Ints, differences: Floats, elapsed: Floats, noise: Floats) -> tuple[float, float]:
+        """The variance, and its standard error."""
         fit, readings = self._cells.fit, self._cells.fit.survey.readings
         place, energy, visit = readings.place[at], readings.energy[at], readings.visit[at]
         roots = np.sqrt(np.maximum(noise * fit.sizes[place], 1e-300))
@@ -79,10 +80,10 @@ class Patches:
             np.bincount(place, each) ** 2 - np.bincount(place, each**2) for each in (shape * values, shape**2)
         )
         total = float(information.sum())
-        self.variance, self._error = 0.0, np.inf
-        if total > 1e-9 * np.sum(shape**4):
-            self.variance = max(float(products.sum()) / total, 0.0)
-            self._error = float(np.sqrt(2 / total) * np.sqrt(max(float(np.mean(values**2)), 1.0)))
+        if not total > 1e-9 * np.sum(shape**4):
+            return 0.0, np.inf
+        error = np.sqrt(2 / total * max(float(np.mean(values**2)), 1.0))
+        return max(float(products.sum()) / total, 0.0), float(error)
 
     @property
     def spectrum(self) -> Floats:
