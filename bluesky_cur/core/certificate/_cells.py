@@ -140,6 +140,10 @@ class Cells:
         #: (kind, energy, image's cell): how a change in an image comes into the cube.
         ours = np.arange(rows.size) % self._count == np.arange(self._count)[:, None, None]
         self._passed = self.fit.curves[:, rows] * parts * ours
+        if denoising := self.fit.survey.denoised[self.fit.signal][0]:
+            # Smoothing trades some of a used pixel's change for that of its fresh neighbours.
+            lost = denoising.smoothed_away(line=ledger.settings.unit == "line")
+            self._passed -= (self.fit.curves[:, : len(lost)] @ lost)[:, rows] * parts * (1.0 * ours - ours[0])
         #: The residuals against the images as they were read, before any was scaled.
         gains = [self._alignment.gain(block, self.fit.signal) for _, block, _ in images]
         scaled = np.bincount(

@@ -41,6 +41,12 @@ class Denoising:
         removed[:, self.sharp] = removed[:, ~maps.valid] = 0
         return removed
 
+    def smoothed_away(self, *, line: bool) -> Floats:
+        """How much of a change in one pixel, or in one line, is taken out there: (image, changed image)."""
+        impulse = np.pad([1.0], int(3 * WIDTHS[-1]) + 1)
+        centres = np.array([gaussian_filter(impulse, width, truncate=3).max() for width in WIDTHS])
+        return centres ** (1 if line else 2) @ self.mix[:, :-1].reshape(len(self.mix), len(WIDTHS), -1)
+
     def to_json(self) -> dict[str, Any]:
         return {"images": len(self.mix), "mix": pack(self.mix, "<f8"), "sharp": pack(self.sharp, "<i8")}
 
