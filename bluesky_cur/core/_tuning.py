@@ -73,9 +73,9 @@ class Tuning:
     #: A change enters the bound once it makes the readings this many times likelier.
     hint: float = 2.0
     #: The share by which a correction may be wrong, as when its law is.
-    misjudged: float = 0.05
+    misjudged: float = 0.1
     #: The same for the size of a change that was not corrected.
-    unmended: float = 0.2
+    unmended: float = 0.4
     #: By lines, the evidence of damage is divided by this.
     by_lines: float = 10.0
     #: A scan gives up when a change takes this share of a goal, and looks closer at half of that.

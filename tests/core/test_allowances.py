@@ -10,7 +10,8 @@ from bluesky_cur.core._analysis import Analysis
 from bluesky_cur.core.instrument._alignment import key
 from sim_devices import PhotonSource, phantom
 from tests.benchmarks.calibrate.cases import SLOW
-from tests.core.scans import Microscope, analysed, requests
+from tests.benchmarks.changes import TARGETS, trial
+from tests.core.scans import Microscope, analysed, rare, requests
 
 
 def squared_error(part, cube):
@@ -85,3 +86,11 @@ def test_noise_that_a_full_scan_would_share():
     result = simulate(source, sample.energies, targets=mean_of([37, 38, 39], 0.5), drift="ignore", seed=0)
     terms = analysed(result, 2).parts[0].maps[0].terms
     assert terms["shared noise"] == pytest.approx(np.mean(sample.clean[-1]) / 2000 / 3, rel=0.25)
+
+
+def test_damage_that_is_left_in_the_readings():
+    scans = [trial(seed, "fractions", reduction=1.0) for seed in range(30)]
+    tolerance = TARGETS["fractions"]["tolerance"]
+    found = [(analysed(each.result).parts[0].maps[0], (tolerance * each.error) ** 2) for each in scans]
+    assert rare(sum(error > each.upper for each, error in found), len(found))
+    assert sum(needed(each, "change", error) for each, error in found) >= len(found) / 3

@@ -1,9 +1,13 @@
 """Samples that burn, react or flash, and instruments that creep or lag."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from bluesky_cur import simulate
+from bluesky_cur.core._analysis import Analysis
+from bluesky_cur.core.instrument import Restoration
 from bluesky_cur.core.planner import Situation
 from bluesky_cur.core.planner._requests import spared
 from sim_devices import PhotonSource, SimSource, phantom
@@ -44,13 +48,30 @@ def test_with_a_free_dwell_damage_is_measured_and_taken_out():
     assert spared(Situation(analysed(found.result))) <= 50 * damage.critical_dose / 2 * 1.001
 
 
+@pytest.mark.parametrize("unit", ["pixel", "line"])
+def test_the_cells_foresee_what_damage_does_to_a_fit_on_smoothed_images(unit):
+    """If they do not, damage passes for a reaction, and its correction falls short."""
+    sample = phantom((50, 32, 32), species=2, counts=300)
+    source = PhotonSource(sample, seed=0)
+    still = analysed(simulate(source, sample.energies, threshold=0.05, dwell=DWELL, unit=unit, seed=0))
+    change = still.parts[0].change
+    cells, burn = change.cells, 0.05 * change.laws.shapes[None, :, 0]
+    law = Restoration(0, cells.amount, np.array([5.0]), -burn, np.zeros(1))
+    alignment = replace(still.alignment, restorations={(still.parts[0].label, 0): law})
+    burnt = Analysis(still.ledger, alignment=alignment).parts[0].change.cells
+    foreseen = -cells.seen(law.per_amount(cells.block, cells.energy, cells.dose)[:, None])[:, 0]
+    found, weights = burnt.residual - cells.residual, cells.doses[1]
+    assert weights @ (found - foreseen) ** 2 < 0.1 * (weights @ found**2)
+
+
 def test_a_goal_that_the_sample_cannot_bear_is_given_up_before_all_of_it_is_burnt():
     sample = phantom((50, 32, 32), species=2, counts=1000)
     source = PhotonSource(sample, reduction=1.0, reduction_dose=0.03 * 50, seed=0)
     target = {"kind": "edge", "tolerance": 0.3}
     result = simulate(source, sample.energies, targets=target, dwell=DWELL, seed=0)
-    assert (result.stop_reason, result.fraction < 0.2) == ("budget", True)
-    assert "critical dose" in result.warnings[0]
+    assert (result.stop_reason, result.fraction < 0.2) == ("inconsistent", True)
+    assert "more than its critical dose" in result.warnings[0]
+    assert np.isnan(result.map().bound)
 
 
 def test_at_a_fixed_dwell_damage_ends_the_scan_early_and_a_free_dwell_is_advised():

@@ -111,7 +111,7 @@ class Change:
         #: The same for each hypothesis alone, as a logarithm.
         self.gains: Floats = logsumexp(gains, axis=(0, 1)) - np.log(_SIZES.size)
         # No law is exact. Of a large change, the part that a law may miss says nothing about which is right.
-        self.gains /= 1 + (2 * TUNING.misjudged) ** 2 * max(self.gains.max(), 0) / 2
+        self.gains /= 1 + TUNING.misjudged**2 * max(self.gains.max(), 0) / 2
         best = np.unravel_index(gains.reshape(-1, families.size).argmax(axis=0), gains.shape[:2])
         posterior = self.gains + prior
         kept = np.flatnonzero(posterior >= posterior.max() - np.log(_UNLIKELY))

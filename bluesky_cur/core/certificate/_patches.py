@@ -71,8 +71,8 @@ class Patches:
         fit, readings = self._cells.fit, self._cells.fit.survey.readings
         place, energy, visit = readings.place[at], readings.energy[at], readings.visit[at]
         roots = np.sqrt(np.maximum(noise * fit.sizes[place], 1e-300))
-        amount, values = self._cells.amount[place] / roots, differences / roots
-        values = _beyond(values, amount, visit)
+        amount = self._cells.amount[place] / roots
+        values = _beyond(differences / roots, amount, visit)
         # A pixel that was misplaced is off in proportion to its spectrum.
         shape = amount * self._spectrum[energy] * elapsed
         shape = _beyond(shape, amount * fit.mean_spectrum[energy], place)

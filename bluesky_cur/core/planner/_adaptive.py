@@ -68,7 +68,7 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
         return Choice(reason=reason, images=0, dose=0, time=0)
 
     if burnt(now.analysis):
-        return Choice(reason=Reason.BUDGET)
+        return Choice(reason=Reason.INCONSISTENT, fault="burnt")
     surveys = surveys_of(unmet)
     lacking = max(fewest - min(survey.maps.independent for survey in surveys), 0)
     route = best_route(now, unmet, lacking, sweeping=not any(goal.ruined for goal in unmet))
@@ -81,7 +81,8 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
         pays = route.gain >= TUNING.pays * (1 + (reason == Reason.NOISE_FLOOR))
         if not (pays or aimed) and (settings.max_time is None or reason == Reason.NOISE_FLOOR):
             return Choice(reason=reason, images=0, dose=0, time=0)
-        if aimed and now.analysis.alignment.registered and route.gain < TUNING.lock:
+        moves = now.analysis.alignment.registered and now.analysis.tracker.lag is None
+        if aimed and moves and route.gain < TUNING.lock:
             return Choice(reason=Reason.INCONSISTENT, fault="lock")
     if aimed and not route.reaches:
         return Choice(route.first)

@@ -10,20 +10,19 @@ from .._report import Reason
 from .._tuning import TUNING
 from ..certificate import excess
 from ._changes import changed, flashed
-from ._goals import Goal, burnt, goals
+from ._goals import Goal, goals
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
 _OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, that alone can look like this."
 _FAULTS = {
     "changed": "Readings taken again disagree with the model by {disagreement:.1%}, more than its error "
-    "explains. "
-    "The beam was lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
+    "explains. The beam was lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
     "change": "{change}",
+    "burnt": "The sample has had more than its critical dose, so the scan ended short of its goal. {change}",
     "crossing": "An image and the spectra disagree where they cross, though the image was taken twice. The "
-    "beam "
-    "dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
+    "beam dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
     "beam": "The beam's strength wandered by {wander:.1%} between energies, as top-ups make it, so that "
     "readings taken at different times disagree. Divide by a monitor: signal={{'monitor': ...}}.",
     "lock": "The sample moves, by {drift:.2g} pixels, and the lock on it is too poor for this threshold. "
@@ -34,7 +33,7 @@ _FAULTS = {
 
 def explain(choice: Choice, analysis: Analysis) -> tuple[str, ...]:
     """Return the warnings that go with this ending."""
-    changes = _changes(analysis) if choice.fault in (None, "crossing") else []
+    changes = _changes(analysis) if choice.fault in (None, "crossing", "beam") else []
     return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
 
 
@@ -70,8 +69,6 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
                 + " Part of that floor may come from interpolation, which finer pixels lessen."
                 * analysis.alignment.registered
             )
-    elif choice.reason == Reason.BUDGET and burnt(analysis):
-        yield "The sample has had more than its critical dose, so the scan ended short of its goal."
     elif choice.reason in (Reason.BUDGET, Reason.MAX_TIME):
         timed = choice.reason == Reason.MAX_TIME
         spent = f"max_time={settings.max_time:g}" if timed else f"max_fraction={settings.max_fraction:g}"
