@@ -122,7 +122,8 @@ def _first_pass(now: Situation, surveys: list[Survey], seconds_each: float) -> F
     count = min(TUNING.coarse * sqrt(size), max(now.time_left / 3 / seconds_each, 6))
     if settings.tolerances and settings.threshold is None:  # Maps alone may need few energies.
         needed = np.any([support_of(spec, settings.energies) for spec in settings.tolerances], axis=0)
-        if needed.sum() <= 1.5 * count:
+        # After a coarse pass, about half of them would still have to be visited.
+        if needed.sum() <= 2 * count:
             return _skipping.chances(np.ones(size), certain | needed, TUNING.fewest_probes)
     return _skipping.chances(np.ones(size), certain, max(round(count) - 2, TUNING.fewest_probes))
 
