@@ -120,6 +120,7 @@ def test_a_lock_that_is_too_poor_is_reported_early():
     ]
     assert {result.stop_reason for result in results} <= {"inconsistent", "noise_floor"}
     assert np.median([result.fraction for result in results]) < 0.2
+    assert not any("Glitches" in each for result in results for each in result.warnings)
 
 
 def test_sharp_grains_are_followed():

@@ -17,7 +17,9 @@ _SIGMAS = 5.0
 _MOST_PLACES = 6000
 #: The field is cut into this many parts along each axis, which are taken to be independent.
 _PARTS = 5
-_SCALES, _CLEAR = (1, 2, 4, 8), 10.0
+_SCALES = (1, 2, 4, 8)
+#: Detail is clear if it has this many times the variance of its noise.
+CLEAR = 10.0
 #: Neighbouring pixels of a filtered image share their noise, over about this many.
 _CORRELATED = 5.0
 
@@ -53,7 +55,7 @@ def finest_scale(image: Floats) -> tuple[int, float]:
         clarity = float(
             np.nanmean(detail(image, scale, (0.7, 2.0)) ** 2) / (0.11 / scale**2 * noise or np.inf)
         )
-        if clarity > _CLEAR or not noise or min(image.shape) < 6 * scale * SMALLEST_FIELD:
+        if clarity > CLEAR or not noise or min(image.shape) < 6 * scale * SMALLEST_FIELD:
             break
     return scale, clarity
 

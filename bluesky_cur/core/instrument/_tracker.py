@@ -11,7 +11,7 @@ from .._arrays import Floats
 from .._tuning import TUNING
 from ..measurements import Block, Ledger
 from ._alignment import Alignment, Key, current_images, current_visits, expected_drift, key
-from ._register import SMALLEST_FIELD, Registration, detail, finest_scale, register
+from ._register import CLEAR, SMALLEST_FIELD, Registration, detail, finest_scale, register
 from ._spline import Splines, resampled
 from ._track import Search, Visits, linearised, refined
 from ._wild import outsize_limits
@@ -66,7 +66,7 @@ class Tracker:
         self._ledger, self._still = ledger, alignment
         self._kept, self._memory = self._memory, {}
         self._scout = key(images[0])
-        self.signal, self._scale = self._remembered("clearest", lambda: self._clearest(images[0]))
+        self.signal, self._scale, clear = self._remembered("clearest", lambda: self._clearest(images[0]))
         found = self._images(images)
         if not self.references:
             return alignment
@@ -99,6 +99,8 @@ class Tracker:
             and visible < extents[0] < 2 * LEFT_ALONE * self._scale
         ):
             extents[0] = 0.0  # The visits would have shown it, so it is chemistry.
+        if not clear and extents[1] < 2 * LEFT_ALONE * self._scale:
+            extents[1] = 0.0  # Noise draws visits toward half pixels, where interpolation smooths it.
         self.extent = max(*extents, float(np.hypot(*jump)) / 2)
         self.jumped = self.extent > max(extents)
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
@@ -152,11 +154,11 @@ class Tracker:
         image = self._still.image(block, signal, self._ledger.settings.shape)
         return np.where(np.isinf(image), np.nan, image)
 
-    def _clearest(self, scout: Block) -> tuple[int, int]:
-        """The signal whose scout has the finest and clearest detail, and the scale of that."""
+    def _clearest(self, scout: Block) -> tuple[int, int, bool]:
+        """The signal whose scout has the finest and clearest detail; its scale; and whether it is clear."""
         found = [finest_scale(self._raw(scout, signal)) for signal in range(len(scout.values))]
         signal = min(range(len(found)), key=lambda each: (found[each][0], -found[each][1]))
-        return signal, found[signal][0]
+        return signal, found[signal][0], found[signal][1] > CLEAR
 
     def _images(self, images: Sequence[Block]) -> dict[Key, Registration]:
         """Register each image against the earlier ones. The first sets the frame, unless a prior does."""

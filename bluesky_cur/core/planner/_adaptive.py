@@ -5,6 +5,7 @@ from itertools import chain
 
 import numpy as np
 
+from .._analysis import Analysis
 from .._arrays import Ints
 from .._report import Reason
 from .._tuning import TUNING
@@ -76,17 +77,34 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
         exhausted = now.exhausted(route.first if route else _plain_image(now, surveys))
         return Choice(reason=reason if reason == Reason.NOISE_FLOOR else exhausted)
     aimed = any(goal.aim for goal in unmet)
+    moves = now.analysis.alignment.registered and now.analysis.tracker.lag is None
+    if aimed and moves and not lacking and route.first.kind == "sweep" and _stuck(now, unmet):
+        return Choice(reason=Reason.INCONSISTENT, fault="lock")
     if not (route.reaches or lacking):
         # A scan that must miss its threshold may well be done again, so its steps have to pay twice as well.
         pays = route.gain >= TUNING.pays * (1 + (reason == Reason.NOISE_FLOOR))
         if not (pays or aimed) and (settings.max_time is None or reason == Reason.NOISE_FLOOR):
             return Choice(reason=reason, images=0, dose=0, time=0)
-        moves = now.analysis.alignment.registered and now.analysis.tracker.lag is None
         if aimed and moves and route.gain < TUNING.lock:
             return Choice(reason=Reason.INCONSISTENT, fault="lock")
     if aimed and not route.reaches:
         return Choice(route.first)
     return Choice(route.first, images=route.images, dose=route.dose, time=route.time)
+
+
+def _stuck(now: Situation, unmet: list[Goal]) -> bool:
+    """Whether the goals are far, and the last doubling of the dose hardly helped, whatever is forecast."""
+    far = any(goal.certificate.lower > 2 * goal.aim for goal in unmet if goal.aim)
+    if not far or sum(request.kind == "sweep" for request in now.steps_since_break) < 2:
+        return False
+    earlier = now.ledger.copy()
+    doses = np.cumsum([price(now.ledger, step.request)[0] for step in earlier.steps])
+    earlier.steps = earlier.steps[: max(int(doses.searchsorted(doses[-1] / 2, "right")), now.since)]
+    distance, before = (
+        max((goal.certificate.estimate / goal.aim - 1 for goal in each if goal.aim), default=np.inf)
+        for each in (unmet, goals(Analysis(earlier)))
+    )
+    return distance > (1 - TUNING.lock / 2) * before
 
 
 def _reason(now: Situation, found: list[Goal]) -> Reason:

@@ -34,7 +34,7 @@ _FAULTS = {
 def explain(choice: Choice, analysis: Analysis) -> tuple[str, ...]:
     """Return the warnings that go with this ending."""
     changes = _changes(analysis) if choice.fault in (None, "crossing", "beam") else []
-    return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
+    return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(choice, analysis)]))
 
 
 def _changes(analysis: Analysis) -> list[str]:
@@ -93,7 +93,7 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
             )
 
 
-def _remarks(analysis: Analysis) -> Iterator[str]:
+def _remarks(choice: Choice, analysis: Analysis) -> Iterator[str]:
     ledger, alignment = analysis.ledger, analysis.alignment
     for part in analysis.parts:
         maps = part.survey.maps
@@ -109,7 +109,8 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
                 f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty "
                 f"map."
             )
-        yield from (_where(part) + each for each in flashed(part))
+        if not (choice.fault and alignment.registered):  # A misplaced grain stands out as a glitch does.
+            yield from (_where(part) + each for each in flashed(part))
         for measure, each in zip(part.measures, part.maps, strict=False):
             if each in analysis.displaced:
                 yield (
