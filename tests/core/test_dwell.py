@@ -134,3 +134,18 @@ def test_what_has_no_dwell_is_refused():
         simulate(SAMPLE.cube, SAMPLE.energies, dwell=DWELL)
     with pytest.raises(ValueError, match=r"max_dose.*dwell"):
         simulate(SAMPLE.cube, SAMPLE.energies, max_dose=0.5)
+
+
+def test_pixels_that_gave_spectra_are_probed_too():
+    """In a sparse sample they are the brightest, and hold most of the error."""
+    sample = phantom((50, 36, 36), particles=5, transmission=True)
+    result = simulate(PhotonSource(sample, seed=0), sample.energies, threshold=0.03, dwell=DWELL, seed=0)
+    first, *later = requests(result, "sweep")
+    assert np.isin(np.concatenate([each.scattered for each in later]), first.whole).mean() > 0.1
+
+
+@pytest.mark.slow
+def test_the_bound_holds_on_a_few_particles_and_they_are_not_accused():
+    scans = [trial("free: particles", "pixel", seed) for seed in range(70000, 70040)]
+    assert rare(sum(each.above_bound for each in scans), len(scans))
+    assert rare(sum(not each.certified for each in scans), len(scans))

@@ -121,14 +121,17 @@ def labels_of(surveys: Sequence[Survey]) -> Ints:
 
 
 def _by_unit(survey: Survey, whole: Floats, scattered: Floats) -> Floats:
-    """Pixels that have had a whole spectrum are spared, while there are others."""
+    """Pixels that have had a whole spectrum are spared, while there are others.
+
+    But if the cube does not keep their readings, they have an error too, and in a sparse sample most of it.
+    """
     settings, valid = survey.settings, survey.maps.valid
     if settings.probe_weights is not None:
         weights = settings.probe_weights.ravel()[survey.maps.pixels]
         whole = scattered = _UNWEIGHTED + (1 - _UNWEIGHTED) * weights / (weights.mean() or 1.0)
     units, count = survey.maps.pixels // settings.unit_width, settings.n_pixels // settings.unit_width
     fresh = valid & ~survey.sampled
-    rest = fresh if 2 * fresh.sum() > valid.sum() else survey.unread > 0
+    rest = fresh if survey.keeps_readings and 2 * fresh.sum() > valid.sum() else survey.unread > 0
     return np.array([np.bincount(units, whole * fresh, count), np.bincount(units, scattered * rest, count)])
 
 
