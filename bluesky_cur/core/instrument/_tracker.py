@@ -27,15 +27,14 @@ _CHEMISTRY = 18.0
 
 def _stirring(
     visits: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]
-) -> tuple[bool, float]:
-    """Whether visits show motion, and how much they could not miss. Misled ones count little."""
+) -> tuple[float, float]:
+    """The visits' scatter over their standard error, and that error. Misled ones count little."""
     if not visits:
-        return False, np.inf
+        return 0.0, np.inf
     weights = np.array([1 / (errors[key(block)] + 1e-6) for block in visits])
     shifts = np.array([drifts[key(block)][:2] for block in visits])
     squares = np.sum((shifts - np.average(shifts, axis=0, weights=weights)) ** 2, axis=1)
-    # Shifts were drawn toward their trend, so still ones scatter by much less than their own variance.
-    return bool(np.mean(squares * weights) > 1), float(2 / np.sqrt(weights.mean()))
+    return float(np.sqrt(np.mean(squares * weights))), float(1 / np.sqrt(weights.mean()))
 
 
 class Tracker:
@@ -91,13 +90,13 @@ class Tracker:
         later = [each for at in order if (each := borrowed.get(at, errors[at])) < self._scale**2] or [0.0]
         variance = float(max(later[0], np.median(later)))
         # Where an image did not lock, the references lack its contrast, which misleads the visits.
-        self.stirs, visible = (False, np.inf) if borrowed else _stirring(first, drifts, errors)
+        scatter, error = (0.0, np.inf) if borrowed else _stirring(first, drifts, errors)
+        self.stirs = scatter > 2
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = [self._extent(images, drifts, errors, images=True), self._extent(first, drifts, errors)]
-        if (
-            not (self.stirs or drifts[self._scout].any())
-            and visible < extents[0] < 2 * LEFT_ALONE * self._scale
-        ):
+        # Shifts were drawn toward their trend, so still ones mostly scatter by less than their error.
+        still = scatter <= 1 and not drifts[self._scout].any()
+        if still and 2 * error < extents[0] < 2 * LEFT_ALONE * self._scale:
             extents[0] = 0.0  # The visits would have shown it, so it is chemistry.
         if not clear and extents[1] < 2 * LEFT_ALONE * self._scale:
             extents[1] = 0.0  # Noise draws visits toward half pixels, where interpolation smooths it.

@@ -68,10 +68,10 @@ def _toward(now: Situation, found: list[Goal]) -> Choice:
             return _guessed(now, request) if now.affords(request) else Choice(reason=now.exhausted(request))
         return Choice(reason=reason, images=0, dose=0, time=0)
 
-    if burnt(now.analysis):
-        return Choice(reason=Reason.INCONSISTENT, fault="burnt")
     surveys = surveys_of(unmet)
     lacking = max(fewest - min(survey.maps.independent for survey in surveys), 0)
+    if not lacking and burnt(now.analysis):  # With few images, misfit can pass for damage.
+        return Choice(reason=Reason.INCONSISTENT, fault="burnt")
     route = best_route(now, unmet, lacking, sweeping=not any(goal.ruined for goal in unmet))
     if route is None or not now.affords(route.first):
         exhausted = now.exhausted(route.first if route else _plain_image(now, surveys))

@@ -9,6 +9,7 @@ from .._analysis import Analysis, Part
 from .._report import Reason
 from .._tuning import TUNING
 from ..certificate import excess
+from ..instrument import LEFT_ALONE
 from ._changes import changed, flashed
 from ._goals import Goal, goals
 from ._situation import Choice
@@ -25,7 +26,7 @@ _FAULTS = {
     "beam dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
     "beam": "The beam's strength wandered by {wander:.1%} between energies, as top-ups make it, so that "
     "readings taken at different times disagree. Divide by a monitor: signal={{'monitor': ...}}.",
-    "lock": "The sample moves, by {drift:.2g} pixels, and the lock on it is too poor for this threshold. "
+    "lock": "The sample moves, by {drift}, and the lock on it is too poor for this threshold. "
     "Try {remedy}finer pixels, or a higher threshold.",
     "unchecked": "There is no room in max_fraction or max_time to check that this is still the same sample.",
 }
@@ -54,7 +55,7 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
                 disagreement=np.fmax.reduce([health.disagreement for health in healths]),
                 wander=sqrt(max(health.gain_variance for health in healths)),
                 change=" ".join(_changes(analysis)),
-                drift=analysis.tracker.extent,
+                drift=_extent(analysis),
                 remedy="drift='follow', " * (settings.drift != "follow"),
             )
             + _OR_MOTION * (analysis.alignment.registered and choice.fault in ("change", "crossing", "beam"))
@@ -140,15 +141,17 @@ def _remarks(choice: Choice, analysis: Analysis) -> Iterator[str]:
             f"when a raster's readings lag behind its motion. That was corrected."
         )
     elif alignment.registered:
-        yield (
-            f"The sample moved by {analysis.tracker.extent:.2g} pixels (root mean square). The cube is "
-            f"registered."
-        )
+        yield f"The sample moved by {_extent(analysis)}. The cube is registered."
     if alignment.gains:
         worst = max(
             (gain for gains in alignment.gains.values() for gain in gains), key=lambda gain: abs(gain - 1)
         )
         yield f"Images read up to {abs(worst - 1):.1%} off from the spectra, and were scaled to them."
+
+
+def _extent(analysis: Analysis) -> str:
+    extent = analysis.tracker.extent
+    return f"{extent:.2g} pixels (root mean square)" if extent >= LEFT_ALONE else "a fraction of a pixel"
 
 
 def _figures(goal: Goal) -> tuple[str, float, float, float]:
