@@ -118,6 +118,8 @@ class Tuning:
     nominal: float = 0.03
     #: The peak dose that whole spectra may take where the mean is low.
     spare: float = 0.15
+    #: A scattered probe's chance to fall on an earlier whole spectrum, over that for a fresh pixel as large.
+    used: float = 0.3
 
     # Skipping energies
     #: The first pass's energies, over the root of their number; and its time exposing, over that moving.

@@ -131,7 +131,8 @@ def _by_unit(survey: Survey, whole: Floats, scattered: Floats) -> Floats:
         whole = scattered = _UNWEIGHTED + (1 - _UNWEIGHTED) * weights / (weights.mean() or 1.0)
     units, count = survey.maps.pixels // settings.unit_width, settings.n_pixels // settings.unit_width
     fresh = valid & ~survey.sampled
-    rest = fresh if survey.keeps_readings and 2 * fresh.sum() > valid.sum() else survey.unread > 0
+    rest = fresh + TUNING.used * (valid & survey.sampled) * (not survey.keeps_readings)
+    rest = rest if 2 * fresh.sum() > valid.sum() else survey.unread > 0
     return np.array([np.bincount(units, whole * fresh, count), np.bincount(units, scattered * rest, count)])
 
 
