@@ -102,9 +102,8 @@ class Forecast:
         estimate, total = estimate + between, sum(variances) + np.finfo(float).tiny
         shares = [(each / total) ** 2 / free for each, free in zip(variances, freedoms, strict=True)]
         freedom = 1 / np.maximum(sum(shares), 1e-9)
-        upper = estimate + margin(
-            estimate, then.noise, np.sqrt(total) / (estimate + then.noise), freedom, self._certificate.risk
-        )
+        spread = np.sqrt(total) / np.maximum(estimate + then.noise, np.finfo(float).tiny)
+        upper = estimate + margin(estimate, then.noise, spread, freedom, self._certificate.risk)
         if self._certificate.probed is not None:
             unlike = terms["unlike pixels"] * estimate / self._certificate.level
             upper += unlike * (TUNING.picked if design is not None and design.picked.size else 1)
