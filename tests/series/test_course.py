@@ -67,6 +67,6 @@ def test_every_step_is_mapped_with_the_first_ones_windows():
 @pytest.mark.slow
 @pytest.mark.parametrize("case", results.CASES)
 def test_bands_and_bars_cover_at_their_rate_in_each_kind_of_scan(case):
-    found = results.figures(case, range(8))
+    found = results.figures(case, range(16))
     assert min(found["band covers"], found["bar covers"]) > 0.92 and found["nearer"] > 0.5
     assert max(found["band spare"], found["bar spare"]) < 2.5
