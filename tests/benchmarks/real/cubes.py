@@ -13,7 +13,7 @@ from ..paper.measured import references_beside
 from ..trials import scans
 
 #: The budgets, as fractions of a full scan, among which CURISS is given the best with hindsight.
-BUDGETS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5)
+BUDGETS = tuple(each / 100 for each in (*range(4, 32, 2), 36, 42, 50))
 EDGE = {"kind": "edge", "pre": [6990, 7105], "edge": [7115, 7137], "post": [7200, 7310], "tolerance": 0.2}
 SHARE = {
     "kind": "share",
