@@ -84,7 +84,7 @@ def trials(trouble, strength, seeds):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.changes", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=18, help="scans for each row, and thrice that with none")
+    parser.add_argument("--seeds", type=int, default=36, help="scans for each row, and thrice that with none")
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--write", type=Path, metavar="PAGE", help="also put the table at its marker in this")
     args, table = parser.parse_args(argv), Table("changes")

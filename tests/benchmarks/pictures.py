@@ -117,7 +117,7 @@ def _curve(axes, series, **style):
 def live_view(measured, _):
     cube, view = measured[0], LiveView(interval=1e9)
     options = {"threshold": cube.thresholds[0], "targets": cube.target, "seed": FIRST_SEED}
-    beamline = SimBeamline(cube.values, cube.energies)
+    beamline = SimBeamline(cube.values, cube.energies, counts=0.2, reduction=0.2, reduction_dose=76)
     plan = adaptive_cur_scan(*beamline.scan_args, fly=beamline.flyer("array", fields=["det"]), **options)
     result = RunEngine(context_managers=[], call_returns_result=True)(plan, view).plan_result
     return view.snapshot(), true_error(result, cube.values) <= result.upper
