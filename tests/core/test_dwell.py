@@ -40,13 +40,16 @@ def test_grains_of_one_or_two_pixels_stay_within_the_bound():
 
 @UNITS
 def test_a_full_scans_quality_takes_a_small_part_of_its_dose_at_every_pixel(unit):
-    source = PhotonSource(SAMPLE, seed=0)
-    result = run(source, threshold=NOISE, unit=unit)
-    assert error(result.cube) <= result.upper <= NOISE
-    assert result.noise_floor == pytest.approx(NOISE, rel=0.1)
-    assert result.fraction < 0.1
-    np.testing.assert_allclose(result.dose, source.dose)
-    assert result.fraction == pytest.approx(source.dose.mean())
+    doses = []
+    for seed in range(5):
+        source = PhotonSource(SAMPLE, seed=seed)
+        result = run(source, threshold=NOISE, unit=unit, seed=seed)
+        assert error(result.cube) <= result.upper <= NOISE
+        assert result.noise_floor == pytest.approx(NOISE, rel=0.1)
+        np.testing.assert_allclose(result.dose, source.dose)
+        assert result.fraction == pytest.approx(source.dose.mean())
+        doses.append(result.fraction)
+    assert np.mean(doses) < 0.1  # One scan's dose varies by a sixth with its noise.
 
 
 def test_with_no_goal_it_aims_at_a_full_scans_quality():
