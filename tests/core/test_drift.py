@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bluesky_cur import simulate
+from bluesky_cur import read_cube, simulate
 from bluesky_cur.core.instrument._register import detail, register
 from bluesky_cur.core.instrument._spline import Splines
 from sim_devices import PhotonSource, phantom
@@ -58,6 +58,15 @@ def test_the_stripe_of_one_layer_does_not_pass_for_another_that_has_moved():
             sample.cube, sample.energies, threshold=0.1, include=sample.energies[20:25], seed=seed
         )
         assert not result.registered
+
+
+def test_a_contrast_that_no_reference_has_does_not_pass_for_motion(real_file):
+    stack = read_cube(real_file("DS4.hdf5"))
+    cube, energies = np.array(stack.values, float), stack.energies
+    cube[:, 16:23] += np.exp(-((energies[:, None, None] - 7112) ** 2) / 8) * cube[-1, 16:23] / 2
+    result = simulate(cube, energies, threshold=0.03, seed=90012)  # These probes find the band 3 pixels away.
+    assert not result.registered
+    assert np.linalg.norm(result.cube - cube) / np.linalg.norm(cube) <= result.upper <= 0.03
 
 
 def test_ignoring_the_drift_is_much_worse():

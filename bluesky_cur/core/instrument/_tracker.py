@@ -94,6 +94,10 @@ class Tracker:
         self.stirs = scatter > 2
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = [self._extent(images, drifts, errors, images=True), self._extent(first, drifts, errors)]
+        # A large shift can keep an image from locking too. A small one must show in the other visits.
+        if borrowed and extents[1] < 2 * LEFT_ALONE * self._scale:
+            trusted = [block for block in first if key(self._nearest(images, block)) not in borrowed]
+            extents[1] = min(extents[1], self._extent(trusted, drifts, errors))
         # Shifts were drawn toward their trend, so still ones mostly scatter by less than their error.
         still = scatter <= 1 and not drifts[self._scout].any()
         if still and 2 * error < extents[0] < 2 * LEFT_ALONE * self._scale:
@@ -240,11 +244,15 @@ class Tracker:
         visits: Sequence[Block],
     ) -> dict[Key, float]:
         """An image with nothing to lock on takes the drift of the nearest visit. Return the variances."""
-        energies, variances = self._ledger.settings.energies, {}
+        variances = {}
         for block in unlocked:
-            nearest = min(visits, key=lambda visit: abs(energies[visit.energy] - energies[block.energy]))
+            nearest = self._nearest(visits, block)
             drifts[key(block)], variances[key(block)] = drifts[key(nearest)], errors[key(nearest)]
         return variances
+
+    def _nearest(self, blocks: Sequence[Block], to: Block) -> Block:
+        energies = self._ledger.settings.energies
+        return min(blocks, key=lambda block: abs(energies[block.energy] - energies[to.energy]))
 
     def _extent(
         self,
