@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 # Small matrices run slower on threaded BLAS, and the test workers already fill the cores.
@@ -19,6 +20,18 @@ def pytest_collection_finish():
     """Every module is imported by now, and the collector need not walk them again."""
     gc.freeze()
     gc.set_threshold(20_000)  # At the default of 700, it runs every few documents.
+
+
+@pytest.fixture(autouse=True)
+def default_run_interface():
+    """`Broker(catalog)` switches every Tiled client in the process to the older interface. Undo that."""
+    yield
+    if "bluesky_tiled_plugins.clients.bluesky_run" in sys.modules:
+        from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRun
+        from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH
+
+        for clients in DEFAULT_STRUCTURE_CLIENT_DISPATCH.values():
+            clients.set("BlueskyRun", lambda: BlueskyRun)
 
 
 @pytest.fixture(scope="session")
