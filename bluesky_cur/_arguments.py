@@ -12,6 +12,8 @@ from .core import _checks
 from .core._arrays import Floats
 from .core._settings import Settings
 
+#: What a scan's errors are measured from: what a reading gives on average.
+ERROR_AGAINST = "noiseless sample"
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -30,11 +32,6 @@ def _reference_array(references: Any, energies: Floats) -> Any:
     from ._files import reference_array
 
     return reference_array(references, energies)
-
-
-def error_against(settings: Settings) -> str:
-    """What a scan's errors are measured from. A fit to short dwells can be truer than a noisy full scan."""
-    return "noiseless sample" if settings.dwell else "full scan"
 
 
 def checked_settings(given: Mapping[str, Any], energies: Any, shape: Any, **more: Any) -> Settings:

@@ -8,7 +8,7 @@ from ._result import CURResult
 from .core._arrays import Floats
 from .core._dwell import Dwell
 from .core._settings import Settings
-from .core.measurements import Ledger
+from .core.readings import Ledger
 
 
 def starting_ledger(settings: Settings, parent: CURResult | None, prior: CURResult | None) -> Ledger:
@@ -81,8 +81,7 @@ def _check_parent(parent: CURResult, ours: Settings) -> None:
         {
             "energies": same_axis(theirs.energies, ours.energies),
             "grid": same_grid,
-            "mask": not same_grid
-            or (np.array_equal(theirs.region, ours.region) and np.array_equal(theirs.labels, ours.labels)),  # type: ignore[arg-type]
+            "mask": not same_grid or _lies_inside(ours, theirs),
             "unit": theirs.unit == ours.unit,
             "strategy": theirs.strategy == ours.strategy,
             "signal": len(theirs.signals) == len(ours.signals)
@@ -90,11 +89,18 @@ def _check_parent(parent: CURResult, ours: Settings) -> None:
         }
     )
     _check_dwell(parent._record.ledger, ours)
-    if (needed := parent._record.committed) > ours.budget:
+    if (needed := parent._record.ledger.doses(finished=True)[ours.pixels].sum()) > ours.budget * (1 + 1e-9):
         raise ValueError(
             f"resume_from has already planned {needed / ours.full_scan:.2%} of a full scan, which is more "
             f"than max_fraction={ours.max_fraction:g}. Raise max_fraction."
         )
+
+
+def _lies_inside(ours: Settings, theirs: Settings) -> bool:
+    """Whether each of our regions is a part of their region with the same label, or of their only one."""
+    if theirs.labels is None:
+        return bool(theirs.region[ours.pixels].all())
+    return all(np.isin(pixels, theirs.regions.get(label, [])).all() for label, pixels in ours.regions.items())
 
 
 def check_full_dwell(theirs: Dwell | None, ours: Dwell | None) -> None:
@@ -108,17 +114,16 @@ def check_full_dwell(theirs: Dwell | None, ours: Dwell | None) -> None:
 
 def _check_dwell(parent: Ledger, ours: Settings) -> None:
     check_full_dwell(parent.settings.dwell, ours.dwell)
-    if ours.dwell is None:
-        return
     request = parent.pending and parent.pending.request
-    for dwell in map(request.dwell, range(request.energies.size)) if request else ():
+    for dwell in map(request.dwell, range(request.energies.size)) if request and ours.dwell else ():
+        assert ours.dwell is not None
         if not isclose(ours.dwell.allowed(dwell), dwell):
             raise ValueError(
                 f"resume_from ended within a step that counts for {dwell * ours.dwell.full:g} seconds. "
                 "Widen dwell to include that."
             )
-    peak = parent.copy(ours).doses(finished=True).max()
-    if peak > ours.pixel_budget and not isclose(peak, ours.pixel_budget):
+    peak = parent.copy(ours).doses(finished=True)[ours.pixels].max()
+    if ours.max_dose is not None and peak > ours.pixel_budget and not isclose(peak, ours.pixel_budget):
         raise ValueError(
             f"resume_from has already planned {peak / ours.energies.size:.2%} of a full scan's dose at some "
             f"pixel, which is more than max_dose={ours.max_dose:g}. Raise max_dose."

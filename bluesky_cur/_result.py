@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arguments import error_against, with_references
+from ._arguments import ERROR_AGAINST, with_references
 from .core import _checks, _motion
 from .core._arrays import Bools, Floats
 from .core._chemistry import ChemicalMap, RegionSpectrum, chemical_map, map_warnings, region_spectrum
-from .core._damage import Damage
 from .core._outcome import Figures
 from .core._record import Record
 from .core._report import Report
+from .core.change import Damage
 
 if TYPE_CHECKING:
     import xarray
@@ -51,6 +51,7 @@ class Circumstances:
     #: The release that made the run, and the seconds for which it was told to count at each flown pixel.
     version: str | None = None
     flown_dwell: float | None = None
+    error_against: str = ERROR_AGAINST
 
 
 class CURResult:
@@ -72,11 +73,11 @@ class CURResult:
     threshold, confidence, metric
         The scan's settings. `settings` has them all.
     fraction : float
-        The exposures that the method asked for, each counted by its dwell, over a full scan's: the mean dose.
+        Every exposure inside the mask, counted by its dwell, over a full scan's: the mean dose.
     gray : float
         What a full scan gives one pixel, so ``dose * gray`` is in gray. NaN without `dose_rate`.
     retakes : int
-        Further exposures, made after an interruption or a bad reading. With `dwell`, `fraction` has them too.
+        The exposures among those that were made after an interruption or a bad reading.
     sweeps : int
         Finished passes of the monochromator.
     seconds : float
@@ -85,10 +86,10 @@ class CURResult:
         The blind estimate of the whole cube's relative error, and one-sided bounds at `confidence`.
         The bounds are NaN before there are probes, and when they are withheld.
     error_against : str
-        What every error and interval is measured from: "noiseless sample" if the scan chose its dwell, and
-        otherwise "full scan".
+        What every error and interval is measured from: "noiseless sample", which is what a reading gives on
+        average. A run that an earlier release made at a fixed dwell says "full scan".
     noise_floor : float
-        The error that a full scan's noise alone would cause; NaN if noise cannot be told from signal.
+        The error that a full scan's noise alone would cause; zero if readings repeat exactly, as an array's do.
     registered : bool
         Whether the sample moved, and the cube has been put back in place.
     stop_reason : str or None
@@ -114,10 +115,10 @@ class CURResult:
         self.threshold = settings.threshold_of(signal)
         self.confidence = settings.confidence
         self.metric = settings.metric
-        self.fraction = record.fraction
+        self.fraction = record.ledger.fraction
         self.gray = settings.gray
-        self.retakes = record.retakes
-        self.sweeps = record.sweeps
+        self.retakes = record.ledger.retakes
+        self.sweeps = record.ledger.sweeps
         self.seconds = record.seconds if circumstances.seconds is None else circumstances.seconds
         peaks = record.ledger.peak_doses()
         self.history = [
@@ -127,7 +128,7 @@ class CURResult:
         self.estimate = figures.estimate
         self.lower = figures.lower
         self.upper = figures.upper
-        self.error_against = error_against(settings)
+        self.error_against = circumstances.error_against
         self.noise_floor = figures.noise_floor
         self.registered = record.outcome.alignment.registered
         self.stop_reason = circumstances.stop_reason
@@ -136,10 +137,8 @@ class CURResult:
 
     def __repr__(self) -> str:
         bound = f"at most {self.upper:.2%} at {100 * self.confidence:g}% confidence"
-        dose, error = f"{self.fraction:.1%} measured", f"{self.metric} error {self.estimate:.2%}"
-        if self._record.settings.dwell:
-            dose = f"dose {self.fraction:.1%} (peak {self.peak_dose:.1%})"
-            error += f" against the {self.error_against}"
+        dose = f"dose {self.fraction:.1%} (peak {self.peak_dose:.1%})"
+        error = f"{self.metric} error {self.estimate:.2%}"
         return (
             f"<CURResult {' x '.join(map(str, self.shape))}: {self.stop_reason or 'running'}, {dose}, "
             f"{error} ({'no bound' if np.isnan(self.upper) else bound})>"
@@ -159,8 +158,7 @@ class CURResult:
     def cube(self) -> Floats:
         """The reconstruction, (energy, y, x).
 
-        It keeps every measured value, unless `registered`. With `dwell`, it is the fit everywhere.
-        It is NaN where masked, excluded or saturated, and where the sample left the field.
+        It is the fit everywhere; the readings stay in the run. It is NaN where masked, excluded or saturated, and where the sample left the field.
         """
         cube = np.empty(self.shape)
         for energy in range(self.shape[0]):
@@ -175,25 +173,25 @@ class CURResult:
     @cached_property
     def saturated(self) -> Bools:
         """Which entries were read and had no finite optical density, (energy, y, x)."""
-        return np.stack([self._cube.saturated(energy) for energy in range(self.shape[0])]).reshape(self.shape)
+        return np.stack([self._saturated_image(energy) for energy in range(self.shape[0])])
 
     @property
     def excluded(self) -> Bools:
         """The pixels that were dropped because their readings stayed bad, (y, x)."""
-        return self._record.excluded
+        return self._record.ledger.excluded.reshape(self.shape[1:]).copy()
 
     @cached_property
     def uncertainty(self) -> Floats:
         """Where the model is least sure: each spectrum's expected root-mean-square error, (y, x).
 
-        It is in the cube's units, and zero where a measured spectrum is kept. It is a guide, not a bound.
+        It is in the cube's units. It is a guide, not a bound.
         """
-        return self._record.uncertainty(self._signal).reshape(self.shape[1:])
+        return self._cube.outcome.uncertainty.reshape(self.shape[1:]).copy()
 
     @property
     def error_by_energy(self) -> Floats:
         """The expected relative error of each image. Faint images are worse than the cube as a whole."""
-        return self._record.error_by_energy(self._signal)
+        return self._cube.outcome.error_by_energy.copy()
 
     @property
     def imaged(self) -> Floats:
@@ -202,7 +200,7 @@ class CURResult:
 
     @property
     def dose(self) -> Floats:
-        """Each pixel's dose over what a full scan gives it, (y, x). With `dwell`, retakes are in it."""
+        """Each pixel's dose over what a full scan gives it, (y, x). Every exposure is in it."""
         return self._record.dose()
 
     @property
@@ -257,11 +255,15 @@ class CURResult:
 
     def measured_image(self, index: int) -> Bools:
         """Return ``measured[index]`` without building it."""
-        return self._cube.measured(self._index(index, 0)).reshape(self.shape[1:])
+        return self._record.measured(self._index(index, 0)).reshape(self.shape[1:])
+
+    def _saturated_image(self, index: int) -> Bools:
+        return np.isinf(self._record.readings(index, self._signal)).reshape(self.shape[1:])
 
     def spectrum(self, y_index: int, x_index: int) -> Floats:
         """Return ``cube[:, y_index, x_index]`` without building the cube."""
-        return self._cube.spectrum(self._index(y_index, 1) * self.shape[2] + self._index(x_index, 2))
+        pixel = self._index(y_index, 1) * self.shape[2] + self._index(x_index, 2)
+        return self._cube.spectra(np.array([pixel]))[:, 0]
 
     def map(self, target: Any = None) -> ChemicalMap:
         """Return a chemical map with its intervals, whether or not the scan worked toward it.

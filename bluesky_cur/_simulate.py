@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,10 @@ from ._earlier import dropped, seed_of, starting_ledger
 from ._result import Circumstances, CURResult
 from .core import _checks
 from .core._arrays import Floats
-from .core._loop import Approach, Close, Open, Publish, Visit, acquire, out_of_dose
+from .core._loop import Approach, Close, Open, Publish, Stop, Visit, acquire, out_of_dose
 from .core._record import Record
-from .core._report import Stop
 from .core._settings import Settings
-from .core.measurements import Role
+from .core.readings import Ledger, Role
 
 
 class _Replay:
@@ -106,7 +106,7 @@ def simulate(
     record, stop = _acquire(sources, record)
     y, x = (np.arange(count, dtype=float) for count in checked.shape)
     warnings = (*dropped(resume_from, checked), *stop.warnings)
-    return CURResult(record, Circumstances(y, x, stop.reason, warnings))
+    return CURResult(replace(record, stored=stop.outcome), Circumstances(y, x, stop.reason, warnings))
 
 
 def _checked(cube: Any, energies: ArrayLike, given: Mapping[str, Any]) -> tuple[list[Any], Settings]:
@@ -124,6 +124,10 @@ def _checked(cube: Any, energies: ArrayLike, given: Mapping[str, Any]) -> tuple[
     if settings.drift == "follow" and any(isinstance(source, _Replay) for source in sources):
         raise ValueError(
             "An array cannot be followed: it has nothing between its pixels. Use drift='register'."
+        )
+    if settings.max_time is not None and settings.costs is None:
+        raise ValueError(
+            "simulate has no clock, so max_time needs costs. Give at least dwell and energy_move."
         )
     if settings.dwell is not None:
         for source in sources:
@@ -145,16 +149,32 @@ def _acquire(sources: list[Any], record: Record) -> tuple[Record, Stop]:
             case Approach(energy):
                 for source in sources:
                     source.read(energy, np.empty(0), np.empty(0), **shortest)
-            case Visit(energy, pixels, roles, shift, retake, _, seconds):
-                assert ledger.pending is not None
-                spared = ledger.spares(pixels, ledger.pending.blocks[energy].dwell)
-                if not (spared.all() or Role(roles[0]).is_extra):
+            case Visit():
+                if not _expose(sources, ledger, action):
                     return record, out_of_dose(ledger)
-                pixels = pixels[spared]
-                y, x = np.divmod(pixels, settings.shape[1]) + np.array(shift)[:, None]
-                values = [_read(source, energy, y.copy(), x.copy(), seconds) for source in sources]
-                ledger.record(energy, pixels, values, role=roles[0], shift=shift, retake=retake)
             case Close():
                 ledger.close()
-            case Publish(report, outcome, details):
-                record = record.with_step(report, outcome, details)
+            case Publish(report, details):
+                record = record.with_step(report, details)
+
+
+def _expose(sources: list[Any], ledger: Ledger, visit: Visit) -> bool:
+    """Return False if `max_dose` leaves no room for a reading that the step needs."""
+    assert ledger.pending is not None
+    energy, dwell = visit.energy, ledger.pending.blocks[visit.energy].dwell
+    spared = ledger.spares(energy, visit.pixels, dwell)
+    if not (spared.all() or Role(visit.roles[0]).is_extra):
+        return False
+    first, second = visit.pixels[spared], visit.twice[ledger.spares(energy, visit.twice, 2 * dwell)]
+    # A second reading follows its own point, or its own line.
+    pixels, width = np.concatenate([first, second]), ledger.settings.shape[1]
+    order = np.argsort(pixels // (width if visit.lines else 1), kind="stable")
+    y, x = np.divmod(pixels[order], width) + np.array(visit.shift)[:, None]
+    values = np.empty((len(sources), pixels.size))
+    values[:, order] = [_read(source, energy, y.copy(), x.copy(), visit.dwell) for source in sources]
+    ledger.record(
+        energy, first, values[:, : first.size], role=visit.roles[0], shift=visit.shift, retake=visit.retake
+    )
+    if second.size:
+        ledger.record(energy, second, values[:, first.size :], role=Role.AGAIN, shift=visit.shift)
+    return True

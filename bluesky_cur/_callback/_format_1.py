@@ -14,7 +14,7 @@ from ..core._arrays import Floats
 from ..core._outcome import Coarse, Figures, Outcome, SignalOutcome
 from ..core._report import Reason, Report
 from ..core.instrument import Alignment, current_images
-from ..core.measurements import Block, Ledger, Request
+from ..core.readings import Block, Ledger, Request
 from ..core.model import Model
 from ._exposures import exposed
 

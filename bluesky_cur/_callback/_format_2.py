@@ -13,7 +13,7 @@ import numpy as np
 from .._documents import DISCARDED, LOG, STATE, Header, inherit, unpack_values
 from ..core._outcome import Outcome
 from ..core._report import Report
-from ..core.measurements import Ledger, Prior, Request, Role, Tally
+from ..core.readings import Ledger, Prior, Request, Role, Tally
 from ._exposures import exposed, first_pixel
 
 Data = Mapping[str, Any]

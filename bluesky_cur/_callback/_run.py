@@ -18,7 +18,7 @@ from .._documents import (
 from .._result import Circumstances, CURResult
 from ..core._record import Record
 from ..core._report import Reason
-from ..core.measurements import Ledger
+from ..core.readings import Ledger
 from ._format_1 import Format1Reader
 from ._format_2 import Format2Reader
 

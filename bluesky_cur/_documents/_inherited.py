@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core._arrays import Floats, Ints
 from ..core._settings import Settings
-from ..core.measurements import Block, Ledger, Request, Role, Step
+from ..core.readings import Block, Ledger, Request, Role, Step
 from ._streams import pack_values, unpack_values
 
 # Numbers in one event: well under the size that document stores allow.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..core._arrays import Floats
-from ..core.measurements import Block, Step
+from ..core.readings import Block, Step
 from . import _hdf5
 from ._details import Tree
 from ._nexus import SUMMARY

@@ -15,7 +15,7 @@ from .._documents import DWELL, Signals
 from ..core import _checks
 from ..core._arrays import Floats
 from ..core._dwell import Dwell
-from ..core.measurements import GOLDEN
+from ..core.readings import GOLDEN
 from . import _setup
 from ._buffer import ReadingBuffer
 from ._count_time import CountTime

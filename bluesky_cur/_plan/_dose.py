@@ -8,7 +8,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 
 from .._documents import pack_values
-from ..core.measurements import Ledger
+from ..core.readings import Ledger
 from ._publisher import Publisher
 from ._shot import Shot
 from ._shutter import Shutters

@@ -12,7 +12,7 @@ from .._earlier import dropped
 from .._result import CURResult
 from ..core._loop import Action, Approach, Close, Open, Publish, Visit, acquire, out_of_dose
 from ..core._report import Stop
-from ..core.measurements import Ledger
+from ..core.readings import Ledger
 from ._buffer import ReadingBuffer
 from ._dose import DoseKeeper, NoDoseLeft
 from ._exposure import Exposer

@@ -10,7 +10,7 @@ from bluesky.utils import Msg, MsgGenerator
 
 from .._documents import DISCARDED, POINTS, PRIMARY, Signals
 from ..core._arrays import Floats
-from ..core.measurements import approach
+from ..core.readings import approach
 from ._buffer import ReadingBuffer
 from ._devices import read_all, trigger_all
 from ._dose import DoseKeeper, NoDoseLeft

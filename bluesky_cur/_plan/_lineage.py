@@ -9,7 +9,7 @@ from bluesky.utils import Msg, MsgGenerator
 from .._documents import Header, inherited_entries
 from .._earlier import refuse_differences, same_axis
 from .._result import CURResult
-from ..core.measurements import Ledger
+from ..core.readings import Ledger
 from ._publisher import Publisher
 
 _KINDS = 'a CURResult, a stored run, or {"catalog": path or URL, "uid": uid}'

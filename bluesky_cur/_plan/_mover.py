@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from ..core.measurements import approach
+from ..core.readings import approach
 from ._dose import DoseKeeper
 from ._hook import EnergyHook
 from ._interruptions import InterruptionHandler

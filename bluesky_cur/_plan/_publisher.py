@@ -20,7 +20,7 @@ from .._documents import (
     VALUES,
 )
 from ..core._report import Report
-from ..core.measurements import Step
+from ..core.readings import Step
 from ._interruptions import InterruptionHandler
 
 _DTYPES = {int: "integer", float: "number", str: "string"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core._arrays import Bools, Ints
 from ..core._loop import Visit
-from ..core.measurements import Role
+from ..core.readings import Role
 
 _NAMES = {role.value: role.name.lower() for role in Role}
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .._result import CURResult
 from ..core._settings import Settings
-from ..core.measurements import stray_at
+from ..core.readings import stray_at
 from ._shutter import Shutters
 
 logger = logging.getLogger("bluesky_cur")

@@ -9,7 +9,7 @@ from bluesky.utils import MsgGenerator
 from .._documents import DISCARDED
 from ..core._arrays import Bools, Floats
 from ..core._loop import Visit
-from ..core.measurements import Ledger, Role
+from ..core.readings import Ledger, Role
 from ._dose import NoDoseLeft
 from ._exposure import Exposer
 from ._opaque import BRIGHT, OpaqueWatch

@@ -6,7 +6,7 @@ from statistics import median
 from ..core._glimpse import planned
 from ..core._report import Report
 from ..core._settings import Settings
-from ..core.measurements import Request, image
+from ..core.readings import Request, image
 
 
 class Pace:

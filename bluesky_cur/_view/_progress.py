@@ -27,7 +27,7 @@ from .._documents import (
 from .._files._paths import printable
 from ..core._report import Reason, Report
 from ..core._settings import Settings
-from ..core.measurements import Request
+from ..core.readings import Request
 from ._pace import Pace
 from ._wording import amount, counted, duration, ending, listed, map_unit, percent, round_percent, run_name
 

@@ -1,202 +1,178 @@
 """Everything that follows from a ledger's closed steps: instrument, then model, then certificates."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
-from math import nan
 
 import numpy as np
 
 from ._arrays import Floats
-from .certificate import Certificate, Change, CubeLoss, Health, MapLoss
-from .instrument import Alignment, Crossing, Tracker, crossings, current_images, noise_of, with_gains
-from .measurements import Ledger
-from .model import Fit, Model, PseudoinverseFit, Survey, interpolation
+from ._goal import Goal, cube_goal, map_goal
+from ._noise import Noise, noise_of
+from ._settings import Settings
+from .certificate import Certificate, certify
+from .change import Change, Crossing, corrected, crossings, has_signal, history_of, infer_change
+from .instrument import Alignment, Tracker
+from .model import Fit, Images, Model, Panel, fit_model, gather_images, gather_panel, rough_model
+from .readings import Ledger
 from .targets import Measure, Spec, measure_of
 
-#: A fit to changed readings hides some of the change, so it is found again from the corrected ones.
-_ROUNDS = 2
+#: The name of the cube among a part's goals. No target can have it.
+CUBE = "the cube"
 
 
+@dataclass(frozen=True, eq=False)
 class Part:
-    """One signal in one region. It has its own model and its own certificates."""
+    """One signal in one region, once it has an image. It has its own model and its own certificates."""
 
-    def __init__(
-        self,
-        ledger: Ledger,
-        alignment: Alignment,
-        survey: Survey,
-        signal: int,
-        found: list[Crossing],
-        risk: float,
-    ) -> None:
-        self.survey, self.signal, self.label = survey, signal, survey.maps.label
-        self.threshold, self._risk = survey.settings.threshold_of(signal), risk
-        self._ledger, self._alignment, ours = ledger, alignment, current_images(ledger, self.label)
-        self._crossings = [each for each in found if each.signal == signal and each.image in ours]
-        #: The scan's targets in this signal. The analysis fills them in: all regions share their windows.
-        self.measures: list[Measure] = []
+    settings: Settings
+    signal: int
+    label: int
+    fit: Fit
+    #: The scan's targets in this signal, by name.
+    measures: dict[str, Measure]
+    risk: float
+    crossings: list[Crossing]
+    change: Change
 
     @cached_property
-    def fit(self) -> Fit | None:
-        survey = self.survey
-        if not (survey.maps.energies.size and survey.readings.sweeps and survey.readings.role.size):
-            return None
-        skeleton = any(request.skeleton.size for request in survey.readings.sweeps)
-        return (PseudoinverseFit if survey.settings.strategy == "curiss" and skeleton else Fit)(
-            survey, self.signal
+    def probed(self) -> bool:
+        """Whether the error can be estimated: by the panel, or by the noise alone if all was imaged."""
+        fit = self.fit
+        if fit.imaged.size == self.settings.energies.size:
+            return bool(fit.noise.pairs or fit.panel.dwells.any())
+        return bool(
+            np.count_nonzero(fit.panel.draws >= 0) >= 2
+            and fit.panel.energies.size >= min(3, self.settings.energies.size)
         )
 
-    @property
-    def model(self) -> Model:
-        survey = self.survey
-        if self.fit is None:
-            return interpolation(
-                survey.maps, self.signal, survey.settings.energies, survey.denoised[self.signal][0]
-            )
-        return self.fit.model
+    @cached_property
+    def has_signal(self) -> bool:
+        return has_signal(self.fit)
+
+    def certificate(self, name: str = CUBE) -> Certificate:
+        if name not in self._certificates:
+            self._certificates[name] = self.certify(self.measures.get(name), self.risk)
+        return self._certificates[name]
+
+    def certify(self, measure: Measure | None, risk: float) -> Certificate:
+        """Bound any map, or with None the cube."""
+        return certify(self.fit, _goal(self.settings, self.fit.model, measure), risk, self.change.covariance)
 
     @cached_property
-    def health(self) -> Health | None:
-        return Health(self._ledger, self.change, self._crossings, self._risk) if self.change else None
+    def _certificates(self) -> dict[str, Certificate]:
+        return {}
 
-    @cached_property
-    def change(self) -> Change | None:
-        return Change(self._ledger, self._alignment, self.fit) if self.fit else None
 
-    @cached_property
-    def scored(self) -> Certificate | None:
-        """The cube's certificate, whether or not there are probes enough for figures."""
-        if not (self.fit and self.health and self.change):
-            return None
-        return Certificate(CubeLoss(self.fit), self.health, self.change, self._risk)
+class Analysis:
+    """It depends on the ledger's settings and closed steps alone. `tracker` only saves repeating work."""
 
-    @property
-    def cube(self) -> Certificate | None:
-        return self.scored if self.scored and self.scored.probed and not self.survey.complete else None
+    def __init__(self, ledger: Ledger, tracker: Tracker | None = None) -> None:
+        self.ledger = ledger = ledger.copy(closed=True)
+        self.settings = ledger.settings
+        self.tracker = tracker or Tracker()
+        self._arrange(self.tracker.align(ledger))
+        if self.tracker.jumped and any(each.conflict for part in self.parts for each in part.crossings):
+            # It was not this sample that the check found.
+            self._arrange(self.tracker.align(ledger, jumps=False))
 
-    @cached_property
-    def maps(self) -> list[Certificate]:
-        return [self.certify(measure, self._risk) for measure in self.measures] if self.cube else []
+    def _arrange(self, alignment: Alignment) -> None:
+        self.alignment = alignment
+        signals = range(len(self.settings.signals))
+        self.parts = [part for signal in signals for part in _parts(self.ledger, alignment, signal)]
 
-    def certify(self, measure: Measure, risk: float) -> Certificate:
-        assert self.fit and self.health and self.change and self.scored
-        skipped = max(int(np.sum(~self.survey.readings.swept)), 1) * self.scored.loss.size
-        return Certificate(
-            MapLoss(self.fit, measure), self.health, self.change, risk, self.scored.from_skipping / skipped
-        )
-
-    @property
-    def displaced(self) -> list[Certificate]:
-        """The certificates of targets that shifts which were left alone change by half of their limit."""
-        if self.cube is None:
-            return []
-        tolerances = [each.spec.get("tolerance", np.inf) for each in self.measures]
-        limits = np.square([(self.threshold or np.inf) * self.norm**0.5, *tolerances])
-        found = zip([self.cube, *self.maps], limits, strict=True)
-        return [each for each, limit in found if limit < np.inf and each.shifts.left > limit / 4]
-
-    @cached_property
-    def squares(self) -> dict[str, float]:
-        """The cube's absolute squared errors, and its norms."""
-        if (cube := self.cube) is None:
-            error = 0.0 if self.survey.complete and self.survey.maps.valid.any() else nan
-            norm = float(np.sum(self.survey.maps.values[self.survey.maps.rows(self.signal)] ** 2)) or 1.0
-            return {
-                "estimate": error,
-                "lower": error,
-                "upper": error,
-                "noise": nan,
-                "total": norm,
-                "contrast": norm,
-            }
-        norms = {name: norm + cube.terms["probes"] for name, norm in cube.fit.norms.items()}
-        return norms | {
-            "estimate": cube.estimate,
-            "lower": cube.lower,
-            "upper": cube.upper,
-            "noise": cube.floor,
-        }
-
-    @property
-    def norm(self) -> float:
-        return self.squares[self.survey.settings.metric]
+    def of(self, signal: int) -> list[Part]:
+        return [part for part in self.parts if part.signal == signal]
 
 
 def signal_of(spec: Spec, signals: tuple[str, ...]) -> int:
     return signals.index(spec["signal"]) if "signal" in spec else 0
 
 
-def _mean_spectrum(parts: list[Part]) -> Floats:
-    spectra = [part.fit.mean_spectrum for part in parts if part.fit]
-    return np.average(spectra, axis=0, weights=[part.survey.maps.valid.sum() for part in parts])
+def limits_of(settings: Settings, signal: int) -> dict[str, float | None]:
+    """The goals that a scan works toward in one signal, by name, each with its limit if it has one.
 
-
-class Analysis:
-    """It depends on the ledger's settings and closed steps alone.
-
-    `tracker` only saves repeating work. A stored `alignment` is taken as it is.
+    With no limit at all, `max_time` and `images` serve the targets, and any other scan serves the cube.
     """
+    specs = [spec for spec in settings.targets or () if signal_of(spec, settings.signals) == signal]
+    limits = {CUBE: settings.threshold_of(signal)} | {spec["name"]: spec.get("tolerance") for spec in specs}
+    if settings.conditions:
+        return {name: limit for name, limit in limits.items() if limit is not None}
+    if settings.targets and (settings.max_time or settings.images):
+        return {spec["name"]: None for spec in specs}
+    return {CUBE: None}
 
-    def __init__(
-        self, ledger: Ledger, tracker: Tracker | None = None, alignment: Alignment | None = None
-    ) -> None:
-        self.ledger = ledger = ledger.copy(closed=True)
-        self.settings = settings = ledger.settings
-        self.tracker = tracker or Tracker()
-        # The confidence holds for all conditions together.
-        conditions = sum(settings.threshold_of(signal) is not None for signal in range(len(settings.signals)))
-        self.risk = (
-            (1 - settings.confidence) / max(conditions + len(settings.tolerances), 1) / len(settings.regions)
-        )
-        if alignment is not None:
-            self._arrange(replace(alignment, gains={}), alignment)
-            return
-        self._arrange(self.tracker.align(ledger))
-        if self.tracker.jumped and any(part.health and part.health.fault == "changed" for part in self.parts):
-            # It was not this sample that the check found.
-            self._arrange(self.tracker.align(ledger, jumps=False))
-        # These two ask for the sample itself. Otherwise small shifts are part of a full scan.
-        if (settings.dwell or settings.drift == "follow") and self.displaced:
-            self._arrange(replace(self._aligned, gains={}, registered=True))
-        for _ in range(_ROUNDS):
-            found = {
-                (part.label, part.signal): part.change and part.change.correction() for part in self.parts
-            }
-            if not (restorations := {at: each for at, each in found.items() if each}):
-                break
-            self._arrange(replace(self._aligned, gains={}, restorations=restorations))
 
-    def _arrange(self, aligned: Alignment, stored: Alignment | None = None) -> None:
-        ledger, count = aligned.restored(self.ledger), len(self.settings.signals)
-        noises = [noise_of(ledger, signal, self.settings.pixels) for signal in range(count)]
-        found = crossings(ledger, aligned, noises)
-        self._aligned = stored or with_gains(aligned, found, count)
-        self.surveys = {}
-        for label, pixels in self.settings.regions.items():
-            if len(self.settings.regions) > 1:  # Each may be of another material, with a noise of its own.
-                noises = [noise_of(ledger, signal, pixels) for signal in range(count)]
-            self.surveys[label] = Survey(ledger, self._aligned, label, noises)
-        self.parts = [
-            Part(ledger, self._aligned, survey, signal, found, self.risk)
-            for signal in range(count)
-            for survey in self.surveys.values()
-        ]
-        for spec in self.settings.targets or ():
-            parts = [part for part in self.of(signal_of(spec, self.settings.signals)) if part.fit]
-            if parts:
-                measure = measure_of(spec, self.settings.energies, _mean_spectrum(parts))
-                for part in parts:
-                    part.measures.append(measure)
+def _parts(ledger: Ledger, alignment: Alignment, signal: int) -> list[Part]:
+    settings, noise, readings = ledger.settings, noise_of(ledger, signal), {}
+    for label in settings.regions:
+        if (images := gather_images(ledger, alignment, label, signal)).values.size:
+            readings[label] = images, gather_panel(ledger, alignment, label, signal, images)
+    if not readings:
+        return []
+    # All regions share a target's default windows.
+    spectra = [_mean_spectrum(settings, *each) for each in readings.values()]
+    mean = np.average(spectra, axis=0, weights=[images.pixels.size for images, _ in readings.values()])
+    measures = {
+        spec["name"]: measure_of(spec, settings.energies, mean)
+        for spec in settings.targets or ()
+        # A stored run has only the name of a user's function.
+        if signal_of(spec, settings.signals) == signal and not isinstance(spec.get("function"), str)
+    }
+    return [
+        _part(ledger, alignment, signal, label, each, noise, measures) for label, each in readings.items()
+    ]
 
-    @cached_property
-    def alignment(self) -> Alignment:
-        rejected = {step for part in self.parts if part.health for step in part.health.rejected}
-        return replace(self._aligned, rejected=tuple(sorted(rejected)))
 
-    @property
-    def displaced(self) -> list[Certificate]:
-        """The certificates of targets that are changed by real shifts which were left alone."""
-        return [each for part in self.parts if self.tracker.stirs for each in part.displaced]
+def _part(
+    ledger: Ledger,
+    alignment: Alignment,
+    signal: int,
+    label: int,
+    readings: tuple[Images, Panel],
+    noise: Noise,
+    measures: dict[str, Measure],
+) -> Part:
+    settings = ledger.settings
+    weights = _weights(settings, readings[0], [measures.get(name) for name in limits_of(settings, signal)])
+    fit = fit_model(settings, *readings, noise, weights, alignment, ledger.prior)
+    history = history_of(ledger, fit, label)
+    found = crossings(ledger, fit, history, label, signal, alignment.limit(signal))
+    change = infer_change(ledger, fit, history, found, label)
+    if change.corrects:
+        ledger = corrected(ledger, fit, change, signal)
+        images = gather_images(ledger, alignment, label, signal)
+        panel = gather_panel(ledger, alignment, label, signal, images)
+        fit = fit_model(settings, images, panel, noise, weights, alignment, ledger.prior)
+    # The confidence holds for all conditions together.
+    risk = (1 - settings.confidence) / max(settings.conditions, 1) / len(settings.regions)
+    return Part(settings, signal, label, fit, measures, risk, found, change)
 
-    def of(self, signal: int) -> list[Part]:
-        return [part for part in self.parts if part.signal == signal]
+
+def _goal(settings: Settings, model: Model, measure: Measure | None) -> Goal:
+    return cube_goal(model, settings.metric) if measure is None else map_goal(model, measure)
+
+
+def _weights(settings: Settings, images: Images, measures: list[Measure | None]) -> Floats:
+    """How much each pixel matters to the goals, as far as the images alone can tell. No pixel has none."""
+    even = np.full(images.pixels.size, 1 / images.pixels.size)
+    if not any(measures):
+        return even
+    rough = rough_model(settings, images)
+    shares = [_goal(settings, rough, measure).weights for measure in measures]
+    weights = 0.02 * even + np.mean([each / (each.sum() or 1.0) for each in shares], axis=0)
+    return weights / weights.sum()
+
+
+def _mean_spectrum(settings: Settings, images: Images, panel: Panel) -> Floats:
+    """The panel's weighted mean, with straight lines between the energies."""
+    columns = panel.columns if panel.columns.size else slice(None)
+    weights = panel.weights[panel.units] if panel.columns.size else None
+    means = dict(
+        zip(images.energies, np.average(images.values[:, columns], axis=1, weights=weights), strict=True)
+    )
+    for energy, values, read in zip(panel.energies, panel.values, panel.dwells > 0, strict=True):
+        if read.any():
+            means[energy] = np.average(values, weights=read * panel.weights[panel.units])
+    return np.interp(
+        settings.energies, settings.energies[panel.energies], [means.get(e, 0) for e in panel.energies]
+    )

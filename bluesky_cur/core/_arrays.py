@@ -1,4 +1,4 @@
-"""Array type aliases."""
+"""Array type aliases, and a look-up."""
 
 from typing import Any
 
@@ -8,3 +8,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
+
+
+def locate(ascending: Ints, wanted: Ints) -> tuple[Ints, Bools]:
+    """Each wanted number's place in an ascending list, and whether it is there at all."""
+    if not ascending.size:
+        return np.zeros_like(wanted), np.zeros(wanted.size, bool)
+    places = np.minimum(np.searchsorted(ascending, wanted), ascending.size - 1)
+    return places, ascending[places] == wanted

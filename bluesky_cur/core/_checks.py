@@ -210,17 +210,17 @@ def threshold(value: Any, names: tuple[str, ...]) -> float | dict[str, float | N
     }
 
 
-def include(value: Any, grid: Floats) -> tuple[float, ...]:
+def on_grid(name: str, value: Any, grid: Floats) -> tuple[float, ...]:
     """Return the grid's nearest energies."""
-    wanted = np.atleast_1d(numbers("include", value))
+    wanted = np.atleast_1d(numbers(name, value))
     if wanted.ndim != 1 or wanted.size > grid.size:
-        raise ValueError(f"include must be a list of at most {grid.size} energies.")
+        raise ValueError(f"{name} must be a list of at most {grid.size} energies.")
     ordered = np.sort(grid)
     low, high = 1.5 * ordered[0] - 0.5 * ordered[1], 1.5 * ordered[-1] - 0.5 * ordered[-2]
     for energy in wanted:
         if not low <= energy <= high:
             raise ValueError(
-                f"include has {energy:g}, outside the energies {ordered[0]:g} to {ordered[-1]:g}."
+                f"{name} has {energy:g}, outside the energies {ordered[0]:g} to {ordered[-1]:g}."
             )
     return tuple(dict.fromkeys(float(grid[np.abs(grid - energy).argmin()]) for energy in wanted))
 

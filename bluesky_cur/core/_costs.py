@@ -48,13 +48,13 @@ class Costs:
                 raise ValueError(f"costs[{key!r}] must be seconds, zero or more, not {value!r}.")
             seconds[name] = float(value)
         if not any(seconds.values()):
-            raise ValueError("costs are all zero. Give at least one, or None to count dose alone.")
+            raise ValueError("costs are all zero. Give at least one, such as the dwell.")
         return cls(**seconds)
 
     def raster(self, exposures: float, lines: float, energies: float) -> float:
         """Seconds for whole lines, along which the stage moves during the dwell."""
         return exposures * self.dwell + lines * self.line_turnaround + energies * self.energy_move
 
-    def points(self, exposures: float, energies: float) -> float:
-        """Seconds for scattered pixels, each of which needs a move."""
-        return exposures * (self.dwell + self.point_move) + energies * self.energy_move
+
+#: What steers a scan that was given no costs: about those of a nanoprobe.
+ASSUMED = Costs(dwell=0.01, point_move=0.05, line_turnaround=0.3, energy_move=5.0)

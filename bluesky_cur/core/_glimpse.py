@@ -10,7 +10,7 @@ from ._arrays import Floats, Ints
 from ._record import Record
 from ._settings import Settings
 from .instrument import current_steps
-from .measurements import Ledger, Request, Role, Step, price
+from .readings import Ledger, Request, Role, Step, price
 
 
 @dataclass(frozen=True, eq=False)

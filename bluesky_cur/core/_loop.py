@@ -10,10 +10,10 @@ from . import _summary
 from ._analysis import Analysis
 from ._arrays import Floats, Ints
 from ._outcome import Outcome
-from ._report import Reason, Report, Stop
+from ._report import Reason, Report
 from .instrument import Steering, Tracker, wild_in_image, wild_in_visit
-from .measurements import Block, Ledger, Request, Role, approach, last_energy, price, visit_durations
 from .planner import Choice, Situation, decide, explain
+from .readings import Block, Ledger, Request, Role, approach, last_energy, price, visit_durations
 
 #: How often an entry with no good value is tried again.
 RETAKES = 3
@@ -45,7 +45,9 @@ class Visit:
     #: Whether the pixels make up whole lines, which may be flown.
     lines: bool
     #: In seconds, if the scan chooses it.
-    dwell: float | None = None
+    dwell: float | None
+    #: Those of the pixels that are read a second time, at once: each point, or each flown line.
+    twice: Ints
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,17 @@ class Publish:
     """Make known how things stand after the closed steps."""
 
     report: Report
-    outcome: Outcome
     #: The figures of targets, further signals and regions.
     details: list[dict]
+
+
+@dataclass(frozen=True, eq=False)
+class Stop:
+    """A scan's last word."""
+
+    reason: str
+    warnings: tuple[str, ...]
+    outcome: Outcome
 
 
 Action = Open | Approach | Visit | Close | Publish
@@ -72,27 +82,23 @@ def acquire(ledger: Ledger, clock: Callable[[], float] | None = None) -> Generat
     `clock` gives the seconds that have counted toward `max_time`. Without it they are modelled.
     """
     timer, tracker = _Timer(ledger, clock), Tracker()
-    analysis, before = Analysis(ledger, tracker), None
     while True:
+        analysis = Analysis(ledger, tracker)
         choice = (
             Choice(ledger.pending.request) if ledger.pending else decide(Situation(analysis, timer.left()))
         )
         if ledger.steps:
-            published = _summary.outcome(analysis, withheld=choice.fault is not None)
-            report = _summary.report(analysis, published, choice)
-            if before is not None and ledger.steps[-1].request.test:
-                report = replace(report, **_summary.tested(before, analysis))  # type: ignore[arg-type]
-            yield Publish(report, published, _summary.details(analysis, published))
+            yield Publish(
+                _summary.report(analysis, choice), _summary.details(analysis, withheld=choice.withheld)
+            )
         if choice.request is None:
-            return Stop(choice.reason.value, explain(choice, analysis))
+            return _stop(choice, analysis)
         if ledger.pending is None:
             yield Open(choice.request)
         if not (yield from _Step(ledger, analysis, timer).run()):
-            return Stop(Reason.MAX_TIME.value, explain(Choice(reason=Reason.MAX_TIME), analysis))
+            return _stop(Choice(reason=Reason.MAX_TIME), analysis)
         yield Close()
-        before = analysis if choice.request.test else None
-        del analysis  # Two analyses at once would double the peak of memory.
-        analysis = Analysis(ledger, tracker)
+        del analysis, choice  # Two analyses at once would double the peak of memory.
 
 
 def out_of_dose(ledger: Ledger) -> Stop:
@@ -101,8 +107,13 @@ def out_of_dose(ledger: Ledger) -> Stop:
         f"Retakes have used up max_dose={ledger.settings.max_dose:g} at a pixel that still needs a reading. "
         "To finish the step, raise it and pass this run as resume_from."
     )
-    usual = explain(Choice(reason=Reason.BUDGET), Analysis(ledger.copy(closed=True))) if ledger.steps else ()
-    return Stop(Reason.BUDGET.value, (warning, *usual))
+    stop = _stop(Choice(reason=Reason.BUDGET), Analysis(ledger))
+    return replace(stop, warnings=(warning, *stop.warnings))
+
+
+def _stop(choice: Choice, analysis: Analysis) -> Stop:
+    outcome = _summary.outcome(analysis, withheld=choice.withheld)
+    return Stop(choice.reason.value, explain(choice, analysis, outcome.damage), outcome)
 
 
 class _Timer:
@@ -117,18 +128,18 @@ class _Timer:
             return inf
         modelled = sum(visit_durations(self._ledger)) - self._start
         if self._clock is None or not modelled:
-            return self._limit - modelled
+            return self._limit - modelled if self._ledger.settings.costs else inf
         passed = self._clock()
-        return (self._limit - passed) * min(modelled / max(passed, 1e-9), 2.0)
+        # Costs that were given are trusted to a factor of two, and assumed ones not at all.
+        pace = min(modelled / max(passed, 1e-9), 2.0 if self._ledger.settings.costs else inf)
+        return (self._limit - passed) * pace
 
     def allows(self, request: Request, energy: int) -> bool:
         """Devices that are slower than their costs say must not carry a step past the limit."""
         if self._limit is None or self._clock is None or not self._ledger.steps:
             return True
         dwells = request.dwells[request.energies == energy] if request.dwells.size else request.dwells
-        visit = replace(
-            request, energies=np.array([energy]), scattered_counts=request.scattered_counts[:1], dwells=dwells
-        )
+        visit = replace(request, energies=np.array([energy]), dwells=dwells)
         return price(self._ledger, visit)[1] <= self.left()
 
 
@@ -144,13 +155,16 @@ class _Step:
         self._at = last_energy(ledger) if len(ledger.steps) >= max(ledger.breaks, default=0) + 1 else None
         #: The dose that is left for locks and second looks: in all, and at each pixel.
         doses = ledger.doses(finished=True)
-        self._spare, self._headroom = self._settings.budget - doses.sum(), self._settings.pixel_budget - doses
-        #: Each signal's scout over the grid.
+        self._spare, self._headroom = (
+            self._settings.budget - doses[self._settings.pixels].sum(),
+            self._settings.pixel_budget - doses,
+        )
+        #: Each signal's brightest image over the grid, roughly.
         self._scouts = np.full((len(self._settings.signals), self._settings.n_pixels), np.nan)
-        for survey in analysis.surveys.values():
-            if survey.maps.energies.size and not self._is_image:
-                rows = survey.maps.values[: survey.maps.n_images : survey.maps.energies.size]
-                self._scouts[:, survey.maps.pixels] = rows
+        for part in () if self._is_image else analysis.parts:
+            self._scouts[part.signal, part.fit.model.pixels] = (
+                part.fit.model.amount * part.fit.model.mean_spectrum.max()
+            )
         self._brightest = np.abs(np.nan_to_num(self._scouts)).max(axis=1)
 
     def run(self) -> Generator[Action, None, bool]:
@@ -162,7 +176,6 @@ class _Step:
                 if not self._timer.allows(self._step.request, block.energy):
                     return False
                 yield from self._fill(block)
-            yield from self._again(block)
             yield from self._second_looks(block)
             if not self._is_image:
                 self._steering.hear(block)
@@ -181,15 +194,15 @@ class _Step:
             if missing.size:
                 roles = self._step.roles(self._settings, missing)
                 lines = self._is_image or self._by_lines
-                yield Visit(block.energy, missing, roles, shift, attempt > 0, lines, self._seconds(block))
+                twice = (
+                    np.intersect1d(block.again.pixels, missing)
+                    if block.again and not attempt
+                    else missing[:0]
+                )
+                yield Visit(
+                    block.energy, missing, roles, shift, attempt > 0, lines, self._seconds(block), twice
+                )
         self._given_up[block.pixels[~block.read]] = True
-
-    def _again(self, block: Block) -> Iterator[Action]:
-        """A second reading that is bad is not worth a retake."""
-        if block.again is not None and (pixels := block.again.pixels[~block.again.read]).size:
-            yield from self._arrive(block.energy)
-            roles, lines = np.full(pixels.size, Role.AGAIN), self._is_image or self._by_lines
-            yield Visit(block.energy, pixels, roles, block.shift, False, lines, self._seconds(block))
 
     def _seconds(self, block: Block) -> float | None:
         return self._settings.dwell.seconds(block.dwell) if self._settings.dwell else None
@@ -230,7 +243,9 @@ class _Step:
             self._spare -= each * pixels.size
             self._headroom[pixels] -= each
             roles = np.full(pixels.size, role)
-            yield Visit(block.energy, pixels, roles, shift, False, self._by_lines, self._seconds(block))
+            yield Visit(
+                block.energy, pixels, roles, shift, False, self._by_lines, self._seconds(block), pixels[:0]
+            )
 
     def _usable(self, units: Ints) -> Ints:
         pixels = self._settings.pixels_of(units)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ._arrays import Floats
 from ._record import Record
-from .measurements import visit_durations
+from .readings import visit_durations
 
 
 def visits(record: Record, signal: int) -> list[dict[str, Any]]:
@@ -15,18 +15,18 @@ def visits(record: Record, signal: int) -> list[dict[str, Any]]:
     ledger, alignment, rows = record.ledger, record.outcome.alignment, []
     for block in ledger.blocks():
         if block.step < record.outcome.steps:
-            at = block.step, block.energy
+            at, kind = (block.step, block.energy), ledger.steps[block.step].request.kind
             dy, dx = alignment.drifts.get(at, (nan, nan))[:2]
             rows.append(
                 {
                     "step": block.step,
-                    "kind": ledger.steps[block.step].request.kind,
+                    "kind": kind,
                     "energy": float(ledger.settings.energies[block.energy]),
                     "drift_y": float(dy),
                     "drift_x": float(dx),
                     "steered_y": block.shift[0],
                     "steered_x": block.shift[1],
-                    "gain": float(alignment.gains[at][signal]) if at in alignment.gains else 1.0,
+                    "gain": record.outcome.signals[signal].image_gain if kind == "image" else 1.0,
                     "second_looks": len(block.looks),
                 }
             )

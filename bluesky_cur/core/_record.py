@@ -1,4 +1,4 @@
-"""A scan as a plain value: its measurements, what was certified of them, and its figures."""
+"""A scan as a plain value: its readings, its finished model if it has one, and its figures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,13 +9,13 @@ import numpy as np
 
 from . import _summary
 from ._analysis import Analysis
-from ._arrays import Floats, Ints
+from ._arrays import Bools, Floats, Ints
+from ._cube import Cube
 from ._outcome import Outcome
 from ._report import Report
 from ._settings import Settings
-from .instrument import current_images, resampled
-from .measurements import Ledger, Prior, visit_durations
-from .model import Reconstruction
+from .instrument import resampled
+from .readings import Block, Ledger, Prior, visit_durations
 
 #: The maps and spectra that a prior hands on.
 _PRIOR_RANK = 4
@@ -23,7 +23,7 @@ _PRIOR_RANK = 4
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`outcome` may rest on fewer steps than the ledger has. With None, one is fitted, and has no bound."""
+    """With no `stored` outcome, as while a scan runs or after it was killed, one is fitted afresh."""
 
     ledger: Ledger
     stored: Outcome | None
@@ -37,65 +37,37 @@ class Record:
 
     @cached_property
     def outcome(self) -> Outcome:
-        return self.stored or _summary.outcome(self.analysis, withheld=True)
+        """A fresh fit has a bound only if one was published for its readings."""
+        if self.stored is not None:
+            return self.stored
+        last = self.reports[-1] if self.reports else None
+        bounded = last is not None and last.step == len(self.ledger.steps) - 1 and not isnan(last.upper)
+        return _summary.outcome(self.analysis, withheld=not bounded)
 
     @cached_property
     def analysis(self) -> Analysis:
-        """Today's analysis of the certified steps. Only what was not stored is taken from it."""
-        ledger = self.ledger.copy(replace(self.settings, targets=None), closed=True)
+        """Today's analysis of the steps that the outcome rests on."""
+        ledger = self.ledger.copy(closed=True)
         if self.stored is not None:
             ledger.steps = ledger.steps[: self.stored.steps]
-        return Analysis(ledger, alignment=self.stored.alignment if self.stored else None)
+        return Analysis(ledger)
 
     @cached_property
-    def cubes(self) -> list[Reconstruction]:
+    def cubes(self) -> list[Cube]:
         """One for each signal."""
-        outcome = self.outcome
-        return [
-            Reconstruction(self.ledger, outcome.steps, outcome.alignment, each.models, signal)
-            for signal, each in enumerate(outcome.signals)
-        ]
+        return [Cube(self.settings, each) for each in self.outcome.signals]
 
     def continued(self, ledger: Ledger) -> "Record":
-        return replace(self, ledger=ledger)
+        return replace(self, ledger=ledger, stored=None)
 
-    def with_step(self, report: Report, outcome: Outcome, details: Sequence[dict]) -> "Record":
+    def with_step(self, report: Report, details: Sequence[dict]) -> "Record":
         """Add a step's figures. They take the place of any that it had under earlier settings."""
         reports = [*(each for each in self.reports if each.step != report.step), report]
         kept = [row for row in self.details if row["step"] != report.step]
-        return Record(self.ledger, outcome, reports, [*kept, *details])
+        return Record(self.ledger, None, reports, [*kept, *details])
 
-    def uncertainty(self, signal: int) -> Floats:
-        return self.outcome.signals[signal].uncertainty.values
-
-    def error_by_energy(self, signal: int) -> Floats:
-        return self.outcome.signals[signal].error_by_energy.copy()
-
-    @property
-    def committed(self) -> float:
-        """The dose once the open step is finished."""
-        ledger = self.ledger
-        return ledger.dose + float(np.sum(ledger.doses(finished=True) - ledger.doses()))
-
-    @property
-    def withheld(self) -> bool:
-        return isnan(self.outcome.signals[0].figures.upper)
-
-    @property
-    def fraction(self) -> float:
-        return self.ledger.fraction
-
-    @property
-    def retakes(self) -> int:
-        return self.ledger.retakes
-
-    @property
-    def sweeps(self) -> int:
-        return self.ledger.sweeps
-
-    @property
-    def excluded(self) -> np.ndarray:
-        return self.ledger.excluded.reshape(self.settings.shape).copy()
+    def withheld(self, signal: int) -> bool:
+        return isnan(self.outcome.signals[signal].figures.upper)
 
     @property
     def seconds(self) -> float:
@@ -105,33 +77,49 @@ class Record:
     @property
     def imaged(self) -> Ints:
         """The energies of the finished images, in the order taken."""
-        return np.array(list(dict.fromkeys(block.energy for block in current_images(self.ledger))), np.intp)
+        images = (step for step in self.ledger.steps if step.request.kind == "image")
+        return np.array(list(dict.fromkeys(energy for step in images for energy in step.blocks)), np.intp)
 
     def dose(self) -> Floats:
         """The exposures that each pixel was sent, counted by their dwell, over those of a full scan."""
-        settings = self.settings
-        return self.ledger.doses().reshape(settings.shape) * settings.pixels.size / settings.full_scan
+        return self.ledger.doses().reshape(self.settings.shape) / self.settings.energies.size
+
+    def readings(self, energy: int, signal: int) -> Floats:
+        """The latest readings at one energy, each at its nearest pixel of the sample, with NaN elsewhere."""
+        image = np.full(self.settings.n_pixels, nan)
+        for block in self._visits.get(energy, ()):
+            read = block.read
+            pixels, inside = self.outcome.alignment.nearest(block, block.pixels[read], self.settings.shape)
+            image[pixels] = block.values[signal, read][inside]
+        return image
+
+    def measured(self, energy: int) -> Bools:
+        return ~np.isnan(self.readings(energy, 0)) & ~self.ledger.excluded & self.settings.region
+
+    @cached_property
+    def _visits(self) -> dict[int, list[Block]]:
+        found: dict[int, list[Block]] = {}
+        for block in self.ledger.blocks():
+            found.setdefault(block.energy, []).extend(filter(None, (block.lock, block)))
+        return found
 
     def carried_on(self, settings: Settings) -> Ledger:
         """A ledger that starts from this scan's readings, under new settings for the same grid."""
         ledger = self.ledger.copy(settings)
+        ledger.confine()
         ledger.mark_break()
         return ledger
 
     def as_prior(self, settings: Settings, *, same_grid: bool) -> Prior:
         """The first signal's leading components, for a scan with these settings."""
-        ours, cube = self.settings, self.cubes[0]
-        if not cube.maps or not self.ledger.sweeps:
+        ours, models = self.settings, self.outcome.signals[0].models.values()
+        if not models or not self.ledger.sweeps:
             raise ValueError("prior has no model to learn from: it ended before its first sweep did.")
-        curves = {
-            label: np.vstack([model.coefficients, model.offset]).T
-            for label, model in self.outcome.signals[0].models.items()
-        }
         # A factor of the covariance between energies, which is never formed.
         factors = []
-        for label, maps in cube.maps.items():
-            powers, vectors = np.linalg.eigh(maps.gram(maps.valid.astype(float)))
-            factors.append(curves[label] @ vectors * np.sqrt(np.maximum(powers, 0)))
+        for model in models:
+            powers, vectors = np.linalg.eigh(model.images @ model.images.T)
+            factors.append(model.spectra @ vectors * np.sqrt(np.maximum(powers, 0)))
         spectra, values, _ = np.linalg.svd(np.hstack(factors), full_matrices=False)
         spectra = spectra[:, : min(_PRIOR_RANK, max(np.count_nonzero(values > 1e-6 * values[0]), 1))]
         if not values[0]:
@@ -144,18 +132,16 @@ class Record:
         if not same_grid:
             return Prior(None, moved * strengths)
         leading = np.full((spectra.shape[1], ours.n_pixels), nan)
-        for label, maps in cube.maps.items():
-            mix = spectra.T @ curves[label]
-            leading[:, maps.pixels] = np.where(maps.valid, mix[:, :-1] @ maps.values + mix[:, -1:], nan)
+        for model in models:
+            leading[:, model.pixels] = spectra.T @ model.spectra @ model.images
         alignment = self.outcome.alignment
         if not alignment.registered:  # Shifts that are left alone must not add up over a series.
-            offset = alignment.drift(current_images(self.ledger)[0])
+            offset = alignment.drift(self.ledger.standing("image")[0])
             leading = np.array([resampled(each.reshape(ours.shape), offset).ravel() for each in leading])
-        whole = [
-            ours.pixels_of(step.request.whole) for step in self.ledger.steps if step.request.kind == "sweep"
+        # Pixels that gave spectra are spared in the next scan, until that would be half of them.
+        used = [
+            ours.pixels_of(step.request.units) for step in self.ledger.steps if step.request.kind == "sweep"
         ]
-        earlier = self.ledger.prior.burnt if self.ledger.prior else whole[0][:0]
-        burnt = np.unique(
-            np.concatenate([*whole, earlier if earlier.size < ours.pixels.size / 2 else earlier[:0]])
-        )
-        return Prior(leading, moved * strengths, burnt)
+        if self.ledger.prior is not None and self.ledger.prior.burnt.size < ours.pixels.size / 2:
+            used.append(self.ledger.prior.burnt)
+        return Prior(leading, moved * strengths, np.unique(np.concatenate(used)))

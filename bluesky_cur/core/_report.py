@@ -19,14 +19,6 @@ class Reason(StrEnum):
 
 
 @dataclass(frozen=True)
-class Stop:
-    """A scan's last word."""
-
-    reason: str
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
 class Report:
     """The state of a scan after one step. Errors are relative, and NaN while they cannot be estimated.
 
@@ -45,7 +37,7 @@ class Report:
     estimate_total: float = nan
     estimate_contrast: float = nan
     noise_floor: float = nan
-    #: Further images, the fraction at the end, and further seconds (NaN without costs).
+    #: Further images, the fraction at the end, and further seconds by the scan's costs.
     forecast_images: float = nan
     forecast_fraction: float = nan
     forecast_seconds: float = nan
@@ -57,7 +49,7 @@ class Report:
     gaussian_upper: float = nan
     bootstrap_lower: float = nan
     bootstrap_upper: float = nan
-    #: The paper's estimate, from whole probes if they suffice. Its intervals are those above.
+    #: The paper's estimate. Its intervals are those above.
     paper_estimate: float = nan
     #: The drift in pixels (root mean square, weighted by signal), and the beam's unexplained wander.
     drift: float = nan

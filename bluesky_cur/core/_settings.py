@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _checks
 from ._arrays import Bools, Floats, Ints
-from ._costs import Costs
+from ._costs import ASSUMED, Costs
 from ._dwell import Dwell
 from ._packing import pack, unpack
 from .targets import Spec, checked_targets, labels_of, stored_target
@@ -103,8 +103,7 @@ class Settings:
     dwell: Dwell | None = _setting(
         """Seconds for "full", "min" and "max": the scan chooses each visit's dwell between the last two.
         "full" is the dwell of the raster that the scan replaces, which is the unit of dose and the scale of
-        the values. Errors are then against the sample without noise, not against a full scan. A plan narrows
-        the range to what its devices take.""",
+        the values. A plan narrows the range to what its devices take.""",
         dict[str, float] | None,
         lambda value, _: Dwell.checked(value),
         store=Dwell.to_json,
@@ -116,19 +115,20 @@ class Settings:
         lambda value, _: _checks.positive("dose_rate", value, "gray per second"),
     )
     max_dose: float | None = _setting(
-        """No pixel's readings, retakes included, give it more than this share of what a full scan would. It
-        needs `dwell`. With `dose_rate` it may be a dose, such as "2 MGy".""",
+        """No pixel's readings, retakes included, give it more than this share of what a full scan would.
+        Without it, none is planned more than a full scan's. With `dose_rate` it may be a dose, such as
+        "2 MGy".""",
         float | str | None,
         lambda value, known: _checks.dose("max_dose", value, _gray(known)),
     )
     max_fraction: float = _setting(
-        "The mean dose never exceeds this share of a full scan's, retakes aside. With `dwell` it may pass 1.",
+        "No step is begun that would take the mean dose past this share of a full scan's.",
         float,
         lambda value, known: _checks.max_fraction(value, free_dwell="dwell" in known),
         default=0.5,
     )
     max_time: float | None = _setting(
-        "Seconds by the wall clock, pauses aside, within which the scan ends. It needs `costs`.",
+        "Seconds by the wall clock, pauses aside, within which the scan ends. `simulate` needs `costs` for it.",
         float | None,
         lambda value, _: _checks.positive("max_time", value, "seconds"),
     )
@@ -140,8 +140,9 @@ class Settings:
         keyword_default=None,
     )
     costs: Costs | None = _setting(
-        """Seconds for "dwell", "point_move", "line_turnaround" and "energy_move", to weigh time as well as
-        dose. "dwell" may be a list, with a value for each energy. With `dwell` there is "dead_time" too.""",
+        """Seconds for "dwell", "point_move", "line_turnaround" and "energy_move"; those left out are zero.
+        "dwell" may be a list, with a value for each energy. With `dwell` there is "dead_time" too. Without
+        costs, the scan assumes 0.01, 0.05, 0.3 and 5. An earlier result's `costs` are the measured ones.""",
         dict[str, float | list[float]] | None,
         lambda value, known: Costs.checked(value, known["energies"].size),
         store=Costs.to_json,
@@ -170,7 +171,15 @@ class Settings:
     include: tuple[float, ...] | None = _setting(
         "Energies that are always imaged. The nearest of the scan's own is taken.",
         Any,
-        lambda value, known: _checks.include(value, known["energies"]),
+        lambda value, known: _checks.on_grid("include", value, known["energies"]),
+        store=list,
+        load=lambda value, _: (*value,),
+    )
+    images: tuple[float, ...] | None = _setting(
+        """Your own list of energies to image, at the full dwell. No other is imaged, but for `include`.
+        Spectra are added to bound the error, and to fill in between them.""",
+        Any,
+        lambda value, known: _checks.on_grid("images", value, known["energies"]),
         store=list,
         load=lambda value, _: (*value,),
     )
@@ -245,15 +254,24 @@ class Settings:
             )
         if self.budget < sum(self.dose(energy, self.pixels.size) for energy in self.included) * self.shortest:
             raise ValueError(
-                f"max_fraction={self.max_fraction:g} does not pay for the {len(self.included)} images of "
-                "include. Raise it, or include fewer."
+                f"max_fraction={self.max_fraction:g} does not pay for the {len(self.included)} images that "
+                "are asked for. Raise it, or ask for fewer."
             )
-        if self.max_time is not None:
-            if self.costs is None:
-                raise ValueError("max_time needs costs, to plan with. Give at least dwell and energy_move.")
-            needed = self.prices.raster(image, self.shape[0], 1)
+        count = max(len(self.included), 1)
+        if self.pixel_budget < (least := count * self.shortest):
+            raise ValueError(
+                f"max_dose={self.max_dose or 1:g} does not pay for the first images at the shortest dwell. "
+                f"Raise it above {least / self.energies.size:.3g}."
+            )
+        if self.max_time is not None and self.costs is not None:
+            needed = count * self.prices.raster(image, self.shape[0], 1)
             if self.max_time < needed:
-                raise ValueError(f"max_time is {self.max_time:g} seconds, but one image takes {needed:.3g}.")
+                first = "one image takes" if count == 1 else f"the {count} images that are asked for take"
+                raise ValueError(f"max_time is {self.max_time:g} seconds, but {first} {needed:.3g}.")
+        if self.images == ():
+            raise ValueError("images is empty. Give the energies to image, or leave it out.")
+        if self.images and (self.test_images or self.strategy == "curiss"):
+            raise ValueError("images allows no other image, so it takes no test_images or strategy='curiss'.")
         if self.strategy == "curiss" and (self.tolerances or self.labels is not None):
             raise ValueError("strategy='curiss' knows no tolerance and no regions. Use strategy='adaptive'.")
 
@@ -261,11 +279,6 @@ class Settings:
         if self.dwell is None:
             if self.costs and self.costs.dead_time:
                 raise ValueError("costs['dead_time'] needs dwell. A fixed costs['dwell'] includes it.")
-            if self.max_dose is not None:
-                raise ValueError(
-                    "max_dose needs dwell: at a fixed dwell, a pixel whose spectrum is measured gets a full "
-                    "scan's dose. Give dwell={'full': ..., 'min': ..., 'max': ...}, in seconds."
-                )
             return
         if self.strategy == "curiss":
             raise ValueError("strategy='curiss' cannot choose its dwell. Use strategy='adaptive'.")
@@ -275,12 +288,6 @@ class Settings:
             raise ValueError(
                 f"costs['dwell'] must be dwell['full'], {self.dwell.full:g} seconds, or be left out: the "
                 "scan chooses the dwell at each energy."
-            )
-        least = max(len(self.included), 1) * self.shortest / self.energies.size
-        if self.max_dose is not None and self.max_dose < least:
-            raise ValueError(
-                f"max_dose={self.max_dose:g} does not pay for the first images at the shortest dwell. "
-                f"Raise it above {least:.3g}, or lower dwell['min']."
             )
 
     def to_json(self) -> dict[str, Any]:
@@ -328,9 +335,17 @@ class Settings:
         """The targets that hold the scan up."""
         return [spec for spec in self.targets or () if spec.get("tolerance") is not None]
 
+    @property
+    def conditions(self) -> int:
+        """How many thresholds and tolerances each region must meet."""
+        thresholds = [self.threshold_of(signal) for signal in range(len(self.signals))]
+        return len(self.tolerances) + sum(each is not None for each in thresholds)
+
     @cached_property
     def included(self) -> list[int]:
-        return [int(np.abs(self.energies - energy).argmin()) for energy in self.include or ()]
+        """The energies of `images` and `include`, which must be imaged."""
+        wanted = dict.fromkeys([*(self.images or ()), *(self.include or ())])
+        return [int(np.abs(self.energies - energy).argmin()) for energy in wanted]
 
     @property
     def n_pixels(self) -> int:
@@ -355,12 +370,6 @@ class Settings:
         labels = self.labels.ravel()
         return {int(label): np.flatnonzero(labels == label) for label in np.unique(labels[labels > 0])}
 
-    def pixels_in(self, labels: Ints) -> Ints:
-        """The pixels of these regions in ascending order; with none, of all."""
-        if self.labels is None or not labels.size:
-            return self.pixels
-        return np.flatnonzero(np.isin(self.labels.ravel(), labels))
-
     @property
     def electronvolt(self) -> float:
         """In the unit of `energies`. Those under 100 are taken to be in keV."""
@@ -376,6 +385,10 @@ class Settings:
         """The shortest dwell, as a share of the full one."""
         return self.dwell.min / self.dwell.full if self.dwell else 1.0
 
+    @property
+    def longest(self) -> float:
+        return self.dwell.max / self.dwell.full if self.dwell else 1.0
+
     def dose(self, energy: int, exposures: float) -> float:
         """Exposures at the full dwell, counted by its length at this energy."""
         return (
@@ -387,25 +400,23 @@ class Settings:
     @cached_property
     def full_scan(self) -> float:
         """The dose of a full scan of the masked region."""
-        return sum(self.dose(energy, self.pixels.size) for energy in range(self.energies.size))
+        return float(self.pixels.size * self.energies.size)
 
     @property
     def budget(self) -> float:
         """The most dose that may be planned."""
-        budget = self.max_fraction * self.full_scan
-        return budget if self.dwell else int(budget)
+        return self.max_fraction * self.full_scan
 
     @property
     def pixel_budget(self) -> float:
         """The most dose that any one pixel may get."""
-        return inf if self.max_dose is None else self.max_dose * self.energies.size
+        return (self.max_dose or 1.0) * self.energies.size
 
     @property
     def prices(self) -> Costs:
-        """What the planner minimises. Without costs that is dose, and a sweep's moves count as one image."""
-        if self.costs and self.dwell:
-            return replace(self.costs, dwell=self.dwell.full)
-        return self.costs or Costs(dwell=1.0, energy_move=self.pixels.size / self.energies.size)
+        """The costs by which the scan plans, with the full dwell."""
+        costs = self.costs or ASSUMED
+        return replace(costs, dwell=self.dwell.full) if self.dwell else costs
 
     @cached_property
     def ascending(self) -> Ints:

@@ -9,7 +9,7 @@ from scipy import stats
 from bluesky_cur import simulate
 from bluesky_cur.core._tuning import TUNING
 from bluesky_cur.core.certificate._bound import Draw, Estimate
-from bluesky_cur.core.measurements import inclusion_probabilities
+from bluesky_cur.core.readings import inclusion_probabilities
 from bluesky_cur.core.planner._sweeps import _scattered, _spread
 from sim_devices import phantom
 from tests.benchmarks.calibrate.cases import EDGE, edge_map

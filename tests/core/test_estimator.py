@@ -11,7 +11,7 @@ from bluesky_cur.core.certificate._estimator import (
     sub_gaussian_bound,
     uniform_variance,
 )
-from bluesky_cur.core.measurements._sampling import draw, inclusion_probabilities
+from bluesky_cur.core.readings._sampling import draw, inclusion_probabilities
 
 
 def cur_residual(n_columns):

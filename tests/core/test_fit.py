@@ -4,7 +4,7 @@ from scipy.linalg import block_diag
 
 from bluesky_cur import simulate
 from bluesky_cur.core.certificate._published import paper_figures, whole_probes
-from bluesky_cur.core.measurements import Role
+from bluesky_cur.core.readings import Role
 from bluesky_cur.core.model import Fit
 from bluesky_cur.core.model._denoising import wiener
 from bluesky_cur.core.model._regression import Equations, chain

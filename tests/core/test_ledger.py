@@ -1,7 +1,7 @@
 import numpy as np
 
 from bluesky_cur.core._settings import Settings
-from bluesky_cur.core.measurements import Ledger, Request, Role, approach, image
+from bluesky_cur.core.readings import Ledger, Request, Role, approach, image
 
 CUBE = np.arange(1, 49.0).reshape(4, 12)
 SCATTERED = {"scattered": np.array([0, 2, 3, 11]), "scattered_counts": np.array([1, 2, 0, 1])}

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bluesky_cur.core.measurements._sampling import draw, inclusion_probabilities
+from bluesky_cur.core.readings._sampling import draw, inclusion_probabilities
 
 
 @pytest.mark.parametrize(

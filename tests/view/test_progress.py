@@ -14,7 +14,7 @@ from bluesky_cur._view._pace import Pace
 from bluesky_cur._view._wording import duration, ending, percent
 from bluesky_cur.core._report import Reason, Report
 from bluesky_cur.core._settings import Settings
-from bluesky_cur.core.measurements import Request
+from bluesky_cur.core.readings import Request
 from sim_devices import phantom
 from tests.integration.processes import LOOPBACK, free_ports, running, wait_until
 from tests.plan.counting import counted

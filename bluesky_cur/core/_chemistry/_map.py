@@ -1,7 +1,7 @@
 """A chemical map, with its intervals and what there is to say against it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf, isfinite, nan
 from typing import Any
 
@@ -11,9 +11,9 @@ from scipy.special import ndtri
 from .. import _summary
 from .._analysis import signal_of
 from .._arrays import Floats
-from .._outcome import Figures, MapOutcome
+from .._cube import Cube, mapped
+from .._outcome import MapOutcome, SignalOutcome
 from .._record import Record
-from ..certificate import presence
 from ..targets import (
     LABELS,
     Calibration,
@@ -35,8 +35,7 @@ _IGNORED = ("name", "tolerance", *LABELS)
 class ChemicalMap:
     """A map of one target, and how wrong it may be.
 
-    Errors are against the same map from a full scan or, if the scan chose its dwell, of the sample
-    without noise.
+    Errors are against the same map of the sample without noise.
 
     Attributes
     ----------
@@ -44,8 +43,8 @@ class ChemicalMap:
         The map, and each pixel's two-sided interval at `confidence`: (y, x), or (reference, y, x) for
         fractions. NaN where there is too little of the element.
     estimate, bound : float
-        The map's root-mean-square error, and a one-sided bound on it. NaN if there are too few whole
-        probes where the element is, or the scan withheld its bound.
+        The map's root-mean-square error, and a one-sided bound on it. NaN before there are spectra, and
+        where the scan withheld its bound.
     noise_floor : float
         The error that noise gives a full scan's own map.
     amount : numpy.ndarray
@@ -109,33 +108,14 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
         given, settings.energies, settings.signals, settings.references, settings.reference_labels
     )
     signal = signal_of(spec, settings.signals) if "signal" in spec else signal
-    cube, models = record.cubes[signal], record.outcome.signals[signal].models
-    if not cube.maps:
+    cube = record.cubes[signal]
+    if not cube.outcome.models:
         raise ValueError("The scan has no finished image yet, so there is nothing to map.")
-    total = sum(
-        maps.values.sum(axis=1) @ models[label].coefficients + maps.valid.sum() * models[label].offset
-        for label, maps in cube.maps.items()
-    )
-    mean = np.asarray(total) / max(sum(maps.valid.sum() for maps in cube.maps.values()), 1)
-    found = _stored(record, spec, signal) or _assessed(
-        record, measure_of(spec, settings.energies, mean), signal
-    )
-    amount, value = np.full(settings.n_pixels, nan), None
-    for label, maps in cube.maps.items():
-        # A stored target gives its windows. Its function, if it has one, is only a name.
-        measure = measure_of(
-            {**(found.specs.get(label, {}) if found else {}), **spec}, settings.energies, mean
-        )
-        for part, linear in cube.linear(measure.functionals, maps.pixels):
-            values, pixels = measure.combine(linear), maps.pixels[part]
-            value = np.full((len(values), settings.n_pixels), nan) if value is None else value
-            value[:, pixels], amount[pixels] = values, measure.amount(linear)
-        assert value is not None
-        value[:, maps.pixels[~presence(amount[maps.pixels], spec)]] = nan
-    assert value is not None
-    complete = record.outcome.signals[signal].figures.upper == 0
-    figures = found.figures if found else Figures(0.0, 0.0, 0.0) if complete else Figures()
-    widths = found.half_widths.values if found else np.full(value.shape, 0.0 if complete else nan)
+    found = _stored(record, spec, signal)
+    # A stored target gives its windows. Its function, if it has one, is only a name.
+    measure = measure_of({**(found.spec if found else {}), **spec}, settings.energies, cube.mean_spectrum)
+    found = found or _assessed(record, measure, signal)
+    value, widths, amount, figures = found.values, found.half_widths, found.amount.copy(), found.figures
     shape = (len(value), *settings.shape) if measure.layered else settings.shape
     more: dict[str, Any] = {"_half_widths": widths.reshape(shape)}
     warnings: Iterable[str] = ()
@@ -168,12 +148,8 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
 def map_warnings(record: Record) -> list[str]:
     """Those of the scan's own targets. Only maps that rest on references have any."""
     specs = [spec for spec in record.settings.targets or () if "references" in spec]
-    mapped = [
-        spec["name"]
-        for spec in specs
-        if spec["name"] in record.outcome.maps or record.outcome.signals[0].figures.upper == 0
-    ]
-    return [text for name in mapped for text in chemical_map(record, name).warnings]
+    names = [spec["name"] for spec in specs if spec["name"] in record.outcome.maps]
+    return [text for name in names for text in chemical_map(record, name).warnings]
 
 
 def _of_calibration(measure: Valence, values: Floats, confidence: float) -> Iterator[str]:
@@ -205,15 +181,31 @@ def _stored(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
     for ours in record.settings.targets or ():
         found = record.outcome.maps.get(ours["name"])
         if found and signal_of(ours, record.settings.signals) == signal:
-            used = [{**ours, **windows_of({**ours, **each})} for each in found.specs.values()]
-            if essence(ours) == essence(spec) or all(essence(each) == essence(spec) for each in used):
+            if essence(spec) in (essence(ours), essence({**ours, **windows_of(found.spec)})):
                 return found
     return None
 
 
-def _assessed(record: Record, measure: Measure, signal: int) -> MapOutcome | None:
-    if record.outcome.signals[signal].figures.upper == 0:
-        return None
-    parts, risk = record.analysis.of(signal), (1 - record.settings.confidence) / len(record.settings.regions)
-    found = [(part, part.certify(measure, risk)) for part in parts if part.scored]
-    return _summary.map_outcome(found, withheld=record.withheld) if found else None
+def _assessed(record: Record, measure: Measure, signal: int) -> MapOutcome:
+    """Map the stored cube, and bound that by today's fit of the same readings.
+
+    If another release made the run, the two maps differ, and their distance adds to the error.
+    """
+    settings, parts = record.settings, record.analysis.of(signal)
+    risk = (1 - settings.confidence) / len(settings.regions)
+    certificates = (
+        [part.certify(measure, risk) for part in parts] if all(part.probed for part in parts) else []
+    )
+    found = _summary.map_outcome(
+        record.cubes[signal], measure, certificates, withheld=record.withheld(signal)
+    )
+    stored: SignalOutcome = record.outcome.signals[signal]
+    today = replace(stored, models={part.label: part.fit.model for part in parts}, entries=np.empty((3, 0)))
+    apart = np.abs(mapped(Cube(settings, today), measure)[0] - found.values)
+    if not np.nansum(apart):
+        return found
+    distance, figures = float(np.sqrt(np.nanmean(apart**2))), found.figures
+    figures = replace(
+        figures, estimate=float(np.hypot(figures.estimate, distance)), upper=figures.upper + distance
+    )
+    return replace(found, figures=figures, half_widths=found.half_widths + np.nan_to_num(apart))

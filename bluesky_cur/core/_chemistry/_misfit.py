@@ -34,7 +34,7 @@ class Misfit:
         self._pixels = pixels = np.flatnonzero(np.isfinite(shares).all(axis=0))
         #: Each pixel's R-factor, and the part of it that the error of its spectrum may be.
         self.factors, self._noise = np.full((2, amount.size), nan)
-        errors = record.uncertainty(signal)
+        errors = record.outcome.signals[signal].uncertainty
         for part, linear in record.cubes[signal].linear(measure.over_fit(), pixels) if pixels.size else ():
             at, spectra = pixels[part], linear / amount[pixels[part]]
             left, norms = spectra - measure.standards @ shares[:, at], np.sum(spectra**2, axis=0)

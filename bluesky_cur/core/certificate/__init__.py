@@ -1,37 +1,6 @@
-"""From probes that the model has not seen, how large a target's error is."""
+"""How large a goal's error is: the paper's estimator on the panel, and a few named terms."""
 
-from ._bound import margin
-from ._certificate import Certificate
-from ._change import Change
-from ._critical import course, critical_dose, least_critical_dose
-from ._cube import CubeLoss
-from ._flashes import flashes
-from ._health import Health
-from ._loss import Loss, pooled
-from ._map import MapLoss, presence
-from ._paper import blind_error
-from ._published import paper_figures
-from ._spread import by_energy, half_widths, uncertainty
-from ._unlike import excess
+from ._certificate import Certificate, certify
+from ._shares import error_by_energy, half_widths, paper_figures, pixel_errors
 
-__all__ = [
-    "Certificate",
-    "Change",
-    "CubeLoss",
-    "Health",
-    "Loss",
-    "MapLoss",
-    "blind_error",
-    "by_energy",
-    "course",
-    "critical_dose",
-    "excess",
-    "flashes",
-    "half_widths",
-    "least_critical_dose",
-    "margin",
-    "paper_figures",
-    "pooled",
-    "presence",
-    "uncertainty",
-]
+__all__ = ["Certificate", "certify", "error_by_energy", "half_widths", "paper_figures", "pixel_errors"]

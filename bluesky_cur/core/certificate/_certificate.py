@@ -1,139 +1,189 @@
-"""The certificate: a target's squared error, as a sum of named terms."""
+"""The bound on a goal's error. All errors here are squared."""
 
-from functools import cached_property
-from math import nan
+from dataclasses import dataclass
+from math import hypot, sqrt
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from .._arrays import Floats
-from .._tuning import TUNING
-from ..model import ROUNDING
-from ._bound import Estimate
-from ._change import Change
-from ._health import Health
-from ._loss import Loss
-from ._shifts import Shifts
-from ._unlike import excess
+from .._goal import Goal
+from .._tuning import LEAST_ESTIMATE, MARGIN, SPLINE_VARIANCE
+from ..model import Fit
+from ._estimator import estimated_variance
+
+#: The pixels on which the noise of a full scan is worked out.
+_SAMPLE = 512
+#: The least error that is claimed, as a share of the signal.
+_ROUNDING = 1e-6
 
 
-class Certificate:
-    """One target in one region. Errors are squares, in the target's own units.
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """What the panel shows of a goal's error. Arrays have a value for each unit."""
 
-    With a free dwell they are against the sample without noise, and otherwise against a full scan.
-    """
-
-    def __init__(self, loss: Loss, health: Health, change: Change, risk: float, skipped: float = 0.0) -> None:
-        """`skipped` is the squared error of interpolating an energy, for each unit of size."""
-        self.loss, self.fit, self.risk = loss, loss.fit, risk
-        self.draws = loss.draws(self.fit.unseen)
-        #: None if too few probes stand for the target. The figures are then NaN.
-        self.probed = Estimate.of(self.draws) if self.draws else None
-        self.shifts = Shifts(loss)
-        self._health, self._change, self._skipped = health, change, skipped
-
-    @cached_property
-    def terms(self) -> dict[str, float]:
-        """What the upper bound is the sum of."""
-        if self.probed is None:
-            return {"probes": nan}
-        swept = self.fit.survey.readings.swept
-        plausible = self.probed.value + self.probed.error
-        return {
-            # Noisy probes can show less than is known to be there.
-            "probes": max(self.probed.value, min(self.from_images_noise, plausible)),
-            "sampling": self.probed.margins(self.risk)[1],
-            "unlike pixels": float(self.allowances.sum()),
-            # The errors within a gap between visited energies are alike.
-            "skipped energies": self._skipped
-            * self.loss.size
-            * (self.loss.by_energy @ ~swept)
-            / swept.mean(),
-            "shared noise": min(self._shared_noise, self.probed.value),
-            "registration": TUNING.registration * self.shifts.doubt if self.fit.survey.registered else 0.0,
-            "beam": max(self._health.gain_upper, self._health.gain_variance) * self.by_gain,
-            "change": self._from_change,
-            "rounding": ROUNDING**2 * self.by_gain,
-        }
+    #: Its errors as held out of the fit and as fitted, and what noise adds to each on average.
+    held_out: Floats
+    held_out_noise: Floats
+    fitted: Floats
+    fitted_noise: Floats
+    #: How many other units it stands for.
+    others: Floats
+    #: The variance of `total`, from the draw.
+    variance: float
 
     @property
-    def upper(self) -> float:
-        return sum(self.terms.values())
+    def terms(self) -> Floats:
+        """A unit's own error is that of the fit. Those that it stands for were not in the fit."""
+        return self.others * (self.held_out - self.held_out_noise) + self.fitted - self.fitted_noise
+
+    @property
+    def total(self) -> float:
+        return float(self.terms.sum())
+
+    @property
+    def noise(self) -> float:
+        return float(self.others @ self.held_out_noise + self.fitted_noise.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    fit: Fit
+    goal: Goal
+    probes: Probes
+    #: The goal's quadratic form over the visited energies.
+    form: Floats
+    #: The terms of the estimate. What is known of the images' noise, and the probes do not show;
+    images: float
+    #: what the spline misses, of which visits could remove `closable`; and what a change may have done.
+    gaps: float
+    closable: float
+    change: float
+    #: The fit's variance at each pixel, and the part of its sum that lies beyond the probes' reach.
+    of_fit: Floats
+    unlike: float
+    #: The margins for the draw of the probes, and for the spline's variances.
+    sampling: float
+    gaps_margin: float
+    #: The variance that one reading at the full dwell gives the goal at each energy, but for the form.
+    reading_noise: Floats
+    rounding: float
+
+    @property
+    def visited(self) -> float:
+        """The error at the visited energies, as the spline carries it to the others."""
+        return max(self.probes.total + self.images, 0.0)
 
     @property
     def estimate(self) -> float:
-        return self.terms["probes"] + self._health.gain_variance * self.by_gain + sum(self._changed)
+        return self.visited + self.gaps + self.change
+
+    @property
+    def margin(self) -> float:
+        return hypot(self.sampling, self.gaps_margin)
+
+    @property
+    def upper(self) -> float:
+        """A change is one number for the whole field, so it counts once more, as its own margin."""
+        return self.estimate + self.unlike + self.margin + self.change + self.rounding
 
     @property
     def lower(self) -> float:
-        return self.probed.value - self.probed.margins(self.risk)[0] if self.probed else nan
-
-    @cached_property
-    def floor(self) -> float:
-        """The error that its own noise gives a full scan."""
-        survey, loss = self.fit.survey, self.loss
-        if not survey.noises[self.fit.signal].known:
-            return nan
-        floor = float(loss.by_energy @ loss.noise.sum(axis=0)) * loss.size
-        return (
-            floor
-            if survey.settings.dwell
-            else min(floor, self.terms["probes"] + self.terms.get("shared noise", 0))
-        )
-
-    @cached_property
-    def by_gain(self) -> float:
-        """The error if each energy had a gain of its own, with a variance of 1."""
-        return float(self.loss.by_energy @ self.fit.squares(self.loss.counts))
+        return max(self.visited + self.gaps - self.margin, 0.0)
 
     @property
-    def level(self) -> float:
-        """The probes' estimate, or its standard error if it is lost in their noise."""
-        found = max(self.probed.value, self.probed.error) if self.probed else nan
-        return max(found, ROUNDING**2 * self.by_gain)
+    def noise_floor(self) -> float:
+        """The error of a full scan."""
+        return float(self.goal.sensitivity(self.reading_noise.size) @ self.reading_noise)
 
-    @cached_property
-    def allowances(self) -> Floats:
-        """The error allowed for at each pixel that is unlike the probes."""
-        most = np.minimum(self.level * excess(self.fit), self.by_gain)  # No error is larger than the signal.
-        return most * self.loss.counts * self.fit.sizes / (self.loss.size or 1.0)
 
-    @cached_property
-    def from_images_noise(self) -> float:
-        """The error that follows from the noise which is left in the images."""
-        return float(self.loss.of(self.fit.left_in_images).sum()) * self.loss.size
+def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> Certificate:
+    """`change` is the covariance, over the visited energies, of a change in a pixel of unit amount."""
+    model, through = fit.model, goal.through(fit.spline.interpolation)
+    form, probes = through.T @ through, _probes(fit, goal)
+    # From the pixel that the fit's weights make typical, to the sum over this goal's pixels.
+    scale = float(goal.weights @ fit.sizes / (fit.weights @ fit.sizes))
+    amounts = float(goal.weights @ model.amount**2)
 
-    @cached_property
-    def from_fit(self) -> float:
-        """The part of the estimate that more readings at each energy would take away."""
-        seen = self.loss.draws(self.fit.seen)
-        return max(self.draws[0].total - seen[0].total, 0) / 2 if seen else nan
+    covariance = np.tensordot(np.diag(form), fit.regression.covariances, 1)
+    of_fit = goal.weights * np.einsum("kp,kp->p", model.images, covariance @ model.images)
+    unlike = max(of_fit.sum() - of_fit[fit.panel.columns] @ fit.stands_for, 0.0)
 
-    @cached_property
-    def from_skipping(self) -> float:
-        """The part that visiting the skipped energies would."""
-        return self.loss.interpolated if self.probed else 0.0
+    # Where the panel has no reading of its own at an image's energy, the noise model speaks for it.
+    carried, read = form * fit.carried_noise * scale, np.ones(len(form))
+    read[fit.imaged] = (fit.panel.dwells[fit.imaged] > 0) @ fit.probe_weights
+    unread = max(float(np.sum(carried * (1 - np.outer(read, read)))), 0.0)
+    images = max(unread, LEAST_ESTIMATE * (carried.sum() + of_fit.sum()) - probes.total)
 
-    @cached_property
-    def _changed(self) -> tuple[float, float]:
-        return self._change.error(self.loss)
+    explained = amounts / (fit.weights @ model.amount**2 or 1.0)
+    smooth, white = goal.through(fit.spline.smooth), goal.through(fit.spline.white)
+    closable = np.hstack([smooth, white * sqrt(1 - fit.unexplained_white)]) * sqrt(explained)
+    of_closable, of_white = (
+        float(np.sum(closable**2)),
+        float(np.sum(white**2)) * fit.unexplained_white * scale,
+    )
+    # A Gaussian quadratic form has the variance 2 tr(C @ C).
+    square = closable.T @ closable if len(closable) > closable.shape[1] else closable @ closable.T
+    gaps_variance = 2 * np.sum(square**2) + SPLINE_VARIANCE * of_closable**2
 
-    @property
-    def _from_change(self) -> float:
-        """Its margin is independent of the probes', so the two add as squares."""
-        assert self.probed
-        squared, variance = self._changed
-        own = (np.sqrt(squared) - ndtri(self.risk) * np.sqrt(variance)) ** 2 - squared - variance
-        sampling = self.probed.margins(self.risk)[1]
-        return squared + variance + float(np.hypot(own, sampling)) - sampling
+    # The white part of the gaps is learned from the same probes, and is too low when they are.
+    relative = sqrt(probes.variance) / (max(probes.total, 0) + probes.noise or 1.0)
+    quantile = MARGIN * stdtrit(max(np.count_nonzero(probes.others) - 1, 1), 1 - risk)
+    by_draw = (max(probes.total, 0) + probes.noise + of_white) * np.expm1(min(quantile * relative, 3))
+    by_noise = ndtri(1 - risk) * sqrt(fit.noise.relative_variance) * (probes.noise + 2 * unread)
+    return Certificate(
+        *(fit, goal, probes, form),
+        images=images,
+        gaps=of_closable + of_white,
+        closable=of_closable,
+        change=0.0 if change is None else float(np.sum(form * change)) * amounts,
+        of_fit=of_fit,
+        unlike=unlike,
+        sampling=hypot(by_draw, by_noise),
+        gaps_margin=ndtri(1 - risk) * sqrt(gaps_variance),
+        reading_noise=reading_noise(fit, goal),
+        rounding=_ROUNDING**2
+        * amounts
+        * float(np.sum(through**2 * model.mean_spectrum[fit.panel.energies] ** 2)),
+    )
 
-    @property
-    def _shared_noise(self) -> float:
-        """A full scan would share the images' noise. That hides some of a map's error against the sample."""
-        fit, survey, loss = self.fit, self.fit.survey, self.loss
-        if not (survey.keeps_readings and survey.noises[fit.signal].known):
-            return 0.0
-        noise, imaged = loss.noise.sum(axis=0), survey.maps.energies
-        passed = fit.curves[:, : imaged.size] * np.sqrt(noise[imaged])
-        hidden = np.sum(loss.of(passed) - loss.of(passed * survey.inferred[:, None]))
-        return max(float(hidden - loss.by_energy @ (noise * survey.inferred)), 0) * loss.size
+
+def reading_noise(fit: Fit, goal: Goal) -> Floats:
+    """The sum over pixels of a goal's weight times a reading's variance, at each energy."""
+    total = np.cumsum(goal.weights)
+    columns = np.searchsorted(total, total[-1] * (np.arange(_SAMPLE) + 0.5) / _SAMPLE)
+    spectra = fit.model.spectra @ fit.model.images[:, columns]
+    return fit.noise.variance(spectra, np.arange(len(spectra))[:, None]).mean(axis=1) * total[-1]
+
+
+def _probes(fit: Fit, goal: Goal) -> Probes:
+    """The Horvitz-Thompson sum, scaled so that it is exact for the pixels' expected errors."""
+    panel, interpolation = fit.panel, fit.spline.interpolation
+    lacking = np.delete(panel.dwells == 0, fit.imaged, axis=0)
+    whole = 1 / (1 - lacking.mean(axis=0)) if lacking.size else 1.0
+
+    def by_unit(values: Floats) -> Floats:
+        return np.bincount(panel.units, values, panel.weights.size).astype(float)
+
+    held_out, fitted = (
+        by_unit(goal.errors(interpolation, each, panel.columns) * whole)
+        for each in (fit.held_out, fit.residuals)
+    )
+    # A fitted value shares some of its reading's noise (Stein's unbiased risk estimate).
+    held_out_noise, fitted_noise = (
+        by_unit(goal.noise(interpolation, each, panel.columns) * whole)
+        for each in (fit.variances, fit.variances * (1 - 2 * fit.regression.leverage))
+    )
+    expected = by_unit((goal.weights * fit.sizes)[panel.columns])
+    others = np.maximum(panel.weights - 1, 0)
+    rest = max(float(goal.weights @ fit.sizes - expected.sum()), 0.0)
+    others *= rest / (others @ expected or 1.0)
+
+    errors = held_out - held_out_noise
+    apart = errors - expected * (others @ errors) / (rest or 1.0)
+    variance = 0.0
+    for draw in np.unique(panel.draws[others > 0]):
+        use = (panel.draws == draw) & (others > 0)
+        own = estimated_variance(apart[use], 1 / (1 + others[use]))
+        variance += own if np.isfinite(own) else float(np.sum((others * errors)[use] ** 2))
+    return Probes(held_out, held_out_noise, fitted, fitted_noise, others, variance)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._arrays import Floats, Ints
-from ..measurements._sampling import draw, inclusion_probabilities
+from ..readings._sampling import draw, inclusion_probabilities
 from ._estimator import squared_error
 from ._paper_intervals import bootstrap_interval, gaussian_interval
 

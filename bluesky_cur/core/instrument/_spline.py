@@ -38,7 +38,7 @@ class Splines:
 
     def covers(self, y: Floats, x: Floats, slack: float = _SLACK) -> Bools:
         """Whether places lie among known pixels, or within `slack` of the outermost."""
-        return _among(self.known, y, x, slack)
+        return among(self.known, y, x, slack)
 
     def at(self, y: Floats, x: Floats, *, slopes: bool = False) -> Floats:
         """Return (place, map); with `slopes`, (place, 3, map) for the value and its slopes along y and x."""
@@ -56,7 +56,8 @@ class Splines:
         return found if slopes else found[:, 0]
 
 
-def _among(known: Bools, y: Floats, x: Floats, slack: float) -> Bools:
+def among(known: Bools, y: Floats, x: Floats, slack: float = _SLACK) -> Bools:
+    """Whether places lie among the `known` pixels, (y, x), or within `slack` of the outermost."""
     ny, nx = known.shape
     inside = (y >= -slack) & (y <= ny - 1 + slack) & (x >= -slack) & (x <= nx - 1 + slack)
     if not known.all():
@@ -87,4 +88,4 @@ def resampled(image: Floats, motion: Floats) -> Floats:
     values = ndimage.map_coordinates(filled(image), [y, x], mode="nearest")
     nearest = image[np.rint(y).astype(np.intp).clip(0, ny - 1), np.rint(x).astype(np.intp).clip(0, nx - 1)]
     values = np.where(np.isfinite(nearest), values, nearest)
-    return np.where(_among(~np.isnan(image), y, x, _SLACK), values, np.nan)
+    return np.where(among(~np.isnan(image), y, x, _SLACK), values, np.nan)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Floats, Ints
-from .._tuning import TUNING
-from ..measurements import Block, Ledger, draw, inclusion_probabilities
+from ..readings import Block, Ledger, draw, inclusion_probabilities
 from ._alignment import Alignment, expected_drift
 from ._spline import filled
 from ._track import Visits, linearised, nearest
@@ -15,6 +14,10 @@ from ._tracker import LEFT_ALONE, Tracker
 
 #: The pixels, and the lines, that find the sample before an image. A visit takes half as many.
 _LOCK = {"pixel": 32, "line": 2}
+#: A visit first finds the sample if its misplacement would take this share of the threshold.
+_PLACED = 0.5
+#: The threshold that is assumed for that, where there is none.
+_NOMINAL = 0.03
 
 
 class Steering:
@@ -73,13 +76,13 @@ class Steering:
         """Whether a visit alone would be placed too poorly, or too far from the grid, for the goal."""
         steep, aliased = self._sharpness
         between = np.sin(np.pi * min(self._miss**0.5, 0.5)) ** 2 * self._steers
-        return bool(max(self._doubt * steep / 2, 2 * between * aliased) * self._power > TUNING.placed)
+        return bool(max(self._doubt * steep / 2, 2 * between * aliased) * self._power > _PLACED)
 
     @cached_property
     def _sharpness(self) -> tuple[float, float]:
         """The scout's squared error, over the goal's: when one pixel off, and when read between pixels."""
         settings, scout = self._ledger.settings, filled(self._tracker.references[0])
-        goal = settings.threshold_of(self._tracker.signal) or TUNING.nominal
+        goal = settings.threshold_of(self._tracker.signal) or _NOMINAL
         there = ndimage.shift(scout, 0.5, mode="mirror")
         lost = (ndimage.shift(there, -0.5, mode="mirror") - scout)[2:-2, 2:-2]
         # The median stands for the noise, which is lost too.

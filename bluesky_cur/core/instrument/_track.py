@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Floats
-from ..measurements import Block
+from ..readings import Block
 from ._spline import Splines, filled
 
 _MOST_PLACES, _ROUNDS = 96, 8

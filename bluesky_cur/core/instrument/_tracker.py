@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
-from .._tuning import TUNING
-from ..measurements import Block, Ledger
-from ._alignment import Alignment, Key, current_images, current_visits, expected_drift, key
+from .._tuning import FALSE_ALARM
+from ..readings import Block, Ledger
+from ._alignment import Alignment, Key, expected_drift, key
 from ._register import CLEAR, SMALLEST_FIELD, Registration, detail, finest_scale, register
 from ._spline import Splines, resampled
 from ._track import Search, Visits, linearised, refined
@@ -23,6 +23,8 @@ _REFERENCE_IMAGES = 6
 _COMPONENTS = 3
 #: Chemistry can pass for a squared shift of this many variances. A visit's variance is mostly noise.
 _CHEMISTRY = 18.0
+#: A smaller lag of points behind images, in pixels, is left to the probes.
+_LEAST_LAG = 0.1
 
 
 def _stirring(
@@ -49,17 +51,15 @@ class Tracker:
         self.extent = 0.0
         #: Whether that comes from the check after a break.
         self.jumped = False
-        #: Whether the first sweep's visits clearly lie at different places.
-        self.stirs = False
         #: How far visits lie from images, if the sample itself holds still.
         self.lag: Floats | None = None
 
     def align(self, ledger: Ledger, *, jumps: bool = True) -> Alignment:
         """With `jumps`, the check after a break may show that the sample has moved."""
-        settings, images = ledger.settings, current_images(ledger)
+        settings, images = ledger.settings, ledger.standing("image")
         alignment = Alignment(limits=outsize_limits(ledger))
         self.references, self.extent, self.lag = [], 0.0, None
-        self.jumped = self.stirs = False
+        self.jumped = False
         if settings.drift == "ignore" or not images or min(settings.shape) < SMALLEST_FIELD:
             return alignment
         self._ledger, self._still = ledger, alignment
@@ -72,7 +72,7 @@ class Tracker:
         drifts = {at: each.motion for at, each in found.items()}
         errors = {at: each.error**2 for at, each in found.items()}
         borrowed: dict[Key, float] = {}
-        visits = [block for kind in ("sweep", "repeat") for block in current_visits(ledger, kind)]
+        visits = [block for kind in ("sweep", "repeat") for block in ledger.standing(kind)]
         if visits := [block for block in visits if block.pixels.size]:
             self._visits(visits, drifts, errors)
             errors |= {key(block): np.inf for block in images[1:] if self._misled(block, visits, drifts)}
@@ -91,7 +91,6 @@ class Tracker:
         variance = float(max(later[0], np.median(later)))
         # Where an image did not lock, the references lack its contrast, which misleads the visits.
         scatter, error = (0.0, np.inf) if borrowed else _stirring(first, drifts, errors)
-        self.stirs = scatter > 2
         errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
         extents = [self._extent(images, drifts, errors, images=True), self._extent(first, drifts, errors)]
         # A large shift can keep an image from locking too. A small one must show in the other visits.
@@ -111,11 +110,10 @@ class Tracker:
         if not registered and self._lags(images, visits):
             weights = [1 / (errors[key(block)] + 1e-6) for block in visits]
             self.lag = np.average([drifts[key(block)] for block in visits], axis=0, weights=weights)
-            if np.hypot(*self.lag[:2]) > TUNING.least_lag * self._scale:
+            if np.hypot(*self.lag[:2]) > _LEAST_LAG * self._scale:
                 return replace(alignment, registered=True, drifts=dict.fromkeys(map(key, visits), self.lag))
         self.lag = None
-        variances = {at: min(borrowed.get(at, errors[at]) + variance, self._scale**2) for at in order}
-        return replace(alignment, registered=registered, drifts=drifts, variances=variances)
+        return replace(alignment, registered=registered, drifts=drifts)
 
     def _lags(self, images: Sequence[Block], visits: Sequence[Block]) -> bool:
         """Whether visits lie beside the images of their own energies. No chemistry can pass for that."""
@@ -125,7 +123,7 @@ class Tracker:
                 name = "lag", key(image), len(same)
                 more, pull = self._remembered(name, partial(self._against, image, same))
                 information, score = information + more.sum(axis=0), score + pull.sum(axis=0)
-        return bool(score @ np.linalg.solve(information, score) > -2 * np.log(TUNING.false_alarm))
+        return bool(score @ np.linalg.solve(information, score) > -2 * np.log(FALSE_ALARM))
 
     def _against(self, image: Block, visits: Sequence[Block]) -> tuple[Floats, Floats]:
         values = self._raw(image, self.signal)
@@ -210,7 +208,9 @@ class Tracker:
             blocks = [block for block in visits if block.step == step]
             expected = expected_drift(ledger, drifts, step)[[block.energy for block in blocks]].round(0)
             width, limit = ledger.settings.shape[1], self._still.limit(self.signal)
-            seen = self._remembered(step, partial(Visits.of, blocks, self.signal, width, limit))
+            seen = self._remembered(
+                (step, len(blocks)), partial(Visits.of, blocks, self.signal, width, limit)
+            )
             seen = replace(seen, y=seen.y + expected[:, :1], x=seen.x + expected[:, 1:])
             name = step, expected.tobytes()
             start = self._remembered(name, lambda seen=seen: self.search().path(seen))
@@ -272,7 +272,7 @@ class Tracker:
         if not weights.any():
             return 0.0
         shifts = np.array([drifts[key(block)][:2] for block in blocks])
-        first = current_images(self._ledger)[0]
+        first = self._ledger.standing("image")[0]
         centre = np.zeros(2) if drifts[key(first)].any() else np.average(shifts, axis=0, weights=weights)
         doubts = np.array([errors[key(block)] for block in blocks]) * (
             _CHEMISTRY if images else _CHEMISTRY / 3

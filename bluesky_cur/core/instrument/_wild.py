@@ -4,12 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Floats, Ints
-from .._tuning import TUNING
-from ..measurements import Block, Ledger
+from ..readings import Block, Ledger
 from ._spline import filled
 
 #: A reading is wild this many times further from what is expected than all but a few others are.
 _WILD = 4.0
+#: It is also off by at least this share of the brightest pixel.
+_LEAST_WILD = 0.25
 #: A reading is outsize at this many times the largest of all but a few pixels.
 _OUTSIZE = 30.0
 
@@ -49,7 +50,7 @@ def wild_in_visit(values: Floats, scout: Floats, brightest: float) -> Ints:
     usual = apart[order[min(_few(known.size), known.size - 1)]]
     worst = order[: _few(known.size)]
     return np.sort(
-        known[worst[apart[worst] > max(_WILD * usual, TUNING.flash * brightest * max(abs(slope), 1))]]
+        known[worst[apart[worst] > max(_WILD * usual, _LEAST_WILD * brightest * max(abs(slope), 1))]]
     )
 
 

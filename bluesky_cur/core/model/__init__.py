@@ -1,23 +1,26 @@
-"""Given some images, the value at any energy and place, visited or not."""
+"""A CUR: denoised images, a regression of the panel's spectra on them, and a spline across the rest."""
 
-from ._denoising import Denoising
-from ._fit import ROUNDING, Fit, PseudoinverseFit
-from ._maps import Maps, shares
-from ._model import Model, interpolation
-from ._reconstruction import Reconstruction
-from ._regression import nearby
-from ._survey import Survey
+from ._fit import Fit, fit_model, rough_model
+from ._images import Images, denoise, gather_images
+from ._model import Model
+from ._panel import Panel, gather_panel
+from ._regression import Regression, pseudoinverse, regress
+from ._spline import Spline, fit_spline, straight_lines
 
 __all__ = [
-    "ROUNDING",
-    "Denoising",
     "Fit",
-    "Maps",
+    "Images",
     "Model",
-    "PseudoinverseFit",
-    "Reconstruction",
-    "Survey",
-    "interpolation",
-    "nearby",
-    "shares",
+    "Panel",
+    "Regression",
+    "Spline",
+    "denoise",
+    "fit_model",
+    "fit_spline",
+    "gather_images",
+    "gather_panel",
+    "pseudoinverse",
+    "regress",
+    "rough_model",
+    "straight_lines",
 ]

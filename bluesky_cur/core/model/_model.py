@@ -1,30 +1,41 @@
-"""The fitted CUR model."""
+"""The finished model of one signal in one region."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Floats
-from ._denoising import Denoising
-from ._maps import Maps
+from .._arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """One signal in one region: its image at energy ``e`` is ``offset[e] + coefficients[:, e] @ maps``."""
+    """The cube at `pixels` is ``spectra @ images``: (energy, k) times (k, pixel). Elsewhere it is unknown."""
 
-    #: C U transposed: a row for each of `Maps.values`, and a column for each energy.
-    coefficients: Floats
-    #: A spectrum common to all pixels.
-    offset: Floats
-    #: With a free dwell, how the signal's images in `maps` follow from those that were read.
-    denoising: Denoising | None = None
+    pixels: Ints
+    images: Floats
+    spectra: Floats
 
+    @cached_property
+    def mean_spectrum(self) -> Floats:
+        return self.spectra @ self.images.mean(axis=1)
 
-def interpolation(maps: Maps, signal: int, axis: Floats, denoising: Denoising | None) -> Model:
-    """The model before there is any spectrum: straight lines between the images."""
-    order = np.argsort(axis[maps.energies])
-    coefficients = np.zeros((len(maps.values), axis.size))
-    for image in order:
-        coefficients[maps.rows(signal)][image] = np.interp(axis, axis[maps.energies][order], order == image)
-    return Model(coefficients, np.zeros(axis.size), denoising)
+    def squared_norms(self, metric: str = "total") -> Floats:
+        """Of each energy's image. The "contrast" is what is left of a spectrum without its mean."""
+        spectra = self.spectra - self.spectra.mean(axis=0) if metric == "contrast" else self.spectra
+        return np.maximum(np.sum((spectra @ self._gram) * spectra, axis=1), 0)
+
+    @cached_property
+    def amount(self) -> Floats:
+        """How strongly each pixel's spectrum follows the rise and fall of the mean one. Its mean is 1."""
+        shape = self.mean_spectrum - self.mean_spectrum.mean()
+        return shape / (shape @ shape or 1.0) @ self.spectra @ self.images
+
+    def leverage(self, weights: Floats) -> Floats:
+        """How unlike the weighted pixels each pixel is, by the images. ``weights @ leverage`` is the rank."""
+        gram = (self.images * weights) @ self.images.T
+        return np.einsum("kp,kp->p", self.images, np.linalg.pinv(gram, 1e-12) @ self.images).clip(0)
+
+    @cached_property
+    def _gram(self) -> Floats:
+        return self.images @ self.images.T

@@ -1,4 +1,4 @@
-"""What the cheapest next measurement is, and whether the scan may stop."""
+"""What to measure next, and when to stop."""
 
 from ._decide import decide
 from ._situation import Choice, Situation

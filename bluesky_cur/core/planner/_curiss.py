@@ -4,14 +4,19 @@ CURISS spends a budget that is fixed beforehand. With no threshold that budget i
 one, rounds of growing budget follow each other until the bound meets it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._analysis import Part
+from .._arrays import Ints
 from .._report import Reason
-from ..measurements import image
+from ..readings import Request, draw, image, inclusion_probabilities
+from ._adaptive import aims_of
 from ._curiss_selection import budget_split, energy_order, pivot_units
-from ._goals import goals
+from ._requests import panel_units
+from ._route import within_reach
 from ._situation import Choice, Situation
-from ._sweeps import Design
 
 _FIRST_BUDGET = 0.05
 _GROWTH = 1.5
@@ -19,25 +24,14 @@ _PROBES = {"pixel": 30, "line": 2}
 
 
 def choose(now: Situation) -> Choice:
-    settings, (survey,) = now.settings, now.analysis.surveys.values()
-    maps, found = survey.maps, goals(now.analysis)
-    limited = any(part.threshold is not None for part in now.analysis.parts)
-    if now.ledger.sweeps:
-        if not found and any(part.cube for part in now.analysis.parts):
-            return Choice(reason=Reason.NO_SIGNAL)
-        if not limited:
-            return Choice()
-        if any(goal.hopeless for goal in found):
-            return Choice(reason=Reason.NOISE_FLOOR)
-        if found and all(goal.met for goal in found):
-            return Choice(reason=Reason.THRESHOLD)
-
-    n_energies, units = settings.energies.size, maps.pixels // settings.unit_width
-    free, n_units = np.unique(units[maps.valid & ~survey.sampled]), np.unique(units).size
+    settings, parts = now.settings, now.analysis.parts
+    if now.ledger.sweeps and (ending := _ending(now)) is not None:
+        return ending
+    n_energies, n_units = settings.energies.size, np.unique(settings.pixels // settings.unit_width).size
     n_probes = min(_PROBES[settings.unit], max(2, n_units // 8))
     # What the skeleton and the images may come to, once this round's probes are paid for.
-    budget = (now.room + now.ledger.dose) / settings.full_scan - n_probes / n_units
-    if limited:
+    budget = (now.dose_left + now.ledger.dose) / settings.full_scan - n_probes / n_units
+    if settings.conditions:
         budget = min(budget, _FIRST_BUDGET * _GROWTH**now.ledger.sweeps)
     try:
         n_images, n_skeleton = budget_split(budget, n_energies, n_units)
@@ -46,21 +40,48 @@ def choose(now: Situation) -> Choice:
 
     order = energy_order(settings.references, n_energies, np.random.default_rng(settings.seed))
     order = np.array(list(dict.fromkeys([*settings.included, *order.tolist()])))
-    if wanted := np.setdiff1d(order[: max(n_images, len(settings.included))], maps.energies).tolist():
-        # All of a round's images are one step, since none depends on another.
-        request = image(*settings.sweep_order[np.isin(settings.sweep_order, wanted)].tolist())
-        return Choice(request) if now.affords(request) else Choice(reason=now.exhausted(request))
+    imaged = [block.energy for block in now.ledger.standing("image")]
+    if (wanted := np.setdiff1d(order[: max(n_images, len(settings.included))], imaged)).size:
+        # All of a round's images are one step, since none depends on another. Crossings are read once.
+        spared = panel_units(now, parts) if parts else wanted[:0]
+        request = replace(image(*now.in_order(wanted)), spared=spared)
+    else:
+        request = _sweep(now, parts[0], n_skeleton, n_probes, n_units)
+    affordable = (
+        request.energies.size and (request.kind == "image" or request.units.size) and now.affords(request)
+    )
+    return Choice(request) if affordable else Choice(reason=now.exhausted(request))
 
-    rows = np.zeros((settings.n_pixels, maps.energies.size))
-    rows[maps.pixels] = maps.values[maps.rows(0)].T
+
+def _ending(now: Situation) -> Choice | None:
+    aims = [aim for aim in aims_of(now) if aim.part.probed]
+    if not all(aim.part.has_signal for aim in aims):
+        return Choice(reason=Reason.NO_SIGNAL)
+    if not now.settings.conditions:
+        return Choice()
+    if aims and all(aim.met for aim in aims):
+        return Choice(reason=Reason.THRESHOLD)
+    for aim in aims:
+        least, obstacle = within_reach(now, aim.part, aim.certificate)
+        if least > aim.limit:
+            return Choice(reason=obstacle, reachable={(aim.part.signal, aim.part.label, aim.name): least})
+    return None
+
+
+def _sweep(now: Situation, part: Part, n_skeleton: int, n_probes: int, n_units: int) -> Request:
+    """Whole spectra: a skeleton by pivoting, and probes of which every unit is equally likely to be one."""
+    settings, images, rng = now.settings, part.fit.images, now.rng()
+    free: Ints = np.setdiff1d(images.pixels // settings.unit_width, panel_units(now, [part]))
+    rows = np.zeros((settings.n_pixels, images.energies.size))
+    rows[images.pixels] = images.values.T
     rows = rows.reshape(settings.n_pixels // settings.unit_width, -1)[free]
-    # Crossings are measured twice here, so the last of the skeleton may not be affordable.
-    affordable = int(now.room * n_units / settings.full_scan) - n_probes
-    count, rng = min(max(n_skeleton - (n_units - free.size), 0), free.size, max(affordable, 0)), now.rng()
-    skeleton = np.sort(free[pivot_units(rows, count, rng)]) if count else free[:0]
-    # Every unit is equally likely, however much of it the mask leaves.
-    sizes = 1 / np.maximum(np.bincount(units, maps.valid), 1)[units]
-    every, whole = np.ones(n_energies), np.array([n_probes // 3])
-    design = Design([survey], every, every, whole, 1.0 * (n_probes - whole), skeleton)
-    request = design.request(lambda _: (sizes, sizes), rng)
-    return Choice(request) if now.affords(request) else Choice(reason=now.exhausted(request))
+    energies = now.in_order(np.setdiff1d(settings.ascending, images.energies))
+    affordable = int(now.dose_left / max(energies.size, 1) / settings.pixels.size * n_units) - n_probes
+    count = min(
+        n_skeleton - int(np.count_nonzero(part.fit.panel.draws < 0)), free.size - n_probes, affordable
+    )
+    skeleton = np.sort(free[pivot_units(rows, count, rng)]) if count > 0 else free[:0]
+    others = np.setdiff1d(free, skeleton)
+    chances = inclusion_probabilities(np.ones(others.size), n_probes) if others.size else np.empty(0)
+    drawn = draw(chances, rng)
+    return Request("sweep", energies, skeleton, others[drawn], chances[drawn])

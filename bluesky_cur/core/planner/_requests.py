@@ -1,89 +1,167 @@
-"""Images, checks, and the units that are picked for a sweep."""
+"""The steps that a planner can ask for: images, sweeps of the panel, and the check."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import ceil
 
 import numpy as np
 
+from .._analysis import Part
 from .._arrays import Floats, Ints
-from .._tuning import TUNING
-from ..measurements import Request, image
-from ..model import Survey
+from .._tuning import PANEL_LINES, PANEL_PIXELS
+from ..readings import Request, draw, inclusion_probabilities
 from ._situation import Situation
-from ._sweeps import NONE, labels_of
 
-MOST_PICKED = {"pixel": 24, "line": 2}
+#: The share of a sweep's units that are read twice, and the readings of the first images that are.
+_TWICE, _FIRST_PAIRS = 0.25, 96
+#: The most units of `spectra_at` that are measured, and the used and the fresh units of a check.
+_CHOSEN = {"pixel": 24, "line": 2}
+_CHECKED = {"pixel": 32, "line": 1}
 
 
-def image_of(now: Situation, surveys: Sequence[Survey], energy: int, dwell: float | None = None) -> Request:
-    """An image of those regions that can use it. By default it has the mean dwell of the earlier ones."""
+def regions_of(now: Situation, parts: Sequence[Part]) -> Ints:
+    """The labels to which a step is confined. None stands for all."""
+    labels = np.unique([part.label for part in parts]).astype(np.intp)
+    return labels[:0] if labels.size == len(now.settings.regions) else labels
+
+
+def panel_units(now: Situation, parts: Sequence[Part]) -> Ints:
+    pixels = [part.fit.model.pixels[part.fit.panel.columns] for part in parts]
+    return np.unique(np.concatenate(pixels) // now.settings.unit_width)
+
+
+def first_images(now: Situation, energies: list[int], dwell: float) -> Request:
+    """Some lines are read twice, which shows the noise before any spectrum is planned."""
     settings = now.settings
-    if settings.dwell is None:
-        return image(
-            energy,
-            regions=labels_of([each for each in surveys if energy not in each.maps.energies] or surveys),
+    lines = np.unique(settings.pixels // settings.shape[1]).size
+    share = min(max(_FIRST_PAIRS / len(energies) / settings.pixels.size, 1 / lines), 0.25)
+    return Request(
+        "image", now.in_order(energies), dwells=np.full(len(energies), dwell), again=max(share, 1 / lines)
+    )
+
+
+def images(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwell: float) -> Request:
+    """Where the panel is near its limit, the images leave out what it has read."""
+    energies = now.in_order(energies)
+    request = Request("image", energies, regions=regions_of(now, parts), dwells=np.full(energies.size, dwell))
+    read = [part.fit.panel.energies[part.fit.panel.dwells.any(axis=1)] for part in parts]
+    if any(map(now.crowded, parts)) and all(np.isin(energies, each).all() for each in read):
+        return replace(request, spared=panel_units(now, parts))
+    return request
+
+
+def visits(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwells: Floats) -> Request:
+    """Read the panel at more energies. `dwells` has one for every energy of the scan."""
+    energies, units = now.in_order(energies), panel_units(now, parts)
+    chosen = np.isin(units, np.concatenate([step.request.skeleton for step in now.ledger.steps]))
+    again = 0.0 if all(now.crowded(part) or part.fit.noise.absent for part in parts) else _TWICE
+    regions = regions_of(now, parts)
+    return Request(
+        "sweep",
+        energies,
+        units[chosen],
+        units[~chosen],
+        regions=regions,
+        dwells=dwells[energies],
+        again=again,
+    )
+
+
+def new_probes(
+    now: Situation,
+    sizes: dict[Part, Floats],
+    counts: dict[Part, int],
+    energies: Ints | list[int],
+    dwells: Floats,
+) -> Request:
+    """Draw more units, in proportion to sizes that are given for the pixels of each part, and read them.
+
+    With no unit left to draw, the panel is read once more.
+    """
+    settings, parts = now.settings, list(sizes)
+    used, chances = panel_units(now, parts), np.zeros(settings.n_pixels // settings.unit_width)
+    # Lines of the first images were read twice, whatever they held. Those may have no room for a spectrum.
+    doses = now.ledger.doses().reshape(-1, settings.unit_width).max(axis=1)
+    fresh = doses <= np.median(doses[doses > 0])
+    for part, own in sizes.items():
+        by_unit = np.bincount(
+            part.fit.model.pixels // settings.unit_width, _weighted(now, part, own), chances.size
         )
-    pixels = np.concatenate([each.maps.pixels for each in surveys])
-    lines = np.count_nonzero(np.bincount(pixels // settings.shape[1]))
-    # The scout must show the noise by itself. Later images need only show it at their own dwell.
-    known = now.ledger.sweeps and all(each.noises[0].known for each in surveys)
-    again = max(TUNING.pairs / (4 if known else 2) / pixels.size, 1 / lines) * (1 if now.ledger.sweeps else 2)
-    dwells = settings.dwell.allowed(np.array([now.image_dwell if dwell is None else dwell]))
-    request = replace(image(energy, regions=labels_of(surveys)), adds=True, dwells=dwells)
-    # The settings guarantee room for the first image, but not for reading it twice.
-    tight = not now.ledger.steps and 2 * dwells[0] > min(now.room / pixels.size, now.headroom.min())
-    return now.fitted(replace(request, again=0.0 if tight else min(again, 1.0)))
+        by_unit[used] = 0
+        if now.crowded(part) and np.count_nonzero(by_unit * fresh) >= counts[part]:
+            by_unit *= fresh
+        if by_unit.any():  # A line that crosses several regions serves them all.
+            chances = np.maximum(chances, inclusion_probabilities(1.0 * by_unit, counts[part]))
+    request, rng = visits(now, parts, energies, dwells), now.rng()
+    if not chances.any():
+        return request
+    # Line by line, so that the draw is spread over the field; and region by region, so that each has its share.
+    units = np.flatnonzero(chances)
+    labels = (
+        settings.labels.ravel()[units]
+        if settings.labels is not None and settings.unit == "pixel"
+        else 0 * units
+    )
+    rows = units * settings.unit_width // settings.shape[1]
+    probes = draw(chances, rng, units[np.argsort(labels * settings.shape[0] + rows + rng.random(units.size))])
+    return replace(request, skeleton=probes[:0], probes=probes, probabilities=chances[probes])
 
 
-def check(now: Situation, surveys: Sequence[Survey], energies: Ints) -> Request:
-    """Read whole spectra of each region again at `energies`: the brightest, and as many fresh units."""
-    settings, repeats = now.settings, [NONE]
-    for survey in surveys:
-        first = survey.readings.columns[0]
-        places = survey.readings.place[first] if first.size else np.flatnonzero(survey.maps.valid)
-        pixels = survey.readings.pixel[first] if first.size else survey.maps.pixels[places]
-        units, unit = np.unique(pixels // settings.unit_width, return_inverse=True)
-        count = ceil(min(TUNING.check_pixels, max(survey.maps.pixels.size / 16, 4)) / settings.unit_width)
-        sizes = np.bincount(unit, survey.sizes[:, places].mean(axis=0))
-        repeats.append(units[np.argsort(-sizes, kind="stable")[:count]])
-        # Only fresh places beside those show damage that was soon complete. And after a break, a few places
-        # of another sample can match at some shift, where places all over the field cannot.
-        count *= TUNING.across if now.just_carried_on else 1
-        ends = np.cumsum(survey.sizes.mean(axis=0) * survey.maps.valid * (~survey.sampled + 1e-9))
-        places = np.searchsorted(ends, ends[-1] * (np.arange(count) + 0.5) / count)
-        repeats.append(survey.maps.pixels[places] // settings.unit_width)
-    dwells: Floats = np.empty(0)
-    if settings.dwell:
-        dwell = min(now.image_dwell, TUNING.opening * settings.pixel_budget / energies.size)
-        dwells = np.full(energies.size, settings.dwell.allowed(dwell))
-    units = np.unique(np.concatenate(repeats)).astype(np.intp)
-    return now.fitted(Request("repeat", energies, repeats=units, regions=labels_of(surveys), dwells=dwells))
+def panel_size(now: Situation, part: Part) -> int:
+    """A visit takes about a sixth of an image's time, and reads a small share of the field."""
+    settings, prices, pixels = now.settings, now.settings.prices, part.fit.model.pixels
+    lines = np.unique(pixels // settings.shape[1]).size
+    image = prices.raster(0.3 * pixels.size, lines, 1)
+    if settings.unit == "pixel":
+        (least, most), units, move = PANEL_PIXELS, pixels.size, prices.point_move
+    else:
+        (least, most), units, move = PANEL_LINES, lines, 2 * prices.line_turnaround
+    count = np.clip(min(image / 6 / (move or 1e-9), units / 16), least, most)
+    # On a small grid, a sweep of every energy must leave most of the budget for images.
+    affordable = units * settings.max_fraction / settings.shortest / 3
+    return int(max(min(count, affordable, units // 2), min(3, units - 1), 2))
 
 
-def pointed_at(now: Situation, surveys: Sequence[Survey], *, done: bool = True) -> Ints:
-    """The units of `spectra_at` that are still to be measured. Of many, an even sample is enough."""
-    settings = now.settings
+def chosen_units(now: Situation) -> Ints:
+    """The units of `spectra_at`, or an even sample of them, that the panel lacks."""
+    settings, parts = now.settings, now.analysis.parts
     if settings.spectra_at is None:
-        return NONE
-    wanted = settings.spectra_at.ravel()
-    pixels = np.concatenate(
-        [each.maps.pixels[each.maps.valid & wanted[each.maps.pixels]] for each in surveys]
-    )
-    units = np.unique(pixels // settings.unit_width)
-    units = units[
-        np.linspace(0, units.size - 1, min(units.size, MOST_PICKED[settings.unit])).round().astype(int)
-    ]
-    measured = [request.whole for survey in surveys for request in survey.readings.sweeps if done]
-    return np.setdiff1d(units, np.concatenate([NONE, *measured]))
+        return np.empty(0, np.intp)
+    units = np.unique(np.flatnonzero(settings.spectra_at.ravel() & settings.region) // settings.unit_width)
+    units = units[np.unique(np.linspace(0, units.size - 1, _CHOSEN[settings.unit]).round().astype(np.intp))]
+    asked = np.concatenate([step.request.skeleton for step in now.ledger.steps])
+    return np.setdiff1d(units, np.union1d(panel_units(now, parts), asked))
 
 
-def spared(now: Situation) -> float:
-    """The most dose that a whole spectrum may take. Images need the rest of its pixel's allowance."""
-    settings, share = now.settings, 1 / 2 if now.ledger.sweeps else 1 / 3
-    usual = max(TUNING.spare, 2 * now.dose / settings.full_scan) * settings.energies.size
-    return min(
-        usual,
-        now.tolerable,
-        float(np.median(now.headroom[settings.pixels if settings.max_dose else 0])) * share,
+def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
+    """Read used and fresh units again, at the imaged energy where a change of the edge would show best."""
+    settings, part = now.settings, parts[0]
+    imaged = part.fit.images.energies
+    noise = part.fit.noise.variance(part.fit.model.mean_spectrum[imaged], imaged, part.fit.images.dwells)
+    steepness = part.change.slope[imaged] ** 2 / (
+        noise + 1e-4 * part.fit.model.mean_spectrum.max() ** 2 + 1e-300
     )
+    energy = imaged[[steepness.argmax()]]
+    room = now.headroom.reshape(-1, settings.unit_width).min(axis=1) >= settings.shortest
+    used, rng, units = panel_units(now, parts), now.rng(1), [np.empty(0, np.intp)]
+    for each in {each.label: each for each in parts}.values():
+        model = each.fit.model
+        sizes = np.bincount(model.pixels // settings.unit_width, model.amount**2 + 0.1, room.size) * room
+        fresh = sizes.copy()
+        fresh[used] = 0
+        for group in fresh, sizes - fresh:
+            if group.any():
+                units.append(
+                    draw(inclusion_probabilities(group, _CHECKED[settings.unit]), rng, np.flatnonzero(group))
+                )
+    return Request("repeat", energy, repeats=np.unique(np.concatenate(units)), dwells=dwells[energy])
+
+
+def _weighted(now: Situation, part: Part, sizes: Floats) -> Floats:
+    """`probe_weights` replace most of the sizes, and a prior's used pixels are spared. All keep a chance."""
+    pixels, sizes, prior = part.fit.model.pixels, sizes / sizes.sum(), now.ledger.prior
+    if now.settings.probe_weights is not None:
+        given = now.settings.probe_weights.ravel()[pixels]
+        sizes = 0.1 * sizes + 0.9 * given / (given.sum() or 1.0)
+    if prior is not None:
+        sizes = np.where(np.isin(pixels, prior.burnt), 0.1 * sizes, sizes)
+    return sizes + 1e-3 / sizes.size

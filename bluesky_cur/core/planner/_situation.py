@@ -1,132 +1,142 @@
-"""What a planner is told, and what it answers."""
+"""What a planner knows, what it may still spend, and what it answers."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, nan
-from typing import Any
 
 import numpy as np
 
-from .._analysis import Analysis
-from .._arrays import Floats
+from .._analysis import Analysis, Part
+from .._arrays import Floats, Ints
 from .._report import Reason
-from .._tuning import TUNING
-from ..instrument import current_images
-from ..measurements import Request, price, stray_of, visit_durations
-from ._goals import tolerable
+from .._settings import Settings
+from ..readings import ROUNDING, Ledger, Request, last_energy, price, stray_of, visit_durations
+
+#: With fewer exposures than this left to a probe, none of its entries is read twice.
+_CROWDED = 24
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Choice:
-    #: None ends the scan, for `reason`.
+    """The next step, or with None, the end of the scan."""
+
     request: Request | None = None
-    reason: Reason = Reason.BUDGET
-    #: What is behind an inconsistent ending.
+    reason: Reason = Reason.CONVERGED
+    #: Why the bound is withheld: a key of the warnings' table.
     fault: str | None = None
-    #: The forecast of what is still needed: images, dose, and time at the scan's prices.
+    #: For the goals that are out of reach, by signal, region and name: the squared bound that is within it.
+    reachable: dict[tuple[int, int, str], float] | None = None
+    #: The forecast of what is still to come, with this step. The dose is in full dwells.
     images: float = nan
     dose: float = nan
-    time: float = nan
-
-
-class Situation:
-    """An analysis, with the dose and the time that are left. `time_left` is what `max_time` leaves."""
-
-    def __init__(self, analysis: Analysis, time_left: float = inf) -> None:
-        self.analysis, self.ledger, self.settings = analysis, analysis.ledger, analysis.settings
-        settings = self.settings
-        self.spent, self.dose = sum(visit_durations(self.ledger)), self.ledger.dose
-        #: Only `max_time` counts as running out of time. With costs, the full raster is a limit too.
-        self._clock_left = self.time_left = time_left
-        if settings.costs is not None and settings.dwell is None:
-            lines = settings.energies.size * np.unique(settings.pixels // settings.shape[1]).size
-            raster = settings.costs.raster(settings.full_scan, lines, settings.energies.size)
-            self.time_left = min(time_left, raster - self.spent)
-        self.room = settings.budget - self.dose
-        #: The dose that each pixel may still get.
-        self.headroom: Floats = np.array([inf])
-        if settings.max_dose is not None:
-            stray = stray_of(self.ledger, (step.request for step in self.ledger.steps))
-            self.headroom = settings.pixel_budget - self.ledger.doses() - stray
-        #: The steps opened before the latest break.
-        self.since = max(self.ledger.breaks, default=0)
-
-    def rng(self, purpose: int = 0) -> np.random.Generator:
-        """A check that passes must leave the draws as they were, so checks are not counted."""
-        count = sum(step.request.kind != "repeat" for step in self.ledger.steps)
-        return np.random.default_rng([self.settings.seed, count, purpose])
-
-    def without(self, request: Request) -> "Situation":
-        """What is left beside a request that must come last."""
-        twin, (dose, time) = copy.copy(self), price(self.ledger, request)
-        twin.room -= dose
-        twin.time_left -= time + self.settings.prices.energy_move
-        twin.headroom = self.headroom - np.max(self._doses(request) + stray_of(self.ledger, [request]))
-        return twin
-
-    def cost(self, dose: Any, time: Any) -> Any:
-        """What the scan will have cost with this much more, over what it has cost so far."""
-        if self.settings.dwell is None:
-            return 1 + time / self.spent
-        if self.settings.costs is not None:
-            return (1 + dose / self.dose) ** TUNING.dose_weight * (1 + time / self.spent) ** (
-                1 - TUNING.dose_weight
-            )
-        return 1 + dose / self.dose
-
-    @cached_property
-    def image_dwell(self) -> float:
-        """The mean dwell of the images so far, as a share of the full one."""
-        return float(np.mean([block.dwell for block in current_images(self.ledger)] or [1.0]))
-
-    @cached_property
-    def tolerable(self) -> float:
-        """The dose that the sample has been seen to bear."""
-        return tolerable(self.analysis)
-
-    def fitted(self, request: Request) -> Request:
-        """Shorten a request's dwells as far as the limits on dose ask, and the range allows."""
-        if self.settings.dwell is None:
-            return request
-        doses = self._doses(request)
-        shares = (
-            (self.headroom - stray_of(self.ledger, [request]))[doses > 0] / doses[doses > 0],
-            [self.room / (price(self.ledger, request)[0] or inf)],
-        )
-        share = min(np.concatenate(shares).min() * (1 - 1e-9), 1.0) if self.room > 0 else 0.0
-        return replace(request, dwells=self.settings.dwell.allowed(request.dwells * share))
-
-    def affords(self, request: Request) -> bool:
-        dose, time = price(self.ledger, request)
-        # The settings guarantee the first image.
-        return not self.ledger.steps or (
-            0 < dose <= self.room and time <= self.time_left and self._spares(request)
-        )
-
-    def exhausted(self, request: Request) -> Reason:
-        """Which limit a request would break."""
-        timed = (
-            self._clock_left < inf and price(self.ledger, request)[0] <= self.room and self._spares(request)
-        )
-        return Reason.MAX_TIME if timed else Reason.BUDGET
-
-    def _spares(self, request: Request) -> bool:
-        doses = self._doses(request) + stray_of(self.ledger, [request])
-        return bool(np.all((doses <= self.headroom) | (doses == 0)))
-
-    def _doses(self, request: Request) -> Floats:
-        """Each pixel's dose from a request, if that is limited."""
-        doses = np.zeros(self.headroom.size)
-        for _, pixels, twice, dwell in self.ledger.visits(request) if self.settings.max_dose else ():
-            doses[pixels] += dwell
-            doses[twice] += dwell
-        return doses
+    seconds: float = nan
 
     @property
-    def just_carried_on(self) -> bool:
-        return bool(self.since) and not self.steps_since_break
+    def withheld(self) -> bool:
+        return self.fault is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    analysis: Analysis
+    #: What is left of `max_time`, in the seconds of the scan's costs.
+    timer: float = inf
+    #: Steps that must still be paid for when all else is done.
+    reserved: tuple[Request, ...] = ()
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.analysis.ledger
+
+    @property
+    def settings(self) -> Settings:
+        return self.analysis.settings
+
+    def rng(self, purpose: int = 0) -> np.random.Generator:
+        """The same for the same steps, so that a scan that is carried on decides as it would have."""
+        return np.random.default_rng([self.settings.seed, len(self.ledger.steps), 10 + purpose])
 
     @cached_property
+    def elapsed(self) -> float:
+        return sum(visit_durations(self.ledger))
+
+    @cached_property
+    def position(self) -> int:
+        """Where the monochromator is in the order of a sweep."""
+        last = last_energy(self.ledger)
+        return -1 if last is None else int(self.settings.sweep_position[last])
+
+    @cached_property
+    def reserve(self) -> Floats:
+        """The dose and the seconds of the reserved steps."""
+        prices = np.sum([(0.0, 0.0), *(price(self.ledger, each) for each in self.reserved)], axis=0)
+        return prices + [0, len(self.reserved) * self.settings.prices.energy_move]
+
+    @property
+    def dose_left(self) -> float:
+        return self.settings.budget * (1 + ROUNDING) - self.ledger.dose - self.reserve[0]
+
+    @property
+    def seconds_left(self) -> float:
+        """A scan that was told its costs never takes longer than the full scan would."""
+        settings, left = self.settings, self.timer
+        if settings.costs is not None and not settings.images:
+            lines = np.unique(settings.pixels // settings.shape[1]).size * settings.energies.size
+            left = min(
+                left, settings.prices.raster(settings.full_scan, lines, settings.energies.size) - self.elapsed
+            )
+        return left - self.reserve[1]
+
+    @cached_property
+    def headroom(self) -> Floats:
+        """The dose that each pixel can still take, in full dwells."""
+        settings, tally = self.settings, self.ledger.tally
+        had = tally.dose + tally.stray * settings.plans_stray
+        return settings.pixel_budget * (1 + ROUNDING) - had
+
+    def crowded(self, part: Part) -> bool:
+        """Whether the panel's pixels are too near their limit to read any entry twice."""
+        pixels = part.fit.model.pixels
+        pixels = pixels[part.fit.panel.columns] if part.fit.panel.columns.size else pixels
+        return bool(self.headroom[pixels].min() < _CROWDED * self.settings.shortest)
+
+    def in_order(self, energies: Ints | list[int]) -> Ints:
+        """As a sweep visits them."""
+        return self.settings.sweep_order[np.isin(self.settings.sweep_order, energies)]
+
+    def affords(self, request: Request) -> bool:
+        dose, seconds = price(self.ledger, request)
+        return dose <= self.dose_left and seconds <= self.seconds_left and self._share_that_fits(request) >= 1
+
+    def fitted(self, request: Request) -> Request | None:
+        """The request with its dwells cut to what the limits allow, or None if the shortest are too long."""
+        dwells = np.clip(request.dwells, self.settings.shortest, self.settings.longest)
+        for share in 1.0, *(0.8 ** np.arange(1, 12)), 0.0:
+            cut = np.maximum(dwells * share, self.settings.shortest)
+            if self.affords(request := replace(request, dwells=cut)):
+                return request
+            if (cut <= self.settings.shortest).all():
+                break
+        return None
+
+    def exhausted(self, request: Request) -> Reason:
+        """Which limit a step that cannot be afforded would break."""
+        shortest = replace(request, dwells=np.full(request.energies.size, self.settings.shortest))
+        timed = price(self.ledger, shortest)[1] > self.timer - self.reserve[1]
+        return Reason.MAX_TIME if timed else Reason.BUDGET
+
+    @property
+    def since(self) -> int:
+        """The first step after the latest pause, or the start of this run."""
+        return max(self.ledger.breaks, default=0)
+
+    @property
     def steps_since_break(self) -> list[Request]:
         return [step.request for step in self.ledger.steps[self.since :]]
+
+    def _share_that_fits(self, request: Request) -> float:
+        added = np.zeros(self.settings.n_pixels) + stray_of(self.ledger, [request])
+        for energy, pixels, twice, dwell in self.ledger.visits(request):
+            for each in pixels, twice:
+                added[each] += self.settings.dose(energy, dwell)
+        return float(np.min(self.headroom[added > 0] / added[added > 0], initial=inf))

@@ -1,139 +1,163 @@
 """What to tell the user when a scan ends."""
 
 from collections.abc import Iterator
-from math import ceil, floor, inf, isnan, log10, sqrt
+from math import ceil, floor, inf, log10, sqrt
 
 import numpy as np
 
-from .._analysis import Analysis, Part
+from .._analysis import CUBE, Analysis, Part, limits_of
 from .._report import Reason
-from .._tuning import TUNING
-from ..certificate import excess
+from ..change import Damage
 from ..instrument import LEFT_ALONE
-from ._changes import changed, flashed
-from ._goals import Goal, goals
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
 _OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, that alone can look like this."
 _FAULTS = {
-    "changed": "Readings taken again disagree with the model by {disagreement:.1%}, more than its error "
-    "explains. The beam was lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
+    "changed": "Readings taken again disagree with the earlier ones by {disagreement:.1%}. The beam was lost, "
+    "or the sample was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
     "change": "{change}",
-    "burnt": "The sample has had more than its critical dose, so the scan ended short of its goal. {change}",
-    "crossing": "An image and the spectra disagree where they cross, though the image was taken twice. The "
+    "crossing": "An image and the spectra disagree where they cross, and taking them again did not mend it. The "
     "beam dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
-    "beam": "The beam's strength wandered by {wander:.1%} between energies, as top-ups make it, so that "
-    "readings taken at different times disagree. Divide by a monitor: signal={{'monitor': ...}}.",
-    "lock": "The sample moves, by {drift}, and the lock on it is too poor for this threshold. "
-    "Try {remedy}finer pixels, or a higher threshold.",
-    "unchecked": "There is no room in max_fraction or max_time to check that this is still the same sample.",
+    "beam": "{change}",
+    "unchecked": "There is no room in max_fraction, max_dose or max_time to check that this is still the same sample.",
 }
+#: A forecast with all of the dose spent on images is this much too low, as a factor on the error.
+_OPTIMISM = 1.8
 
 
-def explain(choice: Choice, analysis: Analysis) -> tuple[str, ...]:
+def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ...]:
     """Return the warnings that go with this ending."""
-    changes = _changes(analysis) if choice.fault in (None, "crossing", "beam") else []
-    return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(choice, analysis)]))
-
-
-def _changes(analysis: Analysis) -> list[str]:
-    return [
-        _where(part) + changed(part)
-        for part in analysis.parts
-        if part.cube and part.change and part.change.shown
+    changes = [
+        _where(part) + text for part in analysis.parts if part.probed for text in _changes(part, damage)
     ]
+    if choice.fault is None:
+        return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
+    conflicts = [each.squares for part in analysis.parts for each in part.crossings if each.conflict]
+    apart, level = np.sum([(0.0, 1e-300), *conflicts], axis=0)
+    fault = _FAULTS[choice.fault].format(disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes))
+    if analysis.alignment.registered and choice.fault in ("change", "crossing", "beam"):
+        fault += _OR_MOTION
+    others = [] if choice.fault in ("change", "beam") else changes
+    return f"The bound is withheld. {fault}", *others, *_remarks(analysis)
+
+
+def _changes(part: Part, damage: Damage) -> Iterator[str]:
+    """Name the cause, or those that the readings leave open; how far it moved the goals; and what to do."""
+    change, settings = part.change, part.settings
+    if change.shown("change"):
+        causes, remedies = [], []
+        if change.chances["damage"] > 0.1:
+            causes.append("the beam damages the sample" + _critical(damage, settings.gray))
+            remedies.append(
+                "Set max_dose below the critical dose, on a fresh place."
+                if settings.dwell
+                else "Give dwell and max_dose, and the scan spares each pixel."
+            )
+        if change.chances["time"] > 0.1:
+            causes.append("the monochromator creeps, the beam's strength drifts, or the sample reacts")
+            remedies.append("Let the optics settle, divide by a monitor, or follow a reaction with a series.")
+        moved = [f"the map {name!r} by {_moved(part, name):.2g}" for name in part.measures]
+        yield (
+            f"Readings changed during the scan: {', or '.join(causes)}. That would have moved "
+            f"{' and '.join(moved) or f'the cube by {_moved(part, CUBE):.2%}'}. It was corrected, and what is "
+            f"in doubt counts as error. {' '.join(remedies)}"
+        )
+    if change.shown("wander"):
+        yield (
+            f"The beam's strength wandered by {sqrt(change.wander):.1%} between energies, as top-ups make it, "
+            "which counts as error. Divide by a monitor: signal={'monitor': ...}."
+        )
+    if change.shown("gain"):
+        yield f"Images read {abs(change.image_gain):.1%} off from the spectra, and were scaled to them."
+
+
+def _moved(part: Part, name: str) -> float:
+    certificate, moved = part.certificate(name), part.change.moved
+    return sqrt(
+        max(moved @ certificate.form @ moved, 0) * (certificate.goal.weights @ part.fit.model.amount**2)
+    )
+
+
+def _critical(damage: Damage, gray: float) -> str:
+    if not damage.found:
+        return ""
+    dose = damage.critical_dose if damage.upper < inf else damage.lower
+    in_gray = f", or {dose * gray:.2g} Gy" if gray < inf else ""
+    return (
+        f" (critical dose {'about' if damage.upper < inf else 'over'} {dose:.1%} of a full scan's{in_gray})"
+    )
 
 
 def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
-    settings, healths = analysis.settings, [part.health for part in analysis.parts if part.health]
-    if choice.fault is not None:
-        yield (
-            "The bound is withheld. "
-            + _FAULTS[choice.fault].format(
-                disagreement=np.fmax.reduce([health.disagreement for health in healths]),
-                wander=sqrt(max(health.gain_variance for health in healths)),
-                change=" ".join(_changes(analysis)),
-                drift=_extent(analysis),
-                remedy="drift='follow', " * (settings.drift != "follow"),
-            )
-            + _OR_MOTION * (analysis.alignment.registered and choice.fault in ("change", "crossing", "beam"))
-        )
-    elif choice.reason == Reason.NOISE_FLOOR:
-        for goal in (goal for goal in goals(analysis) if goal.hopeless):
-            name, limit, upper, noise = _figures(goal)
-            yield (
-                f"{_where(goal.part)}The {name} of {limit:g} is below the noise floor of {noise:.3g}. "
-                f"A {name} of {reachable(upper, noise, not goal.is_map):g} can be reached; for less, "
-                f"count longer: give dwell, and the scan chooses how long."
-                + " Part of that floor may come from interpolation, which finer pixels lessen."
-                * analysis.alignment.registered
-            )
-    elif choice.reason in (Reason.BUDGET, Reason.MAX_TIME):
-        timed = choice.reason == Reason.MAX_TIME
-        spent = f"max_time={settings.max_time:g}" if timed else f"max_fraction={settings.max_fraction:g}"
-        used = analysis.ledger.fraction / settings.max_fraction
-        if not timed and analysis.ledger.doses().max() / settings.pixel_budget > used:
-            spent = f"max_dose={settings.max_dose:g}"
-        elif not timed and settings.costs and used < 0.5:
-            spent = "The time of a full scan"
-        if any(isnan(part.squares["upper"]) for part in analysis.parts):
-            yield (
-                f"{spent} left no room for probes on this grid, so the error is unknown. Raise it, or use "
-                f"more pixels."
-            )
-        for goal in (goal for goal in goals(analysis) if goal.limit is not None):
-            name, limit, upper, _ = _figures(goal)
-            caveat = ", but a species may still be hidden" if upper <= limit else ""
-            yield (
-                f"{_where(goal.part)}{spent} was reached before the {name} of {limit:g} could be "
-                f"certified; the "
-                f"bound is {upper:.3g}{caveat}. To carry on, raise it or the {name} and pass this run as "
-                f"resume_from."
-            )
+    if choice.reason not in (Reason.BUDGET, Reason.MAX_TIME, Reason.NOISE_FLOOR, Reason.COMPLETE):
+        return
+    spent = _limit_reached(choice, analysis)
+    if choice.reason != Reason.COMPLETE and not (
+        analysis.parts and all(part.probed for part in analysis.parts)
+    ):
+        yield f"{spent} left no room for probes on this grid, so the error is unknown. Raise it, or use more pixels."
+    for part in (part for part in analysis.parts if part.probed):
+        for name, limit in limits_of(analysis.settings, part.signal).items():
+            if limit is None:
+                continue
+            upper, word = sqrt(part.certificate(name).upper), "threshold" if name == CUBE else "tolerance"
+            if (least := (choice.reachable or {}).get((part.signal, part.label, name))) is not None:
+                within = _rounded_up(min(1.1 * upper, _OPTIMISM * sqrt(least)), 0.99 if name == CUBE else inf)
+                cause = f"needs more photons than {spent} allows"
+                if choice.reason == Reason.NOISE_FLOOR:
+                    cause = (
+                        "is below the noise floor: the readings differ from one energy to the next by more"
+                    )
+                yield (
+                    f"{_where(part)}The {word} of {limit:g} {cause}, so the scan ended early, with a bound of "
+                    f"{upper:.3g}. A {word} of {within:g} can be reached: give it, and pass this run as resume_from."
+                )
+            elif choice.reason == Reason.COMPLETE:
+                if upper > limit:
+                    yield f"{_where(part)}These images do not meet the {word} of {limit:g}; the bound is {upper:.3g}."
+            else:
+                caveat = ", but a species may still be hidden" if upper <= limit else ""
+                yield (
+                    f"{_where(part)}{spent} was reached before the {word} of {limit:g} could be certified; the bound "
+                    f"is {upper:.3g}{caveat}. To carry on, raise it or the {word} and pass this run as resume_from."
+                )
 
 
-def _remarks(choice: Choice, analysis: Analysis) -> Iterator[str]:
+def _limit_reached(choice: Choice, analysis: Analysis) -> str:
+    settings, ledger = analysis.settings, analysis.ledger
+    if choice.reason == Reason.MAX_TIME:
+        return f"max_time={settings.max_time:g}"
+    mean, peak = ledger.fraction / settings.max_fraction, ledger.doses().max() / settings.pixel_budget
+    if choice.reachable:
+        mean, peak = settings.max_dose or 1.0, settings.max_fraction
+    elif settings.costs and max(mean, peak) < 0.5:
+        return "The time of a full scan"
+    return (
+        f"max_dose={settings.max_dose or 1:g}" if peak > mean else f"max_fraction={settings.max_fraction:g}"
+    )
+
+
+def _remarks(analysis: Analysis) -> Iterator[str]:
     ledger, alignment = analysis.ledger, analysis.alignment
     for part in analysis.parts:
-        maps = part.survey.maps
-        if maps.valid.any() and maps.energies.size and not maps.values[maps.rows(part.signal)].any():
+        if not part.fit.images.values.any():
             yield f"{_where(part)}Every image is zero. Check the beam, the shutter and the signal."
-        elif part.cube and part.health and not part.health.has_signal:
-            yield (
-                f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam "
-                f"and the shutter."
-            )
-        elif part.cube and (count := np.count_nonzero(excess(part.cube.fit) > TUNING.strange)):
-            yield (
-                f"{_where(part)}Pixels unlike any measured spectrum: {count}. See the result's uncertainty "
-                f"map."
-            )
-        if not (choice.fault and alignment.registered):  # A misplaced grain stands out as a glitch does.
-            yield from (_where(part) + each for each in flashed(part))
-        for measure, each in zip(part.measures, part.maps, strict=False):
-            if each in analysis.displaced:
-                yield (
-                    f"{_where(part)}The sample moved by a fraction of a pixel, which was left alone. That "
-                    f"changes the map {measure.spec['name']!r} by about {sqrt(each.shifts.left):.2g}, as it "
-                    f"would a full scan's, and the bound does not cover it. drift='follow' corrects it."
-                )
-            if not each.loss.size:
-                yield (
-                    f"{_where(part)}No pixel has the element that the target {measure.spec['name']!r} needs."
-                )
+        elif part.probed and not part.has_signal:
+            yield f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam and the shutter."
+        for name in part.measures if part.probed else ():
+            if not part.certificate(name).goal.size:
+                yield f"{_where(part)}No pixel has the element that the target {name!r} needs."
     if count := np.count_nonzero(ledger.excluded):
         yield f"Pixels excluded because their readings stayed bad: {count}. They are NaN."
     limits = np.array([[alignment.limit(signal)] for signal in range(len(analysis.settings.signals))])
-    saturated = sum(np.isinf(block.values).sum() for block in ledger.blocks())
-    if saturated:
+    if saturated := sum(np.isinf(block.values).sum() for block in ledger.blocks()):
         yield f"Readings that saturated: {saturated}. They are NaN, and marked in the result's `saturated`."
     if outsize := sum((np.abs(block.values) >= limits).sum() for block in ledger.blocks()) - saturated:
         yield (
-            f"A few readings ({outsize}) are so large that they would hold most of the norm, as an "
-            f"overflow is. "
-            "The error and its bound leave them out."
+            f"A few readings ({outsize}) are so large that they would hold most of the norm, as an overflow "
+            "is. The error and its bound leave them out."
         )
     if (lag := analysis.tracker.lag) is not None:
         yield (
@@ -141,39 +165,23 @@ def _remarks(choice: Choice, analysis: Analysis) -> Iterator[str]:
             f"when a raster's readings lag behind its motion. That was corrected."
         )
     elif alignment.registered:
-        yield f"The sample moved by {_extent(analysis)}. The cube is registered."
-    if alignment.gains:
-        worst = max(
-            (gain for gains in alignment.gains.values() for gain in gains), key=lambda gain: abs(gain - 1)
-        )
-        yield f"Images read up to {abs(worst - 1):.1%} off from the spectra, and were scaled to them."
-
-
-def _extent(analysis: Analysis) -> str:
-    extent = analysis.tracker.extent
-    return f"{extent:.2g} pixels (root mean square)" if extent >= LEFT_ALONE else "a fraction of a pixel"
-
-
-def _figures(goal: Goal) -> tuple[str, float, float, float]:
-    """A goal's name, limit, bound and noise floor, as users see them."""
-    scale = 1.0 if goal.is_map else goal.part.norm
-    limit, upper, noise = (
-        sqrt(each / scale) for each in (goal.limit or 0.0, goal.upper, goal.certificate.floor)
-    )
-    return "tolerance" if goal.is_map else "threshold", limit, upper, noise
+        extent = analysis.tracker.extent
+        moved = f"{extent:.2g} pixels (root mean square)" if extent >= LEFT_ALONE else "a fraction of a pixel"
+        yield f"The sample moved by {moved}. The cube is registered."
 
 
 def _where(part: Part) -> str:
-    settings = part.survey.settings
-    names = [settings.signals[part.signal]] * (len(settings.signals) > 1)
-    names += [f"region {part.label}"] * (settings.labels is not None)
-    return ", ".join(names) + ": " * bool(names)
+    names = []
+    if len(part.settings.signals) > 1:
+        names.append(part.settings.signals[part.signal])
+    if part.settings.labels is not None:
+        names.append(f"region {part.label}")
+    return f"{', '.join(names)}: " if names else ""
 
 
-def reachable(upper: float, noise: float, is_share: bool) -> float:
-    """A limit a little above the bound reached, in two digits, with room for another scan's luck."""
-    value = 1.1 * max(upper, noise)
+def _rounded_up(value: float, most: float) -> float:
+    """To two digits."""
     if not 0 < value < inf:
         return value
     digit = 10.0 ** (floor(log10(value)) - 1)
-    return min(ceil(value / digit) * digit, 0.99 if is_share else inf)
+    return min(ceil(value / digit) * digit, most)

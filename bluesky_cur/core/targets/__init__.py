@@ -5,10 +5,9 @@ from ._kinds import (
     as_mapping,
     checked_target,
     checked_targets,
+    lacks_windows,
     measure_of,
-    scouts_of,
     stored_target,
-    support_of,
     windows_of,
 )
 from ._measure import Measure, Spec, edge_windows
@@ -27,10 +26,9 @@ __all__ = [
     "checked_targets",
     "edge_windows",
     "labels_of",
+    "lacks_windows",
     "measure_of",
     "names_of",
-    "scouts_of",
     "stored_target",
-    "support_of",
     "windows_of",
 ]

@@ -27,3 +27,7 @@ class Edge(Measure):
     def combine(self, linear: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return self._top - linear[:1] / linear[1]
+
+    @property
+    def numerators(self) -> Floats:
+        return -self.functionals[:1]

@@ -71,6 +71,18 @@ class Fractions(Measure):
         with np.errstate(all="ignore"):
             return on_simplex(self._gram, linear[:-1] / linear[-1])
 
+    @property
+    def numerators(self) -> Floats:
+        """Those of the fit whose shares sum to one, but may be negative."""
+        return np.linalg.pinv(_summing_to_one(self._gram))[:-1] @ self.functionals
+
+
+def _summing_to_one(gram: Floats) -> Floats:
+    """The normal equations, with a Lagrange multiplier for the sum of the shares."""
+    system = np.ones((len(gram) + 1,) * 2)
+    system[:-1, :-1], system[-1, -1] = gram, 0
+    return system
+
 
 def on_simplex(gram: Floats, moments: Floats) -> Floats:
     """Least squares for each column, with shares that are not negative and sum to one.
@@ -83,8 +95,7 @@ def on_simplex(gram: Floats, moments: Floats) -> Floats:
     for chosen in (list(c) for size in range(count, 0, -1) for c in combinations(range(count), size)):
         if not left.size:
             break
-        system = np.ones((len(chosen) + 1,) * 2)
-        system[:-1, :-1], system[-1, -1] = gram[np.ix_(chosen, chosen)], 0
+        system = _summing_to_one(gram[np.ix_(chosen, chosen)])
         wanted = moments[:, left]
         solution = np.linalg.pinv(system) @ np.vstack([wanted[chosen], np.ones(left.size)])
         gradient = gram[:, chosen] @ solution[:-1] - wanted + solution[-1]

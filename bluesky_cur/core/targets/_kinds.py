@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._arrays import Bools, Floats
+from .._arrays import Floats
 from ._edge import Edge
 from ._fractions import Fractions
 from ._function import Function
@@ -113,18 +113,9 @@ def windows_of(spec: Spec) -> dict[str, Any]:
     return {name: spec[name] for name in _kind(spec).windows if name in spec}
 
 
-def scouts_of(spec: Spec) -> list[float]:
-    return _kind(spec).scouts(spec)
-
-
-def support_of(spec: Spec, energies: Floats) -> Bools:
-    """The energies that a target can lean on. Without all its windows, that is any."""
-    windows = _kind(spec).windows
-    if not windows or any(name not in spec for name in windows):
-        return np.ones(energies.size, bool)
-    return np.asarray(
-        np.any([(energies >= spec[name][0]) & (energies <= spec[name][1]) for name in windows], axis=0)
-    )
+def lacks_windows(spec: Spec) -> bool:
+    """Whether the energies that a target leans on are unknown before the scan."""
+    return not _kind(spec).windows or len(windows_of(spec)) < len(_kind(spec).windows)
 
 
 def _kind(spec: Spec) -> type[Measure]:

@@ -9,6 +9,8 @@ from .._arrays import Bools, Floats
 
 #: A target as the user gives it.
 Spec = Mapping[str, Any]
+#: The default `min_amount`.
+MIN_AMOUNT = 0.2
 
 
 class Measure:
@@ -45,11 +47,6 @@ class Measure:
     def check(cls, spec: dict[str, Any], energies: Floats) -> None:
         """Refuse options that cannot work, and put the others in their working form."""
 
-    @classmethod
-    def scouts(cls, spec: Spec) -> list[float]:
-        """Energies that show where the element is and also serve the map, if those are known beforehand."""
-        return []
-
     def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
         raise NotImplementedError
 
@@ -73,12 +70,17 @@ class Measure:
         inside = self.inside(window)
         return inside / inside.sum()
 
-    def slopes(self, spectrum: Floats) -> Floats:
-        """The map's derivative with respect to one spectrum, (component, energy)."""
-        linear = self.functionals @ spectrum
-        steps = 1e-3 * np.abs(self.functionals).sum(axis=1) * (np.ptp(spectrum) or 1.0)
-        values = self.combine(linear[:, None] + np.hstack([np.zeros((steps.size, 1)), np.diag(steps)]))
-        return np.nan_to_num((values[:, 1:] - values[:, :1]) / steps, posinf=0, neginf=0) @ self.functionals
+    @property
+    def numerators(self) -> Floats:
+        """N, (component, energy), such that the map is ``N @ spectrum / amount`` but for a constant."""
+        raise NotImplementedError
+
+    def present(self, amount: Floats) -> Bools:
+        """Where there is enough of the element for a map."""
+        known = amount[np.isfinite(amount)]
+        least = self.spec.get("min_amount", MIN_AMOUNT) * np.percentile(known, 99) if known.size else np.inf
+        with np.errstate(invalid="ignore"):
+            return (amount >= least) & (amount > 0)
 
 
 def edge_windows(energies: Floats, spectrum: Floats) -> dict[str, tuple[float, float]]:

@@ -5,19 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._arrays import Floats
-from ._measure import Measure, Spec, edge_windows
+from ._measure import Measure, edge_windows
 
 
 class Share(Measure):
     """The mean over `part`, as a share of that and the mean over `rest`, each above the pre-edge."""
 
     windows = ("pre", "part", "rest")
-
-    @classmethod
-    def scouts(cls, spec: Spec) -> list[float]:
-        return [
-            float(np.mean(spec[name])) for name in ("part", "pre", "rest") if name in spec and "part" in spec
-        ]
 
     def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
         """`part` is the upper of the two highest peaks, and `rest` the lower."""
@@ -40,3 +34,7 @@ class Share(Measure):
     def combine(self, linear: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return linear[:1] / linear[1]
+
+    @property
+    def numerators(self) -> Floats:
+        return self.functionals[:1]

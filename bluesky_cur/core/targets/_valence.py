@@ -132,6 +132,10 @@ class Valence(Measure):
     def combine(self, linear: Floats) -> Floats:
         return self.calibration.intercept + self.calibration.slope * super().combine(linear)
 
+    @property
+    def numerators(self) -> Floats:
+        return self.calibration.slope * super().numerators
+
     def _positions(self, spectra: Floats) -> Floats:
         return super().combine(self.functionals @ spectra)[0]
 

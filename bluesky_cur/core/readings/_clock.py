@@ -23,19 +23,19 @@ def approach(settings: Settings, last: int | None, energy: int) -> int | None:
 
 def durations(settings: Settings, visits: Iterable[_Visit], last: int | None = None) -> Iterator[float]:
     """Yield what each visit takes at the scan's prices."""
-    prices = settings.prices
+    prices, width = settings.prices, settings.shape[1]
     for kind, energy, pixels, twice, dwell, exposures in visits:
         if not exposures:
             yield 0.0
             continue
         moves = (energy != last) + (approach(settings, last, energy) is not None)
-        lines, stepped = 0, exposures
-        for each in (pixels, twice) if kind == "image" or settings.unit == "line" else ():
-            lines += int(np.count_nonzero(np.diff(each[:stepped] // settings.shape[1], prepend=-1)))
-            stepped = max(stepped - each.size, 0)
-        seconds = prices.raster(settings.dose(energy, exposures) * dwell, lines, moves)
-        seconds += exposures * prices.dead_time
-        yield seconds + stepped * (settings.unit == "pixel") * prices.point_move
+        seconds = prices.raster(settings.dose(energy, exposures) * dwell, 0, moves)
+        if kind == "image" or settings.unit == "line":
+            lines = sum(np.count_nonzero(np.diff(each // width, prepend=-1)) for each in (pixels, twice))
+            travel = lines * prices.line_turnaround
+        else:  # A second reading follows the first at once, and needs no move.
+            travel = pixels.size * prices.point_move
+        yield seconds + exposures * prices.dead_time + travel * exposures / max(pixels.size + twice.size, 1)
         last = energy
 
 

@@ -1,6 +1,7 @@
 """The record of what was asked for and what was measured."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from math import isclose
@@ -8,7 +9,7 @@ from math import isclose
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Bools, Floats, Ints
+from .._arrays import Bools, Floats, Ints, locate
 from .._settings import Settings
 from ._prior import Prior
 from ._request import Request, Role
@@ -18,7 +19,7 @@ from ._tally import Tally
 #: Two readings of one entry that differ by more than this share are not the same but for noise.
 _WILD = 0.25
 #: What rounding may add to a sum of dwells.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 @dataclass(eq=False)
@@ -33,7 +34,7 @@ class Block:
     values: Floats
     #: (dy, dx) in pixels.
     shift: tuple[float, float] = (0.0, 0.0)
-    #: Exposures that the method asked for.
+    #: Exposures that the method asked for, second readings among them.
     exposures: int = 0
     #: The pixels that had a second look, and those that were read to find the sample, with what they gave.
     looks: list[int] = field(default_factory=list)
@@ -49,12 +50,19 @@ class Block:
     def read(self) -> Bools:
         return ~np.asarray(np.isnan(self.values).any(axis=0))
 
+    @property
+    def passes(self) -> list["Block"]:
+        """The first readings, and any second ones."""
+        return [self] if self.again is None else [self, self.again]
+
+    @property
+    def kept(self) -> int:
+        """How many exposures gave a value."""
+        return sum(int(part.read.sum()) for part in (*self.passes, self.lock) if part) + len(self.looks)
+
     def locate(self, pixels: Ints) -> tuple[Ints, Bools]:
         """Return each pixel's column, and whether the block has that pixel at all."""
-        if not self.pixels.size:
-            return np.zeros_like(pixels), np.zeros(pixels.size, bool)
-        columns = np.minimum(np.searchsorted(self.pixels, pixels), self.pixels.size - 1)
-        return columns, self.pixels[columns] == pixels
+        return locate(self.pixels, pixels)
 
     def at(self, pixels: Ints, signal: int | slice) -> Floats:
         """The values at these pixels, with NaN where the block has none."""
@@ -69,14 +77,6 @@ class Block:
         times = None if self.times is None else self.times.copy()
         values, looks = self.values.copy(), list(self.looks)
         return replace(self, values=values, looks=looks, lock=lock, again=again, times=times)
-
-    def exposed(self, *, finished: bool) -> Iterator[Ints]:
-        """Yield the pixels of each pass. Of a visit that is not finished, only those with a value count."""
-        for part in filter(None, (self, self.again)):
-            yield part.pixels if finished else part.pixels[part.read]
-        yield np.array(self.looks, np.intp)
-        if self.lock is not None:
-            yield self.lock.pixels
 
     def stamp(self, columns: Ints, times: ArrayLike) -> None:
         if self.times is None:
@@ -96,10 +96,8 @@ class Step:
         request = self.request
         if request.kind != "sweep":
             return np.full(pixels.size, Role.IMAGE if request.kind == "image" else Role.REPEAT)
-        units, roles = pixels // settings.unit_width, np.full(pixels.size, Role.SCATTERED)
-        roles[np.isin(units, request.skeleton)] = Role.SKELETON
-        roles[np.isin(units, request.probes)] = Role.PROBE
-        return roles
+        chosen = np.isin(pixels // settings.unit_width, request.skeleton)
+        return np.where(chosen, Role.SKELETON, Role.PROBE)
 
 
 class Ledger:
@@ -118,8 +116,7 @@ class Ledger:
         self.retakes = 0
         #: How many steps had been opened at each break: a pause, or the start of a run that carries on.
         self.breaks: list[int] = []
-        #: At a fixed dwell there is none: the dose is then what the method asked for.
-        self.tally = Tally.empty(settings.n_pixels) if settings.dwell else None
+        self.tally = Tally.empty(settings.n_pixels)
 
     def copy(self, settings: Settings | None = None, *, closed: bool = False) -> "Ledger":
         """Return an independent ledger, optionally under new settings or without the open step."""
@@ -129,35 +126,27 @@ class Ledger:
         if self.pending is not None and not closed:
             blocks = {energy: block.copy() for energy, block in self.pending.blocks.items()}
             twin.pending = Step(self.pending.request, blocks)
-        twin.tally = copy.deepcopy(self.tally or twin._planned()) if twin.settings.dwell else None
+        twin.tally = copy.deepcopy(self.tally)
         return twin
 
-    def places(self, request: Request) -> Iterator[tuple[int, Ints]]:
-        """Yield each energy of a request with the pixels to expose there."""
+    def places(self, request: Request) -> Ints:
+        """The pixels to expose at each energy of a request, in ascending order."""
         settings = self.settings
-        allowed = settings.pixels_in(request.regions)
-        if request.kind == "image":
-            pixels = allowed[~self.excluded[allowed]] if self.excluded.any() else allowed
-            yield from ((energy, pixels) for energy in request.energies.tolist())
-            return
-        usable = np.zeros(settings.n_pixels, bool)
-        usable[allowed] = ~self.excluded[allowed]
-        for row, energy in enumerate(request.energies.tolist()):
-            units = np.concatenate([request.whole, request.scattered[request.scattered_at(row)]])
-            pixels = settings.pixels_of(np.sort(units))
-            yield energy, pixels[usable[pixels]]
+        pixels = settings.pixels if request.kind == "image" else settings.pixels_of(request.units)
+        use = ~self.excluded[pixels] & ~np.isin(pixels // settings.unit_width, request.spared)
+        if request.regions.size and settings.labels is not None:
+            use &= np.isin(settings.labels.ravel()[pixels], request.regions)
+        return pixels if use.all() else pixels[use]
 
     def visits(self, request: Request) -> Iterator[tuple[int, Ints, Ints, float]]:
         """Yield each energy of a request with its pixels, those that are read twice, and the dwell."""
         width = self.settings.shape[1] if request.kind == "image" else self.settings.unit_width
-        # Units are counted off across the visits. Each energy's image begins the count elsewhere.
-        count = (0.5 + GOLDEN * request.energies[0]) % 1 if request.energies.size else 0.0
-        for row, (energy, pixels) in enumerate(self.places(request)):
-            twice = pixels if request.again == 1 else pixels[:0]
-            if 0 < request.again < 1 and pixels.size:
-                unit = np.cumsum(np.diff(pixels // width, prepend=-1) > 0)
-                twice = pixels[(count + request.again * unit) % 1 < request.again]
-                count += request.again * unit[-1]
+        pixels = self.places(request)
+        unit = np.cumsum(np.diff(pixels // width, prepend=-1) > 0) if request.again else None
+        for row, energy in enumerate(request.energies.tolist()):
+            twice = pixels[:0]
+            if unit is not None:  # An even comb of units, which begins elsewhere at each energy.
+                twice = pixels[(GOLDEN * energy + request.again * unit) % 1 < request.again]
             yield energy, pixels, twice, request.dwell(row)
 
     def open(self, request: Request) -> None:
@@ -182,21 +171,21 @@ class Ledger:
         """Count exposures of the open request, and keep their values."""
         size = np.size(pixels)
         self.count(energy, 0 if retake else size, size if retake else 0)
-        self.spend(np.asarray(pixels, np.intp), self._open.blocks[energy].dwell)
+        self.spend(energy, np.asarray(pixels, np.intp), self._open.blocks[energy].dwell)
         self.keep(energy, pixels, values, role=role, shift=shift)
 
-    def spend(self, pixels: Ints, dwell: float) -> None:
+    def spend(self, energy: int, pixels: Ints, dwell: float) -> None:
         """Note that the beam was on these pixels for this share of the full dwell."""
-        if self.tally:
-            self.tally.add(pixels, dwell)
+        self.tally.dose[pixels] += self.settings.dose(energy, dwell)
 
-    def spares(self, pixels: Ints, dwell: float) -> Bools:
-        """Which pixels can take this share of the full dwell within `max_dose`.
+    def spares(self, energy: int, pixels: Ints, dwell: float) -> Bools:
+        """Which pixels can take this share of the full dwell within a `max_dose` that was given.
 
-        A request is planned to fit. But retakes are not planned, and may use up what it counted on.
+        A request is planned to fit. But retakes are not planned, and may use up what it counted on. With no
+        `max_dose` they go ahead, as they would in a full scan.
         """
-        had = self.tally.dose[pixels] if self.tally else np.zeros(pixels.size)
-        return had + dwell <= self.settings.pixel_budget * (1 + _ROUNDING)
+        limit = np.inf if self.settings.max_dose is None else self.settings.pixel_budget * (1 + ROUNDING)
+        return self.tally.dose[pixels] + self.settings.dose(energy, dwell) <= limit
 
     def count(self, energy: int, planned: int, retakes: int) -> None:
         """Count exposures, whatever they gave. Planned ones belong to the open request."""
@@ -248,7 +237,7 @@ class Ledger:
     def withdraw(self, energy: int, pixels: Ints) -> None:
         """Forget readings of the open request that have since been found bad."""
         block = self._open.blocks[energy]
-        for part in filter(None, (block, block.again)):
+        for part in block.passes:
             columns, present = part.locate(pixels)
             part.values[:, columns[present]] = np.nan
 
@@ -257,7 +246,7 @@ class Ledger:
         self._exclude(self._open)
         self.steps.append(self._open)
         self.pending = None
-        if self.tally and len(self.tally.peaks) < len(self.steps):  # An inherited step brings its own.
+        if len(self.tally.peaks) < len(self.steps):  # An inherited step brings its own.
             self.tally.peaks.append(float(self.tally.dose.max()))
 
     def reopen(self, index: int) -> None:
@@ -266,8 +255,7 @@ class Ledger:
         self.retakes += sum(block.exposures for each in later for block in each.blocks.values())
         self.steps, self.excluded = self.steps[:index], np.zeros_like(self.excluded)
         self.pending = Step(step.request, {energy: block.copy() for energy, block in step.blocks.items()})
-        if self.tally:
-            del self.tally.peaks[index:]
+        del self.tally.peaks[index:]
         self.breaks = [min(opened, index + 1) for opened in self.breaks]
         for each in self.steps:
             self._exclude(each)
@@ -275,9 +263,17 @@ class Ledger:
     def write_off(self) -> None:
         """Count as retakes the open step's exposures that gave nothing: whoever carries on repeats them."""
         for block in self.pending.blocks.values() if self.pending else ():
-            wasted = max(block.exposures - sum(each.size for each in block.exposed(finished=False)), 0)
+            wasted = max(block.exposures - block.kept, 0)
             block.exposures -= wasted
             self.retakes += wasted
+
+    def confine(self) -> None:
+        """Drop from the open step what it has yet to read outside the mask, which may have shrunk."""
+        for block in self.pending.blocks.values() if self.pending else ():
+            for part in block.passes:
+                use = part.read | self.settings.region[part.pixels]
+                part.pixels, part.values = part.pixels[use], part.values[:, use]
+                part.times = None if part.times is None else part.times[use]
 
     def mark_break(self) -> None:
         """Note that time has passed in which anything may have happened to the sample."""
@@ -297,28 +293,43 @@ class Ledger:
         for step in self.all_steps():
             yield from step.blocks.values()
 
+    def standing(self, kind: str, label: int | None = None) -> list[Block]:
+        """The finished visits of a kind that no later one has set aside: those to a region, or to any."""
+        labels = set(self.settings.regions) if label is None else {label}
+        replaced: dict[int, set[int]] = defaultdict(set)
+        found = []
+        for step in reversed(self.steps):
+            request = step.request
+            if request.kind != kind or request.test:
+                continue
+            covered = set(filter(request.covers, labels))
+            for block in reversed(step.blocks.values()):
+                if covered - replaced[block.energy]:
+                    found.append(block)
+                if request.replaces:
+                    replaced[block.energy] |= covered
+        return found[::-1]
+
     @property
     def dose(self) -> float:
-        if self.tally:
-            return float(self.tally.dose.sum())
-        return sum(self.settings.dose(block.energy, block.exposures) * block.dwell for block in self.blocks())
+        """The sum of `doses` inside the mask."""
+        return float(self.tally.dose.sum(where=self.settings.region))
 
     def doses(self, *, finished: bool = False) -> Floats:
-        """The dose that each pixel was sent; with `finished`, as it will be once the open step is."""
-        doses = self.tally.dose.copy() if self.tally else self._planned().dose
+        """Each pixel's dose in full dwells; with `finished`, as it will be once the open step is."""
+        doses = self.tally.dose.copy()
         for block in self.pending.blocks.values() if self.pending and finished else ():
-            for part in filter(None, (block, block.again)):
+            for part in block.passes:
                 doses[part.pixels[~part.read]] += self.settings.dose(block.energy, block.dwell)
         return doses
 
     def peak_doses(self) -> list[float]:
         """The dose of the most exposed pixel after each closed step, over what a full scan gives it."""
-        settings, peaks = self.settings, (self.tally or self._planned()).peaks
-        return [peak * settings.pixels.size / settings.full_scan for peak in peaks]
+        return [peak / self.settings.energies.size for peak in self.tally.peaks]
 
     def stray_doses(self) -> Floats:
         """The beam that each pixel had between readings, over a full scan's dose. NaN at a fixed dwell."""
-        if self.tally is None:
+        if self.settings.dwell is None:
             return np.full(self.settings.shape, np.nan)
         return self.tally.stray.reshape(self.settings.shape) / self.settings.energies.size
 
@@ -336,17 +347,6 @@ class Ledger:
         if self.pending is None:
             raise RuntimeError("No request is open.")
         return self.pending
-
-    def _planned(self) -> Tally:
-        """The dose that the method asked for. Of an open step, only what gave a value."""
-        tally = Tally.empty(self.settings.n_pixels)
-        for step in self.all_steps():
-            for block in step.blocks.values():
-                for pixels in block.exposed(finished=step is not self.pending):
-                    tally.add(pixels, self.settings.dose(block.energy, block.dwell))
-            if step is not self.pending:
-                tally.peaks.append(float(tally.dose.max()))
-        return tally
 
     def _exclude(self, step: Step) -> None:
         if step.request.kind != "repeat":

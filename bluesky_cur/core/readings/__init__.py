@@ -1,7 +1,7 @@
 """What was exposed: at which energy, where, when, in which signal and role, and with what probability."""
 
 from ._clock import approach, last_energy, price, visit_durations
-from ._ledger import Block, Ledger, Step
+from ._ledger import ROUNDING, Block, Ledger, Step
 from ._prior import Prior
 from ._request import Request, Role, image
 from ._sampling import GOLDEN, draw, inclusion_probabilities
@@ -10,6 +10,7 @@ from ._tally import Tally
 
 __all__ = [
     "GOLDEN",
+    "ROUNDING",
     "Block",
     "Ledger",
     "Prior",

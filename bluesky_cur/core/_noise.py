@@ -1,0 +1,87 @@
+"""The variance of a reading, learned from entries that were read twice."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ._arrays import Floats, Ints
+from .readings import Ledger
+
+#: A square this many times its expectation is a spike or a lost beam, and not noise.
+_SPIKE = 30.0
+#: One energy's own pairs count for as much as the model does when there are this many.
+_PAIRS_OF_ONE_ENERGY = 60
+#: Counts agree by chance less than half of the time, so this many pairs that all agree show a replay.
+_AGREEING = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """``factor * ((a + b * |value| + c * value**2) / dwell + d / dwell**2)``, with a factor for each energy.
+
+    `b` is shot noise, `c` bends it as an optical density's does, and `d` is read noise.
+    """
+
+    coefficients: Floats
+    factors: Floats
+    pairs: int
+    #: Whether readings are known to repeat exactly, as a replayed array's do.
+    absent: bool = False
+
+    def variance(self, values: Any, energy: Any, dwell: Any = 1.0) -> Floats:
+        """Of readings that give `values` on average. The dwell is a share of the full one."""
+        a, b, c, d = self.coefficients
+        return self.factors[energy] * (a + b * np.abs(values) + c * values**2 + d / dwell) / dwell
+
+    @property
+    def relative_variance(self) -> float:
+        """Of a sum of such variances. The pairs weigh unequally in it, so they count as half as many."""
+        return 4 / max(self.pairs, 1)
+
+
+def noise_of(ledger: Ledger, signal: int) -> Noise:
+    tables = [np.empty((4, 0))]
+    for block in (block for step in ledger.steps for block in step.blocks.values()):
+        if (again := block.again) is not None:
+            columns = block.at(again.pixels, signal), again.values[signal], block.energy, block.dwell
+            tables.append(np.array(np.broadcast_arrays(*columns)))
+    table = np.hstack(tables)
+    first, second, energy, dwell = table[:, np.isfinite(table).all(axis=0)]
+    return learn_noise(first, second, energy.astype(np.intp), dwell, ledger.settings.energies.size)
+
+
+def learn_noise(first: Floats, second: Floats, energy: Ints, dwell: Floats, n_energies: int) -> Noise:
+    """Fit the model to pairs of readings. Half of a pair's squared difference is its variance on average."""
+    if not (squares := (first - second) ** 2 / 2 * dwell).any():
+        return Noise(np.zeros(4), np.ones(n_energies), first.size, np.count_nonzero(first) >= _AGREEING)
+    value = np.abs(first + second) / 2
+    design = np.column_stack([np.ones(value.size), value, value**2, 1 / dwell])
+    coefficients, kept = fit_variance(design, squares)
+    ratios = squares / np.maximum(design @ coefficients, 0.05 * squares[kept].mean())
+    expected = np.minimum(design @ coefficients / (0.05 * squares[kept].mean()), 1)
+    found, wanted = (np.bincount(energy, each * kept, n_energies) for each in (ratios, expected))
+    factors = (found + _PAIRS_OF_ONE_ENERGY) / (wanted + _PAIRS_OF_ONE_ENERGY)
+    return Noise(coefficients, factors, int(kept.sum()))
+
+
+def fit_variance(design: Floats, squares: Floats) -> tuple[Floats, Floats]:
+    """Fit ``squares ~ design @ coefficients``, with none negative, by the gamma likelihood.
+
+    The columns after the second are kept near zero until the data ask for them. Also returns which squares
+    were fitted, which are all but the spikes.
+    """
+    units = design.mean(axis=0) + (~design.any(axis=0))
+    design, kept = design / units, np.ones(squares.size, bool)
+    # The largest square is left out of the start, or a spike would hide itself.
+    scale = float(np.sort(squares)[: max(squares.size - 1 - squares.size // 100, 1)].mean() or squares.mean())
+    prior = np.diag(np.arange(design.shape[1]) >= 2) * 3.0
+    expected = design[:, :2].mean(axis=1)
+    for _ in range(4):
+        kept = squares / scale <= _SPIKE * np.maximum(expected, 1)
+        weights = kept / np.maximum(expected, 0.05 * expected.mean())
+        rows = np.vstack([design * weights[:, None], prior])
+        coefficients = nnls(rows, np.append(squares / scale * weights, np.zeros(len(prior))))[0]
+        expected = design @ coefficients + 1e-9
+    return coefficients * scale / units, kept

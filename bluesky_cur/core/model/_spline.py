@@ -1,0 +1,119 @@
+"""Spectra between the visited energies, and how wrong they may be there.
+
+Each pixel's spectrum is a Gaussian process: a line, plus a curve whose slope takes a random step at each
+energy, plus any known spectra, plus a part that is white in energy. A replay's noise is white, and so is a
+beam that wanders. All variances are learned by restricted maximum likelihood, pooled over the panel.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .._tuning import ROUGHNESS_FLOOR, ROUGHNESS_WIDTH
+
+_ITERATIONS = 12
+#: The most columns that a factor of the covariance has. Errors far apart are independent, and share one.
+_COLUMNS = 160
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    #: (energy, visited energy). It keeps the visited values as they are.
+    interpolation: Floats
+    #: Factors F, (energy, column), of the covariance F @ F.T of its error in the weighted mean pixel.
+    smooth: Floats
+    white: Floats
+    #: The white part's variance at each energy.
+    white_variance: Floats
+    #: (visited, visited): row i of it, over its diagonal, is value i less what the others predict of it.
+    precision: Floats
+
+
+def straight_lines(energies: Floats, visited: Ints) -> Spline:
+    """For too few energies to learn from. `visited` is in ascending order of energy."""
+    lines = [np.interp(energies, energies[visited], row) for row in np.eye(visited.size)]
+    nothing = np.zeros((energies.size, 0))
+    return Spline(np.transpose(lines), nothing, nothing, np.zeros(energies.size), np.eye(visited.size))
+
+
+def fit_spline(energies: Floats, visited: Ints, moments: Floats, noise: Floats, known: Floats) -> Spline:
+    """Learn the process from the panel's second `moments`, (visited, visited), which hold `noise`, (visited).
+
+    `visited` is in ascending order of energy, and `known` is (energy, spectrum).
+    """
+    if not (3 <= visited.size < energies.size and moments.any()):
+        return straight_lines(energies, visited)
+    order = np.argsort(energies)
+    position = np.argsort(order)
+    axis, at, known = energies[order], position[visited], known[order]
+    unit = np.diag(moments).max()
+    ramps = np.maximum(axis[at, None] - axis, 0) / np.gradient(axis)
+    line = np.vander((axis - axis.mean()) / np.ptp(axis), 2)
+    # The white variance may be level, or follow the signal as shot noise does, or its square as a gain does.
+    profiles = np.interp(np.arange(axis.size), at, np.sqrt(np.diag(moments) / unit)) ** np.arange(3)[:, None]
+
+    contrasts = np.linalg.svd(line[at])[0][:, 2:].T
+    bends = contrasts @ ramps
+    parts = [(contrasts * each[at]) @ contrasts.T for each in profiles]
+    parts.append(contrasts @ known[at] @ known[at].T @ contrasts.T)
+    of_noise = (contrasts * (noise / unit + 1e-12)) @ contrasts.T
+    roughness, sizes, precision = _variances(
+        bends, np.array(parts), of_noise, contrasts @ moments @ contrasts.T / unit, at
+    )
+    roughness, white, known = (
+        roughness + ROUGHNESS_FLOOR * roughness.mean(),
+        sizes[:3] @ profiles,
+        known * sizes[3] ** 0.5,
+    )
+
+    kernel = _integrated(axis, (ramps * roughness).T) + known @ known[at].T
+    kernel[at, np.arange(at.size)] += white[at]
+    scale = np.abs(kernel).max()
+    system = np.block([[kernel[at] / scale, line[at]], [line[at].T, np.zeros((2, 2))]])
+    interpolation = np.linalg.solve(system, np.hstack([kernel / scale, line]).T)[: at.size].T
+    interpolation[at] = np.eye(at.size)
+
+    smooth = np.hstack([_integrated(axis, _root(roughness)), known])
+    errors = [(each - interpolation @ each[at])[position] * unit**0.5 for each in (smooth, _root(white))]
+    return Spline(
+        interpolation[position], *errors, white[position] * unit, contrasts.T @ precision @ contrasts
+    )
+
+
+def _variances(
+    bends: Floats, parts: Floats, noise: Floats, moments: Floats, at: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """MacKay's fixed point for a covariance ``bends @ diag(roughness) @ bends.T + sizes @ parts + noise``.
+
+    Each variance is multiplied by the square that it explains, over its share of the degrees of freedom.
+    Returns the roughness, the sizes and the covariance's inverse.
+    """
+    places = np.arange(bends.shape[1])
+    apart = np.arange(at.size)[:, None] - np.interp(places, at, np.arange(at.size))
+    nearby = np.exp(-0.5 * (apart / ROUGHNESS_WIDTH) ** 2)
+    start = max(np.trace(np.linalg.solve(bends @ bends.T, moments)) / len(bends), 1e-14)
+    roughness, sizes = np.full(places.size, start), np.array([0.3 * start] * 3 + [1.0])
+    for _ in range(_ITERATIONS):
+        precision = np.linalg.inv((bends * roughness) @ bends.T + np.tensordot(sizes, parts, 1) + noise)
+        explained = precision @ moments @ precision
+        squares, freedom = (np.sum(bends * (each @ bends), axis=0).clip(0) for each in (explained, precision))
+        local = nearby @ (roughness**2 * squares) / (nearby @ (roughness * freedom) + 1e-300)
+        roughness = np.interp(places, at, local) + 1e-4 * local.mean() + 1e-16
+        squares, freedom = (np.tensordot(parts, each, 2).clip(0) for each in (explained, precision))
+        sizes = sizes * squares / (freedom + 1e-300)
+    return roughness, sizes, precision
+
+
+def _integrated(axis: Floats, steps: Floats) -> Floats:
+    """The curves whose slopes, per spacing of the grid, change by `steps`, (energy, curve)."""
+    slopes = np.cumsum(steps / np.gradient(axis)[:, None], axis=0)
+    return np.vstack([np.zeros(steps.shape[1]), np.cumsum(slopes[:-1] * np.diff(axis)[:, None], axis=0)])
+
+
+def _root(variances: Floats) -> Floats:
+    """A factor of a diagonal covariance: exact up to `_COLUMNS` energies, and a count sketch beyond."""
+    rows = np.arange(variances.size)
+    root = np.zeros((rows.size, min(rows.size, _COLUMNS)))
+    root[rows, rows % _COLUMNS] = np.sqrt(variances) * np.random.default_rng(0).choice([-1, 1], rows.size)
+    return root
