@@ -1,1 +1,53 @@
-def mean_of_map(*a): ...
+"""The mean of a chemical map over some pixels."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._analysis import signal_of
+from .._arrays import Bools, Floats
+from .._goal import RatioGoal, map_goal
+from .._record import Record
+from ..targets import Measure, measure_of
+from ._map import ChemicalMap
+from ._mean_error import half_width, mean_error
+
+
+def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -> Floats:
+    """The mean over pixels that all have a value, and the two ends of its interval: (3, component).
+
+    A calibration's error is left out, since it is the same in every scan of a series.
+    """
+    settings, where = record.settings, where.ravel()
+    values, widths = (each.reshape(-1, where.size)[:, where] for each in (found.value, found._half_widths))
+    mean, variance = values.mean(axis=1), np.zeros(len(values))
+    if not found.bound > 0:
+        return mean + np.array([[0], [found.bound], [found.bound]])
+    measure = measure_of(found.target, settings.energies, settings.energies)
+    signal = signal_of(found.target, settings.signals) if "signal" in found.target else signal
+    for part in record.analysis.of(signal):
+        goal = map_goal(part.fit.model, measure)
+        # An error d(p) in each spectrum moves the mean by the sum of weights[p] * slopes @ d(p).
+        weights = np.sqrt(goal.weights * goal.size * goal.components) * where[goal.model.pixels] / where.sum()
+        if not (total := weights.sum()):
+            continue
+        shares, slopes = weights / total, goal.slopes[: goal.components]
+        if isinstance(goal, RatioGoal):
+            slopes = measure.numerators - np.outer(goal.values @ shares, measure.functionals[-1])
+        # The map is not corrected, so the correction is a part of its error.
+        error = mean_error(part, shares)
+        factor = np.column_stack([error.factor, error.gain @ error.residual])
+        variance += total**2 * np.sum((slopes @ factor) ** 2, axis=1)
+    typical = found.estimate / np.sqrt(np.nanmean(found._half_widths**2))
+    width = half_width(variance, settings.confidence) + np.abs(_clipped(measure, values, typical * widths))
+    return np.clip([mean, mean - width, mean + width], *measure.limits)
+
+
+def _clipped(measure: Measure, values: Floats, errors: Floats) -> Floats:
+    """By how much errors move the mean of values that cannot pass a limit. That does not average out."""
+    moved = np.zeros(len(values))
+    for sign, limit in zip((1, -1), measure.limits, strict=True):
+        if np.isfinite(limit):
+            room = np.abs(values - limit) / np.maximum(errors, 1e-100)
+            beyond = np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi) - room * ndtr(-room)
+            moved += sign * np.mean(errors * beyond, axis=1)
+    return moved
