@@ -1,4 +1,4 @@
-"""The places and values that an event of an exposure holds, in any format."""
+"""The places and values that an event of an exposure holds."""
 
 from collections.abc import Mapping
 from typing import Any

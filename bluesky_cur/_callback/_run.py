@@ -8,6 +8,7 @@ from typing import Any
 from .._documents import (
     BLIND_ERROR,
     ERROR_INTERVAL,
+    FORMAT,
     LOG,
     TARGET_ERROR,
     Header,
@@ -16,13 +17,21 @@ from .._documents import (
     user_metadata,
 )
 from .._result import Circumstances, CURResult
+from ..core._outcome import Outcome
 from ..core._record import Record
-from ..core._report import Reason
+from ..core._report import Reason, Report
 from ..core.readings import Ledger
-from ._format_1 import Format1Reader
-from ._format_2 import Format2Reader
+from ._reader import Reader
 
 Data = Mapping[str, Any]
+
+
+def _reader(header: Header, start: Data) -> Any:
+    if header.format == FORMAT:
+        return Reader(header)
+    from ._earlier_formats import EarlierReader
+
+    return EarlierReader(header, start)
 
 
 class Run:
@@ -31,7 +40,7 @@ class Run:
     def __init__(self, start: Data) -> None:
         self.uid: str = start["uid"]
         self.header = Header.from_start(start)
-        self._reader = (Format1Reader if self.header.format == 1 else Format2Reader)(self.header)
+        self._reader = _reader(self.header, start)
         self._metadata = user_metadata(start)
         self._version = start["cur"].get("version")
         self._flown_dwell = (start["cur"].get("fly") or {}).get("dwell")
@@ -42,6 +51,8 @@ class Run:
         self._details: dict[tuple[int, str], dict[str, Any]] = {}
         self._end: Data = {}
         self._stop: Data | None = None
+        #: The latest fit of a run with no stored outcome, and the last step and report that it rests on.
+        self._fitted: tuple[object, Outcome] | None = None
 
     @property
     def finished(self) -> bool:
@@ -71,7 +82,7 @@ class Run:
             else:
                 if stream == LOG and data["cur_kind"] == "end":
                     self._end = json.loads(data["cur_detail"])
-                self._reader.take(stream, data, time, rewound=number <= highest)
+                self._reader.take(stream, data, time, number=number, rewound=number <= highest)
 
     def finish(self, stop: Data) -> None:
         """Take the stop document, or what it would have said. The first counts."""
@@ -91,6 +102,7 @@ class Run:
                 report_from_row({**errors[at], **intervals[at]}) for at in sorted(errors.keys() & intervals)
             ]
             ledger, outcome, gap = self._reader.state(reports, self._end, finished=self.finished)
+            peaks = {step: row["peak_dose"] for step, row in errors.items() if "peak_dose" in row}
             details, steps = list(self._details.values()), len(ledger.steps)
             lost = self.finished and (gap or self._end.get("steps", steps) != steps)
             reason, ended = self._reason(lost), bool(self._end) and not lost
@@ -104,6 +116,9 @@ class Run:
             )
         reports = [report for report in reports if report.step < steps]
         header = self.header
+        for step in peaks.keys() & range(steps) if header.format < FORMAT else ():
+            ledger.tally.peaks[step] = peaks[step] * header.settings.energies.size
+        outcome = outcome or self._fit(ledger, reports)
         return Record(
             ledger, outcome, reports, [row for row in details if row["step"] < steps]
         ), Circumstances(
@@ -119,7 +134,15 @@ class Run:
             derivations=header.derivations,
             version=self._version,
             flown_dwell=self._flown_dwell,
+            error_against=header.error_against,
         )
+
+    def _fit(self, ledger: Ledger, reports: list[Report]) -> Outcome:
+        """Fit the closed steps, once. A step that is reopened and closed again is another object."""
+        basis, fitted = (ledger.steps[-1:], [each.step for each in reports[-1:]]), self._fitted
+        if fitted is None or fitted[0] != basis:
+            self._fitted = fitted = basis, Record(ledger, None, reports).outcome
+        return fitted[1]
 
     def _reason(self, lost: bool) -> str | None:
         if self._stop is None:

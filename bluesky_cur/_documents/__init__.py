@@ -1,8 +1,9 @@
 """The one definition of a scan's documents. docs/documents.md describes them."""
 
 from ._header import FORMAT, PLAN_NAME, Header, is_cur_run, user_metadata
-from ._inherited import inherit, inherited_entries
-from ._model_rows import OFFSET, model_rows
+from ._inherited import blocks_from, stored_step
+from ._model import outcome_from, stored_outcome
+from ._parts import SUMMARY, Parts, in_parts
 from ._quantity import DWELL, Quantity, Signals
 from ._streams import (
     BLIND_ERROR,
@@ -32,24 +33,27 @@ __all__ = [
     "FORMAT",
     "LOG",
     "MODEL",
-    "OFFSET",
     "PLAN_NAME",
     "POINTS",
     "PRIMARY",
     "STATE",
+    "SUMMARY",
     "TARGET_ERROR",
     "VALUES",
     "Header",
+    "Parts",
     "Quantity",
     "Signals",
+    "blocks_from",
     "detail_from_row",
     "events",
-    "inherit",
-    "inherited_entries",
+    "in_parts",
     "is_cur_run",
-    "model_rows",
+    "outcome_from",
     "pack_values",
     "report_from_row",
+    "stored_outcome",
+    "stored_step",
     "unpack_values",
     "user_metadata",
 ]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import error_against
+from .._arguments import ERROR_AGAINST
 from ..core._arrays import Floats
 from ..core._settings import Settings
 from ._quantity import Quantity, Signals
 
-FORMAT = 3
+FORMAT = 4
 PLAN_NAME = "adaptive_cur_scan"
 
 #: What the plan and the RunEngine put in a start document.
@@ -47,6 +47,7 @@ class Header:
     parent_retakes: int = 0
     parent_seconds: float = 0.0
     format: int = FORMAT
+    error_against: str = ERROR_AGAINST
 
     @property
     def derivations(self) -> list[dict[str, Any]]:
@@ -57,7 +58,7 @@ class Header:
         return {
             "format": self.format,
             **self.settings.to_json(),
-            "error_against": error_against(self.settings),
+            "error_against": self.error_against,
             "signal": first,
             "other_signals": others,
             "y": self.y.tolist(),
@@ -89,4 +90,5 @@ class Header:
             cur["parent_retakes"],
             cur.get("parent_seconds", 0.0),
             cur["format"],
+            cur.get("error_against", "full scan"),
         )

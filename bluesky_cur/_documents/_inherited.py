@@ -1,81 +1,61 @@
-"""A parent's step, as the log entries of the run that carries it on."""
+"""A parent's step, as the run that carries it on stores it.
+
+Its pixels are listed, since they need not be those that its request would give under the new settings.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Floats, Ints
-from ..core._settings import Settings
-from ..core.readings import Block, Ledger, Request, Role, Step
-from ._streams import pack_values, unpack_values
-
-# Numbers in one event: well under the size that document stores allow.
-_CHUNK = 2**15
+from ..core.readings import Block, Step
 
 
-def inherited_entries(step: Step, settings: Settings) -> Iterator[dict[str, Any]]:
-    """Yield a step's readings in pieces. The first also says how each visit was made."""
-    tables = []
-    for energy, pixels, role in _passes(settings, step.request):
-        table = np.full((len(settings.signals) + 1, pixels.size), np.nan)
-        if block := step.blocks[energy].again if role is Role.AGAIN else step.blocks[energy]:
-            table[:, np.searchsorted(pixels, block.pixels)] = _with_times(block)
-        tables.append(table)
-    table = np.hstack(tables)
-    size = _CHUNK // len(table)
-    for start in range(0, table.shape[1], size):
-        piece = table[:, start : start + size]
-        entry = {
-            "start": start,
-            "packed": pack_values(piece[0]),
-            "others": pack_values(piece[1:-1]),
-            "times": pack_values(piece[-1]),
-        }
-        yield entry if start else entry | {"visits": [_visit(block) for block in step.blocks.values()]}
-
-
-def inherit(ledger: Ledger, entry: Mapping[str, Any]) -> None:
-    """Put one of `inherited_entries` into the ledger's open step."""
-    assert ledger.pending is not None
-    first = unpack_values(entry["packed"])
-    others = unpack_values(entry["others"]) if "others" in entry else first[:0]
-    values = np.append(first, others).reshape(-1, first.size)
-    times = unpack_values(entry["times"]) if "times" in entry else np.full(first.size, np.nan)
-    blocks = ledger.pending.blocks
-    for block, visit in zip(blocks.values(), entry.get("visits", ()), strict=False):
-        block.shift, block.exposures, block.looks = (*visit["shift"],), visit["exposures"], visit["looks"]
-        ledger.retime(block.energy, visit.get("dwell", block.dwell))
-        if lock := visit["lock"]:
-            table = unpack_values(lock["packed"]).reshape(-1, len(lock["pixels"]))
-            shift = (*lock["shift"],)
-            ledger.keep(block.energy, lock["pixels"], table[:-1], role=Role.LOCK, shift=shift, time=table[-1])
-    end = -entry["start"]
-    for energy, pixels, role in _passes(ledger.settings, ledger.pending.request):
-        start, end = end, end + pixels.size
-        if (low := max(start, 0)) < (high := min(end, first.size)):
-            where, shift = pixels[low - start : high - start], blocks[energy].shift
-            ledger.keep(energy, where, values[:, low:high], role=role, shift=shift, time=times[low:high])
-
-
-def _passes(settings: Settings, request: Request) -> Iterator[tuple[int, Ints, Role | None]]:
-    """Each visit's pixels, excluded ones among them. If some are read twice, then all of that once more."""
-    for role in (None, Role.AGAIN) if request.again else (None,):
-        for energy, pixels in Ledger(settings).places(request):
-            yield energy, pixels, role
-
-
-def _with_times(block: Block) -> Floats:
-    return np.vstack(
-        [block.values, np.full(block.pixels.size, np.nan) if block.times is None else block.times]
-    )
-
-
-def _visit(block: Block) -> dict[str, Any]:
-    lock = block.lock and {
-        "pixels": block.lock.pixels.tolist(),
-        "shift": list(block.lock.shift),
-        "packed": pack_values(_with_times(block.lock)),
+def stored_step(step: Step) -> dict[str, Any]:
+    """The visits, and one table of their readings: each visit's own, its second ones, and its lock's."""
+    blocks = [each for block in step.blocks.values() for each in (block, block.again, block.lock) if each]
+    times = [np.full(each.pixels.size, np.nan) if each.times is None else each.times for each in blocks]
+    return {
+        "visits": [_described(block) for block in step.blocks.values()],
+        "pixels": np.concatenate([each.pixels for each in blocks]),
+        "values": np.hstack([each.values for each in blocks]),
+        "times": np.concatenate(times),
     }
-    visit = {"shift": list(block.shift), "exposures": int(block.exposures), "dwell": float(block.dwell)}
-    return visit | {"looks": block.looks, "lock": lock}
+
+
+def blocks_from(stored: Mapping[str, Any], step: int) -> Iterator[Block]:
+    """Undo `stored_step`."""
+    end = 0
+
+    def block(visit: Mapping[str, Any]) -> Block:
+        nonlocal end
+        rows = slice(end, end := end + visit["size"])
+        times = stored["times"][rows]
+        return Block(
+            step,
+            visit["energy"],
+            stored["pixels"][rows],
+            stored["values"][:, rows],
+            shift=(visit["shift"][0], visit["shift"][1]),
+            exposures=visit["exposures"],
+            looks=visit["looks"],
+            times=None if np.isnan(times).all() else times,
+            dwell=visit["dwell"],
+            again=visit["again"] and block(visit["again"]),
+            lock=visit["lock"] and block(visit["lock"]),
+        )
+
+    return map(block, stored["visits"])
+
+
+def _described(block: Block) -> dict[str, Any]:
+    return {
+        "energy": block.energy,
+        "size": block.pixels.size,
+        "shift": list(block.shift),
+        "exposures": block.exposures,
+        "looks": block.looks,
+        "dwell": block.dwell,
+        "again": block.again and _described(block.again),
+        "lock": block.lock and _described(block.lock),
+    }

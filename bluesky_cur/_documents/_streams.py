@@ -19,11 +19,11 @@ LOG = "cur_log"
 BLIND_ERROR = "blind_error"
 ERROR_INTERVAL = "error_interval"
 TARGET_ERROR = "target_error"
-#: What each step certified, and the prior, as JSON text in parts.
+#: What a run takes from earlier ones, and its finished model. Both are stored as `in_parts` gives them.
 STATE = "cur_state"
 MODEL = "cur_model"
-#: The rows of the model that are not the first signal's own images in the first region.
-MODEL_EXTRA = "cur_model_extra"
+#: Only runs of formats 2 and 3 have this stream.
+_MODEL_EXTRA = "cur_model_extra"
 
 #: The role of an exposure that was made but must not be used.
 DISCARDED = "discarded"
@@ -47,7 +47,13 @@ _POINT = {**_EXPOSURE, "cur_inline": int}
 _FIGURES: dict[str, type] = {item.name: int if item.type is int else float for item in fields(Report)}
 _INTERVAL = [name for name in _FIGURES if name == "confidence" or name.endswith(("lower", "upper"))]
 _DETAILS = ("estimate", "lower", "upper", "tolerance")
-_MODEL: dict[str, type] = {"cur_step": int, "cur_rows": int, "cur_energy_index": int, "cur_packed": str}
+_PART: dict[str, type] = {
+    "cur_step": int,
+    "cur_name": str,
+    "cur_part": int,
+    "cur_parts": int,
+    "cur_text": str,
+}
 
 #: The plan's own columns in each stream, with their types. None is an array: stores mishandle short ones.
 COLUMNS: dict[str, dict[str, type]] = {
@@ -62,20 +68,13 @@ COLUMNS: dict[str, dict[str, type]] = {
         "cur_packed_others": str,
     },
     LOG: {"cur_step": int, "cur_kind": str, "cur_detail": str, "cur_order": int},
-    STATE: {
-        "cur_step": int,
-        "cur_kind": str,
-        "cur_part": int,
-        "cur_parts": int,
-        "cur_text": str,
-        "cur_order": int,
-    },
+    STATE: {**_PART, "cur_kind": str, "cur_order": int},
     BLIND_ERROR: {name: kind for name, kind in _FIGURES.items() if name not in _INTERVAL}
     | {"peak_dose": float},
     ERROR_INTERVAL: {name: _FIGURES[name] for name in ("step", *_INTERVAL)},
     TARGET_ERROR: {"step": int, "target": str, **dict.fromkeys(_DETAILS, float)},
-    MODEL: _MODEL,
-    MODEL_EXTRA: {**_MODEL, "cur_signal": int, "cur_region": int, "cur_source": int},
+    MODEL: _PART,
+    _MODEL_EXTRA: {"cur_step": int},
 }
 
 

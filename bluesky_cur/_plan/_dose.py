@@ -53,9 +53,9 @@ class DoseKeeper:
     def spares(self, shot: Shot) -> bool:
         if self._settings.max_dose is None:
             return True
-        assert shot.dwell is not None and self._settings.dwell is not None
-        pixels = np.arange(shot.first, shot.first + shot.num)
-        return bool(self._ledger.spares(pixels, shot.dwell / self._settings.dwell.full).all())
+        dwell, pixels = self._settings.dwell, np.arange(shot.first, shot.first + shot.num)
+        share = shot.dwell / dwell.full if dwell and shot.dwell else 1.0
+        return bool(self._ledger.spares(shot.energy, pixels, share).all())
 
     def aim(self, first: int, num: int) -> None:
         """From now on the beam falls on these pixels, if on any."""
@@ -81,8 +81,14 @@ class DoseKeeper:
     def log_unread(self) -> MsgGenerator[None]:
         """An exposure that was interrupted may have left no event."""
         begun, self._begun = self._begun, None
-        if begun and self._settings.dwell is not None and begun[1] == self._publisher.order:
-            detail = {"first": begun[0].first, "count": begun[0].num, "dwell": begun[0].dwell}
+        if begun and begun[1] == self._publisher.order:
+            shot = begun[0]
+            detail = {
+                "energy": shot.energy,
+                "first": shot.first,
+                "count": shot.num,
+                "dwell": shot.dwell or 0.0,
+            }
             yield from self._publisher.log(len(self._ledger.steps), "unread", detail)
 
     def log_stray(self) -> MsgGenerator[None]:
@@ -101,7 +107,7 @@ class DoseKeeper:
 
     def warnings(self) -> list[str]:
         limit, stray = self._settings.max_dose, self._ledger.stray_doses().ravel()
-        if limit is None or not stray.any():
+        if limit is None or not (stray > 0).any():
             return []
         total = stray + self._ledger.doses() / self._settings.energies.size
         if not (over := np.count_nonzero(total > limit)):

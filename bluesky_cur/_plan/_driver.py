@@ -1,17 +1,17 @@
 """The run: it carries out what the acquisition loop yields."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bluesky.utils import FailedPause, Msg, MsgGenerator, RunEngineControlException
 
 from .._callback import CURCallback, followed_run
-from .._documents import Signals, model_rows
+from .._documents import MODEL, Signals, in_parts, stored_outcome
 from .._earlier import dropped
 from .._result import CURResult
-from ..core._loop import Action, Approach, Close, Open, Publish, Visit, acquire, out_of_dose
-from ..core._report import Stop
+from ..core._loop import Action, Approach, Close, Open, Publish, Stop, Visit, acquire, out_of_dose
+from ..core._outcome import Outcome
 from ..core.readings import Ledger
 from ._buffer import ReadingBuffer
 from ._dose import DoseKeeper, NoDoseLeft
@@ -36,6 +36,9 @@ class ScanDriver:
         self._interruptions = InterruptionHandler(setup.shutter)
         self._publisher = Publisher(self._interruptions)
         self._breaks = 0
+        #: The events of the model that are still to come, once the first has been made.
+        self._model: Iterator[dict[str, Any]] | None = None
+        self._part: dict[str, Any] | None = None
 
     def run(self, md: Mapping[str, Any], start: Ledger, parent: CURResult | None) -> MsgGenerator[CURResult]:
         """`start` holds what the run takes from earlier ones."""
@@ -102,7 +105,7 @@ class ScanDriver:
             logger.warning("%s", warning)
         yield from self._restore()
         yield from self._exposer.mover.put_back_count_time()
-        yield from self._publish_model()
+        yield from self._publish_model(stop.outcome)
         detail = {"reason": stop.reason, "warnings": [*lost, *warnings], "steps": len(ledger.steps)}
         yield from self._publisher.log(len(ledger.steps), "end", detail)
         yield from self._exposer.mover.close_shutter()  # A suspender's post-plan may have opened it.
@@ -139,10 +142,8 @@ class ScanDriver:
                 yield from self._exposer.mover.close_shutter()  # The loop may take a while over the readings.
                 yield from self._dose.log_stray()
             case Close():
-                assert ledger.pending is not None
-                yield from publisher.closed(step, ledger.pending)
-            case Publish(report, outcome, details):
-                yield from publisher.state(report.step, "outcome", outcome.to_json())
+                yield from publisher.log(step, "closed", {})
+            case Publish(report, details):
                 yield from publisher.report(report, details, ledger.peak_doses()[report.step])
                 yield Msg("checkpoint")
 
@@ -157,9 +158,14 @@ class ScanDriver:
         if self._setup.fly is not None:
             yield from self._setup.fly.restore_velocity()
 
-    def _publish_model(self) -> MsgGenerator[None]:
-        for stream, row in model_rows(self._run.record()):
-            yield from self._publisher.emit(stream, row)
+    def _publish_model(self, outcome: Outcome | None = None) -> MsgGenerator[None]:
+        """Emit the outcome, or else a fresh fit. If that was begun and cut short, emit the rest."""
+        if self._model is None:
+            self._model = in_parts(stored_outcome(outcome or self._run.record().outcome))
+        while part := self._part or next(self._model, None):
+            self._part = part
+            yield from self._publisher.emit(MODEL, {"cur_step": len(self._ledger.steps) - 1, **part})
+            self._part = None
 
     def _salvage(self) -> MsgGenerator[None]:
         """Do what can still be done for a run that is ending early."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from bluesky.utils import Msg, MsgGenerator
 
-from .._documents import Header, inherited_entries
+from .._documents import Header, stored_step
 from .._earlier import refuse_differences, same_axis
 from .._result import CURResult
 from ..core.readings import Ledger
@@ -63,24 +63,23 @@ def inherited_metadata(parent: CURResult | None) -> dict[str, Any]:
 def hand_down(start: Ledger, parent: CURResult | None, publisher: Publisher) -> MsgGenerator[None]:
     """Emit the prior and the parent's steps as this run's first events, so that it opens on its own."""
     if start.prior is not None:
-        yield from publisher.state(0, "prior", start.prior.to_json())
+        yield from publisher.state(0, "prior", vars(start.prior))
     if parent is None:
         return
     reports, details = {each.step: each for each in parent._record.reports}, parent._record.details
     peaks = start.peak_doses()
-    if start.tally is not None:
-        yield from publisher.state(0, "dose", start.tally.to_json())
+    yield from publisher.state(0, "dose", vars(start.tally))
     for index, step in enumerate(start.all_steps()):
         yield from publisher.log(index, "request", step.request.to_json())
-        for entry in inherited_entries(step, start.settings):
-            yield from publisher.log(index, "inherited", entry)
+        yield from publisher.state(index, "step", stored_step(step))
         if step is not start.pending:
-            yield from publisher.closed(index, step)
+            yield from publisher.log(index, "closed", {})
         # The loop works out the last step's figures again, under this run's settings.
         if index in reports and index < len(start.steps) - 1:
             rows = [row for row in details if row["step"] == index]
             yield from publisher.report(reports[index], rows, peaks[index])
         yield Msg("checkpoint")
+    yield from publisher.state(len(start.steps), "excluded", {"excluded": start.excluded})
     for opened in start.breaks:
         yield from publisher.log(len(start.steps), "break", {"opened": opened})
 

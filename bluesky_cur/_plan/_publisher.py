@@ -13,19 +13,14 @@ from .._documents import (
     COLUMNS,
     ERROR_INTERVAL,
     LOG,
-    POINTS,
-    PRIMARY,
     STATE,
     TARGET_ERROR,
-    VALUES,
+    in_parts,
 )
 from ..core._report import Report
-from ..core.readings import Step
 from ._interruptions import InterruptionHandler
 
 _DTYPES = {int: "integer", float: "number", str: "string"}
-#: Characters in one event of a long text: well under the size that document stores allow.
-_PART = 2**19
 
 
 class Row:
@@ -60,7 +55,6 @@ class Publisher:
         self.rows = {stream: Row(stream) for stream in COLUMNS}
         #: The `cur_order` of the next event from which the ledger is built.
         self.order = 0
-        self._readings = 0
 
     def emit(self, stream: str, values: Mapping[str, Any], also: Sequence[Any] = ()) -> MsgGenerator[None]:
         row = self.rows[stream]
@@ -72,23 +66,14 @@ class Publisher:
     def advance(self, stream: str) -> None:
         """Note that an event has been emitted."""
         self.order += "cur_order" in COLUMNS[stream]
-        self._readings += stream in (PRIMARY, POINTS, VALUES)
 
     def log(self, step: int, kind: str, detail: str | Mapping[str, Any]) -> MsgGenerator[None]:
-        text = detail if isinstance(detail, str) else _text(detail)
+        text = detail if isinstance(detail, str) else json.dumps(detail, separators=(",", ":"))
         yield from self.emit(LOG, {"cur_step": step, "cur_kind": kind, "cur_detail": text})
-        self._readings = 0 if kind == "request" else self._readings + (kind == "inherited")
-
-    def closed(self, index: int, step: Step) -> MsgGenerator[None]:
-        exposures = [int(block.exposures) for block in step.blocks.values()]
-        yield from self.log(index, "closed", {"readings": self._readings, "exposures": exposures})
 
     def state(self, step: int, kind: str, value: Mapping[str, Any]) -> MsgGenerator[None]:
-        text = _text(value)
-        starts = range(0, len(text), _PART)
-        for part, start in enumerate(starts):
-            columns = {"cur_part": part, "cur_parts": len(starts), "cur_text": text[start : start + _PART]}
-            yield from self.emit(STATE, {"cur_step": step, "cur_kind": kind, **columns})
+        for part in in_parts(value):
+            yield from self.emit(STATE, {"cur_step": step, "cur_kind": kind, **part})
 
     def report(self, report: Report, details: Iterable[Mapping[str, Any]], peak: float) -> MsgGenerator[None]:
         for row in details:
@@ -96,7 +81,3 @@ class Publisher:
         figures = asdict(report) | {"peak_dose": peak}
         yield from self.emit(BLIND_ERROR, figures)
         yield from self.emit(ERROR_INTERVAL, figures)
-
-
-def _text(value: Mapping[str, Any]) -> str:
-    return json.dumps(value, separators=(",", ":"))

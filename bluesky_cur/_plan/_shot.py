@@ -10,6 +10,7 @@ from ..core._loop import Visit
 from ..core.readings import Role
 
 _NAMES = {role.value: role.name.lower() for role in Role}
+AGAIN = _NAMES[Role.AGAIN]
 
 
 class Shot(NamedTuple):
@@ -32,12 +33,18 @@ class Shot(NamedTuple):
 
 
 def shots(visit: Visit, step: int, width: int, flyable: Bools | None, *, snake: bool) -> Iterator[Shot]:
-    """Yield a shot for each pixel, or a flight over each stretch of `flyable` that has some of them."""
+    """Yield a shot for each pixel, or a flight over each stretch of `flyable` that has some of them.
+
+    One that has pixels to read twice is followed by its like, in the role "again".
+    """
     firsts = visit.pixels
-    counts = wanted = np.ones_like(firsts)
+    counts = np.ones_like(firsts)
     if flown := flyable is not None:
         firsts, counts = stretches(visit.pixels, flyable, width)
-        wanted = np.searchsorted(visit.pixels, firsts + counts) - np.searchsorted(visit.pixels, firsts)
+    wanted, twice = (
+        np.searchsorted(each, firsts + counts) - np.searchsorted(each, firsts)
+        for each in (visit.pixels, visit.twice)
+    )
     roles = visit.roles[np.searchsorted(visit.pixels, firsts)]
     line = np.unique(firsts // width, return_inverse=True)[1]
     backwards = (line % 2 == 1) & snake
@@ -45,7 +52,10 @@ def shots(visit: Visit, step: int, width: int, flyable: Bools | None, *, snake: 
         first, num, back = int(firsts[at]), int(counts[at]), flown and bool(backwards[at])
         passed = num - int(wanted[at])
         role = _NAMES[roles[at]]
-        yield Shot(visit.energy, first, num, role, flown, back, visit.shift, passed, step, visit.dwell)
+        shot = Shot(visit.energy, first, num, role, flown, back, visit.shift, passed, step, visit.dwell)
+        yield shot
+        if twice[at]:
+            yield shot._replace(role=AGAIN, passed=num - int(twice[at]))
 
 
 def stretches(pixels: Ints, flyable: Bools, width: int) -> tuple[Ints, Ints]:

@@ -14,13 +14,12 @@ from ._dose import NoDoseLeft
 from ._exposure import Exposer
 from ._opaque import BRIGHT, OpaqueWatch
 from ._publisher import Publisher
-from ._shot import Shot, shots, stretches
+from ._shot import AGAIN, Shot, shots, stretches
 
 #: Pixels in a row that may all be bad before the beam is checked.
 _STREAK = 20
 #: Stretches in one log entry.
 _LISTED = 2**14
-_AGAIN = Role.AGAIN.name.lower()
 #: Readings that a visit can do without, so the loop does not retake bad ones.
 _EXTRAS = [role.name.lower() for role in Role if role.is_extra]
 
@@ -57,13 +56,15 @@ class VisitExposer:
                 saturated = False
             if self._exposer.withdrawn and not (yield from self._take_again(step)):
                 return
+            if shot.role == AGAIN:
+                continue
             self._streak = self._streak + shot.num if _all_bad(values) else 0
             if self._streak >= _STREAK:
                 yield from self._check_beam(shot)
         yield from self._explain_dark(shot, lit=False, visit_ends=True)
         if self._exposer.withdrawn and not (yield from self._take_again(step)):
             return
-        if shot.role not in _EXTRAS:
+        if not Role(visit.roles[0]).is_extra:
             self._unsettled = shot
             if saturated and not (lit or visit.retake):
                 yield from self._check_detector(shot)
@@ -129,11 +130,11 @@ class VisitExposer:
         step = min(len(self._ledger.steps), *(shot.step for shot in spoilt))
         blocks = self._ledger.all_steps()[step].blocks
         ours = [shot for shot in spoilt if shot.step == step and shot.energy in blocks]
-        ours = [shot for shot in ours if shot.role == _AGAIN or shot.role not in _EXTRAS]
+        ours = [shot for shot in ours if shot.role == AGAIN or shot.role not in _EXTRAS]
         for start in range(0, len(ours) or 1, _LISTED):
             listed: dict[str, list[list[int]]] = {"stretches": [], "again": []}
             for shot in ours[start : start + _LISTED]:
-                listed["again" if shot.role == _AGAIN else "stretches"].append(
+                listed["again" if shot.role == AGAIN else "stretches"].append(
                     [shot.energy, shot.first, shot.num]
                 )
             yield from self._publisher.log(step, "withdrawn", listed)
@@ -176,9 +177,12 @@ class VisitExposer:
     def _flyable(self) -> Bools:
         """The pixels that the open step may pass over."""
         assert self._ledger.pending is not None
-        if self._settings.labels is None or not (regions := self._ledger.pending.request.regions).size:
-            return self._settings.region
-        return np.isin(self._settings.labels.ravel(), regions)
+        settings, request = self._settings, self._ledger.pending.request
+        flyable = settings.region.copy()
+        if settings.labels is not None and request.regions.size:
+            flyable &= np.isin(settings.labels.ravel(), request.regions)
+        flyable[settings.pixels_of(request.spared)] = False
+        return flyable
 
     def _failure(self, subject: str, energy: int) -> RuntimeError:
         return RuntimeError(

@@ -1,7 +1,4 @@
-"""Building the ledger from the events of format 2, and of format 3, which only adds to it.
-
-Nothing here fits or decides.
-"""
+"""Building the ledger and the stored outcome from a run's events. Nothing here fits or decides."""
 
 import json
 from collections import defaultdict
@@ -10,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._documents import DISCARDED, LOG, STATE, Header, inherit, unpack_values
+from .._documents import DISCARDED, LOG, MODEL, STATE, Header, Parts, blocks_from, outcome_from, unpack_values
 from ..core._outcome import Outcome
 from ..core._report import Report
-from ..core.readings import Ledger, Prior, Request, Role, Tally
+from ..core.readings import Ledger, Prior, Request, Role, Step, Tally
 from ._exposures import exposed, first_pixel
 
 Data = Mapping[str, Any]
@@ -21,7 +18,7 @@ Data = Mapping[str, Any]
 _ROLES = {role.name.lower(): role for role in Role}
 
 
-class Format2Reader:
+class Reader:
     """Applies events by their `cur_order`, so a lost document is never mistaken for a bad pixel."""
 
     def __init__(self, header: Header) -> None:
@@ -31,10 +28,12 @@ class Format2Reader:
         self.applied = 0
         self._header = header
         self._waiting: dict[int, list[tuple[str, Data, float]]] = defaultdict(list)
-        self._parts: list[str] = []
+        self._state, self._model = Parts(), Parts()
         self._outcome: Outcome | None = None
 
-    def take(self, stream: str, data: Data, time: float, *, rewound: bool) -> None:
+    def take(self, stream: str, data: Data, time: float, *, number: int, rewound: bool) -> None:
+        if stream == MODEL and (stored := self._model.add(data)):
+            self._outcome = outcome_from(stored)
         if "cur_order" not in data or not data.get("cur_inline", True):
             return
         if (order := int(data["cur_order"])) < self.applied:
@@ -45,7 +44,7 @@ class Format2Reader:
             if stream == LOG:
                 self._log(int(data["cur_step"]), data["cur_kind"], data["cur_detail"])
             elif stream == STATE:
-                self._store(data)
+                self._inherit(data)
             else:
                 self._expose(self.ledger, data, time, int(data["cur_planned"]))
             for event in again:
@@ -55,7 +54,7 @@ class Format2Reader:
     def state(
         self, reports: Sequence[Report], end: Data, *, finished: bool
     ) -> tuple[Ledger, Outcome | None, bool]:
-        """Return a ledger of its own, what was last certified, and whether events wait for a missing one."""
+        """Return a ledger of its own, any whole outcome, and whether events wait for a missing one."""
         ledger = self.ledger.copy()
         if finished:
             for order in sorted(self._waiting):
@@ -65,28 +64,26 @@ class Format2Reader:
                 elif _belongs(ledger, stream, data):
                     self._expose(ledger, data, time, int(data["cur_planned"]))
             ledger.write_off()
-        return ledger, self._outcome, bool(self._waiting)
+        whole = self._outcome is not None and self._outcome.steps == len(ledger.steps)
+        return ledger, self._outcome if whole else None, bool(self._waiting)
 
     def _log(self, step: int, kind: str, text: str) -> None:
         ledger = self.ledger
         if kind == "request":
             ledger.open(Request.from_json(text))
-        elif kind == "inherited":
-            inherit(ledger, json.loads(text))
         elif kind == "closed":
             ledger.close()
         elif kind == "break":
             ledger.breaks.append(json.loads(text)["opened"])
         elif kind == "unread":
             detail = json.loads(text)
-            self._spend(ledger, detail["first"], detail["count"], detail["dwell"])
-        elif kind == "stray" and ledger.tally and ledger.settings.dwell:
+            self._spend(ledger, detail["energy"], detail["first"], detail["count"], detail["dwell"])
+        elif kind == "stray" and ledger.settings.dwell:
             pixels, seconds = unpack_values(json.loads(text)["packed"]).reshape(2, -1)
             ledger.tally.stray[pixels.astype(np.intp)] += seconds / ledger.settings.dwell.full
         elif kind == "withdrawn":
             if step < len(ledger.steps):
                 ledger.reopen(step)
-                self._outcome = None
             self._withdraw(ledger, step, json.loads(text))
 
     def _withdraw(self, ledger: Ledger, step: int, detail: Data) -> None:
@@ -98,21 +95,23 @@ class Format2Reader:
             if again := ledger.pending.blocks[energy].again:
                 again.values[:, (first <= again.pixels) & (again.pixels < first + count)] = np.nan
 
-    def _store(self, data: Data) -> None:
-        self._parts[int(data["cur_part"]) :] = [data["cur_text"]]
-        if len(self._parts) < data["cur_parts"]:
+    def _inherit(self, data: Data) -> None:
+        if (stored := self._state.add(data)) is None:
             return
-        stored, self._parts = json.loads("".join(self._parts)), []
-        if data["cur_kind"] == "outcome":
-            self._outcome = Outcome.from_json(stored)
-        elif data["cur_kind"] == "prior":
-            self.ledger.prior = Prior.from_json(stored, self.ledger.settings.n_pixels)
-        elif data["cur_kind"] == "dose":
-            self.ledger.tally = Tally.from_json(stored)
+        ledger, kind = self.ledger, data["cur_kind"]
+        if kind == "prior":
+            ledger.prior = Prior(**stored)
+        elif kind == "dose":
+            ledger.tally = Tally(**stored)
+        elif kind == "excluded":
+            ledger.excluded = stored["excluded"]
+        elif kind == "step" and ledger.pending is not None:
+            blocks = {block.energy: block for block in blocks_from(stored, len(ledger.steps))}
+            ledger.pending = Step(ledger.pending.request, blocks)
 
-    def _spend(self, ledger: Ledger, first: int, count: int, seconds: float) -> None:
-        if (dwell := ledger.settings.dwell) is not None:
-            ledger.spend(np.arange(first, first + count), seconds / dwell.full)
+    def _spend(self, ledger: Ledger, energy: int, first: int, count: int, seconds: float) -> None:
+        dwell = ledger.settings.dwell
+        ledger.spend(energy, np.arange(first, first + count), seconds / dwell.full if dwell else 1.0)
 
     def _expose_again(self, ledger: Ledger, stream: str, data: Data, time: float) -> None:
         """A RunEngine that rewinds emits an event a second time."""
@@ -120,9 +119,9 @@ class Format2Reader:
             self._expose(ledger, {**data, "cur_retake": 1}, time, 0)
 
     def _expose(self, ledger: Ledger, data: Data, time: float, planned: int) -> None:
-        count = int(data.get("cur_count", 1))
-        ledger.count(int(data["cur_energy_index"]), planned, count if data["cur_retake"] else count - planned)
-        self._spend(ledger, first_pixel(data, self._header), count, data.get("cur_dwell", 0.0))
+        energy, count = int(data["cur_energy_index"]), int(data.get("cur_count", 1))
+        ledger.count(energy, planned, count if data["cur_retake"] else count - planned)
+        self._spend(ledger, energy, first_pixel(data, self._header), count, data["cur_dwell"])
         if data["cur_role"] != DISCARDED:
             energy, pixels, values = exposed(data, self._header)
             if (role := _ROLES.get(data["cur_role"])) in (Role.LOCK, Role.LOOK):
