@@ -19,7 +19,7 @@ from .._catalog import CatalogWriter, open_catalog
 from .._files import Cube
 from .._result import CURResult
 from ..core._arrays import Floats
-from ._noiseless import Noiseless
+from ._noiseless import REPLAYED, Noiseless
 from ._options import conditions, describe_conditions, scan_options
 from ._parser import DEFAULT_CATALOG
 from ._terminal import INTERRUPTED, say, say_table
@@ -57,6 +57,8 @@ def simulated_beamline(
             enough = dwell.seconds(_FEWEST_PHOTONS * float(np.nanmax(sample.variance(values))))
             options["dwell"] |= {"min": enough}
             say(f"Note: The shortest dwell is {enough:.2g} s, so that the darkest entry counts some photons.")
+    else:
+        say(f"Note: {REPLAYED}")
     beamline = sim_devices.SimBeamline(
         values, cube.energies, y=cube.y, x=cube.x, i0=i0, seed=args.seed, **microscope
     )

@@ -1,4 +1,4 @@
-"""The sample behind a full scan, from which a scan that chooses its dwell counts fresh photons."""
+"""The sample behind a full scan, from which a simulated scan counts fresh photons."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,11 @@ from ..core._arrays import Floats
 from ._align import straightened
 
 _COMPONENTS = 5
+#: The note of a scan that counts no photons.
+REPLAYED = (
+    "A replayed entry reads the same each time, so errors are against this cube, its noise included. "
+    "At a beamline, and with --free-dwell, they are against the sample without noise."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .._arguments import with_references
 from .._files import Cube, read_references
 from .._view._wording import listed, round_percent
@@ -14,9 +16,7 @@ from ..core.targets import as_mapping
 from ._parser import COSTS, FAULTS, FULL_DWELL, LONGEST, SHORTEST
 from ._terminal import say, say_notes
 
-#: These flags have a setting's name, and mean something else or only in some scans.
-_NOT_AS_GIVEN = ("dwell", "max_dose")
-_NEED_A_FREE_DWELL = ("min_dwell", "max_dwell", "max_dose", "photons")
+_NEED_A_FREE_DWELL = ("min_dwell", "max_dwell", "photons")
 
 
 def scan_options(
@@ -24,20 +24,25 @@ def scan_options(
 ) -> tuple[dict[str, Any], Settings]:
     """Return the keywords that the plan and `simulate` share, checked before anything is written."""
     costs = {name: getattr(args, name) for name in COSTS if getattr(args, name) is not None}
-    if args.max_time and not costs:
-        raise ValueError("--max-time needs the costs to plan with. Give at least --dwell and --energy-move.")
     options = {
-        **{
-            name: getattr(args, name)
-            for name in Settings.names()
-            if name in args and name not in _NOT_AS_GIVEN
-        },
+        # --dwell is a cost. The setting of that name is a free dwell's.
+        **{name: getattr(args, name) for name in Settings.names() if name in args and name != "dwell"},
         **dwell_options(args),
         "references": _references(args, energies, cube),
         "targets": with_references(_targets(args), energies),
         "costs": costs or None,
     }
     return options, Settings.checked(energies, grid, **options)
+
+
+def moved_images(settings: Settings, grid: Floats) -> dict[str, Any]:
+    """`include` and `images` for a made-up sample, whose energies are `grid` in place of the user's."""
+    given = {"include": settings.include, "images": settings.images}
+    return {
+        name: [grid[np.abs(settings.energies - energy).argmin()] for energy in energies]
+        for name, energies in given.items()
+        if energies
+    }
 
 
 def _targets(args: Namespace) -> list[Any] | None:
@@ -68,7 +73,7 @@ def dwell_options(args: Namespace) -> dict[str, Any]:
     shortest, longest = args.min_dwell or SHORTEST * full, args.max_dwell or LONGEST * full
     if shortest > longest:
         raise ValueError(f"--min-dwell is {shortest:g} s, more than --max-dwell, {longest:g} s.")
-    return {"dwell": {"full": full, "min": shortest, "max": longest}, "max_dose": args.max_dose}
+    return {"dwell": {"full": full, "min": shortest, "max": longest}}
 
 
 def _references(args: Namespace, energies: Floats, cube: Cube | None) -> Any:

@@ -25,7 +25,13 @@ _SETTINGS: dict[str, tuple[Callable[[str], Any], str | None, str]] = {
     "unit": (str, None, "where spectra are taken"),
     "metric": (str, None, "the error of the whole signal, or of the part that varies with energy"),
     "confidence": (_values.share, "C", "of the bound"),
-    "max_fraction": (_values.dose, "F", "the most to measure"),
+    "max_fraction": (_values.dose, "F", "the most mean dose, as a share of a full scan's"),
+    "max_dose": (
+        _values.dose_or_gray,
+        "D",
+        "the most that any pixel may get, such as 0.25 or 25%%, or with --dose-rate 2MGy "
+        "(default: what a full scan gives it)",
+    ),
     "strategy": (str, None, "this package's, or the published baseline"),
     "drift": (str, None, "what to do if the sample moves"),
     "max_shift": (_values.positive, "P", "pixels within which the sample is sought"),
@@ -39,12 +45,12 @@ _SETTINGS: dict[str, tuple[Callable[[str], Any], str | None, str]] = {
 
 _SOURCE = (
     "A stack of up to 3000 images that wanders by over a quarter of a pixel is registered first, and cut to "
-    "the field that every image saw. That smooths its noise, so the noise floor comes out low. "
+    "the field that every image saw. That smooths its noise, so errors come out low. "
 )
 _SCAN = (
     "The scan is not told of faults, and its true error is then against the still sample, less one shift, "
-    "shear and gain. Costs steer it, but the devices wait only with --max-time. Ctrl-C aborts the run and "
-    "keeps what was measured."
+    "shear and gain. Costs steer it, but the devices wait for them only with --max-time. Ctrl-C aborts "
+    "the run and keeps what was measured."
 )
 _EPILOGS = {
     "demo": _SCAN,
@@ -115,7 +121,7 @@ def build_parser(words: Sequence[str] | None = None) -> argparse.ArgumentParser:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    _scan(parser, threshold=f"{DEMO_THRESHOLD}, without a tolerance or --max-time", fly=True)
+    _scan(parser, threshold=f"{DEMO_THRESHOLD}, without a tolerance, --images or --max-time", fly=True)
     text = "follow a reaction, with a cube at each of several potentials"
     parser.add_argument("--series", action="store_true", help=text)
     _output(parser, "the plot of --series: .png, .pdf or .svg (default: series.png)")
@@ -193,6 +199,7 @@ def _scan(parser: argparse.ArgumentParser, *, threshold: str, fly: bool) -> None
 
 
 def _policy(parser: argparse.ArgumentParser) -> None:
+    from ..core._costs import ASSUMED
     from ..core._settings import Settings
 
     add, declared = parser.add_argument_group("how to scan").add_argument, Settings.__dataclass_fields__
@@ -211,16 +218,14 @@ def _policy(parser: argparse.ArgumentParser) -> None:
         add,
         "a chemical map to work toward: edge, share, fractions or valence, with a tolerance as in edge:0.2",
     )
-    add(
-        "--include",
-        type=_values.positives,
-        action="extend",
-        metavar="E,E,...",
-        help="energies to image in any case",
-    )
+    energies = partial(add, type=_values.positives, action="extend", metavar="E,E,...")
+    energies("--include", help="energies to image in any case")
+    energies("--images", help="your own list: image these energies and no others, and bound the error")
     _free_dwell(parser)
     _references(parser)
-    costs = parser.add_argument_group("beam time", "Give any of these to weigh time as well as dose.")
+    assumed = ", ".join(f"{getattr(ASSUMED, name):g}" for name in COSTS)
+    text = f"Costs that are left out are zero. With none at all, the scan assumes {assumed}."
+    costs = parser.add_argument_group("beam time", text)
     for name, what in COSTS.items():
         costs.add_argument(
             f"--{name.replace('_', '-')}", type=_values.seconds, metavar="S", help=f"seconds for {what}"
@@ -246,8 +251,6 @@ def _free_dwell(parser: argparse.ArgumentParser) -> None:
     text = f"(default: {SHORTEST} of the full dwell; longer if a replay in transmission has too few photons)"
     add("--min-dwell", type=_values.positive, metavar="S", help=text)
     add("--max-dwell", type=_values.positive, metavar="S", help=f"(default: {LONGEST} times the full dwell)")
-    text = "the most that any pixel may get, such as 0.25 or 25%%, or with --dose-rate 2MGy"
-    add("--max-dose", type=_values.dose_or_gray, metavar="D", help=text)
     add(
         "--photons",
         type=_values.positive,

@@ -11,15 +11,16 @@ from .._view._wording import counted, duration, percent
 from ._comparison import matches, say_comparison, time_range
 from ._counting_rivals import CountingRivals
 from ._goals import Goal, Threshold, Tolerance
-from ._noiseless import Noiseless
+from ._noiseless import REPLAYED, Noiseless
 from ._options import conditions, describe_conditions, scan_options
+from ._parser import COSTS
 from ._pictures import plot_path, save
 from ._preview_plot import plot
 from ._rivals import Rivals
 from ._rough import beam_time, rough_preview
 from ._source import read_source
 from ._terminal import say, say_table
-from ._trials import AFFORDABLE, EXAMPLE_COSTS, Rehearsal, Trial, choose_limits, suggest, typical
+from ._trials import AFFORDABLE, Rehearsal, Trial, choose_limits, suggest, typical
 from ._truth import squared_norms
 
 #: If less of the norm than this varies with energy, the total error says little about the chemistry.
@@ -31,6 +32,10 @@ def preview(args: Namespace) -> None:
         raise ValueError("give either a full scan, or --grid with --energies and your beamline's costs.")
     if args.tolerances and not args.targets:
         raise ValueError("--tolerances are those of a map; name it with --target.")
+    if args.max_time and not any(getattr(args, name) for name in COSTS):
+        raise ValueError(
+            "a preview has no clock, so --max-time needs the costs. Give --dwell and --energy-move."
+        )
     if args.grid is not None:
         return rough_preview(args)
     if args.count_rate or args.transmission:
@@ -38,7 +43,7 @@ def preview(args: Namespace) -> None:
     cube, name = read_source(args)
     options, settings = scan_options(args, cube.energies, cube.values.shape[1:], cube)
     path = plot_path(args.output, f"{name}-preview", args.overwrite)
-    costs = settings.prices if settings.costs else EXAMPLE_COSTS
+    costs = settings.prices
     describe_conditions(args)
 
     goal: Goal = Threshold(args.metric)
@@ -46,14 +51,13 @@ def preview(args: Namespace) -> None:
     if settings.targets and not args.thresholds:
         goal = Tolerance(settings.targets)
     noiseless = Noiseless.of_scan(cube, args.photons) if settings.dwell else None
-    if noiseless:
-        say(f"Note: {noiseless.note}")
+    say(f"Note: {noiseless.note if noiseless else REPLAYED}")
     truth = noiseless.cube if noiseless else cube.values
     run = partial(
         Rehearsal(truth, cube.energies, options, conditions(args), noiseless).trial, goal, seeds=args.seeds
     )
     converged = run(None)
-    limits = set(given or choose_limits(goal, run(goal.highest), converged, args.free_dwell))
+    limits = set(given or choose_limits(goal, converged))
     if settings.targets and not given and (own := settings.targets[0].get("tolerance")):
         limits.add(own)
     progress = tqdm(
@@ -75,14 +79,10 @@ def preview(args: Namespace) -> None:
     )
     compared = suggested or converged
     others = matches(compared, rivals) if isfinite(typical(compared.error)) else None
-    noise = "Full scan's noise" if noiseless else "Noise floor"
-    rows = [
-        (noise, goal.error(noise_floor) if isfinite(noise_floor) else "unknown"),
-        ("Suggested", _suggestion(suggested, goal)),
-        *beam_time(cube.values.shape, costs),
-    ]
+    rows = [("Full scan's noise", goal.error(noise_floor))] if noise_floor > 0 else []
+    rows += [("Suggested", _suggestion(suggested, goal)), *beam_time(settings)]
     if path is not None:
-        save(plot(trials, goal, suggested, (noise, noise_floor), rivals, title), path, args.overwrite)
+        save(plot(trials, goal, suggested, noise_floor, rivals, title), path, args.overwrite)
         rows.append(("Plot", str(path)))
     say_table(rows, "<<")
     if others:

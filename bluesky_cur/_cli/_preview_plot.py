@@ -35,7 +35,7 @@ def plot(
     trials: Sequence[Trial],
     goal: Goal,
     suggested: Trial | None,
-    noise: tuple[str, float],
+    noise_floor: float,
     rivals: Rivals,
     title: str,
 ) -> "Figure":
@@ -51,7 +51,7 @@ def plot(
         "error": ("True error", goal.unit, goal.scale),
     }
     top, bottom = np.asarray(figure.subfigures(2))
-    _against_limit(top, trials, goal, suggested, noise, scales)
+    _against_limit(top, trials, goal, suggested, noise_floor, scales)
     _against_rivals(bottom, trials, rivals, scales)
     return figure
 
@@ -61,10 +61,9 @@ def _against_limit(
     trials: Sequence[Trial],
     goal: Goal,
     suggested: Trial | None,
-    noise: tuple[str, float],
+    noise_floor: float,
     scales: dict[str, tuple[str, str, float]],
 ) -> None:
-    noise_name, noise_floor = noise
     limits = goal.scale * np.array([trial.limit for trial in trials])
     missed = np.array([not trial.met for trial in trials])
     for axes, (key, (name, unit, scale)) in zip(figure.subplots(1, 3), scales.items(), strict=True):
@@ -77,7 +76,7 @@ def _against_limit(
             label = "not met in every scan"
             axes.plot(limits[missed], medians[missed], "X", color=INK, mec="white", ms=11, label=label)
         if noise_floor > 0:
-            label = f"{noise_name.lower()}, {goal.error(noise_floor)}"
+            label = f"a full scan's noise, {goal.error(noise_floor)}"
             axes.axvline(goal.scale * noise_floor, color=GREY, ls=":", lw=1.6, label=label)
         if suggested is not None and suggested.limit is not None:
             label = f"suggested, {goal.limit(suggested.limit)}"

@@ -17,7 +17,7 @@ from ..core._settings import Settings
 from ..core.targets import Spec, edge_windows
 from ._comparison import time_range
 from ._noiseless import Noiseless
-from ._options import conditions
+from ._options import conditions, moved_images
 from ._terminal import say, say_table
 from ._trials import Rehearsal, tally, typical
 
@@ -49,10 +49,7 @@ def propose(
     order, unit = np.argsort(grid), map_unit(target, "eV")
     if "references" in target:
         target = {**target, "references": np.array(target["references"])[order]}
-    options = options | {
-        "references": None,
-        "include": grid[settings.included] if settings.included else None,
-    }
+    options = options | {"references": None} | moved_images(settings, grid)
 
     def scan(sample: dict[str, Any], seed: int, tolerance: float, **limits: Any) -> _Scan:
         made = phantom(

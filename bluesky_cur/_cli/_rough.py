@@ -15,15 +15,16 @@ from .._files import read_energies
 from .._view._wording import counted, duration, percent, round_percent
 from ..core._arrays import Floats
 from ..core._costs import Costs
+from ..core._settings import Settings
 from ._comparison import time_range
 from ._noiseless import Noiseless
-from ._options import conditions, describe_conditions, scan_options
+from ._options import conditions, describe_conditions, moved_images, scan_options
 from ._parser import COSTS
 from ._proposal import propose
 from ._rivals import raster_time
 from ._source import extent
 from ._terminal import say, say_table
-from ._trials import EXAMPLE_COSTS, Rehearsal, tally, typical
+from ._trials import Rehearsal, tally, typical
 
 _SAMPLES: dict[str, dict[str, Any]] = {
     "a film of 2 species": {"species": 2},
@@ -53,8 +54,6 @@ def rough_preview(args: Namespace) -> None:
             raise ValueError(f"{flag} needs a full scan, or with --grid a --count-rate.")
     if args.count_rate and not args.dwell:
         raise ValueError("--count-rate needs --dwell: that of the full scan against which doses are given.")
-    # Only a scan that chooses its dwell can keep to a limit.
-    args.free_dwell |= bool(args.count_rate and args.max_dose)
     energies = read_energies(args.energies)
     options, settings = scan_options(args, energies, args.grid, None)
     shape, costs, grid = (energies.size, *settings.shape), settings.prices, _about_the_edge(energies)
@@ -63,7 +62,7 @@ def rough_preview(args: Namespace) -> None:
     if args.count_rate:
         answers = propose(args, options, settings, grid)
         say()
-        say_table([*answers, *beam_time(shape, costs)], "<<")
+        say_table([*answers, *beam_time(settings)], "<<")
         say()
         made_of = (
             "your references" if args.references else "made-up K-edge spectra, with windows of their own"
@@ -71,7 +70,7 @@ def rough_preview(args: Namespace) -> None:
         say(f"This is rough. The samples are mixtures of {made_of}.")
         say("They take no damage. A real sample can need twice the dose, or more.")
         return
-    options["include"] = grid[settings.included] if settings.included else None
+    options |= moved_images(settings, grid)
 
     rows = [["sample", "threshold", "dose", "beam time", "range", "peak dose", "stop reason"]]
     doses, times = [], []
@@ -83,8 +82,8 @@ def rough_preview(args: Namespace) -> None:
             cube = phantom(
                 shape, energies=np.sort(grid), seed=seed, counts=counts, lazy=True, **_SAMPLES[kind]
             )
-            noiseless = Noiseless.of_phantom(cube) if settings.dwell else None
-            rehearsal = Rehearsal(cube.cube, np.sort(grid), options, conditions(args), noiseless)
+            noiseless = Noiseless.of_phantom(cube)
+            rehearsal = Rehearsal(noiseless.cube, np.sort(grid), options, conditions(args), noiseless)
             result, seconds = rehearsal.scan(seed, threshold=threshold)
             scans.append((result.fraction, seconds, np.nanmax(result.dose), str(result.stop_reason)))
         dose, time, peak, reasons = map(np.array, zip(*scans, strict=True))
@@ -104,22 +103,23 @@ def rough_preview(args: Namespace) -> None:
                 f"{percent(min(doses))} to {percent(max(doses))} of the dose, in {span}",
             ),
             *_other_methods(shape, costs, typical(np.array(doses))),
-            *beam_time(shape, costs),
+            *beam_time(settings),
         ],
         "<<",
     )
     say()
-    say(f"This is rough. The samples are made up, and their noise is {_NOISE:g} of the threshold.")
-    say("Yours may take half or twice as much, and far more if its noise is near the threshold.")
+    say(f"This is rough. The samples are made up, and a full scan's noise is {_NOISE:g} of the threshold.")
+    say("Yours may take half or twice as much, and more if it is noisier.")
     say("No method's error can be known without a cube. Preview a full scan when you have one.")
 
 
-def beam_time(shape: Sequence[int], costs: Costs) -> list[tuple[str, str]]:
+def beam_time(settings: Settings) -> list[tuple[str, str]]:
     """The rows that give the time of a full scan, and the costs behind it."""
+    shape, costs = (settings.energies.size, *settings.shape), settings.prices
     given = " ".join(f"--{name.replace('_', '-')} {asdict(costs)[name]:g}" for name in COSTS)
     return [
         ("Full scan", duration(raster_time(shape, costs))),
-        ("Example costs" if costs is EXAMPLE_COSTS else "Costs", given),
+        ("Costs" if settings.costs else "Assumed costs", given),
     ]
 
 

@@ -45,7 +45,7 @@ def demo(args: Namespace) -> int:
     )
     describe(cube, "phantom")
     has_tolerance = any(isinstance(each, dict) and each.get("tolerance") for each in args.targets or ())
-    if args.threshold is None and not (has_tolerance or args.max_time):
+    if args.threshold is None and not (has_tolerance or args.max_time or args.images):
         args.threshold = DEMO_THRESHOLD
     noiseless = partial(Noiseless.of_phantom, sample, args.photons)
     if args.series:

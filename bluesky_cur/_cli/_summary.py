@@ -42,7 +42,7 @@ def peak_dose(peak: float, result: CURResult) -> Row:
 
 
 def true_errors(result: CURResult, truth: Truth) -> list[Row]:
-    noiseless = _without_noise(result)
+    noiseless = " without noise" if result.settings["dwell"] else ""
     against = f"the {'sample' + noiseless if noiseless else 'full scan'}, which the plan never saw"
     if truth.matched:
         field = f"over {truth.kept.mean():.0%} of the field"
@@ -54,16 +54,12 @@ def true_errors(result: CURResult, truth: Truth) -> list[Row]:
     return rows
 
 
-def _without_noise(result: CURResult) -> str:
-    return " without noise" if result.settings.get("dwell") else ""
-
-
 def _dose(result: CURResult) -> str:
     dose = f"{percent(result.fraction)} of a full scan{in_gray(result.fraction, result)}"
     if not result.history:
         return dose
     images, spectra = (int(result.history[-1][key]) for key in ("n_images", "n_spectra"))
-    return f"{dose}: {counted(images, 'image')} and {counted(spectra, 'spectrum', 'spectra')}"
+    return f"{dose}: {counted(images, 'image')} and the spectra of {counted(spectra, 'pixel')}"
 
 
 def _errors(result: CURResult) -> list[Row]:
@@ -73,14 +69,14 @@ def _errors(result: CURResult) -> list[Row]:
     if isfinite(result.upper):
         confidence = round_percent(result.confidence)
         interval = f"{percent(result.lower)} to {percent(result.upper)}, each end at {confidence} confidence"
-    against, noise = "", "Noise floor"
-    if _without_noise(result):
-        against, noise = ", against the sample without noise", "Full scan's noise"
-    return [
-        ("Estimate", f"{percent(result.estimate)} {result.metric} error{against}"),
+    rows = [
+        ("Estimate", f"{percent(result.estimate)} {result.metric} error, against the {result.error_against}"),
         ("Interval", interval),
-        (noise, percent(result.noise_floor, unknown="unknown")),
     ]
+    if result.noise_floor > 0:
+        name = "Noise floor" if result.error_against == "full scan" else "Full scan's noise"
+        rows.append((name, percent(result.noise_floor)))
+    return rows
 
 
 def _map(target: Target) -> str:

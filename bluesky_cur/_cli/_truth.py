@@ -9,7 +9,6 @@ from scipy import ndimage, optimize
 
 from .._result import CURResult
 from ..core._arrays import Bools, Floats, Ints
-from ..core.certificate import presence
 from ..core.targets import Spec, measure_of
 from ._align import straightened
 
@@ -53,14 +52,14 @@ class TrueMap:
         mean = np.sum(cube, axis=(1, 2), where=known) / known.sum(axis=(1, 2)).clip(1)
         self._measure = measure_of(target, energies, mean)
         linear = self._linear(cube)
-        present = presence(self._measure.amount(linear), target)
+        present = self._measure.present(self._measure.amount(linear))
         self._values = np.where(present, self._measure.combine(linear), nan)
 
     def linearised(self, cube: Floats) -> tuple[Ints, Floats]:
         """Some of the mapped pixels, and the map's slopes there, (energy, component, pixel)."""
         mapped = np.flatnonzero(np.isfinite(self._values).all(axis=0) & np.isfinite(cube).all(axis=0).ravel())
         some = mapped[:: 1 + mapped.size * len(self._values) // _MOST_VALUES]
-        slopes = [self._measure.slopes(spectrum).T for spectrum in cube.reshape(len(cube), -1)[:, some].T]
+        slopes = [self._slopes(spectrum).T for spectrum in cube.reshape(len(cube), -1)[:, some].T]
         return some, np.moveaxis(np.reshape(slopes, (some.size, len(cube), len(self._values))), 0, 2)
 
     def error(self, values: Floats) -> float:
@@ -71,6 +70,14 @@ class TrueMap:
 
     def error_of_cube(self, cube: Floats) -> float:
         return self.error(self._measure.combine(self._linear(cube)))
+
+    def _slopes(self, spectrum: Floats) -> Floats:
+        """The map's derivative with respect to one spectrum, (component, energy), by finite differences."""
+        functionals = self._measure.functionals
+        steps = 1e-3 * np.abs(functionals).sum(axis=1) * (np.ptp(spectrum) or 1.0)
+        moved = np.column_stack([np.zeros(steps.size), np.diag(steps)])
+        values = self._measure.combine((functionals @ spectrum)[:, None] + moved)
+        return np.nan_to_num((values[:, 1:] - values[:, :1]) / steps, posinf=0, neginf=0) @ functionals
 
     def _linear(self, cube: Floats) -> Floats:
         used = self._measure.functionals.any(axis=0)
@@ -90,7 +97,7 @@ class FullScan:
 
 
 class Truth:
-    """A result beside the full scan of the still sample.
+    """A result beside what a reading gives on average: the replayed cube, aligned if the result is.
 
     No scan can know where a moving sample really is, nor how bright an unsteady beam. So if the microscope
     was not `steady`, or the result is registered, the full scan is given the one shift, shear and gain,

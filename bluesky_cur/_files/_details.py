@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..core._chemistry import ChemicalMap
-from ..core._evidence import evidence
 from ..core.targets import stored_target
 from ._summary import Result, axes_of, storable, summarise
 
@@ -18,7 +17,6 @@ from ._summary import Result, axes_of, storable, summarise
 Tree = dict[str, Any]
 
 CUBE = ("energy", "y", "x")
-_SUMS = ("gain_term", "squared_norm", "estimate")
 _FIGURES = ("estimate", "lower", "upper", "noise_floor", "threshold")
 
 
@@ -78,20 +76,18 @@ def to_json(value: Any) -> str:
 
 
 def _of_signal(result: Result) -> Tree:
-    cube, grid = result._record.cubes[result._signal], result.shape[1:]
-    tree: Tree = {
-        "saturated": Images(lambda energy: cube.saturated(energy).reshape(grid), result.shape, bool),
+    outcome = result._record.outcome.signals[result._signal]
+    probes = {name: Field(values, ("probe",)) for name, values in outcome.probes.items()}
+    return {
+        "saturated": Images(result._saturated_image, result.shape, bool),
         "uncertainty": Field(result.uncertainty, CUBE[1:], result.units["value"]),
         "error_by_energy": Field(result.error_by_energy, CUBE[:1]),
         "regions": _table(
             "region", [{"label": label, **asdict(each)} for label, each in result.regions.items()]
         ),
         "visits": _table("visit", result.visits),
+        "probes": probes | {name: float(term) for name, term in outcome.terms.items()},
     }
-    if math.isfinite(result.estimate) and (found := evidence(result._record, result._signal)):
-        columns = {name: Field(values, ("probe",)) for name, values in found.columns.items()}
-        tree["probes"] = columns | {name: getattr(found, name) for name in _SUMS}
-    return tree
 
 
 def _further_signal(result: Result) -> Tree:

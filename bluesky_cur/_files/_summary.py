@@ -19,7 +19,7 @@ Result = Any
 
 
 def caution(result: Result) -> str:
-    if result._record.settings.dwell:
+    if result.error_against != "full scan":
         return "Every value is a fit to the sample without noise. The mask 'measured' is 1 where it was read."
     return "Values are reconstructed, not measured, wherever the mask 'measured' is 0."
 

@@ -23,9 +23,12 @@ def checks(scene: Scene) -> Iterator[tuple[str, str]]:
             "Withheld; the warnings say why." if isfinite(result.estimate) else "None: too few probes.",
         )
     again = last.get("disagreement", nan)
+    against = f"the earlier ones by {percent(again)}, beyond noise"
+    if not scene.has_panel:
+        against = f"the model by {percent(again)}, noise included"
     yield (
         "Readings taken again",
-        (f"They differ from the model by {percent(again)}, noise included." if isfinite(again) else "None."),
+        f"They differ from {against}." if isfinite(again) else "None.",
     )
     yield "Damage", damage_finding(result) or "Not tested: no readings at different doses could be compared."
     drift = last.get("drift", nan)

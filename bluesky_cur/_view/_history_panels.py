@@ -83,7 +83,7 @@ def _limit(axes: "Axes", level: float, label: str) -> None:
 
 
 def _floor(axes: "Axes", scene: Scene, level: float, text: str) -> None:
-    name = "a full scan's" if scene.settings.dwell else "noise floor"
+    name = "noise floor" if scene.result.error_against == "full scan" else "a full scan's"
     if 0 < level < np.inf:
         axes.axhline(level, color=GREY, ls=":", lw=1.6, label=f"{name}, {text}")
 

@@ -171,7 +171,9 @@ def _of_map(scene: Scene, index: int) -> Section:
         text += f"and {limit}." if isfinite(bound) else "with no bound."
     pictures, table = [], []
     if found is None:
-        text += " It cannot be drawn: the scan has no spectra, or its function is not in the documents."
+        text += (
+            " It cannot be drawn: the scan has no finished image, or its function is not in the documents."
+        )
     else:
         text += " Grey pixels hold too little of the element."
         pictures = [*_layers(result, found)]
@@ -223,7 +225,7 @@ def _of_regions(scene: Scene, regions: Mapping[str, Bools]) -> Section:
             empty.append(name)
             continue
         caption = (
-            f"{name}: {counted(spectrum.pixels, 'pixel')}, of which {spectrum.measured} had a whole spectrum."
+            f"{name}: {counted(spectrum.pixels, 'pixel')}, of which {spectrum.measured} gave a spectrum."
         )
         pictures.append(_drawn(_PANEL, caption, _drawing.draw_spectra, result, {"spectrum": spectrum}))
         for target in scene.targets:

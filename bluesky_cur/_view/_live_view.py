@@ -40,16 +40,18 @@ class LiveView:
     The panels are the first signal's, and the top row shows the first target:
 
     - The map, faded where the element is scarce, and half of each pixel's interval. Distrust contrast that is
-      no larger than that. A function target has no map here, since the documents lack the function.
-    - The errors of the map and of the cube against dose, with the goals and the noise floor. The scan can
-      stop when every bound is under its goal. A red cross is a bound that was withheld.
-    - The cube at an energy that was not imaged. Triangles (drawn at random) and circles (chosen) have whole
-      spectra, dots or ticks had a single reading, and crosses are excluded. A feature with no circle or
-      triangle has a spectrum that is mostly inferred.
-    - The mean spectrum, with the imaged energies. See that the edge is in the range.
-    - The worst (A) and the median (B) of the spectra drawn at random, each with a fit that left it out. A
-      smooth gap is chemistry that the images do not yet tell apart. With `dwell`, each pixel's dose takes
-      this place.
+      no larger than that. The first images give a rough map, which has no intervals until the panel is read.
+      A function target has no map here, since the documents lack the function.
+    - The errors of the map and of the cube against dose, with the goals and the error that noise would give
+      a full scan. The scan can stop when every bound is under its goal. A red cross is a bound that was
+      withheld.
+    - The cube at an energy that was not imaged. Triangles (drawn at random) and circles (chosen) are the
+      panel, squares are being added to it, and crosses are excluded. A feature with no circle or triangle has
+      a spectrum that is inferred from the images.
+    - The mean spectrum, with the energies of the images and of the panel. A spline fills in the others. See
+      that the edge is in the range.
+    - The worst (A) and the median (B) pixel of the panel, each with a fit that left it out. A smooth gap is
+      chemistry that the images do not yet tell apart. With `dwell`, each pixel's dose takes this place.
     - The error of each image or, once doses can be compared, the damage against dose with its fitted law.
     - The drift, the steering that should mirror it, each image's gain, and a red tick at each second look.
     """

@@ -36,8 +36,8 @@ _MOST_MARKS = 2000
 _SIDE = 1.05
 #: A pixel with this share of the element's 99th percentile is shown at full strength.
 _PLENTY = 0.5
-_NEEDS = "Needs a finished sweep"
-_MARKS = {"skeleton": ("o", "white"), "probes": ("^", ORANGE), "unfinished": ("s", SKY)}
+_NEEDS = "Needs the first images"
+_MARKS = {"chosen": ("o", "white"), "probes": ("^", ORANGE), "unfinished": ("s", SKY)}
 QUANTITIES = {
     "edge": "Edge position",
     "share": "Peak's share",
@@ -67,7 +67,8 @@ def image(axes: "Axes", scene: Scene) -> None:
 
 def chemical_map(axes: "Axes", scene: Scene) -> None:
     target = scene.targets[0]
-    _dress(axes, scene.result, f"Map of {target.name}")
+    rough = target.map is not None and not scene.glimpse.modelled
+    _dress(axes, scene.result, f"Map of {target.name}" + ", from the images alone" * rough)
     if target.map is None:
         assessed = target.half_widths is not None
         placeholder(
@@ -94,7 +95,9 @@ def intervals(axes: "Axes", scene: Scene) -> None:
     if target.map is not None:
         widths = np.where(np.isnan(target.map.value.reshape(-1, *widths.shape)[0]), np.nan, widths)
     if np.isnan(widths).all():
-        placeholder(axes, "No intervals without a bound")
+        placeholder(
+            axes, "No intervals without a bound" if scene.glimpse.modelled else "Needs a finished sweep"
+        )
         return
     label = with_unit("Half-width", target.unit)
     _show(axes, result, widths, "magma", (None, 99), label, _strength(target))
@@ -210,20 +213,18 @@ def _some(pixels: Ints) -> Ints:
 
 def _mark_pixels(axes: "Axes", scene: Scene) -> None:
     result, marks, by_lines = scene.result, scene.glimpse.marks(), scene.settings.unit == "line"
-    scattered = marks.pop("scattered")
-    if scattered.size and by_lines:  # As lines, they would hide the image.
-        y = np.unique(_places(result, scattered)[1])
-        x = np.full(y.size, extent(result)[1])
-        axes.scatter(x, y, 14, GREY, marker=1, linewidths=0.8, clip_on=False, label="scattered")
-    elif scattered.size and not scene.settings.dwell:  # Short dwells are scattered over most pixels.
-        style: dict[str, Any] = {"marker": ".", "linewidths": 0}
-        axes.scatter(*_places(result, _some(scattered)), 4, "#A8A8A8", label="scattered", **style)
     size = float(np.clip(1500 / max(sum(map(len, marks.values())), 1), 6, 26))
     for role, pixels in marks.items():
         if not pixels.size:
             continue
         marker, colour = _MARKS[role]
-        style = {"marker": marker, "c": colour, "edgecolors": INK, "linewidths": 0.5, "zorder": 3}
+        style: dict[str, Any] = {
+            "marker": marker,
+            "c": colour,
+            "edgecolors": INK,
+            "linewidths": 0.5,
+            "zorder": 3,
+        }
         if not by_lines:
             axes.scatter(*_places(result, pixels), size, label=f"{role} ({pixels.size})", **style)
             continue

@@ -39,6 +39,8 @@ _MAPS = {
     "function": "the user's own function of a spectrum",
 }
 _WINDOWS = ("pre", "edge", "part", "rest", "fit", "post")
+#: The words by which a scan's warning says that its readings were corrected for a change.
+_CHANGED = "Readings changed during the scan"
 #: Of targets, signals and regions, each. An export holds them all.
 _MOST = 4
 
@@ -56,7 +58,7 @@ def methods_paragraph(result: CURResult | Series, targets: Any = None) -> str:
 
 
 def paragraph(scene: Scene) -> str:
-    parts = (_grid, _acquisition, _corrections, _error, _chemistry, _tests, _ending)
+    parts = (_grid, _acquisition, _reconstruction, _corrections, _error, _chemistry, _tests, _ending)
     return " ".join(sentence for part in parts for sentence in part(scene))
 
 
@@ -75,6 +77,11 @@ def series_paragraph(series: Series, scene: Scene) -> str:
         *_dwell(results),
         "Each was reconstructed by a CUR (low-rank) model built on its images and on the cube before it [1].",
     ]
+    if scene.has_panel and scene.settings.strategy == "adaptive":
+        sentences.append(
+            f"In each, a panel of {scene.settings.unit}s, drawn at random with known probabilities, was "
+            "read at some energies and regressed on those images, and a spline filled in any other energies."
+        )
     if count := sum(each.registered for each in results):
         sentences.append(f"Drift was found from the data and corrected in {counted(count, 'cube')}.")
     if count := sum(each.damage.found for each in results):
@@ -97,9 +104,7 @@ def series_paragraph(series: Series, scene: Scene) -> str:
             *_of_references(target, False),
         ]
     if scene.targets:
-        sentences.append(
-            "The interval of a map's mean comes from a wild bootstrap of the fit and the map's bound."
-        )
+        sentences.append("The interval of a map's mean comes from the fit's residuals and its variance.")
     return " ".join(sentences)
 
 
@@ -150,31 +155,55 @@ def _milliseconds(seconds: Sequence[float]) -> str:
 
 
 def _acquisition(scene: Scene) -> Iterator[str]:
-    result, settings, marks = scene.result, scene.settings, scene.glimpse.marks()
-    whole = np.unique(np.concatenate([marks["skeleton"], marks["probes"]]) // settings.unit_width).size
-    taken = [counted(result.imaged.size, "image")]
-    if result.sweeps:
-        parts = [counted(whole, settings.unit)] * bool(whole)
-        parts += ["scattered probes"] * bool(marks["scattered"].size)
-        places = listed(parts) or "no pixel"
-        taken.append(f"{counted(result.sweeps, 'sweep')} of the energy over {places}")
+    result = scene.result
+    taken = counted(result.imaged.size, "image") + " at energies given beforehand" * bool(
+        scene.settings.images
+    )
+    if result.sweeps and not scene.has_panel:
+        taken += f" and {counted(result.sweeps, 'sweep')} of the energy"
+    elif result.sweeps:
+        taken += f", and read {_panel(scene)} at {counted(scene.glimpse.swept.size, 'energy', 'energies')}"
     time = (
         f", in {duration(result.seconds)}{'' if result.uid else ' (modelled)'}"
         if isfinite(result.seconds)
         else ""
     )
-    retakes = f", and {counted(result.retakes, 'retake')}" * bool(result.retakes)
+    retakes = f", with {counted(result.retakes, 'retake')}" * bool(result.retakes)
     taken_dose = f"{percent(result.fraction)} of the dose of a full scan{in_gray(result.fraction, result)}"
-    yield f"The scan took {listed(taken)}: {taken_dose}{retakes}{time}."
+    yield f"The scan took {taken}: {taken_dose}{retakes}{time}."
     yield from _dwell([result])
     if result.peak_dose:
         peak = f"{percent(result.peak_dose)} of what a full scan gives it{in_gray(result.peak_dose, result)}"
         yield f"The most exposed pixel got {peak}."
-    if scene.glimpse.modelled and result.upper != 0:
-        if skipped := result.shape[0] - len({row["energy"] for row in result.visits}):
-            yield f"At {counted(skipped, 'energy', 'energies')} nothing was measured."
-        images = "measured images" + ", after denoising" * bool(settings.dwell)
-        yield f"The cube was reconstructed by a CUR (low-rank) model built on the {images} [1]."
+
+
+def _panel(scene: Scene) -> str:
+    settings, marks = scene.settings, scene.glimpse.marks()
+    chosen, drawn = (np.unique(marks[role] // settings.unit_width).size for role in ("chosen", "probes"))
+    parts = [f"{drawn:,} " * bool(chosen) + "drawn at random with known probabilities"] if drawn else []
+    parts += [f"{chosen:,} chosen"] if chosen else []
+    return f"a panel of {counted(chosen + drawn, settings.unit)} ({', '.join(parts) or 'none valid'})"
+
+
+def _reconstruction(scene: Scene) -> Iterator[str]:
+    result, unvisited = scene.result, scene.glimpse.unvisited.size
+    energies = counted(unvisited, "energy", "energies")
+    model = "The cube was reconstructed by a CUR (low-rank) model"
+    if not scene.has_panel:
+        if scene.glimpse.modelled and result.upper != 0:
+            if unvisited:
+                yield f"At {energies} nothing was measured."
+            denoised = ", after denoising" * bool(scene.settings.dwell)
+            yield f"{model} built on the measured images{denoised} [1]."
+    elif scene.glimpse.modelled:
+        fitted = "the panel's readings at each energy were regressed on"
+        if _is_curiss(scene):
+            fitted = "the chosen spectra were fitted by"
+        images = "the denoised images" if result.noise_floor > 0 else "the images"
+        spline = f", and a spline filled in the {energies} that were not visited" * bool(unvisited)
+        yield f"{model} [1]: {fitted} {images}{spline}."
+    elif result.imaged.size and unvisited:
+        yield "No spectra were finished, so the cube only interpolates the images."
 
 
 def _corrections(scene: Scene) -> Iterator[str]:
@@ -189,7 +218,7 @@ def _corrections(scene: Scene) -> Iterator[str]:
         yield f"Images were scaled to the spectra that cross them, by up to {percent(worst)}."
     if count := int(result.excluded.sum()):
         yield f"Readings stayed bad at {counted(count, 'pixel')}, which the cube leaves out."
-    if result._record.outcome.alignment.restorations and not result.damage.corrected:
+    if any(_CHANGED in text for text in result.warnings) and not result.damage.corrected:
         yield "The readings changed slowly during the scan, and were corrected to its start."
     if finding := damage_finding(result):
         yield finding
@@ -228,19 +257,26 @@ def _norm(scene: Scene) -> str:
 
 
 def _truth(scene: Scene) -> str:
-    if scene.settings.dwell:
-        return "the sample without noise"
-    return "a full scan" + " of a still sample" * scene.result.registered
+    result = scene.result
+    if result.error_against == "full scan":
+        return "a full scan" + " of a still sample" * result.registered
+    return f"the {'still ' * result.registered}sample without noise"
+
+
+def _is_curiss(scene: Scene) -> bool:
+    """Whether the fit is the published one, which needs chosen spectra."""
+    return scene.settings.strategy == "curiss" and bool(scene.glimpse.marks()["chosen"].size)
 
 
 def _how(scene: Scene) -> str:
-    if scene.settings.strategy == "curiss":
+    if scene.has_panel and not scene.glimpse.modelled:
+        return "from the noise of the images"
+    if _is_curiss(scene):
         return "from random probes that were kept out of the fit [2]"
-    return (
-        "from random probes [2] by cross-validation (each was predicted by a fit "
-        "that left it out, and the final "
-        "model was fitted to all readings)"
-    )
+    folds = "each was predicted by a fit that left it out, and the final model was fitted to all readings"
+    if not scene.has_panel:
+        return f"from random probes [2] by cross-validation ({folds})"
+    return f"from the panel's probes [2] by cross-validation ({folds})"
 
 
 def _error(scene: Scene) -> Iterator[str]:
@@ -261,9 +297,15 @@ def _error(scene: Scene) -> Iterator[str]:
         yield f"{estimate}, and is at most {percent(result.upper)} with {confidence} confidence."
     else:
         yield f"{estimate}, but the bound was withheld, and that estimate should not be relied on."
+    if scene.has_panel and scene.glimpse.modelled and scene.glimpse.unvisited.size:
+        yield "The estimate includes the spline's expected error between the visited energies."
     if 0 < result.noise_floor < np.inf:
-        noise = "A full scan's own noise would be" if scene.settings.dwell else "Noise alone accounts for"
+        noise = "A full scan's own noise would be"
+        if result.error_against == "full scan":
+            noise = "Noise alone accounts for"
         yield f"{noise} {percent(result.noise_floor)}."
+    elif scene.has_panel and result.noise_floor == 0:
+        yield "Repeated readings showed no noise, so the error against a full scan is the same."
     others = [(label, course.upper[-1]) for label, course in scene.others.items() if course.dose.size]
     others.sort(key=lambda each: -np.nan_to_num(each[1], nan=np.inf))
     if others:

@@ -10,7 +10,7 @@ from ..core.readings import Request, image
 
 
 class Pace:
-    """Times work: the seconds that `costs` model, or else dose.
+    """Times work: the seconds that the scan's costs model, whether given or assumed.
 
     Images and spectra are timed apart, since one may be flown and the other stepped.
     """
@@ -25,14 +25,14 @@ class Pace:
         self._size = self._made = 0.0
         self._rate = 1.0
         self._began = self._now = 0.0
-        self._image_work = planned(settings, image(0))[settings.costs is not None]
+        self._image_work = planned(settings, image(0))[1]
 
     def begin(self, request: Request, time: float) -> None:
         self._size, seconds = planned(self._settings, request)
-        self._rate = seconds / self._size if self._settings.costs and self._size and seconds else 1.0
+        self._rate = seconds / self._size if self._size and seconds else 1.0
         self._is_image, self._made = request.kind == "image", 0.0
-        if self._is_image and self._settings.dwell:  # The next images are taken to be like this one.
-            self._image_work = self._size * self._rate
+        if self._is_image:  # The next images are taken to be like these.
+            self._image_work = seconds / request.energies.size
         self._began = self._now = time
 
     def expose(self, energy: int, count: int, dwell: float, time: float) -> None:
@@ -50,7 +50,7 @@ class Pace:
     @property
     def has_forecast(self) -> bool:
         """Without one, `final_fraction` and `seconds_left` reach only to the end of the present step."""
-        return self._report is not None and isfinite(self._report.forecast_fraction)
+        return self._report is not None and isfinite(self._report.forecast_seconds)
 
     @property
     def fraction(self) -> float:
@@ -71,10 +71,8 @@ class Pace:
     def _left(self) -> dict[bool, float]:
         left = {True: 0.0, False: 0.0}
         if (report := self._report) and self.has_forecast:
-            work = (report.forecast_fraction - report.fraction) * self._settings.full_scan
-            work = report.forecast_seconds if self._settings.costs else work
-            left[True] = min(work, report.forecast_images * self._image_work)
-            left[False] = work - left[True]
+            left[True] = min(report.forecast_seconds, report.forecast_images * self._image_work)
+            left[False] = report.forecast_seconds - left[True]
         step, made = self._size * self._rate, self._made * self._rate
         left[self._is_image] = max(left[self._is_image], step, made) - made
         return left
@@ -83,8 +81,5 @@ class Pace:
         paces = {kind: list(finished) for kind, finished in self._paces.items()}
         if self._made:
             paces[self._is_image].append((self._now - self._began) / (self._made * self._rate))
-        if self._settings.dwell and not self._settings.costs:
-            # Moves take no less time at a shorter dwell, so a pace holds only near the dwell that it was for.
-            paces = {kind: found[-1:] for kind, found in paces.items()}
         # The median forgets a step that a pause or a beam dump drew out.
         return median(paces[is_image] or paces[not is_image] or [1.0 if self._settings.costs else nan])

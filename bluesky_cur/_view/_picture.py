@@ -118,10 +118,9 @@ def heading(page: Page, scene: Scene, name: str) -> None:
 
 
 def headline(result: CURResult) -> str:
-    mean, peak = percent(result.fraction), percent(result.peak_dose)
-    measured = f"{mean} of the full scan measured, with a peak dose of {peak}."
-    if result._record.settings.dwell:
-        measured = f"Dose {mean} of a full scan's, with a peak of {peak}."
+    measured = (
+        f"Dose {percent(result.fraction)} of a full scan's, with a peak of {percent(result.peak_dose)}."
+    )
     if not isfinite(result.estimate):
         return f"{measured} There is no estimate of the error{'' if result.stop_reason else ' yet'}."
     against = f"against the {result.error_against}"

@@ -10,7 +10,6 @@ from math import isfinite
 from time import monotonic
 from typing import Any, TextIO
 
-from .._arguments import error_against
 from .._documents import (
     BLIND_ERROR,
     COLUMNS,
@@ -33,9 +32,7 @@ from ._wording import amount, counted, duration, ending, listed, map_unit, perce
 
 logger = logging.getLogger("bluesky_cur")
 
-_ROW = "{:>4}  {:<24}{:>7}{:>10}{:>10}{:>8}{:>13}"
-#: With a free dwell, noise is no floor to the error. The peak dose has its place.
-_FREE_ROW = "{0:>4}  {1:<24}{2:>7}{5:>8}{3:>10}{4:>10}{6:>13}"
+_ROW = "{:>4}  {:<24}{:>7}{:>8}{:>10}{:>10}{:>13}"
 _BAR_INTERVAL = 0.2
 
 Doc = Mapping[str, Any]
@@ -58,9 +55,9 @@ class LiveProgress:
 
     Notes
     -----
-    The first forecast assumes a usual sample. Without `costs` it is also too short until a sweep has shown
-    what energy moves take. While the goal is out of sight, the bar reaches only to the end of the present
-    step. For Bluesky's own table, use ``LiveTable(["fraction", "estimate"], stream_name="blind_error")``.
+    The first forecast assumes a usual sample. Without `costs` it is rough until the first images and a sweep
+    have been timed. While the goal is out of sight, the bar reaches only to the end of the present step.
+    For Bluesky's own table, use ``LiveTable(["fraction", "estimate"], stream_name="blind_error")``.
     """
 
     def __init__(self, *, file: TextIO | None = None) -> None:
@@ -123,9 +120,12 @@ def _goal(settings: Settings, units: Mapping[str, str]) -> str:
     for spec in settings.tolerances:
         tolerance = amount(spec["tolerance"], units[spec["name"]])
         goals.append(f"the map of {printable(spec['name'])} is good to {tolerance}")
-    if settings.max_time is None:
-        return listed(goals) or "more beam no longer pays"
-    return ", or ".join(filter(None, [listed(goals), f"{duration(settings.max_time)} have passed"]))
+    endings = [listed(goals)] if goals else []
+    if settings.images:
+        endings.append(f"the error of its {counted(len(settings.included), 'image')} is known")
+    if settings.max_time is not None:
+        endings.append(f"{duration(settings.max_time)} have passed")
+    return ", or ".join(endings) or "more beam no longer pays"
 
 
 class _Run:
@@ -148,11 +148,10 @@ class _Run:
         self._end: Doc = {}
         self._units = {spec["name"]: map_unit(spec, self._energy_unit) for spec in settings.targets or ()}
         console.line(f"{run_name(start)}: until {_goal(settings, self._units)}")
-        self._row, extra = (_FREE_ROW, "peak") if settings.dwell else (_ROW, "noise")
-        if settings.dwell:
-            limit = f" No pixel gets over {percent(settings.max_dose)}." * (settings.max_dose is not None)
-            console.line(f"Errors are against the {error_against(settings)}.{limit}")
-        console.line(self._row.format("step", "measured", "dose", "estimate", "bound", extra, "time left"))
+        against = printable(start["cur"].get("error_against", "full scan"))
+        limit = f" No pixel gets over {percent(settings.max_dose)}." * (settings.max_dose is not None)
+        console.line(f"Errors are against the {against}.{limit}")
+        console.line(_ROW.format("step", "measured", "dose", "peak", "estimate", "bound", "time left"))
 
     def take(self, name: str, doc: Doc) -> None:
         if name == "descriptor" and doc["run_start"] == self.uid:
@@ -196,11 +195,10 @@ class _Run:
 
     def _print(self, report: Report) -> None:
         bound = percent(report.upper, unknown="withheld" if isfinite(report.estimate) else "-")
-        extra = self._errors.get("peak_dose") if self._settings.dwell else report.noise_floor
-        figures = percent(report.fraction), percent(report.estimate), bound, percent(extra)
+        figures = map(percent, (report.fraction, self._errors.get("peak_dose"), report.estimate))
         left = self._time_left() if self._pace.has_forecast else ""
         self._console.line(
-            self._row.format(report.step, self._steps.get(report.step, ""), *figures, left or "-")
+            _ROW.format(report.step, self._steps.get(report.step, ""), *figures, bound, left or "-")
         )
         for row in self._details:
             if row["step"] == report.step and isfinite(row["estimate"]):
@@ -209,18 +207,19 @@ class _Run:
                 name = row["target"].replace("_", " ", 1) if unit is None else f"map of {row['target']}"
                 bound = written(row["upper"]) if isfinite(row["upper"]) else "withheld"
                 label = "  " + printable(name, limit=22)
-                self._console.line(self._row.format("", label, "", written(row["estimate"]), bound, "", ""))
+                self._console.line(_ROW.format("", label, "", "", written(row["estimate"]), bound, ""))
         self._details = [row for row in self._details if row["step"] > report.step]
 
     def _describe(self, request: Request) -> str:
         if request.kind == "repeat":
             return "health check"
-        if request.kind == "image":
-            energy = f"{self._settings.energies[request.energies[0]]:.5g} {self._energy_unit}".rstrip()
-            return f"{'test' if request.test else 'image'} at {energy}"
-        if request.energies.size < self._settings.energies.size or not request.whole.size:
-            return f"sweep of {counted(request.energies.size, 'energy', 'energies')}"
-        return f"sweep of {counted(request.whole.size, self._settings.unit)}"
+        if request.kind == "sweep":
+            units = counted(request.units.size, self._settings.unit)
+            return f"{counted(request.energies.size, 'energy', 'energies')}, {units}"
+        if request.energies.size > 1:
+            return counted(request.energies.size, "image")
+        energy = f"{self._settings.energies[request.energies[0]]:.5g} {self._energy_unit}".rstrip()
+        return f"{'test' if request.test else 'image'} at {energy}"
 
     def _time_left(self) -> str:
         seconds = self._pace.seconds_left

@@ -39,7 +39,7 @@ class Target:
     spec: Mapping[str, Any]
     unit: str
     course: Errors
-    #: None before there is a model, and for a function that was not stored.
+    #: None before the first images are finished, and for a function that was not stored.
     map: ChemicalMap | None
     #: (component, y, x)
     half_widths: Floats | None
@@ -70,6 +70,11 @@ class Scene:
         self.targets = [
             self._target(each) for each in (targets if isinstance(targets, list | tuple) else [targets])
         ]
+
+    @property
+    def has_panel(self) -> bool:
+        """Whether the method was today's. The releases that wrote formats 1 to 3 had no panel or spline."""
+        return self.result._circumstances.format > 3
 
     @cached_property
     def warnings(self) -> list[str]:

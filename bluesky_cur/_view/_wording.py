@@ -22,10 +22,10 @@ _METRES = {
 _REASONS: dict[str, str] = {
     Reason.THRESHOLD: "the bound met the threshold",
     Reason.CONVERGED: "more beam no longer pays",
-    Reason.NOISE_FLOOR: "the threshold lies below the noise",
-    Reason.BUDGET: "the dose allowed ran out",
+    Reason.NOISE_FLOOR: "more photons cannot reach the goal",
+    Reason.BUDGET: "the dose allowed is not enough",
     Reason.MAX_TIME: "the time allowed ran out",
-    Reason.COMPLETE: "everything was measured",
+    Reason.COMPLETE: "there is no further image to take",
     Reason.INCONSISTENT: "repeated measurements disagree, so the bound cannot be trusted",
     Reason.NO_SIGNAL: "the readings show no sample",
     Reason.INTERRUPTED: "the scan did not reach its end",
@@ -99,7 +99,8 @@ def length(size: float, result: CURResult, axis: str) -> str:
 
 
 def dose(share: float, result: CURResult) -> str:
-    return f"{percent(share)} of a full scan's{in_gray(share, result)}"
+    size = f"{float(f'{share:.3g}'):,g} times" if share >= 10 else f"{percent(share)} of"
+    return f"{size} a full scan's{in_gray(share, result)}"
 
 
 def in_gray(share: float, result: CURResult) -> str:

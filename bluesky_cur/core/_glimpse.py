@@ -1,21 +1,21 @@
-"""What there is to see of a scan, finished or not. It reads the stored outcome, and fits nothing."""
+"""What there is to see of a scan, finished or not. It reads the record's outcome, and fits nothing."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from math import nan
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from ._arrays import Floats, Ints
 from ._record import Record
 from ._settings import Settings
-from .instrument import current_steps
-from .readings import Ledger, Request, Role, Step, price
+from .readings import Block, Ledger, Request, Role, Step, price
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """One pixel of a whole probe. Its spectra are NaN at the energies where it has not been read."""
+    """One pixel of the panel. `measured` is NaN at the energies where it has not been read."""
 
     name: str
     pixel: int
@@ -34,26 +34,24 @@ class Glimpse:
         #: Indices of the energies whose images are finished.
         self.imaged: Ints = record.imaged
         fitted = self._ledger.steps[: record.outcome.steps]
-        #: Whether there are both images and spectra to reconstruct from.
-        self.modelled = any(step.request.kind == "sweep" for step in fitted) and any(
-            maps.valid.any() for maps in self._cube.maps.values()
-        )
+        #: Whether there are spectra as well as images. With images alone, straight lines join those.
+        self.modelled = bool(self._outcome.models) and any(step.request.kind == "sweep" for step in fitted)
 
     @cached_property
     def mean_spectrum(self) -> Floats:
-        """The cube's mean over pixels. Before there is a model, NaN between the images."""
-        total, count = np.zeros(self.settings.energies.size), 0
-        for label, maps in self._cube.maps.items():
-            model, size = self._outcome.models[label], int(maps.valid.sum())
-            total += maps.values.sum(axis=1) @ model.coefficients + size * model.offset
-            count += size
-            for energy in range(total.size * self._cube.keeps_readings):
-                read = self._cube.known(energy)[maps.pixels]
-                at = np.flatnonzero(np.isfinite(read) & maps.valid)
-                predicted = model.coefficients[:, energy] @ maps.values[:, at] + model.offset[energy]
-                total[energy] += np.sum(read[at] - predicted)
-        known = [energy for maps in self._cube.maps.values() for energy in maps.energies]
-        return np.where(self.modelled | np.isin(np.arange(total.size), known), total / (count or nan), nan)
+        """The model's mean over pixels. NaN before the first images are finished."""
+        return self._cube.mean_spectrum if self._outcome.models else np.full(self.settings.energies.size, nan)
+
+    @cached_property
+    def swept(self) -> Ints:
+        """The energies at which finished sweeps read the panel."""
+        return np.unique(np.array([block.energy for block in self._ledger.standing("sweep")], np.intp))
+
+    @cached_property
+    def unvisited(self) -> Ints:
+        """The energies with no reading in the model. A test image has no part in it."""
+        imaged = np.array([block.energy for block in self._ledger.standing("image")], np.intp)
+        return np.setdiff1d(self.settings.ascending, np.union1d(imaged, self.swept))
 
     @cached_property
     def energy(self) -> int | None:
@@ -63,7 +61,8 @@ class Glimpse:
             rise[self.imaged] = -1
             return int(rise.argmax())
         if (step := self._ledger.pending) and step.request.kind == "image":
-            return int(step.request.energies[0])
+            begun = [block.energy for block in step.blocks.values() if block.read.any()]
+            return begun[-1] if begun else int(step.request.energies[0])
         return int(self.imaged[-1]) if self.imaged.size else None
 
     @property
@@ -74,37 +73,37 @@ class Glimpse:
         """The image at `energy`, (y, x). It may be partly taken."""
         if self.energy is None:
             return np.full(self.settings.shape, nan)
-        flat = self._cube.known(self.energy) if self.image_is_measured else self._cube.image(self.energy)
+        if self.image_is_measured:
+            flat = self._record.readings(self.energy, self._signal)
+        else:
+            flat = self._cube.image(self.energy)
         return np.where(np.isfinite(flat), flat, nan).reshape(self.settings.shape)
 
     def marks(self) -> dict[str, Ints]:
-        """The pixels that sweeps have exposed, by role, and the whole spectra of a sweep under way."""
+        """The panel's pixels: those chosen, those drawn, and those that a sweep under way is adding."""
         roles = np.full(self.settings.n_pixels, -1)
-        for step in self._sweeps:
-            pixels = np.unique(np.concatenate([block.pixels for block in step.blocks.values()]))
-            theirs = step.roles(self.settings, pixels)
-            use = (theirs != Role.SCATTERED) | (roles[pixels] < 0)
-            roles[pixels[use]] = theirs[use]
-        roles[self._ledger.excluded] = -1
-        open_units = self._open_sweep.request.whole if self._open_sweep else np.empty(0, np.intp)
+        for step in (step for step in self._ledger.steps if step.request.kind == "sweep"):
+            pixels = self._ledger.places(step.request)
+            roles[pixels] = step.roles(self.settings, pixels)
+        adding = self._ledger.places(self._open_sweep.request) if self._open_sweep else np.empty(0, np.intp)
         return {
-            "scattered": np.flatnonzero(roles == Role.SCATTERED),
-            "skeleton": np.flatnonzero(roles == Role.SKELETON),
+            "chosen": np.flatnonzero(roles == Role.SKELETON),
             "probes": np.flatnonzero(roles == Role.PROBE),
-            "unfinished": self.settings.pixels_of(open_units),
+            "unfinished": adding[roles[adding] < 0],
         }
 
     @cached_property
     def probes(self) -> list[Probe]:
-        """The worst and the median whole probe, or else two pixels of the latest sweep's probes."""
-        if stored := self._outcome.probes:
-            named = zip(("worst", "median"), reversed(stored), strict=False)
-            return [Probe(name, at, self._readings(at, self._sweeps), curve) for name, (at, curve) in named]
-        latest = [self._open_sweep] if self._open_sweep else self._sweeps[-1:]
-        if not latest or not (pixels := self.settings.pixels_of(latest[0].request.probes)).size:
+        """The worst and the median probe, or else two pixels of the sweep under way."""
+        if self._outcome.examples.size:
+            blocks, found = self._ledger.standing("sweep"), []
+            for name, row in zip(("worst", "median"), self._outcome.examples[::-1], strict=False):
+                found.append(Probe(name, int(row[0]), self._readings(int(row[0]), blocks), row[1:]))
+            return found
+        if not (step := self._open_sweep) or not (pixels := self._ledger.places(step.request)).size:
             return []
         chosen = np.unique(pixels[[pixels.size // 3, 2 * pixels.size // 3]]).tolist()
-        return [Probe("probe", pixel, self._readings(pixel, latest)) for pixel in chosen]
+        return [Probe("probe", pixel, self._readings(pixel, [*step.blocks.values()])) for pixel in chosen]
 
     def steering(self) -> Floats:
         """The stage's (dy, dx) at each visit that has begun since the last outcome, (visit, 2)."""
@@ -113,28 +112,32 @@ class Glimpse:
         return np.array(shifts, float).reshape(-1, 2)
 
     def half_widths(self, target: str) -> Floats | None:
-        """Half of each pixel's interval, (component, y, x), if the scan has assessed this target of its."""
+        """Half of each pixel's interval, (component, y, x), if the scan has mapped this target of its."""
         found = self._record.outcome.maps.get(target)
-        return found.half_widths.values.reshape(-1, *self.settings.shape) if found else None
-
-    @cached_property
-    def _sweeps(self) -> list[Step]:
-        return [self._ledger.steps[index] for index in current_steps(self._ledger, "sweep")]
+        return found.half_widths.reshape(-1, *self.settings.shape) if found else None
 
     @property
     def _open_sweep(self) -> Step | None:
         step = self._ledger.pending
         return step if step and step.request.kind == "sweep" else None
 
-    def _readings(self, pixel: int, sweeps: list[Step]) -> Floats:
-        spectrum = np.full(self.settings.energies.size, nan)
-        for step in sweeps:
-            if pixel // self.settings.unit_width in step.request.whole:
-                for energy, block in step.blocks.items():
-                    (column,), (present,) = block.locate(np.array([pixel]))
-                    if present and np.isfinite(value := block.values[self._signal, column]):
-                        spectrum[energy] = value
-        return spectrum
+    def _readings(self, pixel: int, visits: list[Block]) -> Floats:
+        """The mean of a pixel's readings at each energy, by their dwell."""
+        sums, dwells = np.zeros((2, self.settings.energies.size))
+        for block in visits:
+            for part in block.passes:
+                if np.isfinite(value := part.at(np.array([pixel]), self._signal)[0]):
+                    sums[block.energy] += (value - self._displacement(block, pixel)) * block.dwell
+                    dwells[block.energy] += block.dwell
+        return sums / np.where(dwells > 0, dwells, nan)
+
+    def _displacement(self, block: Block, pixel: int) -> float:
+        """What a visit read more at this pixel because the sample had moved, by the cube."""
+        alignment, shape = self._record.outcome.alignment, self.settings.shape
+        if block.step >= self._record.outcome.steps or not alignment.motion(block).any():
+            return 0.0
+        image, place = self._cube.image(block.energy), alignment.places(block, np.array([pixel]), shape)
+        return float(map_coordinates(image.reshape(shape), place, order=1, mode="nearest")[0] - image[pixel])
 
 
 def planned(settings: Settings, request: Request) -> tuple[float, float]:

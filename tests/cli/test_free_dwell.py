@@ -94,13 +94,10 @@ def test_a_preview_keeps_the_cap_and_sets_counting_rivals_beside_the_plan(tmp_pa
     assert Path(outcome.field("Plot")).read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_thresholds_of_a_preview_start_where_a_scan_converges_even_below_the_noise():
-    cheapest, converged = (
-        Trial(None, ["converged"], *np.array([[0.05, 60, bound, bound, 0.02, 0.2]]).T)
-        for bound in (0.5, 0.01)
-    )
-    limits = choose_limits(Threshold("total"), cheapest, converged, free_dwell=True)
-    assert (limits[0], limits[-1]) == pytest.approx((0.01, 0.03), rel=0.1)
+def test_the_thresholds_of_a_preview_surround_where_a_scan_converges_even_below_the_noise():
+    converged = Trial(None, ["converged"], *np.array([[0.05, 60, 0.01, 0.01, 0.02, 0.2]]).T)
+    limits = choose_limits(Threshold("total"), converged)
+    assert (limits[0], limits[-1]) == pytest.approx((0.007, 0.03), rel=0.1)
 
 
 def test_a_grid_alone_takes_a_free_dwell(tmp_path):

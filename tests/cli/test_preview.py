@@ -7,8 +7,9 @@ import pytest
 from bluesky_cur import read_cube, simulate
 from bluesky_cur._cli._comparison import verdict
 from bluesky_cur._cli._rivals import Rival, Rivals
-from bluesky_cur._cli._trials import EXAMPLE_COSTS, Stopwatch, Trial, suggest
-from sim_devices import SimSource, phantom
+from bluesky_cur._cli._trials import Trial, suggest
+from bluesky_cur.core._costs import ASSUMED
+from sim_devices import phantom
 from tests.cli.commands import command, edge_map, write_stack
 
 SAMPLE = phantom((40, 20, 20), species=2)
@@ -33,9 +34,9 @@ def test_thresholds_come_from_the_data_and_one_is_suggested(film):
     *rows, converged = table(outcome)
     thresholds = [float(row[0][:-1]) / 100 for row in rows]
     suggested = float(re.match(r"--threshold ([\d.]+)", outcome.field("Suggested"))[1])
-    assert outcome.share("Noise floor") == pytest.approx(0.01, rel=0.15)
+    assert "against this cube, its noise included" in outcome.out and "oise floor" not in outcome.out
     assert len(thresholds) >= 5
-    assert outcome.share("Noise floor") < min(thresholds) <= suggested + 1e-12 < max(thresholds)
+    assert 0.003 < min(thresholds) <= suggested + 1e-12 < max(thresholds)
     assert (converged[0], converged[-1]) == ("none", "converged")
     assert "--metric contrast" not in outcome.out
     assert Path(outcome.field("Plot")).read_bytes().startswith(b"\x89PNG")
@@ -82,11 +83,11 @@ def test_the_suggestion_is_never_a_threshold_that_was_missed_or_dear():
     assert suggest([trial(0.005, 0.1, 0.004, "noise_floor")]) is None
 
 
-@pytest.mark.parametrize("unit", ["pixel", "line"])
-def test_the_example_times_are_those_that_a_scan_would_model(unit):
-    stopwatch = Stopwatch(SimSource(SAMPLE.cube, SAMPLE.energies), flies_spectra=unit == "line")
-    result = simulate(stopwatch, SAMPLE.energies, threshold=0.04, unit=unit, costs=EXAMPLE_COSTS.to_json())
-    assert stopwatch.seconds == pytest.approx(result.seconds, rel=0.03)
+def test_without_costs_the_times_are_at_those_that_a_scan_assumes(film, without):
+    without("matplotlib")
+    start = "preview", film, "--seeds", 1, "--thresholds", "4%"
+    assumed = command(*start)
+    assert table(assumed)[0] == table(command(*start, *assumed.field("Assumed costs").split()))[0]
 
 
 def test_the_other_methods_are_set_beside_the_plan(film, without):
@@ -94,7 +95,7 @@ def test_the_other_methods_are_set_beside_the_plan(film, without):
     outcome = command("preview", film, "--seeds", "2", "--thresholds", "3%")
     rows = [re.split(r"\s{2,}", line) for line in outcome.out.splitlines()]
     (ours,), (_, listed) = ([row for row in rows if row[0] == name] for name in ("this plan", "energy list"))
-    expected = Rivals(SAMPLE.cube, SAMPLE.energies, EXAMPLE_COSTS).energy_list(int(listed[1].split()[0]))
+    expected = Rivals(SAMPLE.cube, SAMPLE.energies, ASSUMED).energy_list(int(listed[1].split()[0]))
     assert listed[4] == f"{expected.error:.2%}"
     assert float(listed[4][:-1]) <= float(ours[4][:-1])
     assert sum(row[0] == "short dwell" for row in rows) == 2
@@ -151,7 +152,7 @@ def propose(tmp_path):
 
 
 def test_a_count_rate_says_whether_a_map_can_be_had_at_what_dose_and_in_how_long(propose):
-    bright = propose("--count-rate", 1e6, "--target", "edge:0.6", "--max-dose", "60%")
+    bright = propose("--count-rate", 1e6, "--target", "edge:0.6", "--max-dose", "60%", "--free-dwell")
     answer = re.match(
         r"(Yes|Perhaps).*: .*% of a full scan's dose, up to (\S+)% at a pixel, in \d",
         bright.field("To 0.6 eV?"),

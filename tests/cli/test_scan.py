@@ -4,22 +4,49 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from databroker import Broker
 
 from bluesky_cur import LiveProgress, load_result, open_catalog, simulate
 from bluesky_cur._cli import _scan
 from bluesky_cur._cli._truth import FullScan, Truth
+from sim_devices import phantom
 from tests.cli.commands import QUICK, SAMPLE, command, write_stack
 
 
 @pytest.mark.slow
-def test_replay_of_ds4_meets_three_percent_at_a_small_dose(real_file, without):
+@pytest.mark.parametrize("goal", ["--threshold 0.03", "--target edge:0.2"])
+def test_replay_of_ds4_meets_its_goal_at_a_small_dose_and_databroker_finds_its_estimates(goal, real_file):
     real_file("DS4.hdf5")
-    without("tiled.client")  # Storing would add half as much again; smaller scans test it.
-    outcome = command("replay", "DS4", "--threshold", "0.03", "--fly")
+    outcome = command("replay", "DS4", *goal.split(), "--fly")
     assert outcome.status == 0
     assert outcome.field("Stop reason").startswith("threshold")
     assert outcome.share("Dose") < 0.08
-    assert outcome.share("True error") < 0.03
+
+    (header,) = Broker(open_catalog("runs"))(sample="DS4")
+    assert header.start["plan_name"] == "adaptive_cur_scan"
+    last = header.table("blind_error").iloc[-1]
+    assert (last.estimate, last.fraction) == pytest.approx(
+        (outcome.share("Estimate"), outcome.share("Dose")), rel=0.006
+    )
+    if "edge" in goal:
+        last = header.table("target_error").iloc[-1]
+        assert outcome.field("Map edge").startswith(f"{last.estimate:.3g} eV") and last.upper <= 0.2
+        assert float(outcome.field("True edge error").split()[0]) < 0.2
+    else:
+        assert header.table("error_interval").iloc[-1].upper <= 0.03
+        assert outcome.share("True error") < 0.03
+
+
+def test_a_list_of_images_a_cap_and_a_time_limit_need_no_free_dwell_and_no_costs(tmp_path):
+    sample = phantom((30, 10, 8), species=2, seed=3)
+    stack, wanted = write_stack(tmp_path / "film.npz", sample.cube, sample.energies), sample.energies[3::8]
+    limits = "--images", ",".join(map(str, wanted)), "--max-dose", "60%", "--max-time", "1h"
+    outcome = command("replay", stack, "--fly", *limits)
+    result = load_result(open_catalog("runs")[-1])
+    assert outcome.field("Stop reason").startswith("complete")
+    np.testing.assert_array_equal(result.imaged, wanted)
+    assert result.peak_dose <= 0.6 and result.settings["max_time"] == 3600
+    assert outcome.share("True error") < result.upper
 
 
 def test_the_demo_runs_without_the_catalog_extra_and_says_so(without, monkeypatch):
@@ -58,7 +85,8 @@ def test_transmission_is_replayed_as_optical_density_with_every_option(tmp_path)
     assert cur["references"]
     assert result.units == {"energy": "eV", "y": "", "x": "", "value": "optical density"}
     np.testing.assert_allclose(result.energies, SAMPLE.energies)
-    np.testing.assert_allclose(result.cube[result.measured], SAMPLE.cube[result.measured], atol=1e-9)
+    imaged = np.isin(result.energies, result.imaged)
+    np.testing.assert_allclose(result.cube[imaged], SAMPLE.cube[imaged], atol=1e-9)
     truth = np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube - SAMPLE.cube.mean(axis=0))
     assert outcome.share("True error") == pytest.approx(truth, rel=0.006)
 

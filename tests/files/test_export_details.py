@@ -29,9 +29,9 @@ import json, sys
 import h5py
 
 def estimate(probes):
-    residuals = probes["measured"][()] - probes["predicted"][()]
-    squared = (probes["weight"][()] * (residuals**2 - probes["noise"][()])).sum() + probes["gain_term"][()]
-    return float(squared / probes["squared_norm"][()]) ** 0.5
+    p = {name: entry[()] for name, entry in probes.items()}
+    panel = p["others"] * (p["held_out"] - p["held_out_noise"]) + p["fitted"] - p["fitted_noise"]
+    return float((panel.sum() + p["images"] + p["gaps"] + p["change"]) / p["squared_norm"]) ** 0.5
 
 found = []
 for path, group in json.loads(sys.argv[1]):
@@ -102,9 +102,7 @@ def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
             max_fraction=0.9,
             seed=0,
         ),
-        "skipping.hdf5": simulate(
-            long.cube, long.energies, threshold=0.05, costs={"dwell": 0.01, "energy_move": 2}, seed=0
-        ),
+        "gaps.hdf5": simulate(long.cube, long.energies, threshold=0.05, seed=0),
     }
     asked = [[str(result.export(tmp_path / name)), "details/probes"] for name, result in cases.items()]
     asked.append([asked[0][0], "details/signals/Mn/probes"])
@@ -113,30 +111,22 @@ def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
     expected = [each.estimate for each in (*cases.values(), experiment().signals["Mn"])]
     assert_allclose(found, expected, rtol=1e-9, equal_nan=False)
     assert cases["registered.hdf5"].registered
-    assert not cases["skipping.hdf5"].measured.any(axis=(1, 2)).all()
-    assert details(tmp_path / "top-ups.hdf5")["probes"]["gain_term"] > 0
+    assert details(tmp_path / "gaps.hdf5")["probes"]["gaps"] > 0
+    assert details(tmp_path / "top-ups.hdf5")["probes"]["change"] > 0
 
 
-def test_with_a_free_dwell_the_probes_give_the_error_without_their_noise(tmp_path):
-    # One image and one sweep leave an error that stands clear of the probes' noise.
-    dwell, source = {"full": 0.01, "min": 0.01, "max": 0.01}, PhotonSource(SAMPLE, photons=3000, seed=0)
-    result = simulate(source, SAMPLE.energies, dwell=dwell, threshold=0.5, seed=0)
+@pytest.mark.parametrize("photons", [None, 3000])
+def test_the_probes_are_the_panel_and_stand_for_the_field(photons, tmp_path):
+    source = PhotonSource(SAMPLE, photons=photons, seed=0) if photons else SAMPLE.cube
+    result = simulate(source, SAMPLE.energies, threshold=0.03, seed=0)
     probes = details(result.export(tmp_path / "out.hdf5"))["probes"]
-    seen, noise = (
-        probes["weight"] @ each for each in ((probes["measured"] - probes["predicted"]) ** 2, probes["noise"])
-    )
-    assert noise > 0
-    assert (seen - noise + probes["gain_term"]) / probes["squared_norm"] == pytest.approx(result.estimate**2)
-
-
-def test_the_probes_are_real_readings_and_the_norm_is_the_cubes(tmp_path):
-    result = simulate(SAMPLE.cube, SAMPLE.energies, threshold=0.03, seed=0)
-    probes = details(result.export(tmp_path / "out.hdf5"))["probes"]
-    at = probes["energy_index"], probes["y_index"], probes["x_index"]
-    assert_array_equal(probes["measured"], SAMPLE.cube[at])
-    assert probes["whole"].any() and not probes["weight"][probes["whole"] == 1].any()
-    assert probes["squared_norm"] == pytest.approx(np.sum(result.cube**2), rel=0.01)
-    assert probes["estimate"] == pytest.approx(result.estimate)
+    between = ~np.isin(result.energies, result.imaged)
+    panel = np.argwhere(result.measured[between].any(axis=0))
+    assert_array_equal(np.transpose([probes["y_index"], probes["x_index"]]), panel)
+    assert np.sum(1 + probes["others"]) == pytest.approx(20 * 24, rel=0.25)
+    assert probes["held_out"].sum() > probes["fitted"].sum() > 0
+    assert probes["held_out_noise"].all() if photons else not probes["held_out_noise"].any()
+    assert probes["squared_norm"] == pytest.approx(np.sum(result.cube**2))
 
 
 @every_format
@@ -207,7 +197,9 @@ def test_xarray_keeps_its_three_dimensions_and_can_be_saved(tmp_path):
         assert_array_equal(dataset[key], getattr(result, key))
     assert dataset.attrs["maps_edge_bound"] == result.map().bound
     assert json.loads(dataset.attrs["history"])["fraction"] == [row["fraction"] for row in result.history]
-    assert json.loads(dataset.attrs["probes"])["estimate"] == pytest.approx(result.estimate)
+    assert json.loads(dataset.attrs["probes"])["squared_norm"] == pytest.approx(
+        np.nansum(result.cube**2), rel=0.01
+    )
     dataset.to_netcdf(tmp_path / "out.nc", engine="scipy")
 
 
@@ -221,7 +213,10 @@ def test_a_run_cut_short_exports_what_it_has(tmp_path):
         assert_array_equal(found["dose"], result.dose)
         estimated.add("probes" in found)
     assert estimated == {True, False}
-    assert found["probes"]["estimate"] == pytest.approx(result.estimate, rel=1e-9)
+    # The stored terms are those of the run's own estimate.
+    asked = json.dumps([[str(tmp_path / "out.hdf5"), "details/probes"]])
+    again = json.loads(subprocess.check_output([sys.executable, "-I", "-c", RECOMPUTE, asked]))
+    assert again == pytest.approx([result.estimate], rel=1e-9)
 
 
 def test_a_function_that_was_not_stored_costs_only_its_map(tmp_path):

@@ -12,22 +12,24 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bluesky_cur import simulate
+from bluesky_cur._callback import replay
 from bluesky_cur._files import read_cube
 from sim_devices import phantom
 from tests.files.stacks import refusal
 from tests.plan.counting import DWELL, Counting
+from tests.view import runs
 
 every_format = pytest.mark.parametrize("name", ["out.hdf5", "out.nxs", "out.tif"])
+SAMPLE = phantom((30, 14, 19), seed=1)
 TIFF_FILES = ["out.json", "out.tif", "out.txt", "out_details.h5", "out_measured.tif"]
 
 
 @pytest.fixture(scope="module")
 def simulated():
     """A non-square scan in descending energy, with a masked corner and no uid."""
-    sample = phantom((30, 14, 19), seed=1)
     mask = np.ones((14, 19), dtype=bool)
     mask[:2, :3] = False
-    return simulate(sample.cube[::-1], sample.energies[::-1], threshold=0.1, mask=mask, seed=0)
+    return simulate(SAMPLE.cube[::-1], SAMPLE.energies[::-1], threshold=0.1, mask=mask, seed=0)
 
 
 @pytest.fixture
@@ -73,7 +75,9 @@ def assert_describes(mask, summary, result):
 
 @every_format
 def test_an_export_says_which_error_is_meant_and_gives_the_peak_dose(name, result, counted, tmp_path):
-    assert mask_and_summary(result.export(tmp_path / name))[1]["error_against"] == "full scan"
+    assert mask_and_summary(result.export(tmp_path / name))[1]["error_against"] == "noiseless sample"
+    earlier = mask_and_summary(replay(runs.in_format_1("masked")).export(tmp_path / name, overwrite=True))[1]
+    assert earlier["error_against"] == "full scan" and "Every value is a fit" not in earlier["description"]
     path = counted.result.export(tmp_path / name, overwrite=True)
     summary = mask_and_summary(path)[1]
     assert summary["error_against"] == "noiseless sample" and "Every value is a fit" in summary["description"]
@@ -205,7 +209,7 @@ def test_nxstxm_lists_the_readings_themselves(result, tmp_path):
                 ("sample_x/data", result.x),
             ]
         ]
-        assert_array_equal(lists["detector/data"], result.cube[*at])
+        assert_array_equal(lists["detector/data"], SAMPLE.cube[::-1][*at])
         assert_array_equal(np.unique(at, axis=1), np.nonzero(result.measured))
         assert file["entry/data/count_time"].attrs["long_name"] == "not recorded"
 
@@ -303,7 +307,8 @@ def test_an_export_of_an_earlier_release_opens_and_its_fields_are_still_written(
         for path, names in paths.items():
             with h5py.File(path) as file:
                 file.visit(names.append)
-        assert set(paths[old]) <= set(paths[new])
+        # The terms of the estimate follow the method, and have changed with it.
+        assert {name for name in paths[old] if "/probes/" not in name} <= set(paths[new])
 
 
 def test_the_format_comes_from_the_suffix_or_the_keyword(result, tmp_path):

@@ -13,7 +13,7 @@ from matplotlib.text import Text
 
 from bluesky_cur import CURResult
 from bluesky_cur._callback import replay
-from bluesky_cur.core._damage import Damage
+from bluesky_cur.core.change import Damage
 from sim_devices import phantom
 from tests.plan.scans import Scan
 

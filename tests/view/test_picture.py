@@ -64,6 +64,7 @@ def test_the_panels_show_the_result(options):
     image, mean, error, _, by_energy, _ = drawn(result).axes
     order = np.argsort(result.energies)
     imaged = result.measured.sum(axis=(1, 2)) == np.isfinite(result.cube[0]).sum()
+    swept = {row["energy"] for row in result.visits if row["kind"] == "sweep"}
 
     energy = glimpse(result).energy
     assert not imaged[energy]
@@ -74,26 +75,27 @@ def test_the_panels_show_the_result(options):
         [result.energies[order], np.nanmean(result.cube, axis=(1, 2))[order]],
     )
     assert sorted(line(mean, "imaged").get_xdata()) == sorted(result.energies[imaged])
+    assert set(line(mean, "panel").get_xdata()) == swept
     assert line(error, "estimate").get_xydata()[-1] == pytest.approx(
         [100 * result.fraction, 100 * result.estimate]
     )
     assert line(by_energy, "image").get_ydata().max() == 100 * result.error_by_energy.max()
     assert line(error, "threshold").get_ydata()[0] == 100 * result.threshold
-    assert line(error, "noise floor").get_ydata()[0] == 100 * result.noise_floor
+    assert result.noise_floor == 0 and "a full scan's," not in words(error.figure)
 
 
-def test_every_measured_pixel_is_marked_and_bad_ones_are_crossed():
+def test_the_panel_is_marked_and_bad_ones_are_crossed():
     cube = SAMPLE.cube.copy()
     cube[:, 3, 5] = np.nan
-    result = scan(cube)
+    result = scan(cube, spectra_at=np.arange(18 * 22).reshape(18, 22) % 100 == 7)
     figure = drawn(result)
     marks = {each.get_label().split()[0]: each.get_offsets().tolist() for each in figure.axes[0].collections}
     assert marks["excluded"] == [[5, 3]]
-    whole = marks.get("skeleton", []) + marks["probes"]
-    assert sorted(whole) == np.argwhere(result.measured.all(axis=0).T).tolist()
-    swept = result.dose * 40 > result.imaged.size + 0.5
-    assert set(map(tuple, marks["scattered"] + whole)) <= set(map(tuple, np.argwhere(swept.T)))
-    assert len(marks["scattered"] + whole) > 0.9 * swept.sum()  # The check reads a few more.
+    between = ~np.isin(result.energies, result.imaged)
+    assert (
+        sorted(marks["chosen"] + marks["probes"])
+        == np.argwhere(result.measured[between].any(axis=0).T).tolist()
+    )
     assert result.warnings[0] in words(figure)
 
 
@@ -101,22 +103,26 @@ def test_every_measured_pixel_is_marked_and_bad_ones_are_crossed():
 def test_a_probes_prediction_has_not_seen_that_probe(unit):
     result = scan(unit=unit)
     worst, median = glimpse(result).probes
-    assert np.sum((worst.measured - worst.predicted) ** 2) > np.sum((median.measured - median.predicted) ** 2)
-    np.testing.assert_array_equal(worst.measured, SAMPLE.cube.reshape(40, -1)[:, worst.pixel])
-
-    (maps,), model = result._record.cubes[0].maps.values(), result._record.outcome.signals[0].models[1]
-    fitted = maps.values[:, worst.pixel] @ model.coefficients + model.offset
+    assert np.nansum((worst.measured - worst.predicted) ** 2) > np.nansum(
+        (median.measured - median.predicted) ** 2
+    )
+    read = np.isfinite(worst.measured)
+    np.testing.assert_allclose(worst.measured[read], SAMPLE.cube.reshape(40, -1)[read, worst.pixel])
+    fitted = result.cube.reshape(40, -1)[:, worst.pixel]
+    assert np.nansum((worst.measured - worst.predicted) ** 2) > np.nansum((worst.measured - fitted) ** 2)
 
     # Spoil the probe at an energy that was not imaged, and fit again. Only the noise levels see it.
-    energy, ledger = glimpse(result).energy, result._record.ledger
+    energy, ledger = (
+        np.flatnonzero(read & ~np.isin(result.energies, result.imaged))[-1],
+        result._record.ledger,
+    )
     for block in ledger.blocks():
-        if block.energy == energy:
-            block.values[0, block.pixels == worst.pixel] += 1
+        for part in block.passes if block.energy == energy else ():
+            part.values[0, part.pixels == worst.pixel] += 1
     spoilt = Glimpse(Record(ledger, None), 0).probes[0]
     assert spoilt.pixel == worst.pixel
-    assert spoilt.measured[energy] == worst.measured[energy] + 1
-    np.testing.assert_allclose(spoilt.predicted, worst.predicted, atol=0.1)
-    assert np.sum((worst.measured - worst.predicted) ** 2) > np.sum((worst.measured - fitted) ** 2)
+    assert spoilt.measured[energy] == pytest.approx(worst.measured[energy] + 1)
+    np.testing.assert_allclose(spoilt.predicted[read], worst.predicted[read], atol=0.1)
 
 
 def test_a_target_is_drawn_beside_its_uncertainty_and_its_bound_and_nothing_is_fitted(monkeypatch):
@@ -155,6 +161,28 @@ def test_a_function_that_documents_do_not_hold_still_shows_its_bound():
     assert figure.axes[1].images and line(figure.axes[2], "estimate")
 
 
+def test_the_first_images_give_a_map_before_there_is_a_bound():
+    documents = runs.documents(targets="edge")
+    ends = (at for at, (_, doc) in enumerate(documents) if "gaussian_upper" in doc.get("data", {}))
+    result = replay(documents[: next(ends) + 1])
+    value, width, *_ = drawn(result).axes
+    assert not result.sweeps and value.get_title("left").endswith("from the images alone")
+    np.testing.assert_array_equal(pixels(value), result.map().value)
+    assert np.isfinite(pixels(value)).any() and not width.images
+    assert "only interpolates the images" in methods_paragraph(result)
+
+
+@pytest.mark.parametrize("drift", ["register", "follow"])
+def test_a_moving_probes_readings_belong_to_its_prediction(drift):
+    sample = phantom((40, 36, 36), species=2, seed=1)
+    source = SimSource(sample.clean, sample.energies, counts=1e4, margin=4, runout=(3, 2))
+    result = scan(source, sample.energies, threshold=0.06, drift=drift)
+    assert result.registered
+    for probe in glimpse(result).probes:
+        assert np.nanmedian(np.abs(probe.measured / probe.predicted - 1)) < 0.05
+    assert line(drawn(result).axes[2], "a full scan's").get_ydata()[0] == 100 * result.noise_floor
+
+
 def test_shifts_gains_and_retakes_are_shown():
     sample = phantom((40, 36, 36), species=2, seed=1)
     faults = {"runout": (2, 1), "flown_gain": 1.04, "nan_rate": 0.002, "hot_readings": [300]}
@@ -167,8 +195,6 @@ def test_shifts_gains_and_retakes_are_shown():
     assert line(shifts.child_axes[0], "gain").get_ydata()[0] == pytest.approx(4, abs=1.5)
     assert f"{result.retakes} retakes" in words(figure) and "0 second looks" not in words(figure)
     assert shifts.get_title("right") == "registered"
-    for probe in glimpse(result).probes:  # A steered probe's readings belong to its prediction.
-        assert np.nanmedian(np.abs(probe.measured / probe.predicted - 1)) < 0.05
 
 
 def test_steering_is_shown_while_its_sweep_is_under_way():

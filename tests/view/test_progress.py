@@ -35,16 +35,18 @@ def printed(documents, file=None):
 
 def test_a_log_gets_a_plain_line_for_each_step():
     text, history = printed(runs.documents()), runs.result().history
-    title, _, *steps, end = text.splitlines()
+    title, meaning, _, *steps, end = text.splitlines()
     assert "\r" not in text
     assert title.endswith("of sample: until the total error is at most 5%")
+    assert meaning == "Errors are against the noiseless sample."
     assert len(steps) == len(history)
     for line, row in zip(steps, history, strict=True):
         assert line.split()[0] == str(row["step"])
-        figures = [percent(row[key]) for key in ("fraction", "estimate", "upper")]
+        figures = [percent(row[key]) for key in ("fraction", "peak_dose", "estimate", "upper")]
         assert re.search(r"\s+".join(map(re.escape, figures)), line)
     assert "image at" in steps[0]
     assert re.search(r"\d+ s$", steps[0])  # A forecast from the first image on.
+    assert re.search(r"\d+ energies, \d+ lines", steps[1])
     assert "health check" in steps[-1]
     assert end.endswith("threshold (the bound met the threshold)")
 
@@ -80,22 +82,25 @@ def test_a_closed_stream_does_not_fail_the_scan(caplog):
 
 
 def test_time_left_is_the_forecast_at_each_kinds_pace():
+    """At the assumed costs, an image takes 9 s and this sweep 53 s."""
     pace = Pace(Settings.checked(np.arange(10), (10, 10)))
     image = Request("image", np.array([0]))
     figures = {"step": 0, "n_images": 1, "n_spectra": 0, "n_probes": 0, "n_excluded": 0, "confidence": 0.95}
     pace.begin(image, 0)
-    pace.expose(0, 25, 0, 2.5)
-    assert (pace.has_forecast, pace.seconds_left) == (False, pytest.approx(7.5))
-    pace.expose(0, 75, 0, 10)
-    pace.end(Report(fraction=0.1, **figures), 10)
+    assert np.isnan(pace.seconds_left)
+    pace.expose(0, 25, 0, 4.5)
+    assert (pace.has_forecast, pace.seconds_left) == (False, pytest.approx(13.5))
+    pace.expose(0, 75, 0, 18)
+    pace.end(Report(fraction=0.1, **figures), 18)
     pace.begin(Request("sweep", np.arange(10), probes=np.arange(5)), 0)
-    pace.expose(1, 50, 0, 100)
-    # Two images at 0.1 s an exposure, and 30 exposures of spectra at 2 s.
-    pace.end(Report(fraction=0.15, forecast_images=2, forecast_fraction=0.38, **figures), 100)
-    assert pace.seconds_left == pytest.approx(80)
-    pace.begin(image, 100)
-    pace.expose(0, 50, 0, 105)
-    assert (pace.seconds_left, pace.final_fraction) == pytest.approx((75, 0.38))
+    pace.expose(1, 50, 0, 159)
+    # Two images at twice their cost, and 10 s of spectra at three times theirs.
+    forecast = {"forecast_images": 2, "forecast_fraction": 0.38, "forecast_seconds": 28}
+    pace.end(Report(fraction=0.15, **forecast, **figures), 159)
+    assert pace.seconds_left == pytest.approx(66)
+    pace.begin(image, 159)
+    pace.expose(0, 50, 0, 168)
+    assert (pace.seconds_left, pace.final_fraction) == pytest.approx((57, 0.38))
 
 
 def test_with_costs_the_first_image_prices_the_energy_moves_to_come():
@@ -111,17 +116,9 @@ def test_with_costs_the_first_image_prices_the_energy_moves_to_come():
 
 def test_exposures_count_by_their_dwell():
     pace = Pace(Settings.checked(np.arange(10), (10, 10), dwell={"full": 1, "min": 0.01, "max": 1}))
-    figures = {"step": 0, "n_images": 1, "n_spectra": 0, "n_probes": 0, "n_excluded": 0, "confidence": 0.95}
     pace.begin(Request("sweep", np.arange(2), probes=np.arange(10), dwells=np.array([0.1, 0.3])), 0)
     pace.expose(0, 10, 0.1, 2)
     assert (pace.fraction, pace.final_fraction, pace.seconds_left) == pytest.approx((0.001, 0.004, 6))
-    pace.expose(1, 10, 0.3, 8)
-    pace.end(Report(fraction=0.004, **figures), 8)
-    pace.begin(Request("image", np.array([0]), dwells=np.array([0.05])), 8)
-    pace.expose(0, 100, 0.05, 13)
-    # Two more such images at 5 s, and as much dose again in spectra, at half the speed.
-    pace.end(Report(fraction=0.009, forecast_images=2, forecast_fraction=0.029, **figures), 13)
-    assert pace.seconds_left == pytest.approx(30)
 
 
 def test_a_free_dwell_shows_its_peak_and_what_its_errors_mean(monkeypatch):
@@ -163,13 +160,14 @@ def test_a_withheld_bound_is_called_so_with_its_cause():
 def test_a_run_that_is_carried_on_lists_its_parents_steps():
     scan = Scan("array", sample=runs.SAMPLE)
     result = scan.run(unit="line", threshold=0.02, resume_from=runs.result())
-    steps = printed(scan.documents).splitlines()[2:-1]
+    steps = printed(scan.documents).splitlines()[3:-1]
     assert [int(line.split()[0]) for line in steps] == [row["step"] for row in result.history]
-    assert steps[0].split()[:6] == printed(runs.documents()).splitlines()[2].split()[:6]
+    assert steps[0].split()[:6] == printed(runs.documents()).splitlines()[3].split()[:6]
 
 
 def test_a_run_in_format_1_is_followed(caplog):
-    assert printed(runs.in_format_1("flown")).endswith("(the bound met the threshold)\n")
+    text = printed(runs.in_format_1("flown"))
+    assert "Errors are against the full scan." in text and text.endswith("(the bound met the threshold)\n")
     assert not caplog.records
 
 

@@ -56,6 +56,10 @@ def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
         f"bluesky-cur {version('bluesky-cur')}",
         "each was predicted by a fit that left it out, and the final model was fitted to all readings",
         "Images were scaled",
+        f"a panel of {result.history[-1]['n_probes']} pixels (drawn at random with known probabilities)",
+        "regressed on the denoised images",
+        "against the sample without noise",
+        f"own noise would be {percent(result.noise_floor)}",
         f"as {percent(result.estimate)}, and is at most {percent(result.upper)} with 95% confidence",
         f"pre {found.target['pre'][0]:.6g} to",
         f"error of {found.estimate:.3g}, at most {found.bound:.3g}",
@@ -76,18 +80,30 @@ def test_the_methods_claim_no_more_than_the_run_shows():
     early = methods_paragraph(replay(runs.documents()[:1]))
     assert "error of the reconstruction is unknown" in early and "interrupted" in early
     assert "CUR (low-rank)" not in early
-    moved = re.search(r"range of ([\d.]+) pixels.*of a still sample", methods_paragraph(scan(runout=(2, 1))))
+    moved = re.search(r"range of ([\d.]+) pixels.*the still sample", methods_paragraph(scan(runout=(2, 1))))
     assert float(moved[1]) == pytest.approx(2, abs=0.7)
     long = phantom((80, 24, 24), species=2, seed=1)
-    result = simulate(
-        long.cube, long.energies, threshold=0.05, costs={"dwell": 0.01, "energy_move": 2}, seed=0
-    )
-    assert (
-        f"At {np.sum(~result.measured.any(axis=(1, 2)))} energies nothing was measured"
-        in methods_paragraph(result)
-    )
-    complete = methods_paragraph(simulate(np.ones((2, 2, 2)), [1, 2], threshold=0.1, max_fraction=1))
-    assert "Every value was measured" in complete and "probes" not in complete
+    result = simulate(long.cube, long.energies, threshold=0.05, seed=0)
+    text, unvisited = methods_paragraph(result), np.sum(~result.measured.any(axis=(1, 2)))
+    assert f"a spline filled in the {unvisited} energies" in text and "spline's expected error" in text
+    assert "denoised" not in text and "showed no noise" in text
+    listed = methods_paragraph(simulate(long.cube, long.energies, images=long.energies[5::20], seed=0))
+    assert "4 images at energies given beforehand" in listed
+    complete = methods_paragraph(simulate(np.ones((2, 2, 2)), [1, 2], images=[1, 2], max_fraction=1))
+    assert "probes" not in complete and "spline" not in complete
+
+
+def test_a_correction_for_a_change_is_stated():
+    result = scan(warming=0.5)
+    assert any("was corrected" in text for text in result.warnings)
+    assert "were corrected to its start" in methods_paragraph(result)
+
+
+@pytest.mark.parametrize("kind", ["masked", "killed_in_sweep"])
+def test_a_run_of_an_earlier_release_is_not_described_by_todays_method(kind):
+    text = methods_paragraph(replay(runs.in_format_1(kind)))
+    assert "panel" not in text and "spline" not in text
+    assert "of the energy" in text and (kind != "masked" or "against a full scan" in text)
 
 
 @pytest.mark.parametrize("targets", [None, "edge"])
@@ -96,7 +112,7 @@ def test_a_free_dwell_is_reported_with_its_peak_and_the_error_that_is_meant(targ
     text, peak = methods_paragraph(scan.result, targets), percent(scan.bl.dose.max())
     assert f"dwells of {1e3 * min(scan.dwells):.3g} to {1e3 * max(scan.dwells):.3g} ms" in text
     assert f"most exposed pixel got {peak}" in text and "against the sample without noise" in text
-    assert "against a full scan" in methods_paragraph(runs.result()) and "against a full scan" not in text
+    assert "against a full scan" not in text
     figure = report(scan.result, targets)
     assert runs.collisions(figure) == []
     assert any(f"peak of {peak}" in each and "noiseless" in each for each in runs.texts(figure))
