@@ -135,6 +135,7 @@ class Run:
             version=self._version,
             flown_dwell=self._flown_dwell,
             error_against=header.error_against,
+            format=header.format,
         )
 
     def _fit(self, ledger: Ledger, reports: list[Report]) -> Outcome:

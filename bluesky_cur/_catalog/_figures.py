@@ -6,11 +6,20 @@ from math import isfinite
 from operator import itemgetter
 from typing import Any
 
-from .._documents import BLIND_ERROR, ERROR_INTERVAL, STATE, events, is_cur_run
+from .._documents import (
+    BLIND_ERROR,
+    ERROR_INTERVAL,
+    FORMAT,
+    MODEL,
+    STATE,
+    SUMMARY,
+    TARGET_ERROR,
+    events,
+    is_cur_run,
+)
 from ._journal import Document
 
 ERROR_STREAMS = (BLIND_ERROR, ERROR_INTERVAL)
-TARGET_ERROR = "target_error"
 FIGURES = (
     "fraction",
     "estimate",
@@ -56,14 +65,25 @@ def target_figures(start: Mapping[str, Any], rows: Iterable[Row]) -> dict[str, A
     }
 
 
+def outcome_stream(start: Mapping[str, Any]) -> str | None:
+    """The stream that says what a run found of damage."""
+    if start["cur"]["format"] == FORMAT:
+        return MODEL
+    return STATE if start["cur"]["format"] == 3 else None
+
+
+def _is_summary(row: Row) -> bool:
+    """Format 3 stored an outcome after every step, all as JSON."""
+    return row.get("cur_name") == SUMMARY or row.get("cur_kind") == "outcome"
+
+
 def damage_figures(rows: Iterable[Row]) -> dict[str, Any]:
-    """Return what the last whole outcome among these rows of `STATE` says of damage."""
+    """Return what the last whole outcome among these rows of the `outcome_stream` says of damage."""
     parts: list[str] = []
     whole = "{}"
-    for row in rows:
-        if row["cur_kind"] == "outcome":
-            parts[int(row["cur_part"]) :] = [row["cur_text"]]
-            whole = "".join(parts) if len(parts) == row["cur_parts"] else whole
+    for row in filter(_is_summary, rows):
+        parts[int(row["cur_part"]) :] = [row["cur_text"]]
+        whole = "".join(parts) if len(parts) == row["cur_parts"] else whole
     damage = json.loads(whole).get("damage") or {}
     figures = {key: damage.get(key) for key in _DAMAGE}
     # Where nothing could be compared, damage is not known to be absent.
@@ -79,19 +99,22 @@ class FinalFigures:
 
     def __init__(self) -> None:
         self._start: Document | None = None
-        self._rows: dict[str, list[Row]] = {stream: [] for stream in (*ERROR_STREAMS, TARGET_ERROR, STATE)}
+        self._rows: dict[str, list[Row]] = {stream: [] for stream in (*ERROR_STREAMS, TARGET_ERROR)}
+        self._summaries: list[Row] = []
         self._streams: dict[str, str] = {}
 
     def add(self, name: str, doc: Any) -> None:
         if name == "start":
             self._start = doc if is_cur_run(doc) else None
-        elif name == "descriptor" and self._start and doc.get("name") in self._rows:
-            self._streams[doc["uid"]] = doc["name"]
+        elif name == "descriptor" and self._start:
+            if doc.get("name") in (*self._rows, outcome_stream(self._start)):
+                self._streams[doc["uid"]] = doc.get("name")
         elif name in {"event", "event_page"} and (stream := self._streams.get(doc["descriptor"])):
-            rows = self._rows[stream]
-            rows.extend(data for _, _, data in events(name, doc))
-            if stream == STATE:  # These are large. The last step's may be cut short, so two steps' are kept.
-                rows[:] = [row for row in rows if row["cur_step"] >= rows[-1]["cur_step"] - 1]
+            rows = (data for _, _, data in events(name, doc))
+            if stream in self._rows:
+                self._rows[stream].extend(rows)
+            else:  # The model's arrays are large, and are not kept.
+                self._summaries.extend(filter(_is_summary, rows))
 
     def added_to(self, stop: Document) -> Document:
         if self._start is None:
@@ -100,6 +123,6 @@ class FinalFigures:
             "stop_reason": stop_reason(stop),
             **final_figures(*(self._rows[stream] for stream in ERROR_STREAMS)),
             "targets": target_figures(self._start, self._rows[TARGET_ERROR]),
-            "damage": damage_figures(self._rows[STATE]),
+            "damage": damage_figures(self._summaries),
         }
         return {**stop, "cur": figures}

@@ -7,16 +7,16 @@ from math import nan
 from typing import TYPE_CHECKING, Any
 
 from .._callback import replay
-from .._documents import COLUMNS, PLAN_NAME, STATE, is_cur_run
+from .._documents import COLUMNS, PLAN_NAME, TARGET_ERROR, is_cur_run
 from .._extras import require
 from .._result import CURResult, column_names
 from ..core._checks import is_number
 from ._figures import (
     ERROR_STREAMS,
     FIGURES,
-    TARGET_ERROR,
     damage_figures,
     final_figures,
+    outcome_stream,
     stop_reason,
     target_figures,
 )
@@ -169,7 +169,7 @@ def _figures(run: StoredRun) -> dict[str, Any]:
     if "targets" not in stored:
         stored["targets"] = target_figures(run.start, run.rows(TARGET_ERROR) if cur.get("targets") else ())
     if "damage" not in stored:
-        stored["damage"] = damage_figures(run.rows(STATE) if cur["format"] >= 3 else ())
+        stored["damage"] = damage_figures(run.rows(stream) if (stream := outcome_stream(run.start)) else ())
     return {
         **{name: stored.get(name) for name in FIGURES},
         "damage_found": stored["damage"]["found"],

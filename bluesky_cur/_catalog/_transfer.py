@@ -5,7 +5,8 @@ from pathlib import Path
 from time import monotonic
 from uuid import uuid4
 
-from ._figures import ERROR_STREAMS, TARGET_ERROR, FinalFigures
+from .._documents import TARGET_ERROR
+from ._figures import ERROR_STREAMS, FinalFigures
 from ._journal import Document, JournalReader
 from ._layout import Layouts, irregular_keys
 from ._store import Store, pending_path

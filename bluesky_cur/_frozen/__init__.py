@@ -4,18 +4,6 @@ It estimates nothing, and has its own copy of every sum on which a stored cube d
 """
 
 from ._read import read
-from ._stored import Event, Figures, Fit, Prior, Region, SignalFit, Step, StoredRun, TargetFit, Visit
+from ._stored import Event, Fit, Region, StoredRun, TargetFit, Visit
 
-__all__ = [
-    "Event",
-    "Figures",
-    "Fit",
-    "Prior",
-    "Region",
-    "SignalFit",
-    "Step",
-    "StoredRun",
-    "TargetFit",
-    "Visit",
-    "read",
-]
+__all__ = ["Event", "Fit", "Region", "StoredRun", "TargetFit", "Visit", "read"]

@@ -18,7 +18,7 @@ COARSE = 2 ** (1 / 16)
 
 
 def figures_from(stored: list[float | None]) -> Figures:
-    return Figures(*np.array(stored, float).tolist())
+    return list(map(float, np.array(stored, float)))
 
 
 def stacks(steps: list[Step], label: int) -> dict[int, list[Visit]]:
@@ -60,7 +60,7 @@ def finished_fit(ledger: Ledger, outcome: Json, signals: list[Any]) -> Fit:
         for name, each in outcome.get("maps", {}).items()
     }
     alignment = cube.registered, cube.drifts, cube.gains, cube.limits
-    return Fit(cube.steps, fits, targets, cube.measured(), *alignment, outcome.get("damage", {}))
+    return Fit(cube.steps, fits, targets, *alignment, outcome.get("damage", {}))
 
 
 def _coarse(stored: Json) -> Floats:
@@ -97,14 +97,6 @@ class _Cube(Corrections):
             image[pixels] = self.values(visit)[signal, use]
         return image
 
-    def measured(self) -> list[Ints]:
-        measured = [np.empty(0, int) for _ in self.layout.weights]
-        for visit in self.ledger.visits():
-            for part in filter(None, (visit, visit.lock)):
-                measured[visit.energy] = np.append(measured[visit.energy], self.placed(part)[0])
-        usable = (self.layout.labels > 0) & ~self.ledger.excluded
-        return [np.unique(pixels[usable[pixels]]) for pixels in measured]
-
     def region(self, signal: int, label: int, model: Floats, denoising: Json | None) -> Region:
         pixels, imaged = np.flatnonzero(self.layout.labels == label), list(self.stacks[label])
         rows = [(source, energy) for source in range(self.limits.size) for energy in imaged]
@@ -118,7 +110,7 @@ class _Cube(Corrections):
                 np.copyto(image, known, where=abs(known) < self.limits[source])
         used = np.append(own, np.setdiff1d(np.flatnonzero(model[1:].any(axis=1)), own))
         images = np.where(valid, np.vstack([maps[used], np.ones(pixels.size)]), np.nan)
-        return Region(pixels, np.array(imaged, int), images, model[np.append(used + 1, 0)].T)
+        return Region(pixels, images, model[np.append(used + 1, 0)].T)
 
     def entries(self, signal: int, regions: dict[int, Region]) -> tuple[Ints, Ints, Floats]:
         energies, pixels, values = [], [], []
@@ -142,7 +134,7 @@ class _Cube(Corrections):
             stack = self.stacks[label][energy]
             dwell = sum(visit.dwell for visit in stack)
             maps.append(sum(self.image(visit, signal)[pixels] * (visit.dwell / dwell) for visit in stack))
-        for earlier in self.ledger.prior.maps if self.ledger.prior else ():
+        for earlier in self.ledger.prior[0] if self.ledger.prior else ():
             maps.append(filled(earlier.reshape(self.layout.shape)).ravel()[pixels])
         table = np.array(maps).reshape(-1, pixels.size)
         images = table[: len(rows)]

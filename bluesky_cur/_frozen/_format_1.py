@@ -14,19 +14,18 @@ from ._ledger import Ledger
 from ._stored import Event, Fit, Json
 
 
-def read_format_1(ledger: Ledger, events: Iterable[Event], *, withheld: bool) -> tuple[Fit | None, bool]:
-    """Fill the ledger. Return the stored fit if it is whole, and whether documents are missing."""
+def read_format_1(ledger: Ledger, events: Iterable[Event], last: Json) -> tuple[Fit | None, bool]:
+    """Fill the ledger. Return the stored fit if it is whole, and whether documents are missing.
+
+    `last` holds the latest step's figures.
+    """
     log: dict[int, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     exposures, highest = defaultdict(list), defaultdict[str, int](int)
-    model, errors, intervals = {}, {}, {}
+    model = {}
     for stream, number, data, time in events:
         rewound, highest[stream] = number <= highest[stream], max(number, highest[stream])
         if stream == "cur_model":
             model[data["cur_energy_index"]] = data
-        elif stream == "blind_error":
-            errors[data["step"]] = data
-        elif stream == "error_interval":
-            intervals[data["step"]] = data
         elif stream == "cur_log" and data["cur_kind"] != "end" and not rewound:
             log[data["cur_step"]][data["cur_kind"]].append(data["cur_detail"])
         elif stream in EXPOSURES and "cur_step" in data and data.get("cur_inline", True):
@@ -35,15 +34,12 @@ def read_format_1(ledger: Ledger, events: Iterable[Event], *, withheld: bool) ->
     while not ledger.pending and log[ledger.closed]["request"]:
         _fill(ledger, log[ledger.closed], exposures.pop(ledger.closed, []))
 
-    steps, reported = ledger.closed, errors.keys() & intervals
-    gap = bool(exposures or log[steps]["closed"]) or max(log) > steps or max(reported, default=-1) >= steps
+    steps, reported = ledger.closed, last.get("step", -1)
+    gap = bool(exposures or log[steps]["closed"]) or max(log) > steps or reported >= steps
     offset = model.get(-1, {})
     if gap or (offset.get("cur_rows"), offset.get("cur_step")) != (len(model), steps - 1):
         return None, gap
-    last = {**errors[steps - 1], **intervals[steps - 1]} if steps - 1 in reported else {}
-    if withheld:
-        last |= {"lower": None, "upper": None}
-    return _fit(ledger, model, last), gap
+    return _fit(ledger, model, last if reported == steps - 1 else {}), gap
 
 
 def _fill(ledger: Ledger, log: dict[str, list[str]], exposures: list[Any]) -> None:

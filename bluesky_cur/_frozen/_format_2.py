@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from ._layout import EXPOSURES, request_from, unpacked
 from ._ledger import Ledger
-from ._stored import Event, Json, Prior
+from ._stored import Event, Json
 
 
 class Replay:
@@ -79,7 +79,7 @@ class Replay:
         if data["cur_kind"] == "outcome":
             self.outcome = stored
         elif data["cur_kind"] == "prior":
-            ledger.prior = Prior(
+            ledger.prior = (
                 unpacked(stored["maps"]).reshape(-1, self.layout.size),
                 unpacked(stored["spectra"]).reshape(-1, stored["components"]),
                 unpacked(stored["burnt"], "<i8"),

@@ -11,6 +11,10 @@ from ..core._arrays import Bools, Floats, Ints
 Json = Mapping[str, Any]
 #: Its stream's name, `seq_num`, `data` and `time`.
 Event = tuple[str, int, Json, float]
+#: An estimate, its lower and upper bounds, and the noise floor.
+Figures = list[float]
+#: The maps (map, pixel), the spectra (energy, component), and the pixels that have had a whole spectrum.
+Prior = tuple[Floats, Floats, Ints]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,33 +61,11 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
-    #: (map, pixel), NaN where unknown. There are none if the grid was another.
-    maps: Floats
-    #: (energy, component)
-    spectra: Floats
-    #: The pixels that have had a whole spectrum.
-    burnt: Ints
-
-
-@dataclass(frozen=True)
-class Figures:
-    """An error and its one-sided bounds: relative for a cube, and in its own units for a map."""
-
-    estimate: float
-    lower: float
-    upper: float
-    noise_floor: float
-
-
-@dataclass(frozen=True, eq=False)
 class Region:
     """One signal in one region, whose cube at `pixels` is ``spectra @ images``."""
 
     pixels: Ints
-    #: The energies of the signal's own images, in the order taken.
-    imaged: Ints
-    #: (k, pixel): those images, any other regressors, and a row of ones. NaN where there is no model.
+    #: (k, pixel): the signal's own images, other regressors, and a row of ones. NaN where there is no model.
     images: Floats
     #: (energy, k)
     spectra: Floats
@@ -116,8 +98,6 @@ class Fit:
     steps: int
     signals: list[SignalFit]
     targets: dict[str, TargetFit]
-    #: For each energy, the pixels of the sample that are nearest to a reading.
-    measured: list[Ints]
     registered: bool
     #: By step and energy: (dy, dx) in pixels, then the change in each from an image's first line to its last.
     drifts: dict[tuple[int, int], Floats]
@@ -136,12 +116,10 @@ class StoredRun:
     breaks: list[int]
     excluded: Bools
     retakes: int
-    #: In full dwells. The stray dose is NaN at a fixed dwell.
+    #: In full dwells: by pixel, the dose and the beam between readings; by closed step, the peak dose.
     dose: Floats
-    stray_dose: Floats
-    #: Over a full scan's: the mean dose, and that of the most exposed pixel after each closed step.
-    fraction: float
-    peak_doses: list[float]
+    stray: Floats
+    peaks: list[float]
     prior: Prior | None
     #: Whether a finished run lacks documents. Its steps then end at the first gap.
     missing: bool
