@@ -20,6 +20,7 @@ from .core._outcome import Figures
 from .core._record import Record
 from .core._report import Report
 from .core.change import Damage
+from .core.readings import measured_costs
 
 if TYPE_CHECKING:
     import xarray
@@ -52,6 +53,8 @@ class Circumstances:
     version: str | None = None
     flown_dwell: float | None = None
     error_against: str = ERROR_AGAINST
+    #: That of the run's documents.
+    format: int = 4
 
 
 class CURResult:
@@ -116,6 +119,9 @@ class CURResult:
         self.confidence = settings.confidence
         self.metric = settings.metric
         self.fraction = record.ledger.fraction
+        if circumstances.format < 4 and not settings.dwell:  # Format 1's `dose` counts a crossing twice.
+            doses = (settings.dose(block.energy, block.exposures) for block in record.ledger.blocks())
+            self.fraction = float(sum(doses) / settings.full_scan)
         self.gray = settings.gray
         self.retakes = record.ledger.retakes
         self.sweeps = record.ledger.sweeps
@@ -217,6 +223,24 @@ class CURResult:
     def settings(self) -> dict[str, Any]:
         """The scan's settings, as the start document holds them."""
         return self._record.settings.to_json()
+
+    @property
+    def costs(self) -> dict[str, Any] | None:
+        """The seconds that the devices took, ready to pass as `costs`. For `simulate`, those given, or None.
+
+        Each is a median, so pauses do not count. "line_turnaround" is all that a line takes beyond its
+        exposures, with any stepping along it. A move that the scan never made is as given, or as assumed.
+        "dwell" is the one that the plan set, or else the time that a stepped reading took. If a flyer keeps
+        its own and nothing is stepped, it is zero, and the line has it.
+        """
+        ledger, known = self._record.ledger, self._circumstances
+        costs = (known.uid and measured_costs(ledger, known.flown_dwell)) or ledger.settings.costs
+        if costs is None:
+            return None
+        seconds = costs.to_json()
+        if costs.dwells:
+            seconds["dwell"] = list(seconds.pop("dwells"))
+        return seconds
 
     @cached_property
     def signals(self) -> dict[str, "CURResult"]:
@@ -382,18 +406,16 @@ class CURResult:
           as JSON.
         - ``signals/NAME/``: each further signal's cube, figures and details. For a stack of its own, export
           ``result.signals[NAME]``.
-        - ``probes/``: a row for each reading that was drawn at random, with its `energy_index`, `y_index`,
-          `x_index`, `region` and `probability`, what was `measured`, and what was `predicted` by a fit that
-          did not see it. `weight` is the number of unmeasured entries that it stands for, and is zero for a
-          `whole` spectrum.
+        - ``probes/``: a row for each pixel or line of the panel, with its `y_index`, `x_index` and `region`,
+          and the number of `others` that it stands for. Its squared residuals, summed over its spectrum, are
+          `held_out` (from a fit that left it out) and `fitted`; noise adds `held_out_noise` and
+          `fitted_noise` to those on average. Runs of formats 1 to 3 have no such table.
 
-        The estimate's square is ``sum(weight * ((measured - predicted)**2 - noise)) + gain_term``, over the
-        cube's `squared_norm`. With `dwell`, `measured` is the mean of two readings and `noise` the square of
-        half their difference; the estimate is higher if the images' noise is known to leave more error.
-        `gain_term` is for a beam that wandered between energies. At an energy that was drawn to stand for
-        skipped ones, each probe has a second row, predicted without that energy. The predictions are made
-        again on export, so for a run of an earlier release they give ``probes/estimate``, which differs a
-        little. Runs of format 1 have no such probes.
+        Beside that table are three more terms, and the cube's `squared_norm`. `images` is the part of the
+        images' noise that the probes do not show, `gaps` what the spline is expected to miss between the
+        visited energies, and `change` the doubt about damage and an unsteady beam. The estimate's square is
+        ``sum(others * (held_out - held_out_noise) + fitted - fitted_noise) + images + gaps + change``, over
+        `squared_norm`.
         """
         from ._files import export
 
