@@ -71,7 +71,14 @@ class RatioGoal(MapGoal):
 
     def errors(self, interpolation: Floats, residuals: Floats, columns: Ints) -> Floats:
         numerators, amount = (each @ interpolation @ residuals for each in self._functionals)
-        return self.weights[columns] * np.sum((numerators - self.values[:, columns] * amount) ** 2, axis=0)
+        changes = numerators - self.values[:, columns] * amount
+        errors = self.weights[columns] * np.sum(changes**2, axis=0)
+        if not np.isfinite(self.measure.limits).any():
+            return errors
+        # Keeping a value within its limits brings it nearer the truth, if that lies within them too.
+        linear = self.measure.functionals @ self.model.spectra @ self.model.images[:, columns]
+        changes += np.nan_to_num(self.values[:, columns] - self.measure.combine(linear)) * linear[-1]
+        return min(errors, self.weights[columns] * np.sum(changes**2, axis=0), key=np.sum)
 
     def noise(self, interpolation: Floats, variances: Floats, columns: Ints) -> Floats:
         (numerators, amount), values = (

@@ -15,6 +15,8 @@ _SPIKE = 30.0
 _PAIRS_OF_ONE_ENERGY = 60
 #: Counts agree by chance less than half of the time, so this many pairs that all agree show a replay.
 _AGREEING = 10
+#: Readings that differ by less than this share differ by rounding, in single precision too.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,9 @@ def noise_of(ledger: Ledger, signal: int) -> Noise:
 
 def learn_noise(first: Floats, second: Floats, energy: Ints, dwell: Floats, n_energies: int) -> Noise:
     """Fit the model to pairs of readings. Half of a pair's squared difference is its variance on average."""
-    if not (squares := (first - second) ** 2 / 2 * dwell).any():
+    if np.allclose(first, second, rtol=_ROUNDING, atol=0):
         return Noise(np.zeros(4), np.ones(n_energies), first.size, np.count_nonzero(first) >= _AGREEING)
-    value = np.abs(first + second) / 2
+    value, squares = np.abs(first + second) / 2, (first - second) ** 2 / 2 * dwell
     design = np.column_stack([np.ones(value.size), value, value**2, 1 / dwell])
     coefficients, kept = fit_variance(design, squares)
     ratios = squares / np.maximum(design @ coefficients, 0.05 * squares[kept].mean())

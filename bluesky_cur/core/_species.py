@@ -16,7 +16,9 @@ from ._analysis import Part
 from ._arrays import Bools, Floats, Ints
 from ._record import Record
 
-_FEWEST_ENERGIES, _FEWEST_SPECTRA = 16, 6
+_FEWEST_ENERGIES, _FEWEST_SPECTRA = 10, 6
+#: The least share of the energies, or of the spectra, that is kept to make the table of readings whole.
+_SHARED = 0.75
 #: Bounds on the work: the spectra that are kept of one scan, and of all the earlier ones.
 _MOST_SPECTRA, _MOST_EARLIER = 256, 1024
 #: A residual counts for at most this many standard deviations, so that one wild reading is no species.
@@ -31,7 +33,7 @@ _MISPLACED = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """One signal's whole spectra in one scan."""
+    """One signal's readings of the panel, in one scan."""
 
     #: (energy, spectrum), in the scan's order of energies. NaN where there is no reading.
     values: Floats
@@ -39,7 +41,8 @@ class Spectra:
     #: (spectrum, 3): what one standard deviation of the beam's strength, and a pixel's step in y and in x,
     #: do to each spectrum, as a share of it. All spectra of a visit share these faults.
     faults: Floats
-    #: The root mean square of the cube, and the bound on its error, in each spectrum's region.
+    #: The root mean square of the cube at the visited energies, and the bound on its error there, in each
+    #: spectrum's region.
     levels: Floats
     errors: Floats
     #: The root mean square of what was added to each spectrum because the sample moved.
@@ -64,8 +67,8 @@ class Novelty:
         return self.p_value < risk and self.size > self.floor
 
 
-def whole_spectra(record: Record, signal: int) -> Spectra:
-    found = [_of_region(part) for part in record.analysis.of(signal) if part.fit is not None]
+def panel_spectra(record: Record, signal: int) -> Spectra:
+    found = [_of_region(part) for part in record.analysis.of(signal) if part.probed]
     values = np.hstack([np.empty((record.settings.energies.size, 0)), *(each.values for each in found)])
     keep = _evenly(values.shape[1], _MOST_SPECTRA)
 
@@ -81,28 +84,28 @@ def whole_spectra(record: Record, signal: int) -> Spectra:
 
 
 def _of_region(part: Part) -> Spectra:
-    readings, maps, model = part.survey.readings, part.survey.maps, part.model
-    last, column = readings.columns
-    values = np.where(readings.good[part.signal], readings.values[part.signal], nan)
+    fit, model, panel, settings = part.fit, part.fit.model, part.fit.panel, part.settings
+    pixels, read = model.pixels[panel.columns], panel.dwells > 0
     # A moving sample is read at another place at each energy. The model brings the readings to one.
-    whole, places = readings.whole, readings.place[last]
-    moved = maps.values[:, places[column]] - readings.maps(whole)
-    added = np.sum(model.coefficients[:, readings.energy[whole]] * moved, axis=0)
-    values[whole] += added
-    corrections = np.sqrt(np.bincount(column, added**2) / np.bincount(column))
+    added = read * (fit.regression.coefficients @ model.images[:, panel.columns] - fit.regression.fitted)
+    values = np.full((settings.energies.size, pixels.size), nan)
+    values[panel.energies] = np.where(read, panel.values + added, nan)
 
-    shape, pixels = part.survey.settings.shape, maps.pixels[places]
-    mean = np.full(shape[0] * shape[1], nan)
-    mean[maps.pixels[maps.valid]] = (model.coefficients.mean(axis=1) @ maps.values)[maps.valid]
-    mean += model.offset.mean()
+    mean = np.full(settings.n_pixels, nan)
+    mean[model.pixels] = fit.regression.coefficients.mean(axis=0) @ model.images
     with np.errstate(divide="ignore", invalid="ignore"):
-        slopes = [each.ravel()[pixels] / mean[pixels] for each in np.gradient(mean.reshape(shape))]
-    gain = sqrt(max(part.health.gain_upper, part.health.gain_variance)) if part.health else 0.0
-    faults = np.column_stack([np.full(pixels.size, gain), *slopes])
-    entries = len(model.offset) * maps.valid.sum()
-    level, error = (np.full(pixels.size, np.sqrt(part.squares[key] / entries)) for key in ("total", "upper"))
-    faults = np.where(np.isfinite(faults), faults, 0)
-    return Spectra(readings.spectra(values), pixels, faults, level, error, corrections)
+        slopes = [each.ravel()[pixels] / mean[pixels] for each in np.gradient(mean.reshape(settings.shape))]
+    faults = np.column_stack([np.full(pixels.size, sqrt(part.change.wander)), *slopes])
+    level = sqrt(model.squared_norms()[panel.energies].mean() / model.pixels.size)
+    bound, entries = part.certificate(), settings.energies.size * model.pixels.size
+    error = sqrt((bound.visited + bound.unlike + bound.sampling) * bound.goal.size / entries)
+    return Spectra(
+        values,
+        pixels,
+        np.where(np.isfinite(faults), faults, 0),
+        *(np.full(pixels.size, each) for each in (level, error)),
+        np.sqrt(np.sum(added**2, axis=0) / read.sum(axis=0)),
+    )
 
 
 def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
@@ -150,12 +153,14 @@ def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
 def _comparable(new: Spectra, earlier: Sequence[Spectra]) -> tuple[Ints, Ints, Floats]:
     """The energies to compare at, the new spectra that have them all, and the earlier ones' values.
 
-    Scans that skip energies skip different ones, so the oldest are left out where too few would remain.
+    Each scan visits its own energies. An older one is left out if it lacks too many of those that the
+    latest share.
     """
-    common, kept = _best_energies(new.values), list[Floats]()
+    common, kept, fewest = _visited(new.values), list[Floats](), _FEWEST_ENERGIES
     for each in reversed(earlier):
-        shared = common & _best_energies(each.values)
-        if shared.sum() >= (max(_FEWEST_ENERGIES, 0.8 * common.sum()) if kept else _FEWEST_ENERGIES):
+        shared = common & _visited(each.values)
+        if shared.sum() >= fewest:
+            fewest = fewest if kept else max(fewest, int(_SHARED * shared.sum()))
             common = shared
             kept.append(each.values)
     theirs = np.hstack([np.empty((common.size, 0)), *kept])[common]
@@ -167,17 +172,9 @@ def _comparable(new: Spectra, earlier: Sequence[Spectra]) -> tuple[Ints, Ints, F
     )
 
 
-def _best_energies(values: Floats) -> Bools:
-    """Spectra at the edge of a moving field lack some energies. Give up those spectra or those energies."""
-    read = np.isfinite(values)
-    counts = read.sum(axis=1)
-    choices = [counts >= least for least in np.unique(counts)]
-    sizes = [(each.sum(), read[each].all(axis=0).sum()) for each in choices]
-    merits = [
-        (rows >= _FEWEST_ENERGIES and columns >= _FEWEST_SPECTRA, rows**2 * columns)
-        for rows, columns in sizes
-    ]
-    return np.asarray(choices[merits.index(max(merits))])
+def _visited(values: Floats) -> Bools:
+    """The energies that most spectra have. Those at the border of a moving field lack some."""
+    return np.isfinite(values).sum(axis=1) > _SHARED * values.shape[1]
 
 
 def _usable(values: Floats) -> Ints:

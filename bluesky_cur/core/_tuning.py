@@ -10,6 +10,8 @@ RIDGE = 0.5
 ROUGHNESS_WIDTH = 1.5
 #: The share of the mean roughness that is added everywhere: a flat stretch may only look flat.
 ROUGHNESS_FLOOR = 0.05
+#: The share of the probes' noise that the spline smooths over. A fitted value has less noise than they do.
+SPLINE_SMOOTHING = 0.2
 
 # The bound
 
@@ -38,20 +40,20 @@ CONFLICT = 0.1
 # The planner
 
 #: The first images' dwell, as a share of the full one: enough to see where the element is.
-OPENING_DWELL = 0.08
+OPENING_DWELL = 0.25
 #: A new species can pass for a mixture in fewer images.
 FEWEST_IMAGES = 3
 #: The first panel's least and greatest size. With fewer units, the margin does not hold.
 PANEL_PIXELS, PANEL_LINES = (64, 256), (8, 24)
 #: A probe's noise, over the goal. More widens the margin, and less is dose spent for nothing.
-PROBE_NOISE = 0.36
+PROBE_NOISE = 0.2
 #: A probe's dose, as a share of a full scan's, for which one sweep plans at most.
-PANEL_DOSE = 0.15
+PANEL_DOSE = 0.18
 #: The widest gap near the edge, in widths of the core hole. No peak is narrower than one.
 WIDEST_GAP = 2.5
 #: The share of the goal that the planner aims at, so that the last step seldom falls just short.
 AIM = 0.85
 #: A plan's cost is dose**w * seconds**(1 - w).
-DOSE_WEIGHT = 0.4
+DOSE_WEIGHT = 0.3
 #: With no goal, the scan ends when doubling its cost would take less than this share off the bound.
 LEAST_GAIN = 0.3

@@ -59,6 +59,8 @@ class Certificate:
     gaps: float
     closable: float
     change: float
+    #: At each energy, what is white and not in the images. Only an image at that energy removes it.
+    white: Floats
     #: The fit's variance at each pixel, and the part of its sum that lies beyond the probes' reach.
     of_fit: Floats
     unlike: float
@@ -73,6 +75,13 @@ class Certificate:
     def visited(self) -> float:
         """The error at the visited energies, as the spline carries it to the others."""
         return max(self.probes.total + self.images, 0.0)
+
+    @property
+    def of_panel(self) -> float:
+        """The part of that which comes from fitting to so few probes. A rare kind of pixel shows in it."""
+        probes = self.probes
+        unfitted = probes.others @ (probes.held_out - probes.held_out_noise - probes.fitted + probes.fitted_noise)
+        return min(max(float(self.of_fit.sum()), float(unfitted)), self.visited)
 
     @property
     def estimate(self) -> float:
@@ -122,6 +131,8 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
         float(np.sum(closable**2)),
         float(np.sum(white**2)) * fit.unexplained_white * scale,
     )
+    white_error = goal.sensitivity(len(model.spectra)) * fit.spline.white_variance * fit.unexplained_white * scale
+    white_error[fit.images.energies] = 0
     # A Gaussian quadratic form has the variance 2 tr(C @ C).
     square = closable.T @ closable if len(closable) > closable.shape[1] else closable @ closable.T
     gaps_variance = 2 * np.sum(square**2) + SPLINE_VARIANCE * of_closable**2
@@ -137,6 +148,7 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
         gaps=of_closable + of_white,
         closable=of_closable,
         change=0.0 if change is None else float(np.sum(form * change)) * amounts,
+        white=white_error,
         of_fit=of_fit,
         unlike=unlike,
         sampling=hypot(by_draw, by_noise),

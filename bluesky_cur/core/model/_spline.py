@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .._tuning import ROUGHNESS_FLOOR, ROUGHNESS_WIDTH
+from .._tuning import ROUGHNESS_FLOOR, ROUGHNESS_WIDTH, SPLINE_SMOOTHING
 
 _ITERATIONS = 12
 #: The most columns that a factor of the covariance has. Errors far apart are independent, and share one.
@@ -68,9 +68,11 @@ def fit_spline(energies: Floats, visited: Ints, moments: Floats, noise: Floats, 
     )
 
     kernel = _integrated(axis, (ramps * roughness).T) + known @ known[at].T
+    # Visited values are noisy, so the curve between them need not pass through them.
     kernel[at, np.arange(at.size)] += white[at]
+    smoothing = np.diag(SPLINE_SMOOTHING * noise / unit)
     scale = np.abs(kernel).max()
-    system = np.block([[kernel[at] / scale, line[at]], [line[at].T, np.zeros((2, 2))]])
+    system = np.block([[(kernel[at] + smoothing) / scale, line[at]], [line[at].T, np.zeros((2, 2))]])
     interpolation = np.linalg.solve(system, np.hstack([kernel / scale, line]).T)[: at.size].T
     interpolation[at] = np.eye(at.size)
 

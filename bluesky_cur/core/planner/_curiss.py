@@ -12,7 +12,7 @@ from .._analysis import Part
 from .._arrays import Ints
 from .._report import Reason
 from ..readings import Request, draw, image, inclusion_probabilities
-from ._adaptive import aims_of
+from ._aims import aims_of
 from ._curiss_selection import budget_split, energy_order, pivot_units
 from ._requests import panel_units
 from ._route import within_reach

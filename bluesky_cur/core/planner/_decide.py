@@ -10,6 +10,8 @@ from .._tuning import FEWEST_IMAGES
 from ..change import suspect_visits
 from ..readings import Block, Request, price
 from . import _adaptive, _curiss, _requests
+from ._aims import aims_of, dwells_for
+from ._groundwork import opening
 from ._situation import Choice, Situation
 
 
@@ -21,8 +23,8 @@ def decide(now: Situation) -> Choice:
     check = _check(now, probed) if probed else None
     if check and _had_ended(now):  # First see that this is still its sample.
         return _afford(now, check, fault="unchecked")
-    if settings.strategy == "adaptive" and (opening := _adaptive.opening(now)):
-        return _open(now, opening)
+    if settings.strategy == "adaptive" and (first := opening(now)):
+        return _open(now, first)
     if (choice := _after_fault(now, probed)) is not None:
         return choice
 
@@ -64,8 +66,8 @@ def _afford(
 
 
 def _check(now: Situation, parts: list[Part]) -> Request:
-    aims = [aim for aim in _adaptive.aims_of(now) if aim.part in parts]
-    return _requests.check(now, parts, _adaptive.dwells_for(now, aims))
+    aims = [aim for aim in aims_of(now) if aim.part in parts]
+    return _requests.check(now, parts, dwells_for(now, aims))
 
 
 def _had_ended(now: Situation) -> bool:
@@ -96,7 +98,7 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         if ready and (energies := suspect_visits(now.ledger, part.fit, part.label, part.signal)):
             if (request := now.fitted(_again(now, part, energies))) is not None:
                 return Choice(request)
-    for aim in _adaptive.aims_of(now):
+    for aim in aims_of(now):
         change = aim.part.change
         if aim.given is not None and aim.part in parts and (change.shown("change") or change.shown("wander")):
             # A change that alone would use up the goal. Its size is known best once the check has been made.
@@ -124,8 +126,8 @@ def _retake(now: Situation, part: Part, blocks: list[Block]) -> Choice:
 
 
 def _again(now: Situation, part: Part, energies: list[int]) -> Request:
-    aims = [aim for aim in _adaptive.aims_of(now) if aim.part is part]
-    return replace(_requests.visits(now, [part], energies, _adaptive.dwells_for(now, aims)), replaces=True)
+    aims = [aim for aim in aims_of(now) if aim.part is part]
+    return replace(_requests.visits(now, [part], energies, dwells_for(now, aims)), replaces=True)
 
 
 def _tests(now: Situation) -> list[Request]:

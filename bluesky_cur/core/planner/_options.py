@@ -4,27 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Bools, Floats, Ints
-from .._tuning import PANEL_DOSE, PROBE_NOISE
+from .._arrays import Floats, Ints
 from ..certificate import Certificate
 
 #: The most images that one plan looks ahead to.
 LONGEST_RUN = 12
-
-
-def probe_dwells(
-    certificate: Certificate, interpolation: Floats, visited: Ints, limit: float, most: float
-) -> Floats:
-    """Neyman's allocation over these energies, such that a probe's noise is a share of the limit.
-
-    Their sum is at most `PANEL_DOSE` of a full scan's, and a third of `most`, the pixel's limit.
-    """
-    goal = certificate.goal
-    shares = np.sqrt(np.sum(goal.through(interpolation) ** 2, axis=0) * certificate.reading_noise[visited])
-    shares = np.maximum(shares, 0.3 * shares.mean())
-    # A probe has one residual in a map, but many in the cube, whose noise averages out.
-    dwells = shares * shares.sum() / (PROBE_NOISE * (limit or 1.0) * (1 if goal.is_map else 3))
-    return dwells * min(1, min(PANEL_DOSE * len(interpolation), most / 3) / (dwells.sum() or 1.0))
 
 
 def visit_gains(certificate: Certificate, count: int) -> tuple[Ints, Floats]:
@@ -69,12 +53,11 @@ class Residual:
     def error(self) -> float:
         return float(np.sum(self.form * self.covariance))
 
-    def image_runs(
-        self, dwells: Floats, count: int, allowed: Bools, bonus: Floats | float = 1.0
-    ) -> tuple[Ints, Floats]:
+    def image_runs(self, dwells: Floats, count: int, worth: Floats | float = 1.0) -> tuple[Ints, Floats]:
         """For each dwell, the best images one after another, and the error that is gone after each.
 
-        Both are (dwell, image). Images are rows of the covariance, preferred by the factor `bonus`.
+        Both are (dwell, image). An image is a row of the covariance. The first is chosen by its gain times
+        its `worth`.
         """
         covariances, each = np.tile(self.covariance, (dwells.size, 1, 1)), np.arange(dwells.size)
         formed = self.form @ covariances
@@ -82,8 +65,8 @@ class Residual:
         for index in range(count):
             variances = np.einsum("dvv->dv", covariances) + self.noise / dwells[:, None]
             variances = np.maximum(variances, 1e-9 * np.diag(self.covariance).max() + 1e-300)
-            gain = np.einsum("duv,duv->dv", covariances, formed) / variances * allowed
-            chosen[:, index] = best = (gain * bonus).argmax(axis=1)
+            gain = np.einsum("duv,duv->dv", covariances, formed) / variances
+            chosen[:, index] = best = (gain if index else gain * worth).argmax(axis=1)
             gains[:, index] = gain[each, best].clip(0)
             column = covariances[each, best] / variances[each, best, None]
             formed -= formed[each, :, best][:, :, None] * column[:, None]

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._analysis import Part
 from .._arrays import Floats, Ints
-from .._tuning import PANEL_LINES, PANEL_PIXELS
 from ..readings import Request, draw, inclusion_probabilities
 from ._situation import Situation
 
@@ -27,6 +26,12 @@ def regions_of(now: Situation, parts: Sequence[Part]) -> Ints:
 def panel_units(now: Situation, parts: Sequence[Part]) -> Ints:
     pixels = [part.fit.model.pixels[part.fit.panel.columns] for part in parts]
     return np.unique(np.concatenate(pixels) // now.settings.unit_width)
+
+
+def all_visited(now: Situation, parts: Sequence[Part]) -> Ints:
+    """The energies at which new units must be read, to join the panel."""
+    energies = np.concatenate([part.fit.panel.energies for part in parts])
+    return np.setdiff1d(energies, parts[0].fit.images.energies) if any(map(now.crowded, parts)) else energies
 
 
 def first_images(now: Situation, energies: list[int], dwell: float) -> Request:
@@ -106,28 +111,14 @@ def new_probes(
     return replace(request, skeleton=probes[:0], probes=probes, probabilities=chances[probes])
 
 
-def panel_size(now: Situation, part: Part) -> int:
-    """A visit takes about a sixth of an image's time, and reads a small share of the field."""
-    settings, prices, pixels = now.settings, now.settings.prices, part.fit.model.pixels
-    lines = np.unique(pixels // settings.shape[1]).size
-    image = prices.raster(0.3 * pixels.size, lines, 1)
-    if settings.unit == "pixel":
-        (least, most), units, move = PANEL_PIXELS, pixels.size, prices.point_move
-    else:
-        (least, most), units, move = PANEL_LINES, lines, 2 * prices.line_turnaround
-    count = np.clip(min(image / 6 / (move or 1e-9), units / 16), least, most)
-    # On a small grid, a sweep of every energy must leave most of the budget for images.
-    affordable = units * settings.max_fraction / settings.shortest / 3
-    return int(max(min(count, affordable, units // 2), min(3, units - 1), 2))
-
-
 def chosen_units(now: Situation) -> Ints:
     """The units of `spectra_at`, or an even sample of them, that the panel lacks."""
     settings, parts = now.settings, now.analysis.parts
     if settings.spectra_at is None:
         return np.empty(0, np.intp)
     units = np.unique(np.flatnonzero(settings.spectra_at.ravel() & settings.region) // settings.unit_width)
-    units = units[np.unique(np.linspace(0, units.size - 1, _CHOSEN[settings.unit]).round().astype(np.intp))]
+    count = _CHOSEN[settings.unit]
+    units = units[np.unique(((np.arange(count) + 0.5) * units.size / count).astype(np.intp))]
     asked = np.concatenate([step.request.skeleton for step in now.ledger.steps])
     return np.setdiff1d(units, np.union1d(panel_units(now, parts), asked))
 
@@ -140,6 +131,7 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     steepness = part.change.slope[imaged] ** 2 / (
         noise + 1e-4 * part.fit.model.mean_spectrum.max() ** 2 + 1e-300
     )
+    steepness *= np.where(settings.sweep_position[imaged] == now.position, 2, 1)  # That needs no move.
     energy = imaged[[steepness.argmax()]]
     room = now.headroom.reshape(-1, settings.unit_width).min(axis=1) >= settings.shortest
     used, rng, units = panel_units(now, parts), now.rng(1), [np.empty(0, np.intp)]
