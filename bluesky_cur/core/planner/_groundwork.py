@@ -1,0 +1,176 @@
+"""What a bound rests on, whatever it says: the first images, the first sweep, and no gap that could hide a peak."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import qr
+
+from .._arrays import Floats
+from .._tuning import OPENING_DWELL, PANEL_LINES, PANEL_PIXELS, WIDEST_GAP
+from ..readings import Request
+from ..targets import lacks_windows, windows_of
+from . import _requests
+from ._aims import Aim, draw_sizes, dwells_for, has_enough_images, neyman_dwells, parts_of
+from ._options import residual_of
+from ._situation import Situation
+
+#: Narrow peaks lie from this many widths of the core hole below the steepest rise, to this many above it.
+_NEAR_EDGE = -12, 20
+
+
+def opening(now: Situation) -> Request | None:
+    """The images that were asked for, and one in each window of a map. Those make a map at once."""
+    settings, imaged = now.settings, {block.energy for block in now.ledger.standing("image")}
+    wanted, order, prior = list(settings.included), settings.ascending, now.ledger.prior
+    if not imaged and not settings.images:
+        for spec in settings.targets or ():
+            if lacks_windows(spec):  # A list of energies is densest at the edge.
+                wanted += order[[0, order.size // 2, -1]].tolist()
+            else:
+                wanted += [_inside(now, each) for each in windows_of(spec).values() if not holds(now, each, wanted)]
+        if not settings.targets:  # Where a prior's spectra differ most, or else where any edge has risen.
+            wanted += _pivots(prior.spectra, 2) if prior else [int(order[-1])]
+    if not (wanted := sorted(set(wanted) - imaged)):
+        return None
+    dwell = 1.0 if settings.images else min(OPENING_DWELL, settings.pixel_budget / 10 / len(wanted))
+    return _requests.first_images(now, wanted, dwell)
+
+
+def first_sweep(now: Situation, aims: Sequence[Aim]) -> Request:
+    """Draw the panel, and read it at both ends, at the images' energies, and at a comb for each goal."""
+    order, parts = now.settings.ascending, parts_of(aims)
+    imaged = set(parts[0].fit.images.energies.tolist())
+    comb = {int(order[0]), int(order[-1])}
+    for aim in aims:
+        comb |= set(_first_comb(now, aim, comb | imaged))
+    energies = sorted(comb - imaged if any(map(now.crowded, parts)) and comb - imaged else comb | imaged)
+    sizes, counts = {}, {}
+    for part in parts:
+        own = [aim for aim in aims if aim.part is part]
+        sizes[part], counts[part] = draw_sizes(own), max(_panel_size(now, aim, energies) for aim in own)
+    return _requests.new_probes(now, sizes, counts, energies, dwells_for(now, aims, energies))
+
+
+def groundwork(now: Situation, aims: Sequence[Aim]) -> Request | None:
+    """The spectra that were asked for, no wide gap near the edge, an image in each window, and enough images."""
+    parts = parts_of(aims)
+    if parts and (units := _requests.chosen_units(now)).size:
+        request = _requests.visits(now, now.analysis.parts, _requests.all_visited(now, parts), dwells_for(now, aims))
+        return replace(request, skeleton=units, probes=units[:0])
+    wanted = {aim: _near_the_edge(now, aim, _steepest(now, aim), aim.part.fit.panel.energies) for aim in aims}
+    wanted = {aim: energies + _too_noisy(now, aim, energies) for aim, energies in wanted.items()}
+    if lacking := [aim for aim in aims if wanted[aim]]:
+        energies = [energy for each in wanted.values() for energy in each]
+        return _requests.visits(now, parts_of(lacking), energies, dwells_for(now, lacking, energies))
+    for aim in () if now.settings.images else aims:
+        images = aim.part.fit.images
+        empty = [each for each in aim.windows if not holds(now, each, images.energies)]
+        if empty or (aim.met and not has_enough_images(now, aim)):
+            dwell = float(np.median(images.dwells / images.exposures))
+            energies = [_best_image(now, aim, each, dwell) for each in empty or [[-np.inf, np.inf]]]
+            return _requests.images(now, parts, energies, dwell)
+    return None
+
+
+def holds(now: Situation, window: list[float], energies: Iterable[int]) -> bool:
+    return any(window[0] <= now.settings.energies[each] <= window[1] for each in energies)
+
+
+def _pivots(spectra: Floats, count: int) -> list[int]:
+    """The energies that tell these spectra, (energy, spectrum), apart best."""
+    return qr(spectra.T, mode="r", pivoting=True)[1][:count].tolist()
+
+
+def _inside(now: Situation, window: list[float], share: float = 0.5) -> int:
+    """The energy that lies this far through a window."""
+    order, energies = now.settings.ascending, now.settings.energies[now.settings.ascending]
+    inside = order[(energies >= window[0]) & (energies <= window[1])]
+    return int(inside[int(share * inside.size)])
+
+
+def _first_comb(now: Situation, aim: Aim, visited: set[int]) -> list[int]:
+    """An even comb, unless a map's windows say where the edge is. No sample is always unlucky with it."""
+    order, rng = now.settings.ascending, now.rng(3)
+    if (spec := aim.spec) is None or lacks_windows(spec):
+        count = max(int(np.sqrt(order.size)), min(order.size, 5))
+        places = (np.arange(1, count - 1) + rng.uniform(-0.25, 0.25, max(count - 2, 0))) / (count - 1)
+        return order[np.rint(places * (order.size - 1)).astype(np.intp)].tolist()
+    across = [window for name, window in windows_of(spec).items() if name not in ("pre", "post")]
+    comb = _near_the_edge(now, aim, float(np.mean(across)), visited)
+    if "references" in spec:  # Where they differ most against shot noise, which is where images will go.
+        references = np.array(spec["references"]) / np.ptp(spec["references"], axis=0)
+        noise = np.sqrt(np.abs(references).mean(axis=1) + 0.05)
+        telling = _pivots(references / noise[:, None], references.shape[1])
+        comb = telling + _near_the_edge(now, aim, float(np.mean(across)), visited | set(telling))
+    sparse = [window for window in aim.windows if not holds(now, window, comb)]
+    return comb + [_inside(now, window, share) for window in sparse for share in rng.uniform((0.1, 0.7), (0.3, 0.9))]
+
+
+def _panel_size(now: Situation, aim: Aim, energies: list[int]) -> int:
+    """In all, the panel's moves take about as long as three images. Noisy probes must be more."""
+    settings, prices, pixels = now.settings, now.settings.prices, aim.part.fit.model.pixels
+    lines = np.unique(pixels // settings.shape[1]).size
+    if settings.unit == "pixel":
+        (least, most), units, move = PANEL_PIXELS, pixels.size, prices.point_move
+    else:
+        (least, most), units, move = PANEL_LINES, lines, 2 * prices.line_turnaround
+    # A goal takes more visits, the more energies it leans on.
+    sensitivity = aim.certificate.goal.sensitivity(settings.energies.size)
+    visits = np.sqrt(sensitivity.sum() ** 2 / (sensitivity @ sensitivity or 1.0))
+    count = min(prices.raster(0.3 * pixels.size, lines, 1) / (visits * move or 1e-9), units / 16)
+    count = np.clip(max(count, least) / np.sqrt(neyman_dwells(now, aim, energies)[1]), least, most)
+    # On a small grid, a sweep of every energy must leave most of the budget for images.
+    affordable = units * settings.max_fraction / settings.shortest / 3
+    return int(max(min(count, affordable, units // 2), min(3, units - 1), 2))
+
+
+def _too_noisy(now: Situation, aim: Aim, more: list[int]) -> list[int]:
+    """The visited energies whose readings alone give a probe more noise than the limit, and need not."""
+    fit, certificate = aim.part.fit, aim.certificate
+    had, energies = fit.panel.dwells @ fit.probe_weights, fit.panel.energies
+    noise = np.diag(certificate.form) * certificate.reading_noise[energies]
+    starved = (had > 0) & (noise > aim.limit * had) & (neyman_dwells(now, aim, more)[0][energies] > 3 * had)
+    return energies[starved].tolist()
+
+
+def _steepest(now: Situation, aim: Aim) -> float:
+    axis, mean = (each[now.settings.ascending] for each in (now.settings.energies, aim.part.fit.model.mean_spectrum))
+    return float(axis[np.argmax(np.abs(np.diff(mean)) / np.diff(axis))])
+
+
+def _near_the_edge(now: Situation, aim: Aim, edge: float, visited: Iterable[int]) -> list[int]:
+    """Energies that leave no gap, where the goal looks, which could hide a peak as narrow as a core hole."""
+    settings, order = now.settings, now.settings.ascending
+    axis = settings.energies[order]
+    # The width of a K or L3 level grows about as the root of its energy: 0.26 eV at carbon, 1.3 eV at iron.
+    hole = 0.0155 * np.sqrt(abs(edge) * settings.electronvolt)
+    sensitivity = aim.certificate.goal.sensitivity(axis.size)[order]
+    matters = (axis > edge + _NEAR_EDGE[0] * hole) & (axis < edge + _NEAR_EDGE[1] * hole)
+    matters &= sensitivity > 0.05 * sensitivity.max()
+    found: list[int] = []
+    for low, high in pairwise(np.flatnonzero(np.isin(order, list(visited)))):
+        if (inside := low + 1 + np.flatnonzero(matters[low + 1 : high])).size:
+            found += order[inside[0] - 1 + _dividing(axis[inside[0] - 1 : inside[-1] + 2], WIDEST_GAP * hole)].tolist()
+    return found
+
+
+def _dividing(axis: Floats, widest: float) -> np.ndarray:
+    """The fewest evenly spread inner points of an axis that leave no wider gap, but between neighbours."""
+    for count in range(int(np.ceil(np.ptp(axis) / widest)), 2 * axis.size):
+        at = np.unique(np.abs(axis[:, None] - np.linspace(axis[0], axis[-1], count + 1)).argmin(axis=0))
+        if ((np.diff(axis[at]) <= widest) | (np.diff(at) == 1)).all():
+            return at[1:-1]
+    return np.arange(1, axis.size - 1)
+
+
+def _best_image(now: Situation, aim: Aim, window: list[float], dwell: float) -> int:
+    """The visited energy in a window at which a first image would help most."""
+    fit = aim.part.fit
+    allowed = np.array([holds(now, window, [each]) for each in fit.panel.energies])
+    allowed[fit.imaged] = False
+    if not allowed.any():
+        return _inside(now, window)
+    (row,) = residual_of(aim.certificate).image_runs(np.array([dwell]), 1, allowed)[0][0]
+    return int(fit.panel.energies[row if allowed[row] else np.flatnonzero(allowed)[allowed.sum() // 2]])
