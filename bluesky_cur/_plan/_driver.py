@@ -54,7 +54,7 @@ class ScanDriver:
         self._exposer = Exposer(
             self._setup, self._signals, self._interruptions, self.buffer, self._publisher, self._dose
         )
-        self._visits = VisitExposer(run.ledger, self._exposer, self._publisher, snake=self._setup.snake)
+        self._visits = VisitExposer(run.ledger, self._exposer, self._publisher, self._setup)
         # The callback misses the stop document if the RunEngine is halted or another subscriber raises.
         ending = {"exit_status": "abort", "reason": ""}
         try:

@@ -66,7 +66,10 @@ class FlyController:
         ]
         #: How far x goes beyond the centres of a line's outer pixels, once `learn` has run.
         self.margin = 0.0
-        self._stand_ins: dict[Any, PixelRows] = {}
+        #: Whether the mask cuts lines short.
+        self._masked = False
+        #: For lines that are cut short. Unless all may be, those get streams of their own.
+        self._stand_ins = self._pixel_rows("_parts")
         self._streams: dict[Any, str | None] = {}
         #: The detectors that are stepped too, and whether they have been prepared for that since staging.
         self._stepped: list[Any] = []
@@ -186,7 +189,28 @@ class FlyController:
 
     def expect_many_lengths(self) -> None:
         """Keep each flyer's stream to one shape, though its lines vary in length."""
-        self._stand_ins = {flyer: PixelRows(flyer) for flyer in self.flyers if PixelRows.suits(flyer)}
+        self._masked, self._stand_ins = True, self._pixel_rows("")
+
+    def _pixel_rows(self, suffix: str) -> dict[Any, PixelRows]:
+        return {flyer: PixelRows(flyer, suffix) for flyer in self.flyers if PixelRows.suits(flyer)}
+
+    @property
+    def can_be_told(self) -> bool:
+        """Whether anything hears where a line begins and ends."""
+        return not self.untold or any(isinstance(flyer, Preparable) for flyer in self.flyers)
+
+    @property
+    def skips_pixels(self) -> bool:
+        """Whether a line may be flown in parts.
+
+        The user's own routine, or a classic detector's file, may hold a line as one array. A part would
+        leave that stream ragged, which stores refuse.
+        """
+        by_pixel = all(
+            flyer in self._stand_ins or is_async(flyer) or not hasattr(flyer, "collect_asset_docs")
+            for flyer in self.flyers
+        )
+        return self._masked or (self.can_be_told and self.automatic and by_pixel)
 
     def warn_of_timing(self) -> None:
         if self._motor_flies and self.timing.free_running and self.encoder is None:
@@ -217,7 +241,8 @@ class FlyController:
         yield from before
         # A motor's kickoff is done when its run-up is, and that is when a detector's own clock must start.
         late = free_running if self._motor_flies else []
-        flyers = [self._stand_ins.get(flyer, flyer) for flyer in self.flyers]
+        stand_ins = self._stand_ins if self._masked or line.num < self._line.num else {}
+        flyers = [stand_ins.get(flyer, flyer) for flyer in self.flyers]
         for flyer in flyers:
             if flyer not in late:
                 yield from together("kickoff", [flyer])
@@ -286,7 +311,8 @@ class FlyController:
         if is_nested(described):
             self._streams.update({name: name for name in described})
             return None
-        name = f"{flyer.name}_lines" if PRIMARY in self._streams.values() else PRIMARY
+        suffix = flyer.suffix if isinstance(flyer, PixelRows) else ""
+        name = flyer.name + (suffix or "_lines") if suffix or PRIMARY in self._streams.values() else PRIMARY
         while (yield Msg("declare_stream", None, flyer, name=name, collect=True)) is None:
             pass
         return name

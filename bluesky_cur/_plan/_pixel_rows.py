@@ -16,12 +16,14 @@ class PixelRows:
     """Stands in for a flyer, and turns an event that holds a line's arrays into an event for each pixel.
 
     A stream has one shape, and stores refuse one whose arrays vary in length, as lines do within a mask.
-    Other events pass as they are. The flyer's first events show which kind it gives.
+    Other events pass as they are. The flyer's first events show which kind it gives. The
+    names of its streams gain `suffix`.
     """
 
     parent = None
 
-    def __init__(self, flyer: Any) -> None:
+    def __init__(self, flyer: Any, suffix: str = "") -> None:
+        self.suffix = suffix
         self.name, self.hints = flyer.name, getattr(flyer, "hints", {})
         self.kickoff, self.complete = flyer.kickoff, flyer.complete
         self.describe_configuration = getattr(flyer, "describe_configuration", dict)
@@ -54,7 +56,7 @@ class PixelRows:
     def describe_collect(self) -> dict[str, Any]:
         described = self._flyer.describe_collect()
         if is_nested(described):
-            return {stream: self._describe(keys) for stream, keys in described.items()}
+            return {stream + self.suffix: self._describe(keys) for stream, keys in described.items()}
         return self._describe(described)
 
     def _describe(self, keys: Mapping[str, Any]) -> dict[str, Any]:

@@ -118,7 +118,7 @@ def fitted_to_flyers(setup: ScanArguments) -> ScanArguments:
     if not setup.fly.untold:
         return setup
     name = setup.fly.untold[0].name
-    if not any(isinstance(flyer, Preparable) for flyer in setup.flyers):
+    if not setup.fly.can_be_told:
         if partial:
             raise ValueError(
                 f"{name} has no prepare(), so it cannot fly the parts of lines that mask= leaves. Give "

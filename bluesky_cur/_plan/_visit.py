@@ -14,6 +14,7 @@ from ._dose import NoDoseLeft
 from ._exposure import Exposer
 from ._opaque import BRIGHT, OpaqueWatch
 from ._publisher import Publisher
+from ._setup import ScanArguments
 from ._shot import AGAIN, Shot, shots, stretches
 
 #: Pixels in a row that may all be bad before the beam is checked.
@@ -27,9 +28,10 @@ _EXTRAS = [role.name.lower() for role in Role if role.is_extra]
 class VisitExposer:
     """Takes a visit's shots. It raises rather than let a lost beam pass for bad or saturated pixels."""
 
-    def __init__(self, ledger: Ledger, exposer: Exposer, publisher: Publisher, *, snake: bool) -> None:
+    def __init__(self, ledger: Ledger, exposer: Exposer, publisher: Publisher, setup: ScanArguments) -> None:
         self._ledger, self._settings = ledger, ledger.settings
-        self._exposer, self._publisher, self._snake = exposer, publisher, snake
+        self._exposer, self._publisher, self._snake = exposer, publisher, setup.snake
+        self._skips_pixels = setup.fly is not None and setup.fly.skips_pixels
         self._given_up = np.zeros(ledger.settings.n_pixels, bool)
         self._last_good: Shot | None = None
         #: The shots since then that saw nothing come through the sample.
@@ -181,7 +183,8 @@ class VisitExposer:
         flyable = settings.region.copy()
         if settings.labels is not None and request.regions.size:
             flyable &= np.isin(settings.labels.ravel(), request.regions)
-        flyable[settings.pixels_of(request.spared)] = False
+        if self._skips_pixels:
+            flyable[settings.pixels_of(request.spared)] = False
         return flyable
 
     def _failure(self, subject: str, energy: int) -> RuntimeError:
