@@ -11,9 +11,7 @@ from ..core import _checks
 class Allowance:
     """The most that a pixel may get from each cube, and from all together, in full scans."""
 
-    def __init__(self, max_dose: Any, max_series_dose: Any, dwell: Any) -> None:
-        if max_series_dose is not None and dwell is None:
-            raise ValueError("max_series_dose needs dwell={'full': ..., 'min': ..., 'max': ...}, in seconds.")
+    def __init__(self, max_dose: Any, max_series_dose: Any) -> None:
         self._each = None if max_dose is None else _checks.dose("max_dose", max_dose)
         self.total = None if max_series_dose is None else _checks.dose("max_series_dose", max_series_dose)
         self._spent: Any = 0.0

@@ -92,7 +92,7 @@ def with_windows(targets: Any, earlier: Iterable[CURResult]) -> Any:
             and "function" not in ours
             and (found := record.outcome.maps.get(theirs["name"]))
         ):
-            used = next(iter(found.specs.values()))
+            used = found.spec
             # A series that is carried on may have been given other targets.
             if all(ours.get(key, used.get(key)) == used.get(key) for key in ("kind", "by", "signal")):
                 given[at] = {**windows_of(used), **ours}

@@ -48,7 +48,7 @@ def adaptive_cur_series(
 ) -> MsgGenerator:
     """Repeat `adaptive_cur_scan` on one field, over times or over the points of a device.
 
-    Each cube is a run of its own. It learns from the one before, is registered to the first, takes its whole
+    Each cube is a run of its own. It learns from the one before, is registered to the first, takes its
     spectra at fresh pixels, and is tested for a new species. The parameters that are not described here
     are those of `adaptive_cur_scan`, and hold for each cube; `prior` is the first cube's.
 
@@ -64,8 +64,8 @@ def adaptive_cur_series(
         Seconds to wait after each move of `device`.
     max_series_dose : float or str, optional
         No pixel gets more than this many full scans' dose from all the cubes together. Each cube's
-        `max_dose` is then at most an even share of what is left. It needs `dwell`. With `dose_rate` it may be
-        a dose, such as "2 MGy".
+        `max_dose` is then at most an even share of what is left. With `dose_rate` it may be a dose,
+        such as "2 MGy".
     resume_from : CURSeries, catalog, search results or dict, optional
         A series to carry on; of several, the latest. A dict is ``{"catalog": path or URL, "uid": uid}``, with
         the uid of the series or of one of its runs. `times` and `points` may have grown.
@@ -79,7 +79,7 @@ def adaptive_cur_series(
     schedule = Schedule.checked(times, device, points, settle)
     limits = {"max_dose": scan.get("max_dose"), "max_series_dose": max_series_dose}
     each, total = (_as_share(name, limit, scan) for name, limit in limits.items())
-    allowance = Allowance(each, total, scan.get("dwell"))
+    allowance = Allowance(each, total)
     if device is not None and any(device is scan[f"{axis}_motor"] for axis in ("energy", "y", "x")):
         raise ValueError("device is one of the motors that the scan itself moves. Give another.")
     if KEY in checked_md(scan.get("md")):
@@ -176,7 +176,7 @@ class _SeriesDriver:
 
     def _arguments(self) -> dict[str, Any]:
         step, seed = len(self._steps), self._seed
-        if seed is not None and step:  # One seed would scatter the probes of every cube alike.
+        if seed is not None and step:  # One seed would draw the probes of every cube alike.
             seed = int(np.random.SeedSequence([seed, step]).generate_state(1)[0])
         taught = (each.result for each in reversed(self._steps) if _has_model(each.result))
         return self._scan | {

@@ -6,7 +6,7 @@ from math import isnan
 from typing import Any
 
 from .._result import CURResult
-from ..core._species import Spectra, novelty, whole_spectra
+from ..core._species import Spectra, novelty, panel_spectra
 from ._entries import species_report
 
 logger = logging.getLogger("bluesky_cur")
@@ -64,4 +64,4 @@ def announcement(report: dict[str, Any]) -> str:
 
 
 def _spectra(result: CURResult) -> dict[str, Spectra]:
-    return {name: whole_spectra(result._record, index) for index, name in enumerate(result.signals)}
+    return {name: panel_spectra(result._record, index) for index, name in enumerate(result.signals)}

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from bluesky_cur import simulate
-from bluesky_cur.core._species import novelty, whole_spectra
+from bluesky_cur.core._species import novelty, panel_spectra
 from sim_devices import SimSource, phantom
 
 #: Only the proportions change until the last step, which has a new species in patches.
@@ -37,7 +37,7 @@ def reports(case, seed, progress=PROGRESS):
             else sample.cube
         )
         result = simulate(cube, sample.energies, **{"threshold": 0.04} | settings, seed=own, prior=result)
-        earlier.append(whole_spectra(result._record, 0))
+        earlier.append(panel_spectra(result._record, 0))
         found.append(novelty(earlier[-1], earlier[:-1]))
     return found[1:]
 

@@ -180,9 +180,10 @@ def _stored(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
 
     for ours in record.settings.targets or ():
         found = record.outcome.maps.get(ours["name"])
-        if found and signal_of(ours, record.settings.signals) == signal:
-            if essence(spec) in (essence(ours), essence({**ours, **windows_of(found.spec)})):
-                return found
+        if found is None or signal_of(ours, record.settings.signals) != signal:
+            continue
+        if essence(spec) in (essence(ours), essence({**ours, **windows_of(found.spec)})):
+            return found
     return None
 
 

@@ -10,6 +10,8 @@ from .._record import Record
 from ._mean_error import half_width, mean_error
 
 _CHUNK = 2**22
+#: A replayed image is exact but for this share of the signal.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,7 @@ def region_spectrum(record: Record, where: Bools, signal: int) -> RegionSpectrum
     if not count:
         raise ValueError("The region holds no pixel that the scan has a value for.")
     value, width = total / count, (half_width(variance, settings.confidence) + distance) / count
+    width += _ROUNDING * np.abs(value).max()
     if record.withheld(signal):
         width *= np.nan
     return RegionSpectrum(settings.energies.copy(), value, value - width, value + width, measured, count)
