@@ -8,6 +8,7 @@ from bluesky_cur import read_cube, simulate
 from bluesky_cur._cli._comparison import verdict
 from bluesky_cur._cli._rivals import Rival, Rivals
 from bluesky_cur._cli._trials import Trial, suggest
+from bluesky_cur._view._wording import percent
 from bluesky_cur.core._costs import ASSUMED
 from sim_devices import phantom
 from tests.cli.commands import command, edge_map, write_stack
@@ -49,9 +50,9 @@ def test_the_figures_are_those_of_simulate_and_need_no_matplotlib(film, without)
     result = simulate(SAMPLE.cube, SAMPLE.energies, threshold=0.04, seed=0, costs={"dwell": 0.01})
     error = np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube)
     met, too_low, _ = table(outcome)
-    dose, seconds = f"{result.fraction:.1%}", f"{result.fraction * 160:.0f} s"
+    dose, seconds = percent(result.fraction), f"{result.fraction * 160:.0f} s"
     assert met[:7] == ["4%", dose, dose, seconds, seconds, f"{error:.2%}", f"{error:.2%}"]
-    assert met[7:] == [f"{result.dose.max():.0%}", "threshold"]
+    assert met[7:] == [percent(result.peak_dose), "threshold"]
     assert too_low[-1] == "noise_floor"
     assert outcome.field("Full scan") == "3 min"
     assert "There will be no plot" in outcome.out

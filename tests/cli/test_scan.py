@@ -13,7 +13,6 @@ from sim_devices import phantom
 from tests.cli.commands import QUICK, SAMPLE, command, write_stack
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["--threshold 0.03", "--target edge:0.2"])
 def test_replay_of_ds4_meets_its_goal_at_a_small_dose_and_databroker_finds_its_estimates(goal, real_file):
     real_file("DS4.hdf5")

@@ -28,7 +28,7 @@ def placed(result, step=0.0005, unit="mm"):
 
 @pytest.fixture(scope="module")
 def result():
-    target = {"kind": "fractions", "references": SAMPLE.references, "names": NAMES}
+    target = {"kind": "fractions", "references": SAMPLE.references, "names": NAMES, "tolerance": 0.1}
     return placed(simulate(SAMPLE.cube, SAMPLE.energies, targets=target, threshold=0.03, seed=0))
 
 

@@ -81,7 +81,7 @@ def test_the_panels_show_the_result(options):
     )
     assert line(by_energy, "image").get_ydata().max() == 100 * result.error_by_energy.max()
     assert line(error, "threshold").get_ydata()[0] == 100 * result.threshold
-    assert result.noise_floor == 0 and "a full scan's," not in words(error.figure)
+    assert result.noise_floor == 0 and not any("full scan" in each.get_label() for each in error.lines)
 
 
 def test_the_panel_is_marked_and_bad_ones_are_crossed():

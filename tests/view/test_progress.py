@@ -151,7 +151,8 @@ def test_targets_and_regions_have_lines_of_their_own():
 
 
 def test_a_withheld_bound_is_called_so_with_its_cause():
-    scan = Scan("array", sample=runs.SAMPLE, dips=[(150, 60, 0.3)])
+    before_the_check = round(runs.result().history[-2]["fraction"] * runs.SAMPLE.cube.size)
+    scan = Scan("array", sample=runs.SAMPLE, dips=[(before_the_check, 1000, 0.3)])
     result = scan.run(unit="line")
     *_, step, cause, end = printed(scan.documents).splitlines()
     assert "withheld" in step and cause == result.warnings[0] and "inconsistent" in end

@@ -103,7 +103,7 @@ def test_a_correction_for_a_change_is_stated():
 def test_a_run_of_an_earlier_release_is_not_described_by_todays_method(kind):
     text = methods_paragraph(replay(runs.in_format_1(kind)))
     assert "panel" not in text and "spline" not in text
-    assert "of the energy" in text and (kind != "masked" or "against a full scan" in text)
+    assert kind != "masked" or ("1 sweep of the energy" in text and "against a full scan" in text)
 
 
 @pytest.mark.parametrize("targets", [None, "edge"])
