@@ -71,7 +71,7 @@ def _header(
         "CUR.signal": result._record.settings.signals[result._signal],
         "CUR.quantity": result.units["value"],
         "CUR.pixels": found.pixels,
-        "CUR.whole_spectra": found.measured,
+        "CUR.spectra_read": found.measured,
         "CUR.dose": f"{result.fraction:.4g}",
         "CUR.confidence": result.confidence,
         "CUR.error_against": result.error_against,

@@ -40,7 +40,7 @@ _MAPS = {
 }
 _WINDOWS = ("pre", "edge", "part", "rest", "fit", "post")
 #: The words by which a scan's warning says that its readings were corrected for a change.
-_CHANGED = "Readings changed during the scan"
+_CORRECTED = "It was corrected, and what is in doubt counts as error"
 #: Of targets, signals and regions, each. An export holds them all.
 _MOST = 4
 
@@ -200,7 +200,7 @@ def _reconstruction(scene: Scene) -> Iterator[str]:
         if _is_curiss(scene):
             fitted = "the chosen spectra were fitted by"
         images = "the denoised images" if result.noise_floor > 0 else "the images"
-        spline = f", and a spline filled in the {energies} that were not visited" * bool(unvisited)
+        spline = f", and a spline filled in the remaining {energies}" * bool(unvisited)
         yield f"{model} [1]: {fitted} {images}{spline}."
     elif result.imaged.size and unvisited:
         yield "No spectra were finished, so the cube only interpolates the images."
@@ -218,7 +218,7 @@ def _corrections(scene: Scene) -> Iterator[str]:
         yield f"Images were scaled to the spectra that cross them, by up to {percent(worst)}."
     if count := int(result.excluded.sum()):
         yield f"Readings stayed bad at {counted(count, 'pixel')}, which the cube leaves out."
-    if any(_CHANGED in text for text in result.warnings) and not result.damage.corrected:
+    if any(_CORRECTED in text for text in result.warnings) and not result.damage.corrected:
         yield "The readings changed slowly during the scan, and were corrected to its start."
     if finding := damage_finding(result):
         yield finding

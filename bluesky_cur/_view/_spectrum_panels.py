@@ -34,7 +34,7 @@ def mean_spectrum(axes: "Axes", scene: Scene) -> None:
         return
     if glimpse.modelled:
         axes.plot(energies[order], mean[order], color=INK, linewidth=1.4, label="reconstructed")
-        label = f"panel read ({glimpse.swept.size})"
+        label = f"spectra read ({glimpse.swept.size})"
         axes.plot(energies[glimpse.swept], mean[glimpse.swept], "o", color=ORANGE, mew=0, ms=4, label=label)
     label = f"imaged ({imaged.size} of {energies.size})"
     axes.plot(energies[imaged], mean[imaged], "o", color=BLUE, mec="white", ms=7, label=label)
@@ -45,7 +45,7 @@ def probes(axes: "Axes", scene: Scene) -> None:
     energies, order, shown = scene.result.energies, scene.settings.ascending, scene.glimpse.probes
     _dress(axes, scene.result, "Probes against their prediction")
     if not shown:
-        placeholder(axes, "Needs a finished sweep")
+        placeholder(axes, "Not stored in this run" if scene.glimpse.modelled else "Needs a finished sweep")
         return
     for probe, (letter, colour, marker) in zip(shown, PROBES, strict=False):
         label = f"{letter}: {probe.name} pixel"

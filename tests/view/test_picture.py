@@ -75,7 +75,7 @@ def test_the_panels_show_the_result(options):
         [result.energies[order], np.nanmean(result.cube, axis=(1, 2))[order]],
     )
     assert sorted(line(mean, "imaged").get_xdata()) == sorted(result.energies[imaged])
-    assert set(line(mean, "panel").get_xdata()) == swept
+    assert set(line(mean, "spectra").get_xdata()) == swept
     assert line(error, "estimate").get_xydata()[-1] == pytest.approx(
         [100 * result.fraction, 100 * result.estimate]
     )

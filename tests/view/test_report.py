@@ -85,7 +85,9 @@ def test_the_methods_claim_no_more_than_the_run_shows():
     long = phantom((80, 24, 24), species=2, seed=1)
     result = simulate(long.cube, long.energies, threshold=0.05, seed=0)
     text, unvisited = methods_paragraph(result), np.sum(~result.measured.any(axis=(1, 2)))
-    assert f"a spline filled in the {unvisited} energies" in text and "spline's expected error" in text
+    assert (
+        f"a spline filled in the remaining {unvisited} energies" in text and "spline's expected error" in text
+    )
     assert "denoised" not in text and "showed no noise" in text
     listed = methods_paragraph(simulate(long.cube, long.energies, images=long.energies[5::20], seed=0))
     assert "4 images at energies given beforehand" in listed
