@@ -1,6 +1,5 @@
 """Documents to put into any store, and checks of what comes back."""
 
-import gzip
 import tempfile
 from copy import deepcopy
 from pathlib import Path
@@ -11,14 +10,13 @@ from event_model import compose_run
 from bluesky_cur import error_history, load_result, run_table
 from bluesky_cur._callback import replay
 from bluesky_cur._catalog import documents
+from tests.catalog.earlier import journal_text
 from tests.catalog.scans import assert_same
-
-KINDS = Path(__file__).parent / "format_1_kinds"
 
 
 def frozen(kind, uid=None):
     """Return a stored run's documents, under uids that begin with `uid` if that is given."""
-    text = gzip.decompress((KINDS / f"{kind}.jsonl.gz").read_bytes())
+    text = journal_text(f"format_1_kinds/{kind}")
     if uid is not None:
         text = text.replace(b"-0000-4000-8000-", f"-{uid}-".encode())
     with tempfile.TemporaryDirectory() as folder:

@@ -15,17 +15,18 @@ from bluesky_cur import CatalogWriter, error_history, open_catalog
 from tests.catalog.helpers import feed, run_documents
 from tests.catalog.scans import beamline, flown, scan
 
-#: Where each scan is killed: after this many events of this stream. The flag says whether it is flown.
+#: Where each scan is killed: after this many events of this stream and role. The flag is for a flown one.
+#: A point is whole with its second reading, which a scan that carries on does not make up for.
 POINTS = {
-    "in the first image": ("primary", 7, False),
-    "in the sweep": ("cur_values", 12, True),
-    "between the two error streams": ("blind_error", 3, True),
+    "in the first image": ("primary", "again", 3, False),
+    "in the sweep": ("cur_values", "probe", 5, True),
+    "between the two error streams": ("blind_error", None, 3, True),
 }
 
 
 def _scan_and_stall(writer, point, scratch):
     """Scan up to `point`, save what has been exposed, and never return."""
-    stream, number, fly = POINTS[point]
+    stream, role, number, fly = POINTS[point]
     bl, names, seen = beamline(), {}, Counter()
 
     def stall(name, doc):
@@ -33,8 +34,7 @@ def _scan_and_stall(writer, point, scratch):
             names[doc["uid"]] = doc["name"]
         elif name == "event":
             seen[names[doc["descriptor"]]] += 1
-            in_sweep = point != "in the sweep" or doc["data"].get("cur_role") in {"scattered", "probe"}
-            seen[point] += in_sweep and names[doc["descriptor"]] == stream
+            seen[point] += (names[doc["descriptor"]], doc["data"].get("cur_role")) == (stream, role)
             if seen[point] == number:
                 np.savez(scratch / "part", exposures=bl.exposures, steps=seen["blind_error"])
                 (scratch / "part.npz").rename(scratch / f"{point}.npz")

@@ -111,7 +111,7 @@ def test_a_killed_scan_loses_nothing_and_is_carried_on(crash, folder, point):
         True,
     )
     assert len(error_history(run)) == crash.saved[point]["steps"]
-    fly = POINTS[point][2]
+    fly = POINTS[point][-1]
     assert np.size(column(run, "det", "fly" if fly else "primary")) == before.sum()
     partial = load_result(run)
     assert partial.stop_reason == "interrupted"

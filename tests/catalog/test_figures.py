@@ -8,8 +8,8 @@ from databroker.queries import Key
 from event_model import compose_run
 
 from bluesky_cur import CatalogWriter, error_history, open_catalog, run_table
-from bluesky_cur.core._damage import Damage
-from bluesky_cur.core._outcome import Outcome
+from bluesky_cur.core import _summary
+from bluesky_cur.core.change import Damage
 from sim_devices import SimBeamline
 from tests.catalog.helpers import feed
 from tests.catalog.scans import SAMPLE, scan
@@ -17,12 +17,11 @@ from tests.catalog.scans import SAMPLE, scan
 
 @pytest.fixture(scope="module")
 def stored(folder):
-    """A scan with a threshold for each signal, whose outcomes say that it found damage."""
+    """A scan with a threshold for each signal, whose outcome says that it found damage."""
     cubes = {"Fe": SAMPLE.cube, "Ca": np.broadcast_to(SAMPLE.cube[-1], SAMPLE.cube.shape)}
-    bl, to_json = SimBeamline(cubes, SAMPLE.energies), Outcome.to_json
-    damage = {"damage": Damage(True, False, 0.4, 0.3, np.inf).to_json()}
+    bl = SimBeamline(cubes, SAMPLE.energies)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Outcome, "to_json", lambda self: to_json(self) | damage)
+        patch.setattr(_summary, "_damage", lambda _: Damage(True, False, 0.4, 0.3, np.inf))
         result = scan(
             SimpleNamespace(scan_args=([bl.xrf], *bl.scan_args[1:])), CatalogWriter(folder),
             signal=list(cubes), threshold={"Fe": 0.05, "Ca": 0.2},
