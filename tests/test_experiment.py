@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bluesky_cur import simulate
-from bluesky_cur.core._tuning import TUNING
+from bluesky_cur.core._tuning import FEWEST_IMAGES
 from sim_devices import phantom
 from tests.core.scans import rare
 
@@ -86,7 +86,7 @@ def test_beam_goes_only_where_a_bound_is_unmet():
     for before, step in zip(result.history, steps[1:], strict=False):
         met = {at for at in (1, 2, 3) if before.get(f"region_{at}_upper", np.nan) <= 0.02}
         # No bound is trusted before the fewest images, and the last check vouches for every region.
-        if before["n_images"] >= TUNING.fewest_images and step.request.kind != "repeat":
+        if before["n_images"] >= FEWEST_IMAGES and step.request.kind != "repeat":
             exposed = {int(at) for block in step.blocks.values() for at in labels.ravel()[block.pixels]}
             assert not met & exposed
             spared += bool(met)

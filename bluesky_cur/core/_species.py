@@ -103,7 +103,8 @@ def _of_region(part: Part) -> Spectra:
         values,
         pixels,
         np.where(np.isfinite(faults), faults, 0),
-        *(np.full(pixels.size, each) for each in (level, error)),
+        np.full(pixels.size, level),
+        np.full(pixels.size, error),
         np.sqrt(np.sum(added**2, axis=0) / read.sum(axis=0)),
     )
 

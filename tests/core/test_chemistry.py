@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 from bluesky_cur import simulate
+from bluesky_cur.core._chemistry import region_spectrum
 from bluesky_cur.core.targets._fractions import on_simplex
-from sim_devices import phantom
+from sim_devices import SimSource, phantom
 from tests.benchmarks.calibrate.cases import EDGE, edge_map, trial
 from tests.core.scans import covers, rare
 
@@ -142,6 +145,35 @@ def test_included_energies_are_always_imaged(options):
     result = run(threshold=0.1, include=[7112.1, 7050], **options)
     for energy in 7112.1, 7050:
         assert result.measured_image(int(np.abs(SAMPLE.energies - energy).argmin())).all()
+
+
+def test_a_measured_grains_spectrum_follows_its_readings():
+    ratios, covered = [], []
+    for seed in range(4):
+        sample = phantom((60, 32, 32), seed=seed, rare_grains=1, counts=None)
+        grain, source = (
+            sample.fractions[-1] > 0.25,
+            SimSource(sample.cube, sample.energies, counts=1e4, seed=seed),
+        )
+        result = simulate(source, sample.energies, threshold=0.04, spectra_at=grain, seed=seed)
+        found, truth = result.region_spectrum(grain), sample.cube[:, grain].mean(axis=1)
+        assert found.measured == found.pixels == grain.sum()
+        errors = (np.linalg.norm(each - truth) for each in (found.value, result.cube[:, grain].mean(axis=1)))
+        ratios.append(np.divide(*errors))
+        covered.append(np.mean((found.lower <= truth) & (truth <= found.upper)))
+    assert np.median(ratios) < 0.6 and covers(covered)
+
+
+def test_a_cube_of_another_release_keeps_its_value_and_widens_the_band(plain):
+    record, where = plain._record, np.zeros(SAMPLE.cube.shape[1:], bool)
+    (ours,) = record.outcome.signals
+    ((label, model),) = ours.models.items()
+    where.flat[np.delete(model.pixels, record.analysis.parts[0].fit.panel.columns)[:20]] = True
+    theirs = replace(ours, models={label: replace(model, spectra=1.1 * model.spectra)})
+    stored = replace(record, stored=replace(record.outcome, signals=(theirs,)))
+    today, found = (region_spectrum(each, where, 0) for each in (record, stored))
+    np.testing.assert_allclose(found.value, 1.1 * plain.cube[:, where].mean(axis=1))
+    assert (found.lower <= today.lower + 1e-9).all() and (today.upper <= found.upper + 1e-9).all()
 
 
 @pytest.mark.parametrize("pointed_at", [False, True])

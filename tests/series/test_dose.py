@@ -1,4 +1,4 @@
-"""A series that chooses its dwell, within one dose for all its cubes."""
+"""A series that keeps within one dose for all its cubes."""
 
 import numpy as np
 import pytest
@@ -40,6 +40,15 @@ def test_no_pixel_passes_the_dose_of_the_series_and_what_is_left_is_shared():
     with pytest.raises(ValueError, match="Give dwell with that 'full'"):
         cell.run(dwell=DWELL | {"full": 0.02}, points=[0.0, 0.3, 0.7, 0.9], resume_from=series)
     assert len(cell.starts()) == 3 and cell.potential.position == 0.7
+
+
+def test_the_dose_of_a_series_is_limited_at_a_fixed_dwell_too():
+    free, limited = Cell(), Cell()
+    limit = 0.75 * free.run(points=[0.0, 0.3]).peak_dose
+    series = limited.run(points=[0.0, 0.3], max_series_dose=limit)
+    assert series.finished and 0 < limited.bl.exposures.mean(axis=0).max() <= limit
+    assert all(np.isfinite(result.upper) for result in series)
+    assert limited.starts()[0]["cur"]["max_dose"] == pytest.approx(limit / 2)
 
 
 def test_a_series_that_is_carried_on_counts_its_earlier_cubes_and_keeps_each_ones_limit(tmp_path):

@@ -40,8 +40,8 @@ def day(tmp_path_factory):
     return cell
 
 
-def whole_spectra(cell):
-    """The places that each run read at every energy."""
+def probed(cell):
+    """The places at which each run took spectra."""
     found = {}
     for name, doc in cell.documents:
         if name == "start":
@@ -61,10 +61,11 @@ def test_each_cube_is_of_its_own_state_and_learns_from_the_last(day):
         truth = day.state(point).cube
         assert series[step].stop_reason == "threshold"
         assert np.linalg.norm(series.cube[step] - truth) < 0.05 * np.linalg.norm(truth)
-    priors = [
-        doc for name, doc in day.documents if name == "event" and doc["data"].get("cur_kind") == "prior"
+    assert [each._record.ledger.prior is not None for each in load_series(day.journals)] == [
+        False,
+        True,
+        True,
     ]
-    assert len(priors) == 2
     assert {(start["sample"], start["cur_series"]["uid"]) for start in day.starts()} == {
         ("cathode", series.uid)
     }
@@ -91,12 +92,14 @@ def test_a_new_species_reaches_the_documents_the_log_and_the_loaded_series(day):
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
-def test_no_pixel_gets_a_whole_spectrum_twice_under_one_seed(unit):
-    cell = Cell((16, 32, 6) if unit == "line" else (16, 12, 12))
+def test_spectra_are_mostly_taken_at_fresh_pixels_under_one_seed(unit):
+    cell = Cell((16, 64, 6) if unit == "line" else (16, 24, 24))
     cell.run(unit=unit, points=[0.0] * 3, threshold=0.2)
-    burnt = whole_spectra(cell)
+    burnt, units = probed(cell), cell.shape[1] * (1 if unit == "line" else cell.shape[2])
     assert len(burnt) == 3 and all(burnt)
-    assert not any(one & other for one, other in combinations(burnt, 2))
+    # A used pixel keeps a small chance, or its error would go uncounted.
+    by_chance = sum(len(one) * len(other) for one, other in combinations(burnt, 2)) / units
+    assert sum(len(one & other) for one, other in combinations(burnt, 2)) <= by_chance / 2
     assert len({start["cur"]["seed"] for start in cell.starts()}) == 3
 
 
@@ -227,8 +230,7 @@ def test_a_stopped_series_ends_and_is_carried_on_only_as_it_was(tmp_path):
         ({"times": [0, 5]}, "2 times but 3 points"),
         ({"times": [0, 5, 4]}, "must ascend"),
         ({"settle": -1}, "settle must be"),
-        ({"max_series_dose": 0.5}, "max_series_dose needs dwell"),
-        ({"max_series_dose": 0, "dwell": {"full": 1, "min": 1, "max": 1}}, "max_series_dose must be"),
+        ({"max_series_dose": 0}, "max_series_dose must be"),
         ({"seed": -1}, "seed"),
         ({"threshold": 3}, "threshold"),
         ({"signal": "nothing"}, "nothing"),

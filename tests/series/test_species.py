@@ -52,6 +52,15 @@ def test_a_wild_reading_or_a_wandering_beam_is_no_species():
     assert not novelty(wandering, earlier).is_species(0.001)
 
 
+def test_scans_are_compared_at_the_energies_that_they_share():
+    rng = np.random.default_rng(3)
+    new, latest, unlike = mixtures(rng, 64, [1, 1, 1], new=1.0), *(mixtures(rng, 64, [1, 1, 1]) for _ in "ab")
+    new.values[::3] = latest.values[1::5] = unlike.values[:40] = np.nan
+    assert novelty(new, [unlike, latest]) == novelty(new, [latest])
+    assert novelty(new, [latest]).is_species(0.001)
+    assert np.isnan(novelty(new, [unlike]).p_value)
+
+
 def test_too_few_spectra_give_no_verdict():
     rng = np.random.default_rng(2)
     for new, earlier in (3, [mixtures(rng, 24, [1, 1, 1])]), (12, []):

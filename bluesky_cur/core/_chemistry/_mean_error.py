@@ -63,7 +63,8 @@ def _at_visits(part: Part, shares: Floats, sizes: Floats, white: Floats) -> tupl
     fit, columns, place = part.fit, part.fit.panel.columns, part.fit.model.images @ shares
     noise = fit.variances + np.outer(white, sizes[columns]) * (fit.panel.dwells > 0)
     misfit = _misfit(fit, noise, sizes)
-    own, denoising = misfit + fit.carried_noise, _denoising(fit, shares, shares**2 @ sizes)
+    apart = float(shares**2 @ sizes)
+    own, denoising = misfit + fit.carried_noise, _denoising(fit, shares, apart)
 
     # (energy, probe): the weights of the mean residual. A probe stands for no more pixels than are unread.
     unread = np.count_nonzero(shares) - np.count_nonzero(shares[columns])
@@ -76,7 +77,7 @@ def _at_visits(part: Part, shares: Floats, sizes: Floats, white: Floats) -> tupl
         """Of the mean's error, of that with `residual`, and of `residual`."""
         shared, each = denoising + unusual, own + _UNEVEN * unusual
         return (
-            shared + each * (shares**2 @ sizes),
+            shared + each * apart,
             (shared + each * (read @ (shares * sizes)[columns])) * use,
             (shared + each * (read * sizes[columns] @ read.T) + of_noise) * np.outer(use, use),
         )
@@ -88,7 +89,7 @@ def _at_visits(part: Part, shares: Floats, sizes: Floats, white: Floats) -> tupl
         logit(_FOREIGN_PRIOR) + _evidence(residual[use], strange) - _evidence(residual[use], plain)
     )
 
-    # The value moves for what is likely. The covariance allows for all that the readings do not speak against.
+    # The value moves for what is likely. The covariance allows for all that the readings leave open.
     _, crossed, observed = covariances(chance * (unlike + foreign))
     gain = crossed @ _inverse(observed)
     before, crossed, observed = covariances(unlike + foreign * min(chance / _FOREIGN_PRIOR, 1))
@@ -125,7 +126,8 @@ def _denoising(fit: Fit, shares: Floats, apart: float) -> Floats:
     denoised = fit.model.images[:count] @ shares
     noise = apart * np.diag(fit.noise.variance(denoised, images.energies, images.dwells / images.exposures))
     noise /= images.exposures
-    spread = max(1 - 1 / (shares**2).sum() ** -0.5, 0) * noise
+    # One pixel keeps only what the filter leaves of its noise. The mean of many keeps all of theirs.
+    spread = (1 - np.linalg.norm(shares)) * noise
     pull = _surprise(images.values @ shares - denoised, noise) if noise.any() else 0
     coefficients = fit.regression.coefficients[:, :count]
     return coefficients @ (spread + pull) @ coefficients.T
