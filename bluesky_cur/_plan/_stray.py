@@ -53,7 +53,7 @@ def with_room_for_stray(settings: Settings, shutters: Shutters) -> Settings:
 
 
 def _applies(settings: Settings, shutters: Shutters) -> bool:
-    return bool(settings.max_dose and settings.costs) and not shutters.spare_the_moves
+    return bool(settings.max_dose and settings.costs and settings.dwell) and not shutters.spare_the_moves
 
 
 def _peak(settings: Settings) -> float:

@@ -17,7 +17,15 @@ from bluesky_cur import load_result
 from bluesky_cur._callback import replay
 from sim_devices import phantom
 from tests.catalog.conftest import server  # noqa: F401
-from tests.plan.scans import TINY, Scan, assert_same, assert_same_but_for_a_wider_check, simulated
+from tests.plan.scans import (
+    ROOMY,
+    TINY,
+    Scan,
+    assert_same,
+    assert_unharmed,
+    kept,
+    simulated,
+)
 
 COUNTS = SimpleNamespace(cube=np.rint(20_000 * TINY.cube / TINY.cube.max()), energies=TINY.energies)
 
@@ -37,11 +45,11 @@ class Plain(Scan):
         return self.shutter.get() * COUNTS.cube[energy, round(self.y.position), round(self.x.position)]
 
     def plan(self, **options):
-        return super().plan(**{"unit": "line", "shutter": self.shutter, **options})
+        return super().plan(**{**ROOMY, "shutter": self.shutter, **options})
 
 
 def expected(**options):
-    return simulated(COUNTS, unit="line", **options)
+    return simulated(COUNTS, **ROOMY, **options)
 
 
 @pytest.mark.parametrize("kind", [np.uint16, lambda counts: np.array([counts], int)])
@@ -158,7 +166,7 @@ def test_a_deferred_pause_from_another_thread():
         scan.run()
     assert scan.shutter.get() == 0
     result = scan.RE.resume().plan_result
-    assert_same(result, expected())
+    assert_unharmed(result, expected(), COUNTS)
     assert result.retakes == 0
 
 
@@ -185,9 +193,9 @@ def test_a_suspender_whose_plans_take_readings_may_land_at_any_message(mode):
             scan.on_message = lambda msg: None
 
     busy, scan.on_message = [], suspend
-    result = scan.run(unit="line", shutter=scan.bl.shutter)
+    result = scan.run(**ROOMY, shutter=scan.bl.shutter)
     assert {"create", "read", "save"} <= set(suspensions)
-    assert_same_but_for_a_wider_check(result, simulated(TINY, unit="line"))
+    assert_unharmed(result, simulated(TINY, **ROOMY), TINY)
     assert_same(replay(scan.documents), result, exact=True)
     assert scan.bl.energy_moves_in_beam == 0
 
@@ -202,10 +210,10 @@ def test_with_a_file_writing_detector_such_a_suspender_can_fail_the_run_but_lose
 
     scan.on_message = suspend
     with pytest.raises(IllegalMessageSequence):
-        scan.run(unit="line")
+        scan.run(**ROOMY)
     failed = replay(scan.documents)
-    assert (failed.stop_reason, failed.measured.sum()) == ("failed", 29)
-    assert_same(scan.run(unit="line", resume_from=failed), simulated(TINY, unit="line"))
+    assert (failed.stop_reason, kept(failed)) == ("failed", 29)
+    assert_unharmed(scan.run(**ROOMY, resume_from=failed), simulated(TINY, **ROOMY), TINY)
 
 
 def test_a_scan_is_carried_on_twice_and_then_tightened():
@@ -222,7 +230,7 @@ def test_a_scan_is_carried_on_twice_and_then_tightened():
         parent, exposures = replay(scan.documents), exposures + scan.bl.exposure_count
     scan = Scan("array", sample=sample)
     result = scan.run(**options, resume_from=parent)
-    assert_same(result, simulated(sample, **options))
+    assert_unharmed(result, simulated(sample, **options), sample)
     for _ in range(2):
         exposures += scan.bl.exposure_count
         assert exposures == round(result.fraction * sample.cube.size)

@@ -18,7 +18,7 @@ from bluesky.utils import MsgGenerator
 from bluesky_cur import adaptive_cur_scan, load_result, open_catalog, run_table
 from sim_devices import SimBeamline, phantom
 from tests.integration.processes import LOOPBACK, free_ports, running, wait_until
-from tests.plan.scans import SETTINGS, assert_same, simulated
+from tests.plan.scans import SETTINGS, assert_read, assert_same, simulated
 
 SAMPLE = phantom((12, 8, 6), species=2, seed=3)  # As in startup.py.
 ARGS = [["det", "monitor"], "mono.energy", SAMPLE.energies.tolist(), "stage.y", 0, 7, 8, "stage.x", 0, 5, 6]
@@ -115,7 +115,18 @@ def test_a_flown_scan_is_carried_on_from_the_catalog(queue):
     second = load_result(run)
     assert run.start["cur"]["parent"] == first.uid
     assert (second.stop_reason, second.threshold) == ("threshold", 0.04)
-    np.testing.assert_array_equal(second.cube[first.measured], first.cube[first.measured])
+    assert second.measured[first.measured].all()
+    assert_read(second, SAMPLE.cube)
+
+
+def test_your_own_images_and_then_a_smaller_mask_come_as_json(queue):
+    options = {"fly": "flyer", "shutter": "shutter", "images": SAMPLE.energies[[0, 5, 11]].tolist()}
+    first = load_result(queue.scan(**options, threshold=None))
+    assert (first.stop_reason, sorted(first.imaged)) == ("complete", options["images"])
+    part, parent = np.arange(48).reshape(8, 6) >= 18, {"catalog": str(queue.folder), "uid": first.uid}
+    second = load_result(queue.scan(fly="flyer", shutter="shutter", mask=part.tolist(), resume_from=parent))
+    np.testing.assert_array_equal(np.isfinite(second.cube).all(axis=0), part)
+    np.testing.assert_array_equal(second.dose[~part], first.dose[~part])
 
 
 def test_signals_targets_and_a_prior_come_as_json(queue):

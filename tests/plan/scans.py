@@ -1,7 +1,10 @@
 """Running the plan on simulated beamlines."""
 
 import asyncio
+import re
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 from bluesky import RunEngine
@@ -15,6 +18,8 @@ from sim_devices import AsyncSimBeamline, SimBeamline, phantom
 SAMPLE = phantom((12, 7, 8), species=2, seed=3)
 TINY = phantom((10, 6, 4), species=2, seed=3)
 SETTINGS = {"threshold": 0.05, "seed": 1, "max_fraction": 1.0}
+#: Retakes count in the dose, so a tiny scan that has some needs room for them.
+ROOMY = {"unit": "line", "max_dose": 5}
 CLASSIC_FLIGHTS = ["events", "pages", "array", "file"]
 _LOOP = asyncio.new_event_loop()
 
@@ -109,22 +114,55 @@ def assert_same(result, expected, *, exact=False):
     np.testing.assert_allclose(*figures, rtol=0 if exact else 1e-6, atol=0 if exact else 1e-10)
 
 
-def assert_same_but_for_a_wider_check(result, expected):
-    """A check that follows a break also reads places all over the field. No other step may differ."""
+def assert_unharmed(result, expected, sample):
+    """A mishap spoilt no reading, left no gap, and had nothing measured twice but in a retake.
+
+    Retakes use up dose, and a pause has a term in the bound. So the steps after the mishap may differ.
+    """
     assert result.stop_reason == expected.stop_reason
-    steps = [each._record.ledger.steps for each in (result, expected)]
-    kinds = [step.request.kind for step in steps[0]]
-    assert kinds == [step.request.kind for step in steps[1]]
-    for kind, ours, theirs in zip(kinds, *steps, strict=True):
-        for energy, block in theirs.blocks.items():
-            np.testing.assert_allclose(ours.blocks[energy].at(block.pixels, slice(None)), block.values)
-        if kind != "repeat":
-            exposures = [{k: block.exposures for k, block in step.blocks.items()} for step in (ours, theirs)]
-            assert exposures[0] == exposures[1]
-    unchecked = kinds.index("repeat")
-    figures = [[[row["estimate"], row["upper"]] for row in each.history] for each in (result, expected)]
-    np.testing.assert_allclose(figures[0][:unchecked], figures[1][:unchecked], rtol=1e-6, atol=1e-10)
-    np.testing.assert_allclose(result.fraction, result.dose.mean())
+    np.testing.assert_array_equal(result.excluded, expected.excluded)
+    ledger, truth = result._record.ledger, sample.cube.reshape(len(sample.cube), -1)
+    for block in ledger.blocks():
+        assert (block.read | ledger.excluded[block.pixels]).all()
+        assert block.exposures <= sum(each.pixels.size for each in block.passes) + len(block.looks)
+        for each in block.passes:
+            np.testing.assert_allclose(
+                each.values[0, each.read], truth[each.energy, each.pixels[each.read]], 1e-6
+            )
+    assert ledger.steps[0].request.to_json() == expected._record.ledger.steps[0].request.to_json()
+    assert [row["step"] for row in result.history] == list(range(len(ledger.steps)))
+    if not (result.retakes or ledger.breaks):
+        assert_same(result, expected)
+
+
+def readings(result):
+    """What was read, (energy, y, x), with NaN elsewhere. The cube itself is a fit."""
+    images = [result._record.readings(energy, result._signal) for energy in range(result.shape[0])]
+    return np.reshape(images, result.shape)
+
+
+def assert_read(result, cube, rtol=1e-10):
+    """Each reading is the cube's entry."""
+    np.testing.assert_allclose(readings(result)[result.measured], cube[result.measured], rtol=rtol)
+
+
+def kept(result):
+    """How many exposures gave a value that the result has."""
+    return sum(block.kept for block in result._record.ledger.blocks())
+
+
+@cache
+def _manual():
+    page = (Path(__file__).parents[2] / "docs" / "documents.md").read_text()
+    (recipe,) = (each for each in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "def stored" in each)
+    exec(recipe, names := {})
+    return names
+
+
+def rebuilt(scan, signal=0):
+    """A signal's cube from the documents, by the manual's own code."""
+    model = _manual()["stored"](scan.stream("cur_model"))
+    return _manual()["cube_of"](model["signals"][signal], scan.document("start")["shape"])
 
 
 def assert_unstaged(scan):

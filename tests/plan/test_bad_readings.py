@@ -5,7 +5,7 @@ import pytest
 
 from bluesky_cur._callback import replay
 from sim_devices import phantom
-from tests.plan.scans import SAMPLE, Scan, assert_same, simulated
+from tests.plan.scans import ROOMY, SAMPLE, Scan, assert_same, assert_unharmed, kept, simulated
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
@@ -15,7 +15,8 @@ def test_one_reading_in_400_is_nan(unit):
     result = scan.run(unit=unit, threshold=0.04)
     assert result.stop_reason == "threshold"
     assert np.linalg.norm(result.cube - sample.cube) < 0.04 * np.linalg.norm(sample.cube)
-    assert result.retakes == scan.bl.exposure_count - round(result.fraction * sample.cube.size) > 0
+    assert round(result.fraction * sample.cube.size) == scan.bl.exposure_count
+    assert result.retakes >= scan.bl.exposure_count - kept(result) > 0
     assert replay(scan.documents).retakes == result.retakes
 
 
@@ -25,11 +26,12 @@ def test_pixels_that_stay_bad_are_excluded_and_reported(mode, caplog):
     dead = np.zeros((8, 12), bool)
     dead[:2], dead[7, 11] = True, True  # A block long enough to look like a lost beam, and the last pixel.
     scan = Scan(mode, sample=sample, dead_pixels=np.argwhere(dead).tolist())
-    result = scan.run(unit="line")
+    result = scan.run(**ROOMY)
     holed = SimpleNamespace(cube=np.where(dead, np.nan, sample.cube), energies=sample.energies)
-    assert_same(result, simulated(holed, unit="line"))
+    assert_unharmed(result, simulated(holed, **ROOMY), holed)
     np.testing.assert_array_equal(result.excluded, dead)
-    assert scan.bl.exposures[:, :2].sum(axis=0).max() == 4
+    # Four tries, and a second reading where the line has one.
+    assert set(scan.bl.exposures[:, :2].sum(axis=0).flat) <= {4, 5}
     assert "excluded" in " ".join(replay(scan.documents).warnings)
     assert "excluded" in caplog.text
 
@@ -50,8 +52,8 @@ def test_a_spoilt_reading_is_taken_again(key, value, options):
     device = getattr(scan.bl, key)
     read = device.read
     device.read = lambda: {key: {"value": value, "timestamp": 0.0}} if scan.bl.exposure_count == 9 else read()
-    result = scan.run(unit="line", signal={"monitor": "monitor", **options})
-    assert_same(result, simulated(sample, unit="line"))
+    result = scan.run(**ROOMY, signal={"monitor": "monitor", **options})
+    assert_unharmed(result, simulated(sample, **ROOMY), sample)
     assert_same(replay(scan.documents), result, exact=True)
     assert result.retakes == 1
     assert scan.stream("primary")[8][key] == value
@@ -59,7 +61,7 @@ def test_a_spoilt_reading_is_taken_again(key, value, options):
 
 @pytest.mark.parametrize(("mode", "lost_at"), [("step", 0), ("step", 55), ("array", 150)])
 def test_a_lost_beam_fails_the_run_and_excludes_nothing(mode, lost_at):
-    options = {"unit": "line", "signal": {"monitor": "monitor"}}
+    options = {**ROOMY, "signal": {"monitor": "monitor"}}
     scan, refilled = Scan(mode, dumps=[lost_at], dump_time=600), Scan("array")
     for each in (scan, refilled):
         each.args[0].append(each.bl.monitor)
@@ -68,9 +70,19 @@ def test_a_lost_beam_fails_the_run_and_excludes_nothing(mode, lost_at):
     failed = scan.callback.result
     assert failed.stop_reason == "failed"
     assert not failed.excluded.any()
-    assert failed.measured.sum() == lost_at
+    assert kept(failed) == lost_at
     assert scan.bl.exposure_count < lost_at + 120
-    assert_same(refilled.run(**options, resume_from=failed), simulated(unit="line"))
+    assert_unharmed(refilled.run(**options, resume_from=failed), simulated(**ROOMY), SAMPLE)
+
+
+@pytest.mark.parametrize("mode", ["step", "array"])
+def test_max_dose_holds_at_a_fixed_dwell(mode):
+    """A dead pixel would be tried four times, and the limit pays for three."""
+    scan = Scan(mode, dead_pixels=[(1, 1)])
+    result = scan.run(max_dose=3 / 12)
+    np.testing.assert_allclose(result.dose, scan.bl.exposures.mean(axis=0))
+    assert scan.bl.exposures.sum(axis=0).max() == 3
+    assert result.stop_reason == "budget" and "Retakes have used up" in result.warnings[0]
 
 
 def test_a_mostly_dead_field_fails_rather_than_being_excluded():

@@ -9,10 +9,10 @@ from ophyd import Component, Device, DeviceStatus, Signal
 
 from bluesky_cur._documents import Quantity, unpack_values
 from bluesky_cur._plan._shot import Shot
-from tests.plan.scans import TINY, Scan, assert_same, simulated, take_shots
+from tests.plan.scans import ROOMY, TINY, Scan, assert_unharmed, kept, simulated, take_shots
 
-MONITORED = {"unit": "line", "signal": {"key": "det", "monitor": "monitor"}}
-TRANSMISSION = {"unit": "line", "signal": {"key": "det", "monitor": "monitor", "optical_density": True}}
+MONITORED = {**ROOMY, "signal": {"key": "det", "monitor": "monitor"}}
+TRANSMISSION = {**ROOMY, "signal": {"key": "det", "monitor": "monitor", "optical_density": True}}
 
 
 def monitored(mode="step", dark=0.0, sample=TINY, **conditions):
@@ -41,7 +41,7 @@ def test_a_dark_level_is_not_beam(lost_at):
     scan = monitored(dark=0.02, dumps=[lost_at], dump_time=600)
     with pytest.raises(RuntimeError, match="beam may be lost"):
         scan.run(**MONITORED)
-    assert scan.callback.result.measured.sum() == lost_at
+    assert kept(scan.callback.result) == lost_at
 
 
 @pytest.mark.parametrize("dark", [0.02, 1e-6])
@@ -77,7 +77,7 @@ def test_one_spike_of_the_monitor_withdraws_nothing(monkeypatch):
 @pytest.mark.parametrize("mode", ["step", "array"])
 def test_flux_may_change_a_thousandfold_with_energy(mode):
     scan = monitored(mode, i0=np.where(np.arange(10) % 3, 1e5, 1e2), flicker=0.2)
-    assert_same(scan.run(**TRANSMISSION), simulated(TINY, unit="line"))
+    assert_unharmed(scan.run(**TRANSMISSION), simulated(TINY, **ROOMY), TINY)
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])

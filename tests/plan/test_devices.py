@@ -96,7 +96,8 @@ def test_a_flyer_may_take_the_primary_stream(stream):
     scan = Scan()
     result = scan.run(fly=[scan.bl.flyer("array", stream=stream)])
     assert_same(result, simulated())
-    assert 8 * len(scan.stream("primary")) + len(scan.stream("cur_points")) == scan.bl.exposure_count
+    parts = scan.stream("primary_parts" if stream else "flyer_parts")
+    assert 8 * len(scan.stream("primary")) + len(parts + scan.stream("cur_points")) == scan.bl.exposure_count
 
 
 def test_a_beamlines_own_line_routine():

@@ -9,8 +9,8 @@ from scipy import ndimage, optimize
 from bluesky_cur import simulate
 from bluesky_cur._callback import replay
 from sim_devices import phantom
-from tests.plan.scans import Scan, assert_same
-from tests.plan.test_experiment import rebuilt
+from tests.plan.scans import Scan, assert_same, rebuilt
+from tests.plan.test_resume import assert_inherited
 from tests.sim_devices.scoring import registered_error
 
 MARGIN = 4
@@ -47,9 +47,8 @@ def test_flown_lines_follow_the_sample(flown):
     assert all(row["cur_y_offset"] == pytest.approx(row["cur_y_shift"]) for row in rows)  # A pixel is 1 um.
 
 
-def test_the_registered_cube_is_a_sum_of_its_own_images(flown):
-    known = np.isfinite(flown.result.cube)
-    np.testing.assert_allclose(rebuilt(flown, flown.result)[known], flown.result.cube[known], atol=1e-12)
+def test_the_registered_cube_is_one_product(flown):
+    np.testing.assert_allclose(rebuilt(flown), flown.result.cube, atol=1e-12)
 
 
 def test_stepped_points_follow_the_sample_through_a_pause():
@@ -85,6 +84,12 @@ def test_a_killed_scan_finds_the_sample_again(flown, share):
     steering = [[(row["steered_y"], row["steered_x"]) for row in each.visits] for each in (result, killed)]
     assert steering[0][: len(steering[1])] == steering[1]
     assert_same(replay(scan.documents), result, exact=True)
+
+
+def test_locks_and_steering_are_inherited(flown):
+    result = moving().run(**FOLLOW, unit="line", resume_from=flown.result)
+    assert any(block.lock for block in flown.result._record.ledger.blocks())
+    assert_inherited(result, flown.result)
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.25])

@@ -7,7 +7,7 @@ import pytest
 
 from bluesky_cur._callback import replay
 from sim_devices import phantom
-from tests.plan.scans import Scan, assert_same, simulated
+from tests.plan.scans import ROOMY, Scan, assert_same, assert_unharmed, kept, readings, simulated
 from tests.plan.test_beam import MONITORED, TRANSMISSION, monitored
 
 SAMPLE = phantom((20, 12, 10), species=2, seed=1)
@@ -15,8 +15,8 @@ I0 = np.full(20, 1e5)
 
 
 def error(result):
-    kept = np.isfinite(result.cube)
-    return np.linalg.norm((result.cube - SAMPLE.cube)[kept]) / np.linalg.norm(SAMPLE.cube[kept])
+    known = np.isfinite(result.cube)
+    return np.linalg.norm((result.cube - SAMPLE.cube)[known]) / np.linalg.norm(SAMPLE.cube[known])
 
 
 def test_a_closed_shutter_certifies_nothing():
@@ -56,10 +56,10 @@ def test_a_beam_that_comes_late_costs_only_retakes(mode, dark):
     """An image has 120 pixels, so the later ones have closed a step by then."""
     scan = monitored(mode, sample=SAMPLE, dips=[(0, dark, 0.01)], noise=0.0)
     result = scan.run(**MONITORED)
-    expected = simulated(SAMPLE, unit="line")
-    assert_same(result, expected)
-    assert result.fraction == expected.fraction
-    assert result.retakes == scan.bl.exposure_count - round(result.fraction * SAMPLE.cube.size) >= dark
+    expected = simulated(SAMPLE, **ROOMY)
+    assert_unharmed(result, expected, SAMPLE)
+    assert round(result.fraction * SAMPLE.cube.size) == scan.bl.exposure_count
+    assert result.retakes == scan.bl.exposure_count - kept(result) >= dark
     assert "withdrawn" in [row["cur_kind"] for row in scan.stream("cur_log")]
     assert_same(replay(scan.documents), result, exact=True)
 
@@ -87,9 +87,9 @@ def test_a_dead_detector_is_not_an_opaque_sample(dies_at):
         scan.run(**TRANSMISSION)
     failed = replay(scan.documents)
     assert not failed.saturated.any()
-    assert round(failed.fraction * SAMPLE.cube.size) == dies_at
+    assert kept(failed) == dies_at
     result = monitored("array", sample=SAMPLE, i0=I0).run(**TRANSMISSION, resume_from=failed)
-    assert_same(result, simulated(SAMPLE, unit="line"))
+    assert_unharmed(result, simulated(SAMPLE, **ROOMY), SAMPLE)
 
 
 def test_a_hot_reading_gets_a_second_look():
@@ -97,7 +97,7 @@ def test_a_hot_reading_gets_a_second_look():
     result = scan.run()
     (look,) = (row for row in scan.stream("cur_points") if row["cur_role"] == "look")
     entry = tuple(look[f"cur_{axis}_index"] for axis in ("energy", "y", "x"))
-    assert result.cube[entry] == pytest.approx(SAMPLE.cube[entry])
+    assert readings(result)[entry] == pytest.approx(SAMPLE.cube[entry])
     assert result.stop_reason == "threshold" and error(result) <= result.threshold
     names = {doc["uid"]: doc["name"] for name, doc in scan.documents if name == "descriptor"}
     points_first = sorted(scan.documents[1:-1], key=lambda named: (

@@ -8,10 +8,10 @@ import pytest
 
 from bluesky_cur import Fly, simulate
 from bluesky_cur._callback import replay
-from bluesky_cur._documents import unpack_values
-from bluesky_cur._plan import _publisher, rel_adaptive_cur_scan
+from bluesky_cur._documents import _parts
+from bluesky_cur._plan import rel_adaptive_cur_scan
 from sim_devices import phantom
-from tests.plan.scans import SETTINGS, TINY, Scan, assert_same, simulated
+from tests.plan.scans import SETTINGS, TINY, Scan, assert_same, readings, rebuilt, simulated
 from tests.plan.test_bad_input import assert_refused
 
 SHAPE = (20, 12, 10)
@@ -27,19 +27,6 @@ ELEMENTS = SimpleNamespace(
 THRESHOLDS = {"Fe": 0.04, "Mn": 0.06, "Ca": 0.05}
 
 
-def rebuilt(scan, result, signal=0, region=1, prior=()):
-    """A cube from the model's events, as the manual says."""
-    own = {"cur_signal": 0, "cur_region": 1, "cur_source": 0}
-    rows = [own | row for row in scan.stream("cur_model") + scan.stream("cur_model_extra")]
-    signals, cube = list(result.signals.values()), np.zeros(result.shape)
-    for row in rows:
-        if (row["cur_signal"], row["cur_region"]) == (signal, region):
-            index, source = row["cur_energy_index"], row["cur_source"]
-            image = prior[index] if source < 0 else 1 if index < 0 else signals[source].image(index)
-            cube += unpack_values(row["cur_packed"])[:, None, None] * image
-    return cube
-
-
 @pytest.mark.parametrize("mode", ["step", "array"])
 def test_three_elements_are_certified_together(mode):
     scan, unit = Scan(sample=ELEMENTS), "pixel" if mode == "step" else "line"
@@ -53,9 +40,11 @@ def test_three_elements_are_certified_together(mode):
         assert each.upper == result.history[-1][f"signal_{name}_upper"] <= THRESHOLDS[name]
         assert_same(each, expected.signals[name])
         assert_same(loaded.signals[name], each, exact=True)
-        np.testing.assert_allclose(rebuilt(scan, result, index)[~each.measured], each.cube[~each.measured])
+        np.testing.assert_allclose(rebuilt(scan, index), each.cube)
     carried = scan.run(signal=signal, threshold=THRESHOLDS, unit=unit, resume_from=loaded)
-    np.testing.assert_array_equal(*(each.signals["Mn"].cube[result.measured] for each in (carried, result)))
+    np.testing.assert_array_equal(
+        *(readings(each.signals["Mn"])[result.measured] for each in (carried, result))
+    )
 
 
 @pytest.mark.parametrize(
@@ -78,9 +67,7 @@ def test_each_region_is_flown_for_its_own_bound():
     result = scan.run(mask=labels, unit="line")
     assert_same(result, simulated(IRON, mask=labels, unit="line"))
     assert replay(scan.documents).regions == result.regions
-    for label in 1, 2:
-        use = ~result.measured & (labels == label)
-        np.testing.assert_allclose(rebuilt(scan, result, region=label)[use], result.cube[use])
+    np.testing.assert_allclose(rebuilt(scan), result.cube)
 
 
 def test_a_target_may_be_the_users_own_function():
@@ -92,12 +79,11 @@ def test_a_target_may_be_the_users_own_function():
 
 
 def test_a_prior_is_stored_in_parts_and_handed_on(monkeypatch):
-    monkeypatch.setattr(_publisher, "_PART", 1000)
+    monkeypatch.setattr(_parts, "_NUMBERS", 100)
     earlier, scan, later = simulated(IRON), Scan("array", sample=IRON), Scan("array", sample=IRON)
     result = scan.run(prior=earlier, unit="line")
     assert_same(result, simulated(IRON, prior=earlier, unit="line"))
-    assert max(len(row["cur_text"]) for row in scan.stream("cur_state")) == 1000
-    assert any(row["cur_source"] == -1 for row in scan.stream("cur_model_extra"))
+    assert max(row["cur_parts"] for row in scan.stream("cur_state")) > 1
     assert_same(replay(scan.documents), result, exact=True)
     carried = later.run(resume_from=replay(scan.documents), unit="line")
     assert_same(
@@ -154,6 +140,17 @@ def test_max_time_is_kept_by_the_clock_with_slow_devices_and_a_pause(monkeypatch
     assert 200 < scan.bl.seconds <= 300
     assert np.linalg.norm(result.cube - sample.cube) <= result.upper * np.linalg.norm(sample.cube)
     assert simulate(sample.cube, sample.energies, **SETTINGS | options).fraction > 1.3 * result.fraction
+
+
+def test_max_time_needs_no_costs(monkeypatch):
+    sample = phantom((40, 16, 16), species=8, counts=1e10)
+    scan = Scan("array", sample=sample, clock=(0.1, 1.0))
+    clock = SimpleNamespace(monotonic=lambda: scan.bl.seconds)
+    monkeypatch.setattr("bluesky_cur._plan._interruptions.time", clock)
+    result = scan.run(unit="line", threshold=None, max_time=300)
+    assert result.stop_reason == "max_time"
+    assert 200 < scan.bl.seconds <= 300
+    assert np.linalg.norm(result.cube - sample.cube) <= result.upper * np.linalg.norm(sample.cube)
 
 
 def test_seconds_is_the_time_that_passed_and_adds_up():

@@ -13,7 +13,7 @@ from bluesky_cur import Fly, adaptive_cur_scan
 from bluesky_cur._callback import replay
 from bluesky_cur._documents import unpack_values
 from bluesky_cur._plan._placement import resample
-from tests.plan.scans import Scan, assert_same, simulated
+from tests.plan.scans import ROOMY, SAMPLE, Scan, assert_same, assert_unharmed, simulated
 
 NAN, INF = np.nan, np.inf
 #: Nothing is stepped, which is quicker.
@@ -97,11 +97,11 @@ def test_a_late_flight_is_put_where_its_encoder_says(delivery):
 def test_pixels_that_a_stalled_stage_never_reached_are_taken_again(caplog):
     scan, flights = Scan("events"), iter(range(10**6))
     result = scan.run(
-        **LINES, fly=astray(scan.fly, lambda centres: centres.clip(max=4 if next(flights) == 2 else 9))
+        **ROOMY, fly=astray(scan.fly, lambda centres: centres.clip(max=4 if next(flights) == 2 else 9))
     )
     assert np.isnan(unpack_values(scan.stream("cur_values")[2]["cur_packed"])).tolist() == [0] * 5 + [1] * 3
     assert result.retakes > 0
-    assert_same(result, simulated(**LINES))
+    assert_unharmed(result, simulated(**ROOMY), SAMPLE)
     assert "up to 3 pixels from where they were meant" in caplog.text
 
 
@@ -126,6 +126,35 @@ def test_a_mask_does_not_make_an_array_flyers_stream_ragged(stream, first):
     rows = scan.stream(name)
     assert len(rows) == scan.bl.exposure_count
     assert all(list(np.shape(row[key])) == keys[key]["shape"] for row in rows for key in keys)
+
+
+def spared(result):
+    """The images that leave out pixels of the panel."""
+    return [step for step in result._record.ledger.steps if step.request.spared.size]
+
+
+@pytest.mark.parametrize("delivery", ["events", "pages", "array"])
+def test_a_flight_skips_the_pixels_that_an_image_spares_and_leaves_no_stream_ragged(delivery):
+    scan = Scan(delivery)
+    result = scan.run(strategy="curiss")
+    assert spared(result) and not result.retakes
+    assert_same(result, expected := simulated(strategy="curiss"))
+    np.testing.assert_array_equal(result.dose, expected.dose)
+    np.testing.assert_allclose(scan.bl.exposures.mean(axis=0), result.dose)
+    for kind, doc in scan.documents:
+        if kind == "descriptor" and "det" in doc["data_keys"]:
+            shapes = {np.shape(row["det"]) for row in scan.stream(doc["name"])}
+            assert shapes == {tuple(doc["data_keys"]["det"]["shape"])}
+
+
+@pytest.mark.parametrize("delivery", ["events", "file"])
+def test_a_flyer_of_whole_lines_passes_over_them_and_that_is_counted(delivery, tmp_path):
+    scan = Scan(delivery, tmp_path)
+    fly = scan.fly if delivery == "file" else Fly(OneWay(scan.fly, 8), encoder=False)
+    result = scan.run(strategy="curiss", fly=fly)
+    assert spared(result) and result.retakes
+    assert {row["cur_count"] for row in scan.stream("cur_values")} == {8}
+    np.testing.assert_allclose(scan.bl.exposures.mean(axis=0), result.dose)
 
 
 @pytest.mark.parametrize("routine", [False, True])

@@ -13,7 +13,7 @@ from ophyd_async.plan_stubs import ensure_connected
 
 from bluesky_cur import Fly
 from tests.plan.hardware import COUNTS, Hardware
-from tests.plan.scans import TINY, Scan, assert_same, simulated
+from tests.plan.scans import TINY, Scan, assert_same, readings, simulated
 
 DWELL = 0.002
 #: Enough for an image or two, flown in both directions.
@@ -26,7 +26,7 @@ def assert_true_values(result, pixels=1e-6):
     """The measured values are the sample's, from within so many pixels of their centres."""
     assert result.measured.all(axis=(1, 2)).any()
     steepest = np.abs(np.diff(TINY.cube)).max()
-    assert np.abs(result.cube - TINY.cube)[result.measured].max() <= pixels * steepest
+    assert np.abs(readings(result) - TINY.cube)[result.measured].max() <= pixels * steepest
 
 
 def assert_refused(scan, message, **options):
@@ -117,7 +117,8 @@ def test_the_pandas_encoder_puts_late_frames_in_their_place(tmp_path):
         results[encoder] = scan.run(**BRIEF, fly=fly)
     # The simulated sample ends at its outer pixels, so only the inner ones are on a ramp.
     late, placed = (
-        np.abs(each.cube / RAMPS.cube - 1)[..., 1:3][each.measured[..., 1:3]] for each in results.values()
+        np.abs(readings(each) / RAMPS.cube - 1)[..., 1:3][each.measured[..., 1:3]]
+        for each in results.values()
     )
     assert late.min() > 0.1
     assert placed.max() < 1e-9
@@ -179,4 +180,6 @@ def test_a_pause_in_a_gated_flight_changes_nothing(command, tmp_path):
         for row in scan.stream("cur_values")
         if row["cur_role"] == "discarded" or row["cur_delivered"] != 4
     ]
-    assert result.retakes == 4 * len(spoilt) > 0
+    # A second reading that is merely bad is not taken again.
+    retaken = [row for row in spoilt if row["cur_role"] != "again"]
+    assert result.retakes == 4 * len(retaken) > 0

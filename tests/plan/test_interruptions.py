@@ -10,12 +10,17 @@ from bluesky_cur import Fly
 from bluesky_cur._callback import replay
 from bluesky_cur._plan import _interruptions
 from tests.plan.scans import (
+    ROOMY,
     SAMPLE,
     TINY,
     Scan,
+    assert_read,
     assert_same,
-    assert_same_but_for_a_wider_check,
+    assert_unharmed,
     assert_unstaged,
+    kept,
+    readings,
+    rebuilt,
     simulated,
 )
 
@@ -36,11 +41,11 @@ def after(scan, exposures):
 )
 @pytest.mark.slow
 def test_hundreds_of_pauses_change_nothing_but_the_check(mode, sample, unit, chance, tmp_path):
-    expected = simulated(sample, unit=unit)
+    expected = simulated(sample, unit=unit, max_dose=5)
     scan, rng, pauses = Scan(mode, tmp_path, sample=sample), np.random.default_rng(7), 0
     scan.on_message = lambda msg: rng.random() < chance and scan.pause(int(rng.integers(6)))
     with suppress(RunEngineInterrupted):
-        scan.run(unit=unit, shutter=scan.bl.shutter)
+        scan.run(unit=unit, max_dose=5, shutter=scan.bl.shutter)
     while scan.RE.state == "paused":
         pauses += 1
         if len(scan.documents) > 1 and scan.documents[-1][0] != "stop":
@@ -49,10 +54,10 @@ def test_hundreds_of_pauses_change_nothing_but_the_check(mode, sample, unit, cha
             scan.RE.resume()
     result = scan.callback.result
     assert pauses >= 100
-    assert_same_but_for_a_wider_check(result, expected)
+    assert_unharmed(result, expected, sample)
     assert_same(replay(scan.documents), result, exact=True)
     assert result.retakes > 0
-    assert [row["step"] for row in scan.stream("blind_error")] == list(range(len(expected.history)))
+    assert [row["step"] for row in scan.stream("blind_error")] == list(range(len(result.history)))
     assert scan.bl.energy_moves_in_beam == 0
 
 
@@ -73,20 +78,20 @@ def test_a_deferred_pause_costs_no_exposure():
 
 def test_motors_moved_by_hand_during_a_pause_are_put_back():
     scan = Scan(sample=TINY)
-    scan.run_until_pause(after(scan, 42), unit="line")
+    scan.run_until_pause(after(scan, 42), **ROOMY)
     for motor in (scan.bl.mono.energy, scan.bl.stage.y, scan.bl.stage.x):
         motor.set(motor.limits[1])
-    assert_same(scan.RE.resume().plan_result, simulated(TINY, unit="line"))
+    assert_unharmed(scan.RE.resume().plan_result, simulated(TINY, **ROOMY), TINY)
 
 
 def test_an_energy_raised_by_hand_comes_back_from_below():
     scan = Scan(sample=TINY, backlash=5.0)
     mono = scan.bl.mono.energy
-    scan.run_until_pause(lambda msg: msg.command == "save" and mono.position == TINY.energies[3], unit="line")
+    scan.run_until_pause(lambda msg: msg.command == "save" and mono.position == TINY.energies[3], **ROOMY)
     mono.set(mono.limits[1])
     result = scan.RE.resume().plan_result
     read = result.measured[1:]  # The lowest energy has none below it.
-    np.testing.assert_allclose(result.cube[1:][read], TINY.cube[1:][read], rtol=1e-10)
+    np.testing.assert_allclose(readings(result)[1:][read], TINY.cube[1:][read], rtol=1e-10)
 
 
 def test_a_pause_inside_the_energy_hook_runs_it_again():
@@ -96,22 +101,20 @@ def test_a_pause_inside_the_energy_hook_runs_it_again():
         yield from bps.sleep(0)
         finished.append(energy)
 
-    scan.run_until_pause(
-        lambda msg: msg.command == "sleep" and msg.args == (0,), unit="line", per_energy=refocus
-    )
-    assert_same(scan.RE.resume().plan_result, simulated(TINY, unit="line"))
+    scan.run_until_pause(lambda msg: msg.command == "sleep" and msg.args == (0,), **ROOMY, per_energy=refocus)
+    assert_unharmed(scan.RE.resume().plan_result, simulated(TINY, **ROOMY), TINY)
     assert finished[0] == finished[1]
 
 
 @pytest.mark.parametrize("mode", ["step", "pages", "async fly"])
 def test_a_beam_dump_with_a_suspender_changes_nothing(mode, tmp_path):
-    expected = simulated(TINY, unit="line")
+    expected = simulated(TINY, **ROOMY)
     scan = Scan(mode, tmp_path, sample=TINY, dumps=[10, 130], dump_time=0.4, dwell=0.0002)
     scan.RE.install_suspender(SuspendFloor(scan.bl.ring_current, 100))
-    result = scan.run(unit="line", shutter=scan.bl.shutter)
+    result = scan.run(**ROOMY, shutter=scan.bl.shutter)
     assert len(scan.objects("_start_suspender")) == 2
     assert result.retakes >= 2
-    assert_same(result, expected)
+    assert_unharmed(result, expected, TINY)
 
 
 def test_a_flight_that_never_lands_after_a_pause_is_flown_again(tmp_path, monkeypatch):
@@ -120,12 +123,12 @@ def test_a_flight_that_never_lands_after_a_pause_is_flown_again(tmp_path, monkey
     scan.fly = Fly(scan.bl.file_det, scan.bl.stage.x, dwell=0.002, trigger="external_edge")
     scan.run_until_pause(
         lambda msg: msg.command == "complete" and scan.bl.exposure_count > 20,
-        unit="line",
+        **ROOMY,
         per_energy=lambda: bps.mv(scan.bl.stage.x, 0),  # A pause stops only motors that have been moved.
     )
     result = scan.RE.resume().plan_result
     assert len(list(tmp_path.iterdir())) == 2
-    assert_same(result, simulated(unit="line"))
+    assert_unharmed(result, simulated(**ROOMY), SAMPLE)
 
 
 @pytest.mark.parametrize("ending", ["stop", "abort", "halt"])
@@ -139,13 +142,25 @@ def test_ending_early_leaves_a_usable_result(ending, command):
     getattr(scan.RE, ending)()
     result = scan.callback.result
     assert result.stop_reason == "interrupted"
-    assert result.measured.sum() >= late - 1
-    np.testing.assert_array_equal(result.cube[result.measured], SAMPLE.cube[result.measured])
+    assert kept(result) >= late - 1
+    assert_read(result, SAMPLE.cube)
+    assert result.fraction == pytest.approx(scan.bl.exposures.mean(), abs=(ending == "halt") / 600)
     assert bool(scan.stream("cur_model")) == (ending != "halt")
     assert_same(replay(scan.documents), result, exact=True)
     assert scan.bl.shutter_log[-1] == "Close"
     assert scan.bl.stage._staged.value == "no"
     assert scan.RE.rewindable
+
+
+def test_an_abort_while_the_model_is_emitted_leaves_it_whole_and_stored_once():
+    scan = Scan("array")
+    scan.run_until_pause(
+        lambda msg: msg.command == "create" and len(scan.stream("cur_model")) == 3, unit="line"
+    )
+    scan.RE.abort()
+    parts = [(row["cur_name"], row["cur_part"]) for row in scan.stream("cur_model")]
+    assert len(set(parts)) == len(parts) > 3
+    np.testing.assert_allclose(rebuilt(scan), simulated(unit="line").cube, atol=1e-8)
 
 
 def test_a_halt_in_full_flow_closes_the_shutter():
@@ -187,7 +202,7 @@ def test_a_failing_subscriber_fails_the_run(for_good):
         scan.run(shutter=scan.bl.shutter)
     for result in (scan.callback.result, replay(scan.documents)):
         assert result.stop_reason == "failed"
-        assert result.measured.sum() > 56
+        assert kept(result) > 56
     assert scan.bl.shutter_log[-1] == "Close"
     assert_unstaged(scan)
 
@@ -205,7 +220,7 @@ def test_the_scan_does_not_go_on_blind_when_its_callback_fails_quietly():
 
     with pytest.raises(RuntimeError, match="callback has missed a document"):
         scan.run(callback=Broken())
-    assert scan.bl.exposure_count <= 57
+    assert len({row["cur_energy_index"] for row in scan.stream("primary")}) == 1
 
 
 def test_later_plans_rewind_as_usual():

@@ -9,7 +9,7 @@ from bluesky_cur._callback import replay
 from bluesky_cur._documents import Quantity
 from sim_devices import phantom
 from tests.plan.counting import DWELL
-from tests.plan.scans import Scan, assert_same
+from tests.plan.scans import Scan, assert_same, kept
 
 SAMPLE = phantom((12, 4, 5), species=2, seed=3)
 DENSITY = SAMPLE.clean / SAMPLE.clean.max()
@@ -53,7 +53,7 @@ def test_a_beam_that_stays_lost_fails_the_run_and_leaves_no_false_grain(free):
         scan.run(signal=SIGNAL, **options)
     failed = replay(scan.documents)
     assert not failed.saturated.any() and not failed.excluded.any()
-    assert 8 <= failed.measured.sum() <= 9
+    assert 8 <= kept(failed) <= 9
 
 
 def test_with_a_short_dwell_zeros_are_ordinary_readings():

@@ -13,7 +13,7 @@ from bluesky_cur import adaptive_cur_scan
 from bluesky_cur._callback import replay
 from bluesky_cur._plan import _devices
 from bluesky_cur._plan._hook import named_hook
-from tests.plan.scans import TINY, Scan, assert_same, simulated
+from tests.plan.scans import ROOMY, TINY, Scan, assert_same, assert_unharmed, simulated
 
 
 def aligning(scan, wrapper):
@@ -54,9 +54,9 @@ def test_an_alignment_scan_among_baselines_and_monitors():
 def test_a_pause_inside_an_alignment_scan():
     scan = Scan(sample=TINY)
     scan.run_until_pause(
-        lambda msg: msg.command == "trigger" and msg.run, unit="line", per_energy=aligning(scan, iter)
+        lambda msg: msg.command == "trigger" and msg.run, **ROOMY, per_energy=aligning(scan, iter)
     )
-    assert_same(scan.RE.resume().plan_result, simulated(TINY, unit="line"))
+    assert_unharmed(scan.RE.resume().plan_result, simulated(TINY, **ROOMY), TINY)
 
 
 class Timer(Device):

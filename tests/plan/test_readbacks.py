@@ -13,7 +13,16 @@ from bluesky_cur._callback import replay
 from bluesky_cur._plan import _mover
 from bluesky_cur._plan._shot import Shot
 from sim_devices import soft_ioc
-from tests.plan.scans import TINY, Scan, assert_same, simulated, take_shots
+from tests.plan.scans import (
+    ROOMY,
+    TINY,
+    Scan,
+    assert_read,
+    assert_same,
+    assert_unharmed,
+    simulated,
+    take_shots,
+)
 
 AXES = {"energy": 1, "y": 3, "x": 7}
 
@@ -24,7 +33,7 @@ def impatient(monkeypatch):
 
 
 def assert_right(scan, result):
-    assert_same(result, simulated(TINY, unit="line"))
+    assert_unharmed(result, simulated(TINY, **ROOMY), TINY)
     assert_same(replay(scan.documents), result, exact=True)
 
 
@@ -35,7 +44,7 @@ def assert_right(scan, result):
 def test_a_move_that_falls_short_is_made_again(mode, axis, short, reach):
     scan = Scan(mode, sample=TINY)
     scan.args[AXES[axis]].misbehave(short=short, reach=reach)
-    result = scan.run(unit="line", shutter=scan.bl.shutter)
+    result = scan.run(**ROOMY, shutter=scan.bl.shutter)
     assert_right(scan, result)
     assert scan.bl.energy_moves_in_beam == 0
 
@@ -44,7 +53,7 @@ def test_a_lagging_motor_is_waited_for():
     scan = Scan("array", sample=TINY)
     scan.bl.mono.energy.misbehave(lag=0.001)
     scan.bl.stage.y.misbehave(lag=0.001)
-    assert_right(scan, scan.run(unit="line"))
+    assert_right(scan, scan.run(**ROOMY))
 
 
 @pytest.mark.parametrize("axis", AXES)
@@ -53,12 +62,12 @@ def test_a_motor_that_stays_stuck_fails_the_run_and_spoils_nothing(axis):
     motor = scan.args[AXES[axis]]
     motor.misbehave(short=range(4, 10**6))
     with pytest.raises(RuntimeError, match=rf"{motor.name} reads .* from where it was sent.*resume_from"):
-        scan.run(unit="line", shutter=scan.bl.shutter)
+        scan.run(**ROOMY, shutter=scan.bl.shutter)
     failed = scan.callback.result
     assert failed.measured.any()
-    np.testing.assert_array_equal(failed.cube[failed.measured], TINY.cube[failed.measured])
+    assert_read(failed, TINY.cube, rtol=0)
     assert scan.bl.shutter_log[-1] == "Close"
-    assert_same(mended.run(unit="line", resume_from=failed), simulated(TINY, unit="line"))
+    assert_unharmed(mended.run(**ROOMY, resume_from=failed), simulated(TINY, **ROOMY), TINY)
 
 
 @pytest.mark.parametrize(("mode", "axis"), [*(("step", axis) for axis in AXES), ("array", "energy")])
@@ -72,7 +81,7 @@ def test_a_motor_that_slips_after_arriving_is_put_back(mode, axis):
             motor.arrive(max(motor.limits, key=lambda end: abs(end - motor.position)))
 
     scan.on_message = slip
-    result = scan.run(unit="line")
+    result = scan.run(**ROOMY)
     assert_right(scan, result)
     assert result.retakes == (mode == "step")
 
@@ -83,7 +92,7 @@ def test_deadbands_and_encoder_noise_do_not_fail_a_good_scan(fault):
     spacing = {"energy": np.diff(TINY.energies).min(), "y": 1, "x": 1}
     for axis, place in AXES.items():
         scan.args[place].misbehave(**{name: share * spacing[axis] for name, share in fault.items()})
-    result = scan.run(unit="line", threshold=0.3)
+    result = scan.run(**ROOMY, threshold=0.3)
     assert scan.document("stop")["exit_status"] == "success"
     assert result.retakes <= 2
     assert len(scan.objects("set")) < 2 * scan.bl.exposure_count
@@ -93,18 +102,18 @@ def test_a_motor_may_declare_its_tolerance(caplog):
     scan = Scan(sample=TINY)
     scan.bl.stage.x.misbehave(encoder_noise=100)
     with pytest.raises(RuntimeError, match="`tolerance`"):
-        scan.run(unit="line")
+        scan.run(**ROOMY)
     for tolerance, warnings in ((np.inf, 0), (1000, 1)):
         scan.bl.stage.x.tolerance = tolerance
-        assert_same(scan.run(unit="line"), simulated(TINY, unit="line"))
+        assert_same(scan.run(**ROOMY), simulated(TINY, **ROOMY))
         assert caplog.text.count("over half a step") == warnings
 
 
 def test_the_hook_may_correct_the_energy():
     scan = Scan(sample=TINY)
     scan.args[2] = TINY.energies + 20
-    result = scan.run(unit="line", per_energy=lambda energy: bps.mv(scan.bl.mono.energy, energy - 20))
-    np.testing.assert_array_equal(result.cube[result.measured], TINY.cube[result.measured])
+    result = scan.run(**ROOMY, per_energy=lambda energy: bps.mv(scan.bl.mono.energy, energy - 20))
+    assert_read(result, TINY.cube, rtol=0)
     assert result.retakes == 0
 
 
@@ -113,7 +122,7 @@ def test_relative_positions_are_checked_as_such(mode):
     scan = Scan(mode, sample=TINY)
     scan.args[8:10] = -2, 1
     scan.RE(bps.mv(scan.bl.stage.x, 2))
-    result = scan.RE(relative_set_wrapper(scan.plan(unit="line"), [scan.bl.stage.x])).plan_result
+    result = scan.RE(relative_set_wrapper(scan.plan(**ROOMY), [scan.bl.stage.x])).plan_result
     assert_right(scan, result)
 
 
@@ -122,7 +131,7 @@ def test_epics_motors_that_fall_short():
     motors = {"energy": {"short": {2, 5}, "reach": 0.3}, "x": {"short": {7}, "encoder_noise": 0.02}}
     with soft_ioc(TINY.cube, TINY.energies, motors=motors) as bl:
         scan.args = bl.scan_args
-        assert_right(scan, scan.run(unit="line"))
+        assert_right(scan, scan.run(**ROOMY))
 
 
 class Slow(SoftPositioner):
@@ -162,7 +171,7 @@ def test_x_and_y_as_axes_of_one_pseudo_positioner():
             scan.bl.stage.x.arrive(table.position.x)
 
     scan.on_message = follow
-    assert_right(scan, scan.run(unit="line"))
+    assert_right(scan, scan.run(**ROOMY))
     commands = [msg.command for msg in scan.messages if msg.command != "set" or msg.obj.parent is table]
     assert "set wait sleep set" in " ".join(commands)
     assert "set wait set" not in " ".join(commands)
@@ -173,7 +182,7 @@ def test_a_shot_is_steered_in_pixels(mode, monkeypatch):
     scan = Scan(mode, sample=TINY, y=np.arange(6) * -2.0, x=np.arange(4) * 0.5)
     flown = mode == "array"
     shot = Shot(3, 8, 1 + flown, "probe", flown, shift=(1.0, 2.0))
-    values = take_shots(scan, monkeypatch, lambda exposer: exposer.take(shot, retake=False), unit="line")
+    values = take_shots(scan, monkeypatch, lambda exposer: exposer.take(shot, retake=False), **ROOMY)
     np.testing.assert_allclose(values[0], TINY.cube[3, 3, 2 : 3 + flown])
     row = scan.stream("cur_values" if flown else "primary")[0]
     assert (row["cur_y_offset"], row["cur_x_offset"]) == (-2.0, 1.0)

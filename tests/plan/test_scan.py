@@ -1,3 +1,4 @@
+from itertools import groupby
 from types import SimpleNamespace
 
 import numpy as np
@@ -49,7 +50,7 @@ def test_start_and_stop_say_what_was_done(stepped):
     assert (fields[0], stream) == ("fraction", "blind_error")
     assert start["motors"] == ["mono_energy", "stage_y", "stage_x"]
     expected = {
-        "format": 3,
+        "format": 4,
         "threshold": 0.05,
         "confidence": 0.95,
         "metric": "total",
@@ -69,6 +70,27 @@ def test_each_point_says_where_it_was(stepped):
         e, y, x = (row[f"cur_{axis}_index"] for axis in ("energy", "y", "x"))
         assert (row["mono_energy"], row["stage_y"], row["stage_x"]) == (SAMPLE.energies[e], y, x)
         assert row["det"] == SAMPLE.cube[e, y, x]
+
+
+@pytest.mark.parametrize("mode", ["step", "array"])
+def test_a_second_reading_follows_its_point_or_its_flown_line_at_once(mode):
+    scan = Scan(mode, noise=0.01)
+    result = scan.run(max_dose=5, threshold=0.3)
+    for stream in ["primary"] if mode == "step" else ["cur_values", "cur_points"]:
+        rows = scan.stream(stream)
+        places = [[row[f"cur_{axis}_index"] for axis in ("energy", "y", "x")] for row in rows]
+        seconds = [at for at, row in enumerate(rows) if row["cur_role"] == "again"]
+        assert seconds and all(places[at] == places[at - 1] for at in seconds)
+    assert all(each.read.all() for block in result._record.ledger.blocks() for each in block.passes)
+    assert not result.retakes
+
+
+def test_your_own_energies_are_the_only_ones_imaged():
+    scan, options = Scan("array"), {"images": SAMPLE.energies[[0, 4, 6, 11]].tolist(), "threshold": None}
+    result = scan.run(**options)
+    assert_same(result, simulated(**options))
+    assert sorted(result.imaged) == options["images"] == scan.document("start")["cur"]["images"]
+    assert result.stop_reason == "complete" and np.isfinite(result.upper)
 
 
 def test_the_error_streams_hold_the_history(stepped):
@@ -103,8 +125,9 @@ def test_a_sweep_follows_the_direction_given(order):
     sample = SimpleNamespace(cube=SAMPLE.cube[order], energies=SAMPLE.energies[order])
     scan = Scan("array", sample=sample)
     assert_same(scan.run(unit="line"), simulated(sample, unit="line"))
-    swept = [row["cur_energy_index"] for row in scan.stream("cur_values") if row["cur_role"] == "probe"]
-    assert len(set(swept)) > 5
+    probes = [row for row in scan.stream("cur_values") if row["cur_role"] == "probe"]
+    swept = [(row["cur_step"], row["cur_energy_index"]) for row in probes]
+    assert len(set(swept)) > len(dict(swept))
     assert swept == sorted(swept)
 
 
@@ -134,8 +157,13 @@ def test_a_mask_and_snaking(mode):
     assert_same(result, simulated(unit="line", mask=mask))
     assert not scan.bl.exposures[:, ~mask].any()
     assert scan.bl.exposures[:, mask].mean() == pytest.approx(result.fraction)
-    xs = [row["stage_x"] for row in scan.stream("primary" if mode == "step" else "fly")]
-    assert xs[:15] == [*range(8), 7, 6, 5, 4, 2, 1, 0]
+    rows = scan.stream("primary" if mode == "step" else "fly")
+    if mode == "step":
+        rows = [row for row in rows if row["cur_role"] != "again"]
+    else:
+        flights = [row for row in scan.stream("cur_values") for _ in range(row["cur_count"])]
+        rows = [row for row, flight in zip(rows, flights, strict=True) if flight["cur_role"] != "again"]
+    assert [row["stage_x"] for row in rows[:15]] == [*range(8), 7, 6, 5, 4, 2, 1, 0]
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])
@@ -158,10 +186,8 @@ def test_offsets_from_table_and_hook_undo_a_shift(mode):
 def test_the_hook_runs_after_each_energy_move_and_need_not_take_the_energy():
     scan = Scan("array")
     scan.run(unit="line", per_energy=lambda: bps.sleep(1e-9))
-    visits = [(row["cur_step"], row["cur_energy_index"]) for row in scan.stream("cur_values")]
-    assert (
-        sum(msg.args == (1e-9,) for msg in scan.messages if msg.command == "sleep") == len(set(visits)) >= 12
-    )
+    energies = [energy for energy, _ in groupby(row["cur_energy_index"] for row in scan.stream("cur_values"))]
+    assert sum(msg.args == (1e-9,) for msg in scan.messages if msg.command == "sleep") == len(energies) > 5
 
 
 def test_each_energy_is_approached_from_below():

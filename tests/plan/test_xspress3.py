@@ -7,7 +7,7 @@ from event_model import compose_resource
 
 from bluesky_cur._plan import _external
 from sim_devices._ophyd_devices import MultiChannelAnalyser
-from tests.plan.scans import TINY, Scan, assert_same, simulated
+from tests.plan.scans import ROOMY, TINY, Scan, assert_same, assert_unharmed, simulated
 
 DATASET = "entry/instrument/detector/data"
 
@@ -65,8 +65,8 @@ def test_each_frame_is_read_from_a_closed_file(total_points, tmp_path, monkeypat
     scan = Scan(sample=TINY)
     scan.args[0] = [detector := Xspress3(scan.bl._replay, tmp_path, total_points)]
     signal = {"key": ["ch0", "ch1", "ch2", "ch3"], "channels": list(detector.window)}
-    result = scan.run(unit="line", signal=signal)
-    assert_same(result, simulated(TINY, unit="line"))
+    result = scan.run(**ROOMY, signal=signal)
+    assert_unharmed(result, simulated(TINY, **ROOMY), TINY)
     assert result.retakes == 1
     assert caplog.text.count("a file of its own") == 1
 
