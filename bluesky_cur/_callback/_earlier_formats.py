@@ -105,10 +105,10 @@ def _block(visit: _frozen.Visit) -> Block:
         shift=(visit.shift[0], visit.shift[1]),
         exposures=visit.exposures,
         looks=list(visit.looks),
-        lock=visit.lock and _block(visit.lock),
+        lock=_block(visit.lock) if visit.lock else None,
         times=None if np.isnan(visit.times).all() else visit.times,
         dwell=visit.dwell,
-        again=visit.again and _block(visit.again),
+        again=_block(visit.again) if visit.again else None,
     )
 
 

@@ -60,7 +60,10 @@ def finished_fit(ledger: Ledger, outcome: Json, signals: list[Any]) -> Fit:
         for name, each in outcome.get("maps", {}).items()
     }
     alignment = cube.registered, cube.drifts, cube.gains, cube.limits
-    return Fit(cube.steps, fits, targets, *alignment, outcome.get("damage", {}))
+    damage = outcome.get("damage", {})
+    if damage.get("lower") is not None and damage["upper"] is None:
+        damage = damage | {"upper": np.inf}
+    return Fit(cube.steps, fits, targets, *alignment, damage)
 
 
 def _coarse(stored: Json) -> Floats:

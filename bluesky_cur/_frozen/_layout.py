@@ -14,8 +14,8 @@ from ._stored import Json
 EXPOSURES = "primary", "cur_points", "cur_values"
 
 _INDICES = "energies", "skeleton", "probes", "repeats", "regions"
-_SHARES = "probabilities", "energy_probabilities", "dwells"
-_PACKED = {"scattered": "<i8", "scattered_counts": "<i8", "scattered_probabilities": "<f8"}
+_SHARES = "probabilities", "dwells"
+_PACKED = "scattered", "scattered_counts"
 
 
 def unpacked(text: str | None, dtype: str = "<f8") -> Any:
@@ -27,7 +27,7 @@ def request_from(text: str) -> Json:
     request = json.loads(text)
     request |= {name: np.array(request.get(name, []), int) for name in _INDICES}
     request |= {name: np.array(request.get(name, []), float) for name in _SHARES}
-    return request | {name: unpacked(request.get(name), dtype) for name, dtype in _PACKED.items()}
+    return request | {name: unpacked(request.get(name), "<i8") for name in _PACKED}
 
 
 class Layout:

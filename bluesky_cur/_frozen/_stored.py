@@ -52,7 +52,7 @@ class Visit:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    #: As logged, with its arrays decoded. An array that was left out is empty.
+    #: As logged, with the arrays that are of use decoded. An array that was left out is empty.
     request: Json
     #: By energy, in the order made.
     visits: dict[int, Visit]
@@ -105,7 +105,7 @@ class Fit:
     gains: dict[tuple[int, int], Floats]
     #: For each signal, the magnitude from which a reading was kept out of the model.
     limits: Floats
-    #: As stored, with null for a dose that is not finite. Empty before format 3.
+    #: As stored, with None for a dose that is not known. Empty before format 3.
     damage: Json
 
 
