@@ -70,15 +70,9 @@ class Analysis:
         self.ledger = ledger = ledger.copy(closed=True)
         self.settings = ledger.settings
         self.tracker = tracker or Tracker()
-        self._arrange(self.tracker.align(ledger))
-        if self.tracker.jumped and any(each.conflict for part in self.parts for each in part.crossings):
-            # It was not this sample that the check found.
-            self._arrange(self.tracker.align(ledger, jumps=False))
-
-    def _arrange(self, alignment: Alignment) -> None:
-        self.alignment = alignment
+        self.alignment = self.tracker.align(ledger)
         signals = range(len(self.settings.signals))
-        self.parts = [part for signal in signals for part in _parts(self.ledger, alignment, signal)]
+        self.parts = [part for signal in signals for part in _parts(ledger, self.alignment, signal)]
 
     def of(self, signal: int) -> list[Part]:
         return [part for part in self.parts if part.signal == signal]

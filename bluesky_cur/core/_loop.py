@@ -239,7 +239,9 @@ class _Step:
 
     def _extra(self, block: Block, pixels: Ints, role: Role, shift: tuple[float, float]) -> Iterator[Action]:
         each = self._settings.dose(block.energy, block.dwell)
-        if 0 < each * pixels.size <= self._spare and each <= self._headroom[pixels].min():
+        # A second look is a retake, which only a `max_dose` that was given forbids.
+        free = role == Role.LOOK and self._settings.max_dose is None
+        if 0 < each * pixels.size <= self._spare and (free or each <= self._headroom[pixels].min()):
             self._spare -= each * pixels.size
             self._headroom[pixels] -= each
             roles = np.full(pixels.size, role)

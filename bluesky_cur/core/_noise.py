@@ -32,6 +32,10 @@ class Noise:
     #: Whether readings are known to repeat exactly, as a replayed array's do.
     absent: bool = False
 
+    @property
+    def known(self) -> bool:
+        return self.absent or self.pairs >= _AGREEING
+
     def variance(self, values: Any, energy: Any, dwell: Any = 1.0) -> Floats:
         """Of readings that give `values` on average. The dwell is a share of the full one."""
         a, b, c, d = self.coefficients

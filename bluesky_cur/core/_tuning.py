@@ -46,11 +46,15 @@ FEWEST_IMAGES = 3
 #: The first panel's least and greatest size. With fewer units, the margin does not hold.
 PANEL_PIXELS, PANEL_LINES = (64, 256), (8, 24)
 #: A probe's noise, over the goal. More widens the margin, and less is dose spent for nothing.
-PROBE_NOISE = 0.2
+PROBE_NOISE = 0.12
 #: A probe's dose, as a share of a full scan's, for which one sweep plans at most.
 PANEL_DOSE = 0.18
 #: The widest gap near the edge, in widths of the core hole. No peak is narrower than one.
 WIDEST_GAP = 2.5
+#: The widest gap further above the edge, in inverse angstroms. The first shells' wiggles take 0.8 or more.
+WIDEST_STEP_IN_K = 0.55
+#: A squared surprise stands out at this many times its surroundings'. A peak may be that much higher.
+FLANK = 8.0
 #: The share of the goal that the planner aims at, so that the last step seldom falls just short.
 AIM = 0.85
 #: A plan's cost is dose**w * seconds**(1 - w).

@@ -80,7 +80,9 @@ class Certificate:
     def of_panel(self) -> float:
         """The part of that which comes from fitting to so few probes. A rare kind of pixel shows in it."""
         probes = self.probes
-        unfitted = probes.others @ (probes.held_out - probes.held_out_noise - probes.fitted + probes.fitted_noise)
+        unfitted = probes.others @ (
+            probes.held_out - probes.held_out_noise - probes.fitted + probes.fitted_noise
+        )
         return min(max(float(self.of_fit.sum()), float(unfitted)), self.visited)
 
     @property
@@ -131,7 +133,9 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
         float(np.sum(closable**2)),
         float(np.sum(white**2)) * fit.unexplained_white * scale,
     )
-    white_error = goal.sensitivity(len(model.spectra)) * fit.spline.white_variance * fit.unexplained_white * scale
+    white_error = (
+        goal.sensitivity(len(model.spectra)) * fit.spline.white_variance * fit.unexplained_white * scale
+    )
     white_error[fit.images.energies] = 0
     # A Gaussian quadratic form has the variance 2 tr(C @ C).
     square = closable.T @ closable if len(closable) > closable.shape[1] else closable @ closable.T

@@ -61,7 +61,7 @@ class Damage:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Damage":
         doses = {name: nan for name in _DOSES if stored.get(name) is None}
-        if "upper" in doses and "lower" not in doses:
+        if "upper" in doses and stored.get("found"):
             doses["upper"] = inf
         return cls(**{**stored, **doses})
 

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from .._arrays import Bools, Floats, Ints
-from ..readings import Block, Ledger
+from ..readings import Block
 from ._spline import resampled
 
 #: A block's step and energy.
@@ -66,25 +65,3 @@ class Alignment:
         y, x = np.rint(self.places(block, pixels, shape)).astype(np.intp)
         inside = (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])
         return (y * shape[1] + x)[inside], inside
-
-
-def expected_drift(ledger: Ledger, drifts: Mapping[Key, Floats], before: int) -> Floats:
-    """The first sweep's drift at each energy, and what had crept in by the latest image before a step."""
-    energies = ledger.settings.energies
-    latest = [block for block in ledger.standing("image") if block.step < before or not block.step][-1:]
-    if not latest or key(latest[0]) not in drifts:
-        return np.zeros((energies.size, 2))
-    first, last = next((block.step for block in ledger.standing("sweep")), before), drifts[key(latest[0])][:2]
-    visits = (
-        [block for block in ledger.steps[first].blocks.values() if key(block) in drifts]
-        if first < before
-        else []
-    )
-    if not visits:
-        return np.tile(last, (energies.size, 1))
-    visits.sort(key=lambda block: energies[block.energy])
-    means = uniform_filter1d(np.array([drifts[key(block)][:2] for block in visits]), 7, axis=0)
-    near = np.transpose(
-        [np.interp(energies, energies[[block.energy for block in visits]], each) for each in means.T]
-    )
-    return near + (last - near[latest[0].energy]) * (latest[0].step > first)

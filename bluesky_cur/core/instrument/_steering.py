@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from .._arrays import Floats, Ints
 from ..readings import Block, Ledger, draw, inclusion_probabilities
-from ._alignment import Alignment, expected_drift
+from ._alignment import Alignment
 from ._spline import filled
 from ._track import Visits, linearised, nearest
 from ._tracker import LEFT_ALONE, Tracker
@@ -41,7 +41,7 @@ class Steering:
             self._search, self._splines = tracker.search(), tracker.splines()
             self._belief: Floats | None = None
             self._correction = np.zeros(2)
-            self._expected = expected_drift(ledger, alignment.drifts, len(ledger.steps)) * self._moving
+            self._expected = tracker.expected * self._moving
 
     def shift(self, energy: int) -> tuple[float, float]:
         """The steering for the next visit."""

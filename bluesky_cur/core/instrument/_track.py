@@ -11,9 +11,9 @@ from .._arrays import Floats
 from ..readings import Block
 from ._spline import Splines, filled
 
-_MOST_PLACES, _ROUNDS = 96, 8
+_MOST_PLACES = 96
 #: A visit tells of position only if the scout explains about this much of it.
-_LOCKED = 0.5
+LOCKED = 0.5
 #: The most that one visit may say for a shift, as a logarithm: its errors recur at the next energy.
 _MOST_EVIDENCE = 8.0
 _AROUND = np.array([at for at in np.mgrid[-3:4, -3:4].reshape(2, -1).T / 2 if np.hypot(*at) < 1.6])
@@ -83,7 +83,7 @@ class Search:
         seen -= seen.mean(axis=0)
         products = (values / np.linalg.norm(values)).astype(np.float32) @ seen
         explained = np.maximum(products, 0) ** 2 / np.maximum(np.einsum("ij,ij->j", seen, seen), 1e-9)
-        gain = -min(values.size, 32) / 4 * np.log(np.maximum(1 - explained, 0.01) / (1 - _LOCKED))
+        gain = -min(values.size, 32) / 4 * np.log(np.maximum(1 - explained, 0.01) / (1 - LOCKED))
         gain -= max(gain.max() - _MOST_EVIDENCE, 0)
         return 1 + np.exp(gain.astype(float)).reshape(self.shifts.shape[:2])
 
@@ -94,19 +94,6 @@ class Search:
 
     def best(self, belief: Floats) -> Floats:
         return self.shifts[np.unravel_index(belief.argmax(), belief.shape)]
-
-    def path(self, visits: Visits) -> Floats:
-        """The likeliest shift at each visit, given them all (the forward-backward algorithm)."""
-        evidence = [self.evidence(visits, row) for row in range(len(visits.y))]
-        forward, belief = [], self.start()
-        for each in evidence:
-            forward.append(belief * each)
-            belief = self.carried(forward[-1])
-        path, belief = np.zeros((len(evidence), 2)), np.ones_like(belief)
-        for row in reversed(range(len(evidence))):
-            path[row] = self.best(forward[row] * belief)
-            belief = self.carried(belief * evidence[row])
-        return path
 
 
 def nearest(visits: Visits, references: Splines, shifts: Floats) -> tuple[Floats, Floats]:
@@ -152,40 +139,7 @@ def linearised(visits: Visits, references: Splines, shifts: Floats) -> tuple[Flo
     mean = np.sum(values * roots, axis=(1, 2)) / np.maximum(np.sum(roots**2, axis=(1, 2)), 1e-9)
     total = np.sum((values - mean[:, None, None] * roots) ** 2, axis=(1, 2))
     variance = np.maximum(squares, 1e-8 * total) / np.maximum(freedom, 1)
-    locked = (freedom > 2) & (variance * count < (1 - _LOCKED) * total)
+    locked = (freedom > 2) & (variance * count < (1 - LOCKED) * total)
     precision = np.divide(1, variance, out=np.zeros_like(variance), where=locked)[:, None, None]
     transposed = slopes.transpose(0, 2, 1) * precision
     return transposed @ slopes, (transposed @ residuals)[..., 0]
-
-
-def refined(visits: Visits, references: Splines, start: Floats) -> tuple[Floats, Floats]:
-    """Return each visit's shift, and the variance along an axis that it would have by itself.
-
-    Shifts are a trend along the visits, plus jitter whose size they themselves show.
-    """
-    shifts = nearest(visits, references, start)[0] if start.any() or (visits.y % 1).any() else start.copy()
-    information, score = linearised(visits, references, shifts)
-    for _ in range(_ROUNDS):
-        own = np.linalg.inv(information + 0.25 * np.eye(2))
-        alone = shifts + np.clip((own @ score[..., None])[..., 0], -1, 1)
-        variances = np.einsum("vii->vi", own)
-        weights = np.maximum(1 / (variances + 0.02) - 0.25, 1e-6)
-        trend = _smoothed(alone, weights)
-        jitter = max(np.average((alone - trend) ** 2 - variances, weights=weights**2), 0.03**2)
-        covariance = np.linalg.inv(information + np.eye(2) / jitter)
-        move = (covariance @ (score + (trend - shifts) / jitter)[..., None])[..., 0]
-        move = np.where(weights.max(axis=1, keepdims=True) > 1, np.clip(move, -0.6, 0.6), move)
-        shifts += move
-        # Only the visits that moved far need a new linearisation.
-        score -= (information @ move[..., None])[..., 0]
-        if not (far := np.abs(move).max(axis=1) > 0.1).any():
-            break
-        information[far], score[far] = linearised(visits[far], references, shifts[far])
-    return shifts, variances.mean(axis=1)
-
-
-def _smoothed(values: Floats, weights: Floats) -> Floats:
-    """A weighted running mean. Its long tails carry the nearest lock across visits that have none."""
-    kernel = 1 / (1 + (np.arange(-255, 256) / 6) ** 2) ** 2
-    total = ndimage.convolve1d(weights, kernel, axis=0, mode="constant")
-    return ndimage.convolve1d(values * weights, kernel, axis=0, mode="constant") / total

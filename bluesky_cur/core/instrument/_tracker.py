@@ -1,42 +1,36 @@
 """The drift of every image and visit, found from the scan's own readings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from .._arrays import Floats
-from .._tuning import FALSE_ALARM
-from ..readings import Block, Ledger
-from ._alignment import Alignment, Key, expected_drift, key
-from ._register import CLEAR, SMALLEST_FIELD, Registration, detail, finest_scale, register
-from ._spline import Splines, resampled
-from ._track import Search, Visits, linearised, refined
+from .._arrays import Floats, Ints
+from ..readings import Block, Ledger, visit_durations
+from ._alignment import Alignment, Key, key
+from ._register import SMALLEST_FIELD, Registration, detail, finest_scale, register
+from ._shifts import Posterior, Reference, linearise, normal_equations, posterior
+from ._spline import Splines, filled, resampled
+from ._track import Search, Visits
 from ._wild import outsize_limits
 
 #: Stacks that are published as aligned still hold shifts nearly this large, in pixels (root mean square).
 LEFT_ALONE = 0.25
-#: The images that others are registered against, and the components of them that visits are.
+#: The images that others are registered against, and the components of them that steering uses.
 _REFERENCE_IMAGES = 6
 _COMPONENTS = 3
-#: Chemistry can pass for a squared shift of this many variances. A visit's variance is mostly noise.
-_CHEMISTRY = 18.0
+#: Chemistry can pass for a squared shift of this many variances.
+_CHEMISTRY = 9.0
 #: A smaller lag of points behind images, in pixels, is left to the probes.
 _LEAST_LAG = 0.1
-
-
-def _stirring(
-    visits: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]
-) -> tuple[float, float]:
-    """The visits' scatter over their standard error, and that error. Misled ones count little."""
-    if not visits:
-        return 0.0, np.inf
-    weights = np.array([1 / (errors[key(block)] + 1e-6) for block in visits])
-    shifts = np.array([drifts[key(block)][:2] for block in visits])
-    squares = np.sum((shifts - np.average(shifts, axis=0, weights=weights)) ** 2, axis=1)
-    return float(np.sqrt(np.mean(squares * weights))), float(1 / np.sqrt(weights.mean()))
+#: The visits that enter the linear model. Any others lie on its smooth part.
+_MOST_VISITS = 80
+_ROUNDS = 6
+#: The prior sizes, in pixels, of a runout and its wobbles, a creep and its bend, a jump at a pause, and a lag.
+_RUNOUT, _WOBBLE, _CREEP, _BEND, _JUMP, _LAG = 3.0, 0.3, 2.0, 0.5, 3.0, 0.3
 
 
 class Tracker:
@@ -49,87 +43,53 @@ class Tracker:
         self.references: list[Floats] = []
         #: The root mean square of the drift about its mean, weighted by signal, in pixels.
         self.extent = 0.0
-        #: Whether that comes from the check after a break.
-        self.jumped = False
         #: How far visits lie from images, if the sample itself holds still.
         self.lag: Floats | None = None
+        #: The drift that a visit to each energy would now find, but for jitter: (energy, 2).
+        self.expected: Floats = np.zeros((0, 2))
 
-    def align(self, ledger: Ledger, *, jumps: bool = True) -> Alignment:
-        """With `jumps`, the check after a break may show that the sample has moved."""
+    def align(self, ledger: Ledger) -> Alignment:
         settings, images = ledger.settings, ledger.standing("image")
         alignment = Alignment(limits=outsize_limits(ledger))
         self.references, self.extent, self.lag = [], 0.0, None
-        self.jumped = False
+        self.expected = np.zeros((settings.energies.size, 2))
         if settings.drift == "ignore" or not images or min(settings.shape) < SMALLEST_FIELD:
             return alignment
-        self._ledger, self._still = ledger, alignment
+        self._ledger, self._still, self._scout = ledger, alignment, key(images[0])
         self._kept, self._memory = self._memory, {}
-        self._scout = key(images[0])
-        self.signal, self._scale, clear = self._remembered("clearest", lambda: self._clearest(images[0]))
-        found = self._images(images)
+        self.signal, self._scale = self._remembered("clearest", partial(self._clearest, images[0]))
+        registrations = self._images(images)
         if not self.references:
             return alignment
-        drifts = {at: each.motion for at, each in found.items()}
-        errors = {at: each.error**2 for at, each in found.items()}
-        borrowed: dict[Key, float] = {}
-        visits = [block for kind in ("sweep", "repeat") for block in ledger.standing(kind)]
-        if visits := [block for block in visits if block.pixels.size]:
-            self._visits(visits, drifts, errors)
-            errors |= {key(block): np.inf for block in images[1:] if self._misled(block, visits, drifts)}
-            borrowed = self._borrow(
-                drifts, errors, [block for block in images if np.isinf(errors[key(block)])], visits
-            )
-        steered = any(any(block.shift) for block in ledger.blocks() if block.step < len(ledger.steps))
-        # Later sweeps go to unusual places, which can mislead. A check speaks only for what a break did.
-        first = [block for block in visits if block.step == visits[0].step]
-        since = [block for block in visits if jumps and ledger.breaks and block.step == ledger.breaks[-1]]
-        since = [block for block in since if errors[key(block)] < LEFT_ALONE]
-        jump = np.median([drifts[key(block)][:2] for block in since], axis=0) if since else np.zeros(2)
-        # Later images are registered against the second too, and inherit its error.
-        order = dict.fromkeys([*self._chain[1:2], *map(key, images[1:])])
-        later = [each for at in order if (each := borrowed.get(at, errors[at])) < self._scale**2] or [0.0]
-        variance = float(max(later[0], np.median(later)))
-        # Where an image did not lock, the references lack its contrast, which misleads the visits.
-        scatter, error = (0.0, np.inf) if borrowed else _stirring(first, drifts, errors)
-        errors |= {key(block): errors[key(block)] / 2 + variance for block in first}
-        extents = [self._extent(images, drifts, errors, images=True), self._extent(first, drifts, errors)]
-        # A large shift can keep an image from locking too. A small one must show in the other visits.
-        if borrowed and extents[1] < 2 * LEFT_ALONE * self._scale:
-            trusted = [block for block in first if key(self._nearest(images, block)) not in borrowed]
-            extents[1] = min(extents[1], self._extent(trusted, drifts, errors))
-        # Shifts were drawn toward their trend, so still ones mostly scatter by less than their error.
-        still = scatter <= 1 and not drifts[self._scout].any()
-        if still and 2 * error < extents[0] < 2 * LEFT_ALONE * self._scale:
-            extents[0] = 0.0  # The visits would have shown it, so it is chemistry.
-        if not clear and extents[1] < 2 * LEFT_ALONE * self._scale:
-            extents[1] = 0.0  # Noise draws visits toward half pixels, where interpolation smooths it.
-        self.extent = max(*extents, float(np.hypot(*jump)) / 2)
-        self.jumped = self.extent > max(extents)
+
+        visits = [
+            block for kind in ("sweep", "repeat") for block in ledger.standing(kind) if block.pixels.size
+        ]
+        sample = visits[:: -1 - len(visits) // _MOST_VISITS]
+        features, ahead = _features(ledger, [*images, *visits], len(images))
+        rows = [*range(len(images)), *(len(images) + visits.index(block) for block in sample)]
+        found = self._solve(images, registrations, sample, features[rows])
+        shifts, origin = features @ found.amplitudes, registrations[self._scout].motion[:2]
+        shifts[rows] = found.shifts
+        # The first image sets the frame, unless a prior does.
+        shifts, self.expected = (
+            each - found.shifts[0] + origin for each in (shifts, ahead @ found.amplitudes)
+        )
+        shears = [registrations[key(block)].motion[2:] for block in images] + [np.zeros(2)] * len(visits)
+        drifts = dict(zip(map(key, [*images, *visits]), np.hstack([shifts, shears]), strict=True))
+
+        self.extent = self._extent(
+            [*images, *sample], shifts[rows], found.variances, centred=not origin.any()
+        )
+        steered = any(any(block.shift) for step in ledger.steps for block in step.blocks.values())
+        lag, variance = found.amplitudes[-1] * _LAG, found.amplitude_variances[-1] * _LAG**2
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
-        registered = steered or self.extent > LEFT_ALONE * self._scale
-        if not registered and self._lags(images, visits):
-            weights = [1 / (errors[key(block)] + 1e-6) for block in visits]
-            self.lag = np.average([drifts[key(block)] for block in visits], axis=0, weights=weights)
-            if np.hypot(*self.lag[:2]) > _LEAST_LAG * self._scale:
-                return replace(alignment, registered=True, drifts=dict.fromkeys(map(key, visits), self.lag))
-        self.lag = None
-        return replace(alignment, registered=registered, drifts=drifts)
-
-    def _lags(self, images: Sequence[Block], visits: Sequence[Block]) -> bool:
-        """Whether visits lie beside the images of their own energies. No chemistry can pass for that."""
-        information, score = 1e-9 * np.eye(2), np.zeros(2)
-        for image in images:
-            if same := [block for block in visits if block.energy == image.energy]:
-                name = "lag", key(image), len(same)
-                more, pull = self._remembered(name, partial(self._against, image, same))
-                information, score = information + more.sum(axis=0), score + pull.sum(axis=0)
-        return bool(score @ np.linalg.solve(information, score) > -2 * np.log(FALSE_ALARM))
-
-    def _against(self, image: Block, visits: Sequence[Block]) -> tuple[Floats, Floats]:
-        values = self._raw(image, self.signal)
-        values /= np.sqrt(np.mean(np.nan_to_num(values) ** 2)) or 1.0
-        seen = Visits.of(visits, self.signal, values.shape[1], self._still.limit(self.signal))
-        return linearised(seen, Splines(values[None]), np.zeros((len(visits), 2)))
+        if steered or self.extent > LEFT_ALONE * self._scale + np.hypot(*lag) / 2:
+            return replace(alignment, registered=True, drifts=drifts)
+        if lag @ lag - _CHEMISTRY * variance.sum() > (_LEAST_LAG * self._scale) ** 2:
+            self.lag = np.append(lag, [0, 0])
+            return replace(alignment, registered=True, drifts=dict.fromkeys(map(key, visits), self.lag))
+        return replace(alignment, drifts=drifts)
 
     def splines(self) -> Splines:
         """The references' leading components, each with unit root mean square."""
@@ -143,42 +103,41 @@ class Tracker:
         return Splines(np.tensordot((vectors[:, keep] / np.sqrt(powers[keep])).T, stack, 1))
 
     def search(self) -> Search:
-        return Search(self.references[0], self._ledger.settings.max_shift)
+        return self._remembered(
+            "search", partial(Search, self.references[0], self._ledger.settings.max_shift)
+        )
 
-    def _remembered(self, name: Any, work: Any) -> Any:
+    def _remembered(self, name: Any, work: Callable[[], Any]) -> Any:
         name = (name, self._scout, self._still.limits)
         if name not in self._memory:
             self._memory[name] = self._kept[name] if name in self._kept else work()
         return self._memory[name]
 
     def _raw(self, block: Block, signal: int) -> Floats:
-        image = self._still.image(block, signal, self._ledger.settings.shape)
+        spared = self._ledger.steps[block.step].request.spared.size
+        others = [each for each in self._ledger.standing("sweep") if spared and each.energy == block.energy]
+        image = self._still.image(block, signal, self._ledger.settings.shape, others)
         return np.where(np.isinf(image), np.nan, image)
 
-    def _clearest(self, scout: Block) -> tuple[int, int, bool]:
-        """The signal whose scout has the finest and clearest detail; its scale; and whether it is clear."""
+    def _clearest(self, scout: Block) -> tuple[int, int]:
+        """The signal whose scout has the finest and clearest detail, and its scale."""
         found = [finest_scale(self._raw(scout, signal)) for signal in range(len(scout.values))]
         signal = min(range(len(found)), key=lambda each: (found[each][0], -found[each][1]))
-        return signal, found[signal][0], found[signal][1] > CLEAR
+        return signal, found[signal][0]
 
     def _images(self, images: Sequence[Block]) -> dict[Key, Registration]:
-        """Register each image against the earlier ones. The first sets the frame, unless a prior does."""
+        """Register each image against the earlier ones, by its fine detail."""
         found: dict[Key, Registration] = {}
         details: list[Floats] = []
         chain: tuple[Key, ...] = ()
-        # An image too unlike the earlier ones gets another try, against the later ones too.
-        for block in [*images, *images[1:]]:
-            if key(block) in found and found[key(block)].error < np.inf:
-                continue
-            steering = np.array([*block.shift, 0.0, 0.0])
-            own = self._remembered((chain, key(block)), lambda block=block: self._register(block, details))
-            found[key(block)] = replace(own, motion=own.motion - steering)
+        for block in images:
+            own = self._remembered((chain, key(block)), partial(self._register, block, details))
+            found[key(block)] = replace(
+                own, motion=(own.motion - [*block.shift, 0, 0]) * (own.error < np.inf)
+            )
             if own.error < np.inf and len(details) < _REFERENCE_IMAGES:
                 chain += (key(block),)
-                image, fine = self._remembered(
-                    chain, lambda block=block, own=own: self._reference(block, own)
-                )
-                self._chain = chain
+                image, fine = self._remembered(chain, partial(self._registered, block, own))
                 self.references.append(image)
                 details.append(fine)
         return found
@@ -193,89 +152,112 @@ class Tracker:
             earlier = np.array([detail(one.reshape(settings.shape), self._scale) for one in prior.maps[::-1]])
             found = register(detail(image, self._scale), earlier, settings.max_shift, self._scale)
             # Small shifts add up along a series, and so would those that chemistry passes for.
-            if np.sum(found.motion[:2] ** 2) > _CHEMISTRY * found.error**2:
+            if np.sum(found.motion[:2] ** 2) > 2 * _CHEMISTRY * found.error**2:
                 return found
         return Registration(np.zeros(4), 0.0)
 
-    def _reference(self, block: Block, found: Registration) -> tuple[Floats, Floats]:
+    def _registered(self, block: Block, found: Registration) -> tuple[Floats, Floats]:
         image = resampled(self._raw(block, self.signal), found.motion)
         return image, detail(image, self._scale)
 
-    def _visits(self, visits: Sequence[Block], drifts: dict[Key, Floats], errors: dict[Key, float]) -> None:
-        """Add each visit's drift. A later step is sought where the earlier ones say the sample should be."""
-        ledger, splines = self._ledger, self.splines()
-        for step in sorted({block.step for block in visits}):
-            blocks = [block for block in visits if block.step == step]
-            expected = expected_drift(ledger, drifts, step)[[block.energy for block in blocks]].round(0)
-            width, limit = ledger.settings.shape[1], self._still.limit(self.signal)
-            seen = self._remembered(
-                (step, len(blocks)), partial(Visits.of, blocks, self.signal, width, limit)
-            )
-            seen = replace(seen, y=seen.y + expected[:, :1], x=seen.x + expected[:, 1:])
-            name = step, expected.tobytes()
-            start = self._remembered(name, lambda seen=seen: self.search().path(seen))
-            shifts, variances = self._remembered(
-                (name, self._chain), lambda seen=seen, start=start: refined(seen, splines, start)
-            )
-            drifts |= {
-                key(block): np.append(each, [0, 0])
-                for block, each in zip(blocks, expected + shifts, strict=True)
-            }
-            errors |= dict(zip(map(key, blocks), variances.tolist(), strict=True))
+    def _smoothed(self, block: Block) -> Splines:
+        """Interpolation would smooth an image's noise most at half pixels, and so draw shifts toward those."""
+        image = self._raw(block, self.signal)
+        smooth = ndimage.gaussian_filter(filled(image), 0.5 * self._scale, mode="nearest")
+        return Splines(np.where(np.isnan(image), np.nan, smooth)[None] / (np.sqrt(np.mean(smooth**2)) or 1.0))
 
-    def _misled(self, image: Block, visits: Sequence[Block], drifts: dict[Key, Floats]) -> bool:
-        """Whether chemistry passed for a shift: a visit at the image's energy finds it not displaced."""
-        visit = next((each for each in visits if each.energy == image.energy), None)
-        apart = drifts[key(visit)][:2] - drifts[key(image)][:2] if visit else np.zeros(2)
-        if visit is None or np.hypot(*apart) < 2 * LEFT_ALONE:
-            return False
-        splines, values = Splines(self._raw(image, self.signal)[None]), visit.values[self.signal]
-        places = np.array(np.divmod(visit.pixels, self._ledger.settings.shape[1]), float)
-        places += np.subtract(visit.shift, image.shift)[:, None]
-        squares = np.array([splines.at(*at)[:, 0] - values for at in (places, places + apart[:, None])]) ** 2
-        still, moved = squares[:, np.isfinite(values) & splines.covers(*places)].sum(axis=1)
-        return bool(still < moved / 2)
-
-    def _borrow(
+    def _solve(
         self,
-        drifts: dict[Key, Floats],
-        errors: dict[Key, float],
-        unlocked: Sequence[Block],
-        visits: Sequence[Block],
-    ) -> dict[Key, float]:
-        """An image with nothing to lock on takes the drift of the nearest visit. Return the variances."""
-        variances = {}
-        for block in unlocked:
-            nearest = self._nearest(visits, block)
-            drifts[key(block)], variances[key(block)] = drifts[key(nearest)], errors[key(nearest)]
-        return variances
+        images: list[Block],
+        registrations: dict[Key, Registration],
+        visits: list[Block],
+        features: Floats,
+    ) -> Posterior:
+        """Gauss-Newton. An image's registration is one more observation, of its shift less the first's."""
+        count = len(features)
+        contrasts = np.kron(np.eye(count)[1 : len(images)] - np.eye(count)[0], np.eye(2))
+        found = [registrations[key(block)] for block in images]
+        apart = np.ravel([each.motion[:2] - found[0].motion[:2] for each in found[1:]])
+        weighted = contrasts.T / np.repeat([_CHEMISTRY / 2 * each.error**2 + 1e-4 for each in found[1:]], 2)
+        of_images = weighted @ contrasts, weighted @ apart
+        result = posterior(*of_images, features)
+        if not visits:
+            return result
 
-    def _nearest(self, blocks: Sequence[Block], to: Block) -> Block:
-        energies = self._ledger.settings.energies
-        return min(blocks, key=lambda block: abs(energies[block.energy] - energies[to.energy]))
+        references = [
+            Reference(
+                self._remembered(("smoothed", key(block)), partial(self._smoothed, block)),
+                *(row, np.array(block.shift), found[row].motion[2:]),
+            )
+            for row, block in _distinct(images)
+        ]
+        seen = Visits.of(visits, self.signal, self._ledger.settings.shape[1], self._still.limit(self.signal))
+        own = np.arange(len(images), count)
+        rows = np.column_stack([own, np.tile([each.row for each in references], (own.size, 1))])
+        searched = np.array([self._remembered(key(each), partial(self._searched, each)) for each in visits])
+        for _ in range(_ROUNDS):
+            shifts = result.shifts - result.shifts[0] + found[0].motion[:2]
+            about, linear = shifts[rows], linearise(seen, shifts[own], references, shifts)
+            # Sharp detail gives no slope to follow from afar, so a whole-pixel search may have done better.
+            if (far := np.flatnonzero(np.abs(searched - shifts[own]).max(axis=1) > 0.7)).size:
+                other = linearise(seen[far], searched[far], references, shifts)
+                use = other.unexplained < 0.6 * linear.unexplained[far]
+                linear.information[far[use]], linear.score[far[use]] = (
+                    other.information[use],
+                    other.score[use],
+                )
+                about[far[use], 0] = searched[far[use]]
+            information, score = normal_equations(linear, rows, about, count)
+            before, result = result, posterior(information + of_images[0], score + of_images[1], features)
+            moved = result.shifts - before.shifts
+            if np.abs(moved - moved[0]).max() < 0.15 * self._scale:
+                break
+        return result
 
-    def _extent(
-        self,
-        blocks: Sequence[Block],
-        drifts: dict[Key, Floats],
-        errors: dict[Key, float],
-        *,
-        images: bool = False,
-    ) -> float:
-        """Images and visits are judged apart, and each by its own signal."""
-        blocks = [block for block in blocks if errors[key(block)] < 4 * self._scale**2]
-        if not blocks:
-            return 0.0
+    def _searched(self, visit: Block) -> Floats:
+        """The whole-pixel shift at which a visit is most like the scout, or NaN if it is like it at none."""
+        search, width = self.search(), self._ledger.settings.shape[1]
+        evidence = search.evidence(Visits.of([visit], self.signal, width, self._still.limit(self.signal)), 0)
+        return search.best(evidence * search.start() ** 0.3) if evidence.max() > 10 else np.full(2, np.nan)
+
+    def _extent(self, blocks: Sequence[Block], shifts: Floats, variances: Floats, *, centred: bool) -> float:
         limit = self._still.limit(self.signal)
         values = (block.values[self.signal, :: 1 + block.pixels.size // 2000] for block in blocks)
         weights = np.array([np.sum(each[np.abs(each) < limit] ** 2) / each.size for each in values])
+        # A shift that all share is unknown, and does no harm. Those that are poorly known count little.
+        variances = np.sum(variances - variances.min(axis=0), axis=1)
+        weights /= 1 + variances / (LEFT_ALONE * self._scale) ** 2
         if not weights.any():
             return 0.0
-        shifts = np.array([drifts[key(block)][:2] for block in blocks])
-        first = self._ledger.standing("image")[0]
-        centre = np.zeros(2) if drifts[key(first)].any() else np.average(shifts, axis=0, weights=weights)
-        doubts = np.array([errors[key(block)] for block in blocks]) * (
-            _CHEMISTRY if images else _CHEMISTRY / 3
-        )
-        squares = np.sum((shifts - centre) ** 2, axis=1) - doubts
-        return float(np.sqrt(max(np.average(squares, weights=weights), 0)))
+        squares = np.sum((shifts - np.average(shifts, axis=0, weights=weights) * centred) ** 2, axis=1)
+        return float(np.sqrt(np.average(squares, weights=weights)))
+
+
+def _distinct(images: list[Block]) -> list[tuple[int, Block]]:
+    """The first image of each of a few energies, with its row."""
+    first: dict[int, tuple[int, Block]] = {}
+    for row, block in enumerate(images):
+        if 2 * block.pixels.size > images[0].pixels.size:
+            first.setdefault(block.energy, (row, block))
+    return list(first.values())[:_REFERENCE_IMAGES]
+
+
+def _features(ledger: Ledger, blocks: list[Block], n_images: int) -> tuple[Floats, Floats]:
+    """The smooth courses that a shift may take, each at its prior size: for these blocks, and for each energy now."""
+    energies, durations = ledger.settings.energies, np.array(visit_durations(ledger)) + 1e-9
+    middles = dict(zip(map(key, ledger.blocks()), np.cumsum(durations) - durations / 2, strict=True))
+    pauses = np.unique([at for at in ledger.breaks if 0 < at < len(ledger.steps)])[-3:]
+
+    def at(energy: Ints, time: Floats, step: Ints, is_visit: np.ndarray) -> Floats:
+        along = (energies[energy] - energies.min()) / np.ptp(energies)
+        wobbles = _WOBBLE * np.exp(-((5 * along[:, None] - np.arange(6)) ** 2))
+        slow = [_RUNOUT * along, _CREEP * time, _BEND * 4 * time * (1 - time)]
+        return np.column_stack([*slow, wobbles, _JUMP * (step[:, None] >= pauses), _LAG * is_visit])
+
+    steps, visited = np.transpose([key(block) for block in blocks])
+    times, ones = (
+        np.array([middles[key(block)] for block in blocks]) / durations.sum(),
+        np.ones(energies.size),
+    )
+    ahead = at(np.arange(energies.size), ones, np.full(energies.size, len(ledger.steps)), 0 * ones)
+    return at(visited, times, steps, np.arange(len(blocks)) >= n_images), ahead

@@ -28,8 +28,9 @@ class Model:
     @cached_property
     def amount(self) -> Floats:
         """How strongly each pixel's spectrum follows the rise and fall of the mean one. Its mean is 1."""
-        shape = self.mean_spectrum - self.mean_spectrum.mean()
-        return shape / (shape @ shape or 1.0) @ self.spectra @ self.images
+        # A little of the level stays in, for a spectrum that is flat.
+        shape = self.mean_spectrum - 0.99 * self.mean_spectrum.mean()
+        return shape / (shape @ self.mean_spectrum or 1.0) @ self.spectra @ self.images
 
     def leverage(self, weights: Floats) -> Floats:
         """How unlike the weighted pixels each pixel is, by the images. ``weights @ leverage`` is the rank."""

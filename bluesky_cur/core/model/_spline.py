@@ -8,11 +8,14 @@ beam that wanders. All variances are learned by restricted maximum likelihood, p
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 from .._arrays import Floats, Ints
 from .._tuning import ROUGHNESS_FLOOR, ROUGHNESS_WIDTH, SPLINE_SMOOTHING
 
 _ITERATIONS = 12
+#: The share of the energies over which a slope lasts.
+_MEMORY = 0.2
 #: The most columns that a factor of the covariance has. Errors far apart are independent, and share one.
 _COLUMNS = 160
 
@@ -28,13 +31,22 @@ class Spline:
     white_variance: Floats
     #: (visited, visited): row i of it, over its diagonal, is value i less what the others predict of it.
     precision: Floats
+    #: The mean square of that difference less its noise, or zero where noise could hide it.
+    surprises: Floats
 
 
 def straight_lines(energies: Floats, visited: Ints) -> Spline:
     """For too few energies to learn from. `visited` is in ascending order of energy."""
     lines = [np.interp(energies, energies[visited], row) for row in np.eye(visited.size)]
     nothing = np.zeros((energies.size, 0))
-    return Spline(np.transpose(lines), nothing, nothing, np.zeros(energies.size), np.eye(visited.size))
+    return Spline(
+        np.transpose(lines),
+        nothing,
+        nothing,
+        np.zeros(energies.size),
+        np.eye(visited.size),
+        np.zeros(visited.size),
+    )
 
 
 def fit_spline(energies: Floats, visited: Ints, moments: Floats, noise: Floats, known: Floats) -> Spline:
@@ -48,7 +60,7 @@ def fit_spline(energies: Floats, visited: Ints, moments: Floats, noise: Floats, 
     position = np.argsort(order)
     axis, at, known = energies[order], position[visited], known[order]
     unit = np.diag(moments).max()
-    ramps = np.maximum(axis[at, None] - axis, 0) / np.gradient(axis)
+    ramps = _ramps(axis, at)
     line = np.vander((axis - axis.mean()) / np.ptp(axis), 2)
     # The white variance may be level, or follow the signal as shot noise does, or its square as a gain does.
     profiles = np.interp(np.arange(axis.size), at, np.sqrt(np.diag(moments) / unit)) ** np.arange(3)[:, None]
@@ -78,9 +90,11 @@ def fit_spline(energies: Floats, visited: Ints, moments: Floats, noise: Floats, 
 
     smooth = np.hstack([_integrated(axis, _root(roughness)), known])
     errors = [(each - interpolation @ each[at])[position] * unit**0.5 for each in (smooth, _root(white))]
-    return Spline(
-        interpolation[position], *errors, white[position] * unit, contrasts.T @ precision @ contrasts
-    )
+    precision = contrasts.T @ precision @ contrasts
+    apart = precision / np.maximum(np.diag(precision), 1e-300)[:, None]
+    squares, of_noise = np.sum(apart @ moments * apart, axis=1), apart**2 @ noise
+    surprises = np.where(squares > 2 * of_noise, squares - of_noise, 0)
+    return Spline(interpolation[position], errors[0], errors[1], white[position] * unit, precision, surprises)
 
 
 def _variances(
@@ -109,8 +123,20 @@ def _variances(
 
 def _integrated(axis: Floats, steps: Floats) -> Floats:
     """The curves whose slopes, per spacing of the grid, change by `steps`, (energy, curve)."""
-    slopes = np.cumsum(steps / np.gradient(axis)[:, None], axis=0)
+    slopes = _fading(steps / np.gradient(axis)[:, None])
     return np.vstack([np.zeros(steps.shape[1]), np.cumsum(slopes[:-1] * np.diff(axis)[:, None], axis=0)])
+
+
+def _ramps(axis: Floats, at: Ints) -> Floats:
+    """``_integrated(axis, identity)[at]``, without that square matrix."""
+    below = (np.arange(axis.size)[:, None] < at) * np.append(np.diff(axis), 0)[:, None]
+    return _fading(below[::-1])[::-1].T / np.gradient(axis)
+
+
+def _fading(steps: Floats) -> Floats:
+    """Running sums, in which each step fades. Without that, a slope would run on across a wide gap."""
+    memory = np.exp(-1 / max(_MEMORY * len(steps), 8))
+    return solve_banded((1, 0), np.outer([1, -memory], np.ones(len(steps))), steps)
 
 
 def _root(variances: Floats) -> Floats:

@@ -23,21 +23,31 @@ def choose(now: Situation, *, checked: bool) -> Choice:
         return Choice(reason=Reason.NO_SIGNAL)
     aims = [aim for aim in aims if not _is_empty(now, aim)]
     if (request := groundwork(now, aims)) is not None:
-        return _asking(now, request)
+        choice = _asking(now, request)
+        # The user's own images are complete, however few spectra there was room for.
+        return Choice(reason=Reason.COMPLETE) if now.settings.images and choice.request is None else choice
 
     unmet = sorted((aim for aim in aims if not aim.met), key=lambda aim: -aim.bound / (aim.limit or 1.0))
     unfinished = [aim for aim in aims if aim.part.label in {each.part.label for each in unmet}]
     reasons, reachable = [Reason.THRESHOLD if now.settings.conditions else Reason.CONVERGED], {}
     for aim in unmet:
         least, obstacle = within_reach(now, aim.part, aim.certificate)
-        if aim.given is not None and least > aim.limit and has_enough_images(now, aim) and not now.settings.images:
+        if (
+            aim.given is not None
+            and least > aim.limit
+            and has_enough_images(now, aim)
+            and not now.settings.images
+        ):
             reachable[aim.part.signal, aim.part.label, aim.name] = least
             reasons.append(obstacle)
         elif (choice := _toward(now, aim, unfinished)).request is not None:
             return choice
         else:
             reasons.append(choice.reason)
-    reason = Reason.COMPLETE if now.settings.images and reasons[-1] != Reason.THRESHOLD else reasons[-1]
+    reason = reasons[-1]
+    if now.settings.images:
+        met = now.settings.conditions and all(aim.bound <= (aim.given or 0) ** 2 for aim in aims)
+        reason = Reason.THRESHOLD if met else Reason.COMPLETE
     return Choice(reason=reason, reachable=reachable, images=0, dose=0, seconds=0)
 
 
@@ -54,19 +64,24 @@ def _toward(now: Situation, aim: Aim, unfinished: Sequence[Aim]) -> Choice:
     if route is None:
         shortest = _requests.images(now, parts, part.fit.panel.energies[:1], settings.shortest)
         return Choice(reason=now.exhausted(shortest))
-    if aim.given is None and settings.max_time is None and route.gain_of_doubling < LEAST_GAIN * aim.bound:
+    open_ended = settings.images or (aim.given is None and settings.max_time is None)
+    if open_ended and route.gain_of_doubling < LEAST_GAIN * aim.bound:
         return Choice(reason=Reason.CONVERGED)
     if route.first == "visits":
         request = _requests.visits(now, parts, route.visits, dwells_for(now, unfinished, route.visits))
     elif route.first == "probes":
         own = [each for each in unfinished if each.part is part]
         sizes, counts = {part: draw_sizes(own)}, {part: part.fit.panel.weights.size}
-        request = _requests.new_probes(now, sizes, counts, _requests.all_visited(now, [part]), dwells_for(now, own))
+        request = _requests.new_probes(
+            now, sizes, counts, _requests.all_visited(now, [part]), dwells_for(now, own)
+        )
     else:
         # The later images of a run are chosen again, in the light of the first. One that needs no move is
         # taken before the monochromator leaves.
         here = settings.sweep_position[route.images[0]] == now.position
-        request = _requests.images(now, parts, route.images[: 1 if here else (route.images.size + 1) // 2], route.dwell)
+        request = _requests.images(
+            now, parts, route.images[: 1 if here else (route.images.size + 1) // 2], route.dwell
+        )
     return _asking(now, request, route)
 
 

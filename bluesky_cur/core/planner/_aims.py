@@ -42,10 +42,18 @@ class Aim:
     @property
     def limit(self) -> float:
         """With none given, it is a full scan's error, or twice what only more images would remove."""
-        if self.given is not None:
+        certificate, settings = self.certificate, self.part.settings
+        # A user's own images may be unable to meet a limit. The spectra then only bound their error.
+        if self.given is not None and not (
+            settings.images and certificate.visited - certificate.of_panel > self.given**2
+        ):
             return self.given**2
-        certificate = self.certificate
-        return max(certificate.noise_floor, 2 * certificate.white.sum(), _EXACT * certificate.rounding)
+        least = max(certificate.noise_floor, 2 * certificate.white.sum(), _EXACT * certificate.rounding)
+        if settings.images:  # The spectra need add little more than these images' own error.
+            return max(least, 3 * certificate.visited)
+        if settings.max_time:  # Each step is planned as if to halve the error.
+            return max(least, certificate.visited / 2)
+        return least
 
     @property
     def met(self) -> bool:
@@ -89,8 +97,10 @@ def neyman_dwells(now: Situation, aim: Aim, more: Iterable[int] = ()) -> tuple[F
     shares = np.sqrt(np.sum(through**2, axis=0) * certificate.reading_noise[visited])
     shares = np.maximum(shares, 0.3 * shares.mean())
     # A probe has one residual in a map, but many in the cube, whose noise averages out.
-    wanted = shares * shares.sum() / (PROBE_NOISE * (aim.limit or 1.0) * (1 if certificate.goal.is_map else 3))
-    most = min(PANEL_DOSE * settings.energies.size, settings.pixel_budget / 3.5, visited.size * settings.longest)
+    wanted = (
+        shares * shares.sum() / (PROBE_NOISE * (aim.limit or 1.0) * (1 if certificate.goal.is_map else 3))
+    )
+    most = min(PANEL_DOSE * settings.energies.size, settings.pixel_budget / 3.5)
     if not aim.part.probed and aim.spec is not None and lacks_windows(aim.spec):
         wanted = np.minimum(wanted, OPENING_DWELL)  # This sweep only finds the windows.
     dwells, cut = np.zeros(settings.energies.size), min(most / (wanted.sum() or most), 1)
@@ -106,7 +116,9 @@ def dwells_for(now: Situation, aims: Sequence[Aim], more: Iterable[int] = ()) ->
 def draw_sizes(aims: Sequence[Aim]) -> Floats:
     """For one part's pixels: by expected error, and by leverage, so that those unlike the rest are drawn."""
     part, fit = aims[0].part, aims[0].part.fit
-    weights = np.sum([_shares(aim.certificate.goal.weights) for aim in aims], axis=0) + 0.02 / fit.weights.size
+    weights = (
+        np.sum([_shares(aim.certificate.goal.weights) for aim in aims], axis=0) + 0.02 / fit.weights.size
+    )
     if part.probed:
         sizes = [weights * fit.sizes, *(pixel_errors(aim.certificate) for aim in aims)]
     else:

@@ -21,7 +21,7 @@ def decide(now: Situation) -> Choice:
         return Choice(reason=Reason.FAILED)
     probed = [part for part in parts if part.probed and part.fit.panel.columns.size]
     check = _check(now, probed) if probed else None
-    if check and _had_ended(now):  # First see that this is still its sample.
+    if check and _begins_with_check(now, probed):
         return _afford(now, check, fault="unchecked")
     if settings.strategy == "adaptive" and (first := opening(now)):
         return _open(now, first)
@@ -44,10 +44,12 @@ def decide(now: Situation) -> Choice:
 
 
 def _open(now: Situation, request: Request) -> Choice:
-    """Take the first images, with no second readings or only the first of them if the limits ask for that."""
+    """Take the first images, or if the limits forbid that, those that were asked for, or the first."""
     first = replace(request, energies=request.energies[:1], dwells=request.dwells[:1], again=0.0)
-    for each in request, replace(request, again=0.0), first:
-        if (fitted := now.fitted(each)) is not None:
+    asked = np.isin(request.energies, now.settings.included)
+    included = replace(first, energies=request.energies[asked], dwells=request.dwells[asked])
+    for each in request, replace(request, again=0.0), included, first:
+        if each.energies.size and (fitted := now.fitted(each)) is not None:
             return _afford(now, fitted)
     if now.ledger.steps:
         return Choice(reason=now.exhausted(first))
@@ -66,13 +68,14 @@ def _afford(
 
 
 def _check(now: Situation, parts: list[Part]) -> Request:
-    aims = [aim for aim in aims_of(now) if aim.part in parts]
-    return _requests.check(now, parts, dwells_for(now, aims))
+    return _requests.check(now, parts, dwells_for(now, aims_of(now)))
 
 
-def _had_ended(now: Situation) -> bool:
+def _begins_with_check(now: Situation, parts: list[Part]) -> bool:
+    """A run that had ended may have another sample by now. One of an earlier release may not know its noise."""
     last = now.ledger.steps[-1].request
-    return not now.steps_since_break and (last.kind == "repeat" or last.test)
+    ended, unknown = last.kind == "repeat" or last.test, not all(part.fit.noise.known for part in parts)
+    return not now.steps_since_break and (ended or unknown)
 
 
 def _checked(now: Situation) -> bool:
@@ -95,17 +98,14 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
                 return Choice(reason=Reason.INCONSISTENT, fault="changed")
         # With few images, a real feature fits as badly as a fault does.
         ready = part.fit.imaged.size >= FEWEST_IMAGES and part.has_signal
-        if ready and (energies := suspect_visits(now.ledger, part.fit, part.label, part.signal)):
-            if (request := now.fitted(_again(now, part, energies))) is not None:
-                return Choice(request)
-    for aim in aims_of(now):
-        change = aim.part.change
-        if aim.given is not None and aim.part in parts and (change.shown("change") or change.shown("wander")):
-            # A change that alone would use up the goal. Its size is known best once the check has been made.
-            if 2 * aim.certificate.change > aim.limit * (0.7 if checks else 2):
-                return Choice(
-                    reason=Reason.INCONSISTENT, fault="change" if change.shown("change") else "beam"
-                )
+        energies = suspect_visits(now.ledger, part.fit, part.label, part.signal) if ready else []
+        if energies and (request := now.fitted(_again(now, part, energies))) is not None:
+            return Choice(request)
+    for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
+        # A change that alone would use up the goal. Its size is known best once the check has been made.
+        shown = [cause for cause in ("change", "wander") if aim.part.change.shown(cause)]
+        if shown and 2 * aim.certificate.change > aim.limit * (0.7 if checks else 2):
+            return Choice(reason=Reason.INCONSISTENT, fault="change")
     return None
 
 
@@ -126,8 +126,7 @@ def _retake(now: Situation, part: Part, blocks: list[Block]) -> Choice:
 
 
 def _again(now: Situation, part: Part, energies: list[int]) -> Request:
-    aims = [aim for aim in aims_of(now) if aim.part is part]
-    return replace(_requests.visits(now, [part], energies, dwells_for(now, aims)), replaces=True)
+    return replace(_requests.visits(now, [part], energies, dwells_for(now, aims_of(now))), replaces=True)
 
 
 def _tests(now: Situation) -> list[Request]:
@@ -137,4 +136,6 @@ def _tests(now: Situation) -> list[Request]:
     free = now.rng(2).permutation(np.setdiff1d(now.settings.ascending, imaged))[: max(count, 0)]
     images = now.analysis.parts[0].fit.images
     dwells = np.array([np.max(images.dwells / images.exposures)])
-    return [Request("image", np.array([energy]), dwells=dwells, test=True) for energy in free]
+    # A test needs no reading from every pixel, so it leaves out those with no room.
+    full = np.flatnonzero(now.room_of_units < dwells[0] * (count + 1))
+    return [Request("image", np.array([energy]), spared=full, dwells=dwells, test=True) for energy in free]

@@ -2,22 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import qr
 
 from .._arrays import Floats
-from .._tuning import OPENING_DWELL, PANEL_LINES, PANEL_PIXELS, WIDEST_GAP
+from .._tuning import OPENING_DWELL, PANEL_LINES, PANEL_PIXELS
 from ..readings import Request
 from ..targets import lacks_windows, windows_of
 from . import _requests
 from ._aims import Aim, draw_sizes, dwells_for, has_enough_images, neyman_dwells, parts_of
+from ._gaps import beside_peaks, steepest, wide_gaps
 from ._options import residual_of
 from ._situation import Situation
-
-#: Narrow peaks lie from this many widths of the core hole below the steepest rise, to this many above it.
-_NEAR_EDGE = -12, 20
 
 
 def opening(now: Situation) -> Request | None:
@@ -29,12 +26,16 @@ def opening(now: Situation) -> Request | None:
             if lacks_windows(spec):  # A list of energies is densest at the edge.
                 wanted += order[[0, order.size // 2, -1]].tolist()
             else:
-                wanted += [_inside(now, each) for each in windows_of(spec).values() if not holds(now, each, wanted)]
+                wanted += [
+                    _inside(now, each) for each in windows_of(spec).values() if not holds(now, each, wanted)
+                ]
         if not settings.targets:  # Where a prior's spectra differ most, or else where any edge has risen.
             wanted += _pivots(prior.spectra, 2) if prior else [int(order[-1])]
     if not (wanted := sorted(set(wanted) - imaged)):
         return None
-    dwell = 1.0 if settings.images else min(OPENING_DWELL, settings.pixel_budget / 10 / len(wanted))
+    # They leave most of the dose for what follows, or half of it if they are all the images there will be.
+    most = min(settings.pixel_budget, settings.budget / settings.pixels.size) / len(wanted)
+    dwell = min(1.0, most / 2) if settings.images else min(OPENING_DWELL, most / 10)
     return _requests.first_images(now, wanted, dwell)
 
 
@@ -46,21 +47,37 @@ def first_sweep(now: Situation, aims: Sequence[Aim]) -> Request:
     for aim in aims:
         comb |= set(_first_comb(now, aim, comb | imaged))
     energies = sorted(comb - imaged if any(map(now.crowded, parts)) and comb - imaged else comb | imaged)
+    return _draw(now, aims, energies)
+
+
+def _draw(now: Situation, aims: Sequence[Aim], energies: list[int]) -> Request:
     sizes, counts = {}, {}
-    for part in parts:
+    for part in parts_of(aims):
         own = [aim for aim in aims if aim.part is part]
-        sizes[part], counts[part] = draw_sizes(own), max(_panel_size(now, aim, energies) for aim in own)
+        sizes[part] = draw_sizes(own)
+        counts[part] = max(_panel_size(now, aim, neyman_dwells(now, aim, energies)[1]) for aim in own)
     return _requests.new_probes(now, sizes, counts, energies, dwells_for(now, aims, energies))
 
 
 def groundwork(now: Situation, aims: Sequence[Aim]) -> Request | None:
-    """The spectra that were asked for, no wide gap near the edge, an image in each window, and enough images."""
+    """The spectra asked for, enough probes, no wide gap near the edge, and enough images, one in each window."""
     parts = parts_of(aims)
     if parts and (units := _requests.chosen_units(now)).size:
-        request = _requests.visits(now, now.analysis.parts, _requests.all_visited(now, parts), dwells_for(now, aims))
+        request = _requests.visits(
+            now, now.analysis.parts, _requests.all_visited(now, parts), dwells_for(now, aims)
+        )
         return replace(request, skeleton=units, probes=units[:0])
-    wanted = {aim: _near_the_edge(now, aim, _steepest(now, aim), aim.part.fit.panel.energies) for aim in aims}
-    wanted = {aim: energies + _too_noisy(now, aim, energies) for aim, energies in wanted.items()}
+    # A smaller mask, or an earlier release, may have left too few probes for the margin to hold.
+    if thin := [aim for aim in aims if 0 < 2 * aim.part.fit.panel.weights.size < _panel_size(now, aim)]:
+        if (
+            request := _draw(now, thin, _requests.all_visited(now, parts_of(thin)).tolist())
+        ).probabilities.size:
+            return request
+    wanted = {aim: wide_gaps(now, aim, steepest(now, aim), aim.part.fit.panel.energies) for aim in aims}
+    wanted = {
+        aim: energies + beside_peaks(now, aim) + _too_noisy(now, aim, energies)
+        for aim, energies in wanted.items()
+    }
     if lacking := [aim for aim in aims if wanted[aim]]:
         energies = [energy for each in wanted.values() for energy in each]
         return _requests.visits(now, parts_of(lacking), energies, dwells_for(now, lacking, energies))
@@ -98,18 +115,20 @@ def _first_comb(now: Situation, aim: Aim, visited: set[int]) -> list[int]:
         places = (np.arange(1, count - 1) + rng.uniform(-0.25, 0.25, max(count - 2, 0))) / (count - 1)
         return order[np.rint(places * (order.size - 1)).astype(np.intp)].tolist()
     across = [window for name, window in windows_of(spec).items() if name not in ("pre", "post")]
-    comb = _near_the_edge(now, aim, float(np.mean(across)), visited)
+    comb = wide_gaps(now, aim, float(np.mean(across)), visited)
     if "references" in spec:  # Where they differ most against shot noise, which is where images will go.
         references = np.array(spec["references"]) / np.ptp(spec["references"], axis=0)
         noise = np.sqrt(np.abs(references).mean(axis=1) + 0.05)
         telling = _pivots(references / noise[:, None], references.shape[1])
-        comb = telling + _near_the_edge(now, aim, float(np.mean(across)), visited | set(telling))
-    sparse = [window for window in aim.windows if not holds(now, window, comb)]
-    return comb + [_inside(now, window, share) for window in sparse for share in rng.uniform((0.1, 0.7), (0.3, 0.9))]
+        comb = telling + wide_gaps(now, aim, float(np.mean(across)), visited | set(telling))
+    sparse = [each for each in aim.windows if sum(holds(now, each, [one]) for one in {*comb, *visited}) < 3]
+    return comb + [
+        _inside(now, window, share) for window in sparse for share in rng.uniform((0.1, 0.7), (0.3, 0.9))
+    ]
 
 
-def _panel_size(now: Situation, aim: Aim, energies: list[int]) -> int:
-    """In all, the panel's moves take about as long as three images. Noisy probes must be more."""
+def _panel_size(now: Situation, aim: Aim, cut: float = 1.0) -> int:
+    """In all, the panel's moves take about as long as three images. Probes whose dwell was `cut` are more."""
     settings, prices, pixels = now.settings, now.settings.prices, aim.part.fit.model.pixels
     lines = np.unique(pixels // settings.shape[1]).size
     if settings.unit == "pixel":
@@ -120,10 +139,15 @@ def _panel_size(now: Situation, aim: Aim, energies: list[int]) -> int:
     sensitivity = aim.certificate.goal.sensitivity(settings.energies.size)
     visits = np.sqrt(sensitivity.sum() ** 2 / (sensitivity @ sensitivity or 1.0))
     count = min(prices.raster(0.3 * pixels.size, lines, 1) / (visits * move or 1e-9), units / 16)
-    count = np.clip(max(count, least) / np.sqrt(neyman_dwells(now, aim, energies)[1]), least, most)
+    count = np.clip(max(count, least) / np.sqrt(min(2 * cut, 1)), least, most)
     # On a small grid, a sweep of every energy must leave most of the budget for images.
     affordable = units * settings.max_fraction / settings.shortest / 3
-    return int(max(min(count, affordable, units // 2), min(3, units - 1), 2))
+    # Its visits take at most half of the time that is left, unless the energy's moves take most of that.
+    seconds = max(
+        now.seconds_left / 2 / min(3 * visits or 1.0, settings.energies.size) - prices.energy_move,
+        prices.energy_move / 3,
+    )
+    return int(max(min(count, affordable, seconds / (move or 1e-9), units // 2), min(3, units - 1), 2))
 
 
 def _too_noisy(now: Situation, aim: Aim, more: list[int]) -> list[int]:
@@ -133,36 +157,6 @@ def _too_noisy(now: Situation, aim: Aim, more: list[int]) -> list[int]:
     noise = np.diag(certificate.form) * certificate.reading_noise[energies]
     starved = (had > 0) & (noise > aim.limit * had) & (neyman_dwells(now, aim, more)[0][energies] > 3 * had)
     return energies[starved].tolist()
-
-
-def _steepest(now: Situation, aim: Aim) -> float:
-    axis, mean = (each[now.settings.ascending] for each in (now.settings.energies, aim.part.fit.model.mean_spectrum))
-    return float(axis[np.argmax(np.abs(np.diff(mean)) / np.diff(axis))])
-
-
-def _near_the_edge(now: Situation, aim: Aim, edge: float, visited: Iterable[int]) -> list[int]:
-    """Energies that leave no gap, where the goal looks, which could hide a peak as narrow as a core hole."""
-    settings, order = now.settings, now.settings.ascending
-    axis = settings.energies[order]
-    # The width of a K or L3 level grows about as the root of its energy: 0.26 eV at carbon, 1.3 eV at iron.
-    hole = 0.0155 * np.sqrt(abs(edge) * settings.electronvolt)
-    sensitivity = aim.certificate.goal.sensitivity(axis.size)[order]
-    matters = (axis > edge + _NEAR_EDGE[0] * hole) & (axis < edge + _NEAR_EDGE[1] * hole)
-    matters &= sensitivity > 0.05 * sensitivity.max()
-    found: list[int] = []
-    for low, high in pairwise(np.flatnonzero(np.isin(order, list(visited)))):
-        if (inside := low + 1 + np.flatnonzero(matters[low + 1 : high])).size:
-            found += order[inside[0] - 1 + _dividing(axis[inside[0] - 1 : inside[-1] + 2], WIDEST_GAP * hole)].tolist()
-    return found
-
-
-def _dividing(axis: Floats, widest: float) -> np.ndarray:
-    """The fewest evenly spread inner points of an axis that leave no wider gap, but between neighbours."""
-    for count in range(int(np.ceil(np.ptp(axis) / widest)), 2 * axis.size):
-        at = np.unique(np.abs(axis[:, None] - np.linspace(axis[0], axis[-1], count + 1)).argmin(axis=0))
-        if ((np.diff(axis[at]) <= widest) | (np.diff(at) == 1)).all():
-            return at[1:-1]
-    return np.arange(1, axis.size - 1)
 
 
 def _best_image(now: Situation, aim: Aim, window: list[float], dwell: float) -> int:

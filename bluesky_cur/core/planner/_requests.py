@@ -8,7 +8,7 @@ import numpy as np
 from .._analysis import Part
 from .._arrays import Floats, Ints
 from ..readings import Request, draw, inclusion_probabilities
-from ._situation import Situation
+from ._situation import CROWDED, Situation
 
 #: The share of a sweep's units that are read twice, and the readings of the first images that are.
 _TWICE, _FIRST_PAIRS = 0.25, 96
@@ -45,29 +45,44 @@ def first_images(now: Situation, energies: list[int], dwell: float) -> Request:
 
 
 def images(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwell: float) -> Request:
-    """Where the panel is near its limit, the images leave out what it has read."""
-    energies = now.in_order(energies)
+    """Where the panel is near its limit, the images leave out the units that it has read at their energies."""
+    energies, width = now.in_order(energies), now.settings.unit_width
     request = Request("image", energies, regions=regions_of(now, parts), dwells=np.full(energies.size, dwell))
-    read = [part.fit.panel.energies[part.fit.panel.dwells.any(axis=1)] for part in parts]
-    if any(map(now.crowded, parts)) and all(np.isin(energies, each).all() for each in read):
-        return replace(request, spared=panel_units(now, parts))
-    return request
+    if not any(map(now.crowded, parts)):
+        return request
+    spared, sweeps = (
+        np.flatnonzero(now.room_of_units < CROWDED * now.settings.shortest),
+        now.ledger.standing("sweep"),
+    )
+    needed = np.bincount(now.ledger.places(request) // width, minlength=now.room_of_units.size)
+    for energy in energies:
+        read = np.unique(
+            np.concatenate(
+                [spared[:0], *(each.pixels[each.read] for each in sweeps if each.energy == energy)]
+            )
+        )
+        read = read[np.isin(read, now.ledger.places(request))]
+        spared = spared[
+            (np.bincount(read // width, minlength=needed.size) == needed)[spared] & (needed[spared] > 0)
+        ]
+    return replace(request, spared=spared)
 
 
 def visits(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwells: Floats) -> Request:
-    """Read the panel at more energies. `dwells` has one for every energy of the scan."""
+    """Read the panel at more energies, but for units with no room. `dwells` has one for every energy."""
     energies, units = now.in_order(energies), panel_units(now, parts)
+    room = now.room_of_units[units] >= now.settings.shortest * energies.size
+    units = units[room] if 2 * room.sum() > units.size else units
     chosen = np.isin(units, np.concatenate([step.request.skeleton for step in now.ledger.steps]))
-    again = 0.0 if all(now.crowded(part) or part.fit.noise.absent for part in parts) else _TWICE
-    regions = regions_of(now, parts)
-    return Request(
-        "sweep",
-        energies,
-        units[chosen],
-        units[~chosen],
-        regions=regions,
-        dwells=dwells[energies],
-        again=again,
+    request = Request("sweep", energies, units[chosen], units[~chosen], regions=regions_of(now, parts))
+    return _with_pairs(now, parts, replace(request, dwells=dwells[energies]))
+
+
+def _with_pairs(now: Situation, parts: Sequence[Part], request: Request) -> Request:
+    """Read some units twice, if there is noise to learn and they have the room."""
+    roomy = now.room_of_units[request.units].min(initial=np.inf) >= CROWDED * now.settings.shortest
+    return replace(
+        request, again=_TWICE if roomy and not all(part.fit.noise.absent for part in parts) else 0.0
     )
 
 
@@ -108,7 +123,9 @@ def new_probes(
     )
     rows = units * settings.unit_width // settings.shape[1]
     probes = draw(chances, rng, units[np.argsort(labels * settings.shape[0] + rows + rng.random(units.size))])
-    return replace(request, skeleton=probes[:0], probes=probes, probabilities=chances[probes])
+    return _with_pairs(
+        now, parts, replace(request, skeleton=probes[:0], probes=probes, probabilities=chances[probes])
+    )
 
 
 def chosen_units(now: Situation) -> Ints:
@@ -131,9 +148,14 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     steepness = part.change.slope[imaged] ** 2 / (
         noise + 1e-4 * part.fit.model.mean_spectrum.max() ** 2 + 1e-300
     )
+    # Only an image from before a pause can vouch for it.
+    begun = {block.energy: block.step for block in reversed(now.ledger.standing("image"))}
+    steepness *= [1 + 9 * (begun[each] < now.since) for each in imaged]
     steepness *= np.where(settings.sweep_position[imaged] == now.position, 2, 1)  # That needs no move.
     energy = imaged[[steepness.argmax()]]
-    room = now.headroom.reshape(-1, settings.unit_width).min(axis=1) >= settings.shortest
+    # An earlier release may have read nothing twice.
+    again = 0.0 if all(each.fit.noise.known for each in parts) else 1.0
+    room = now.room_of_units >= settings.shortest * (1 + again)
     used, rng, units = panel_units(now, parts), now.rng(1), [np.empty(0, np.intp)]
     for each in {each.label: each for each in parts}.values():
         model = each.fit.model
@@ -145,7 +167,9 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
                 units.append(
                     draw(inclusion_probabilities(group, _CHECKED[settings.unit]), rng, np.flatnonzero(group))
                 )
-    return Request("repeat", energy, repeats=np.unique(np.concatenate(units)), dwells=dwells[energy])
+    return Request(
+        "repeat", energy, repeats=np.unique(np.concatenate(units)), dwells=dwells[energy], again=again
+    )
 
 
 def _weighted(now: Situation, part: Part, sizes: Floats) -> Floats:

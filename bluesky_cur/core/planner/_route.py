@@ -73,7 +73,9 @@ def _prices(
     pixels, probes, visited = fit.model.pixels, fit.panel.columns.size, fit.panel.energies
     probe_dwell = float(dwells_for(now, [aim])[visited].mean())
     move = prices.point_move if settings.unit == "pixel" else prices.line_turnaround
-    visit = prices.raster(probes * probe_dwell, 0, 1) + fit.panel.weights.size * move + probes * prices.dead_time
+    visit = (
+        prices.raster(probes * probe_dwell, 0, 1) + fit.panel.weights.size * move + probes * prices.dead_time
+    )
     image = _image_seconds(now, pixels, dwell)
 
     of_new_probes = doubled * (visited.size + visits)
@@ -84,7 +86,9 @@ def _prices(
     # The images leave out a crowded panel.
     at_probes = visits * probe_dwell + images * dwell * (not now.crowded(aim.part))
     affordable = (dose <= now.dose_left) & (seconds <= now.seconds_left)
-    affordable &= at_probes <= max(now.headroom[pixels[fit.panel.columns]].min(initial=np.inf), 0)
+    affordable &= at_probes <= max(
+        np.quantile(now.headroom[pixels[fit.panel.columns] if probes else pixels], 0.25), 0
+    )
     affordable &= images * dwell + of_new_probes * probe_dwell <= np.median(now.headroom[pixels])
     return dose, seconds, affordable
 
@@ -116,7 +120,9 @@ def _image_gains(now: Situation, certificate: Certificate, dwells: Floats) -> tu
     settings, fit = now.settings, certificate.fit
     moves = 1 - np.sign(settings.sweep_position[fit.panel.energies] - now.position).clip(-1, 0)
     moves[settings.sweep_position[fit.panel.energies] == now.position] = 0
-    seconds = _image_seconds(now, fit.model.pixels, dwells[:, None]) + (moves - 1) * settings.prices.energy_move
+    seconds = (
+        _image_seconds(now, fit.model.pixels, dwells[:, None]) + (moves - 1) * settings.prices.energy_move
+    )
     runs, won = residual.image_runs(dwells, LONGEST_RUN, (seconds + 1e-9) ** (DOSE_WEIGHT - 1))
     of_images = max(certificate.visited - certificate.of_panel, 0.0)
     won *= max(of_images / (residual.error or 1.0), 1)
@@ -129,4 +135,10 @@ def _gain(certificate: Certificate, closed: Floats, doubled: Ints, won: Floats) 
     # The margin is the spread times expm1 of the probes' relative error.
     sampling = (spread - won) * np.expm1(np.log1p(certificate.sampling / spread) / np.sqrt(1 + doubled))
     margin = np.hypot(sampling, certificate.gaps_margin * (1 - closed))
-    return won + closed * certificate.closable + doubled * (certificate.of_panel + certificate.unlike) / 2 + certificate.margin - margin
+    return (
+        won
+        + closed * certificate.closable
+        + doubled * (certificate.of_panel + certificate.unlike) / 2
+        + certificate.margin
+        - margin
+    )

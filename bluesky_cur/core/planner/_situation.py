@@ -13,7 +13,7 @@ from .._settings import Settings
 from ..readings import ROUNDING, Ledger, Request, last_energy, price, stray_of, visit_durations
 
 #: With fewer exposures than this left to a probe, none of its entries is read twice.
-_CROWDED = 24
+CROWDED = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +94,17 @@ class Situation:
         had = tally.dose + tally.stray * settings.plans_stray
         return settings.pixel_budget * (1 + ROUNDING) - had
 
+    @cached_property
+    def room_of_units(self) -> Floats:
+        """The same for each unit, by its pixels inside the mask."""
+        room = np.where(self.settings.region, self.headroom, inf)
+        return room.reshape(-1, self.settings.unit_width).min(axis=1)
+
     def crowded(self, part: Part) -> bool:
         """Whether the panel's pixels are too near their limit to read any entry twice."""
         pixels = part.fit.model.pixels
         pixels = pixels[part.fit.panel.columns] if part.fit.panel.columns.size else pixels
-        return bool(self.headroom[pixels].min() < _CROWDED * self.settings.shortest)
+        return bool(self.headroom[pixels].min() < CROWDED * self.settings.shortest)
 
     def in_order(self, energies: Ints | list[int]) -> Ints:
         """As a sweep visits them."""

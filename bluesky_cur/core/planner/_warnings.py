@@ -13,6 +13,7 @@ from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
 _OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, that alone can look like this."
+_OR_IGNORED = " With drift='ignore', readings also disagree like this if the sample moves."
 _FAULTS = {
     "changed": "Readings taken again disagree with the earlier ones by {disagreement:.1%}. The beam was lost, "
     "or the sample was moved, damaged or exchanged. " + _AGAIN,
@@ -20,7 +21,6 @@ _FAULTS = {
     "change": "{change}",
     "crossing": "An image and the spectra disagree where they cross, and taking them again did not mend it. The "
     "beam dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
-    "beam": "{change}",
     "unchecked": "There is no room in max_fraction, max_dose or max_time to check that this is still the same sample.",
 }
 #: A forecast with all of the dose spent on images is this much too low, as a factor on the error.
@@ -37,9 +37,11 @@ def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ..
     conflicts = [each.squares for part in analysis.parts for each in part.crossings if each.conflict]
     apart, level = np.sum([(0.0, 1e-300), *conflicts], axis=0)
     fault = _FAULTS[choice.fault].format(disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes))
-    if analysis.alignment.registered and choice.fault in ("change", "crossing", "beam"):
+    if analysis.alignment.registered and choice.fault in ("change", "crossing"):
         fault += _OR_MOTION
-    others = [] if choice.fault in ("change", "beam") else changes
+    elif analysis.settings.drift == "ignore" and choice.fault in ("change", "crossing"):
+        fault += _OR_IGNORED
+    others = [] if choice.fault == "change" else changes
     return f"The bound is withheld. {fault}", *others, *_remarks(analysis)
 
 
@@ -98,6 +100,8 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
         analysis.parts and all(part.probed for part in analysis.parts)
     ):
         yield f"{spent} left no room for probes on this grid, so the error is unknown. Raise it, or use more pixels."
+    elif not all(part.probed for part in analysis.parts):
+        yield f"{spent} left no room to read anything twice, so the noise and the error are unknown."
     for part in (part for part in analysis.parts if part.probed):
         for name, limit in limits_of(analysis.settings, part.signal).items():
             if limit is None:

@@ -1,15 +1,10 @@
 """What each pixel was really given."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Floats
-from .._packing import pack, unpack
-
-_MAPS = ("dose", "stray")
 
 
 @dataclass(eq=False)
@@ -25,11 +20,3 @@ class Tally:
     @classmethod
     def empty(cls, n_pixels: int) -> "Tally":
         return cls(np.zeros(n_pixels), np.zeros(n_pixels), [])
-
-    def to_json(self) -> dict[str, Any]:
-        return {name: pack(getattr(self, name), "<f8") for name in _MAPS} | {"peaks": list(self.peaks)}
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Tally":
-        dose, stray = (np.array(unpack(stored[name], "<f8", (-1,))) for name in _MAPS)
-        return cls(dose, stray, list(stored["peaks"]))
