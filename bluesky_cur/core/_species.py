@@ -90,6 +90,9 @@ def _of_region(part: Part) -> Spectra:
     added = read * (fit.regression.coefficients @ model.images[:, panel.columns] - fit.regression.fitted)
     values = np.full((settings.energies.size, pixels.size), nan)
     values[panel.energies] = np.where(read, panel.values + added, nan)
+    # Where the panel has no readings of its own at an image's energy, the image has them.
+    lacking = ~read[fit.imaged].any(axis=1)
+    values[fit.images.energies[lacking]] = fit.images.values[np.ix_(lacking, panel.columns)]
 
     mean = np.full(settings.n_pixels, nan)
     mean[model.pixels] = fit.regression.coefficients.mean(axis=0) @ model.images
@@ -98,7 +101,7 @@ def _of_region(part: Part) -> Spectra:
     faults = np.column_stack([np.full(pixels.size, sqrt(part.change.wander)), *slopes])
     level = sqrt(model.squared_norms()[panel.energies].mean() / model.pixels.size)
     bound, entries = part.certificate(), settings.energies.size * model.pixels.size
-    error = sqrt((bound.visited + bound.unlike + bound.sampling) * bound.goal.size / entries)
+    error = sqrt((bound.visited + bound.unlike.sum() + bound.sampling) * bound.goal.size / entries)
     return Spectra(
         values,
         pixels,

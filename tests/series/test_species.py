@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binomtest
 
 from bluesky_cur import simulate
-from bluesky_cur.core._species import Spectra, _chance, novelty
+from bluesky_cur.core._species import Spectra, _chance, novelty, panel_spectra
 from sim_devices import SimSource, phantom
 from tests.benchmarks.new_species import RISK, reports
 
@@ -66,6 +66,19 @@ def test_too_few_spectra_give_no_verdict():
     for new, earlier in (3, [mixtures(rng, 24, [1, 1, 1])]), (12, []):
         found = novelty(mixtures(rng, new, [1, 1, 1], new=1.0), earlier)
         assert np.isnan(found.p_value) and not found.is_species(0.05)
+
+
+def test_a_small_field_by_lines_shows_its_new_species():
+    """Its images hold the panel's readings at the energies that tell species apart."""
+    for seed in range(3):
+        result, spectra = None, []
+        for step, progress in enumerate([0.0, 0.3, 0.7]):
+            sample = phantom((24, 14, 14), species=2, seed=2, progress=progress)
+            options = {"threshold": 0.05, "unit": "line", "max_fraction": 1, "seed": 10 * seed + step}
+            result = simulate(sample.cube, sample.energies, prior=result, **options)
+            spectra.append(panel_spectra(result._record, 0))
+            assert np.isfinite(spectra[-1].values[result._record.imaged]).all()
+        assert novelty(spectra[2], spectra[:2]).is_species(RISK)
 
 
 @pytest.mark.parametrize("case", ["pixels", "lines"])

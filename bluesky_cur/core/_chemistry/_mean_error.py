@@ -92,7 +92,9 @@ def _at_visits(part: Part, shares: Floats, sizes: Floats, white: Floats) -> tupl
     # The value moves for what is likely. The covariance allows for all that the readings leave open.
     _, crossed, observed = covariances(chance * (unlike + foreign))
     gain = crossed @ _inverse(observed)
-    before, crossed, observed = covariances(unlike + foreign * min(chance / _FOREIGN_PRIOR, 1))
+    # A few probes may all lie at a grain's fringe.
+    doubt = np.clip(chance / _FOREIGN_PRIOR, 1 / (1 + np.count_nonzero(shares[columns])), 1)
+    before, crossed, observed = covariances(unlike + doubt * foreign)
     left = before - gain @ crossed.T - crossed @ gain.T + gain @ observed @ gain.T
 
     # The coefficients err together as the residuals that they were fitted to do.

@@ -86,9 +86,11 @@ class Misfit:
         spec, energies, order = self._measure.spec, self._measure.energies, self._record.settings.ascending
         spectra = self._spectra(self._pixels)
         references = [(energies[order], each) for each in np.array(spec["references"])[order].T]
+        # Between the energies that were read, the spline's error would pass for a shift.
+        read = np.unique([block.energy for block in self._record.ledger.blocks()])
         try:
             limit = max(np.ptp(spec["fit"]) / 2, np.ptp(energies) / 10)
-            shift = fit_shift(energies, spectra, references, limit=float(limit))
+            shift = fit_shift(energies[read], spectra[read], references, limit=float(limit))
         except ValueError:
             return ""
         moved = {
