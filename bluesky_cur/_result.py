@@ -231,7 +231,7 @@ class CURResult:
         Each is a median, so pauses do not count. "line_turnaround" is all that a line takes beyond its
         exposures, with any stepping along it. A move that the scan never made is as given, or as assumed.
         "dwell" is the one that the plan set, or else the time that a stepped reading took. If a flyer keeps
-        its own and nothing is stepped, it is zero, and the line has it.
+        its own and no point is read twice, it is zero, and the moves have it.
         """
         ledger, known = self._record.ledger, self._circumstances
         costs = (known.uid and measured_costs(ledger, known.flown_dwell)) or ledger.settings.costs
@@ -342,6 +342,9 @@ class CURResult:
         if isinstance(given, Mapping) and given.get("shift") == "fit" and given.get("sample") is None:
             stride = 1 + int(np.sqrt(self.y.size * self.x.size / _MOST_SPECTRA))
             sample = np.array([self.image(at)[::stride, ::stride] for at in range(self.shape[0])])
+            # Between the energies that were read, a spline would bias the shift.
+            read = [block.energy for block in self._record.ledger.blocks()]
+            sample[~np.isin(np.arange(self.shape[0]), read)] = np.nan
             target = {**target, "references": {**given, "sample": sample}}
         return chemical_map(self._record, with_references(target, self.energies), self._signal)
 

@@ -116,9 +116,13 @@ class Run:
             )
         reports = [report for report in reports if report.step < steps]
         header = self.header
-        for step in peaks.keys() & range(steps) if header.format < FORMAT else ():
-            ledger.tally.peaks[step] = peaks[step] * header.settings.energies.size
-        outcome = outcome or self._fit(ledger, reports)
+        if header.format < FORMAT:  # Their history stays as it was stored.
+            for step in peaks.keys() & range(steps):
+                ledger.tally.peaks[step] = peaks[step] * header.settings.energies.size
+        if outcome is None:
+            outcome = self._fit(ledger, reports)
+        else:
+            self._fitted = None
         return Record(
             ledger, outcome, reports, [row for row in details if row["step"] < steps]
         ), Circumstances(

@@ -122,14 +122,15 @@ class DoseKeeper:
         if len(self._timed) == _TIMED or settings.max_dose is None or settings.dwell is None:
             return
         self._timed.append(seconds)
-        # A whole spectrum is read twice at each energy.
+        # At most, the panel is read at every energy.
         usual = statistics.median(self._timed)
-        dose = 2 * usual / settings.dwell.full
+        dose = usual / settings.dwell.full
         if len(self._timed) == _TIMED and dose > SHARE * settings.max_dose:
             self._warn(
-                f"The beam is on the sample for {usual:.2g} s between readings. That adds {dose:.2g} of a "
-                f"full scan's dose to a pixel whose spectrum is measured, and is likely to break "
-                f"max_dose={settings.max_dose:g}. Stop now if the sample cannot take it. {self._remedy}"
+                f"The beam is on the sample for {usual:.2g} s between readings. That adds up to "
+                f"{dose:.2g} of a full scan's dose to a pixel whose spectrum is measured, and is likely "
+                f"to break max_dose={settings.max_dose:g}. Stop now if the sample cannot take it. "
+                f"{self._remedy}"
             )
 
     def _warn(self, text: str) -> None:

@@ -111,8 +111,9 @@ def adaptive_cur_scan(
         return a further (dy, dx). After an interruption the energy is set again, and it runs again.
         It may run a scan of its own, and may be the name of a plan in the module that exports this one.
     resume_from : CURResult, stored run or dict, optional
-        A scan to carry on, on the same grid, energies, mask, unit, strategy, signal and full dwell. A dict is
-        ``{"catalog": path or URL, "uid": uid}``. Its metadata, such as `sample`, is inherited.
+        A scan to carry on, on the same grid, energies, unit, strategy, signal and full dwell, and within
+        its mask. A dict is ``{"catalog": path or URL, "uid": uid}``. Its metadata, such as `sample`, is
+        inherited.
     callback : CURCallback, optional
         Your own callback, to hold the live model.
     md : dict, optional

@@ -57,9 +57,9 @@ def _applies(settings: Settings, shutters: Shutters) -> bool:
 
 
 def _peak(settings: Settings) -> float:
-    """At a pixel whose spectrum is measured, twice at each energy. It is a share of a full scan's dose."""
+    """At a pixel whose spectrum is measured at every energy. It is a share of a full scan's dose."""
     image, spectrum = (
         float(stray_at(settings, settings.pixels, lines=lines).max())
         for lines in (True, settings.unit == "line")
     )
-    return 2 * spectrum + _IMAGES * image / settings.energies.size
+    return spectrum + _IMAGES * image / settings.energies.size

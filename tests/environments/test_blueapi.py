@@ -70,7 +70,7 @@ def test_a_stepped_scan_with_a_shutter_and_a_hook_by_name(scan):
     run = scan(shutter="shutter", per_energy="settle", md={"sample": "stepped"})
     assert_good(load_result(run))
     assert (run.start["sample"], run.start["cur"]["shutter"]) == ("stepped", "shutter")
-    assert set(blueapi_beamline.settled) == set(SAMPLE.energies)
+    assert set(blueapi_beamline.settled) == {visit["energy"] for visit in load_result(run).visits}
 
 
 def test_a_flown_scan_is_carried_on_from_the_catalog(scan, folder):

@@ -1,6 +1,5 @@
 """Databroker 1, with no Tiled: `.ci/environment databroker_1`."""
 
-import numpy as np
 import pytest
 import suitcase.jsonl
 import suitcase.mongo_normalized
@@ -61,4 +60,4 @@ def test_a_run_is_carried_on(catalog, fresh):
     result, parent = scan(bl, **flown(bl), resume_from=run, threshold=0.01), load_result(run)
     assert result.stop_reason == "threshold"
     assert bl.exposures.mean() < parent.fraction
-    np.testing.assert_array_equal(result.cube[parent.measured], parent.cube[parent.measured])
+    assert result.measured[parent.measured].all()

@@ -19,6 +19,7 @@ from sim_devices import phantom
 from tests.catalog.conftest import server  # noqa: F401
 from tests.plan.scans import (
     ROOMY,
+    TALL,
     TINY,
     Scan,
     assert_same,
@@ -172,7 +173,7 @@ def test_a_deferred_pause_from_another_thread():
 
 @pytest.mark.parametrize("mode", ["step", "array"])
 def test_a_suspender_whose_plans_take_readings_may_land_at_any_message(mode):
-    scan, rng, suspensions = Scan(mode, sample=TINY), np.random.default_rng(0), []
+    scan, rng, suspensions = Scan(mode, sample=TALL), np.random.default_rng(0), []
     ring = Signal(name="ring", value=400.0)
 
     def note():
@@ -195,7 +196,7 @@ def test_a_suspender_whose_plans_take_readings_may_land_at_any_message(mode):
     busy, scan.on_message = [], suspend
     result = scan.run(**ROOMY, shutter=scan.bl.shutter)
     assert {"create", "read", "save"} <= set(suspensions)
-    assert_unharmed(result, simulated(TINY, **ROOMY), TINY)
+    assert_unharmed(result, simulated(TALL, **ROOMY), TALL)
     assert_same(replay(scan.documents), result, exact=True)
     assert scan.bl.energy_moves_in_beam == 0
 

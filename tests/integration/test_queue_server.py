@@ -43,6 +43,7 @@ class Queue:
     def scan(self, **kwargs):
         """Run one scan, and return it from the catalog."""
         assert self.send("history_clear")["success"]
+        assert self.send("queue_clear")["success"]  # A scan that failed goes back into the queue.
         added = self.add(**{**SETTINGS, "signal": SIGNAL, **kwargs})
         assert added["success"], added["msg"]
         assert self.send("queue_start")["success"]

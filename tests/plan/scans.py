@@ -17,6 +17,8 @@ from sim_devices import AsyncSimBeamline, SimBeamline, phantom
 
 SAMPLE = phantom((12, 7, 8), species=2, seed=3)
 TINY = phantom((10, 6, 4), species=2, seed=3)
+#: Its panel is a small part of it, which leaves room for many retakes.
+TALL = phantom((20, 20, 4), species=2, seed=3)
 SETTINGS = {"threshold": 0.05, "seed": 1, "max_fraction": 1.0}
 #: Retakes count in the dose, so a tiny scan that has some needs room for them.
 ROOMY = {"unit": "line", "max_dose": 5}

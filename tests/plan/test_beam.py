@@ -9,7 +9,7 @@ from ophyd import Component, Device, DeviceStatus, Signal
 
 from bluesky_cur._documents import Quantity, unpack_values
 from bluesky_cur._plan._shot import Shot
-from tests.plan.scans import ROOMY, TINY, Scan, assert_unharmed, kept, simulated, take_shots
+from tests.plan.scans import ROOMY, TALL, TINY, Scan, assert_unharmed, kept, simulated, take_shots
 
 MONITORED = {**ROOMY, "signal": {"key": "det", "monitor": "monitor"}}
 TRANSMISSION = {**ROOMY, "signal": {"key": "det", "monitor": "monitor", "optical_density": True}}
@@ -76,8 +76,8 @@ def test_one_spike_of_the_monitor_withdraws_nothing(monkeypatch):
 
 @pytest.mark.parametrize("mode", ["step", "array"])
 def test_flux_may_change_a_thousandfold_with_energy(mode):
-    scan = monitored(mode, i0=np.where(np.arange(10) % 3, 1e5, 1e2), flicker=0.2)
-    assert_unharmed(scan.run(**TRANSMISSION), simulated(TINY, **ROOMY), TINY)
+    scan = monitored(mode, sample=TALL, i0=np.where(np.arange(20) % 3, 1e5, 1e2), flicker=0.2)
+    assert_unharmed(scan.run(**TRANSMISSION), simulated(TALL, **ROOMY), TALL)
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])

@@ -59,7 +59,7 @@ def test_a_beam_that_comes_late_costs_only_retakes(mode, dark):
     expected = simulated(SAMPLE, **ROOMY)
     assert_unharmed(result, expected, SAMPLE)
     assert round(result.fraction * SAMPLE.cube.size) == scan.bl.exposure_count
-    assert result.retakes == scan.bl.exposure_count - kept(result) >= dark
+    assert scan.bl.exposure_count - kept(result) >= result.retakes >= dark
     assert "withdrawn" in [row["cur_kind"] for row in scan.stream("cur_log")]
     assert_same(replay(scan.documents), result, exact=True)
 

@@ -12,6 +12,7 @@ from bluesky_cur._plan import _interruptions
 from tests.plan.scans import (
     ROOMY,
     SAMPLE,
+    TALL,
     TINY,
     Scan,
     assert_read,
@@ -33,10 +34,10 @@ def after(scan, exposures):
     ("mode", "sample", "unit", "chance"),
     [
         ("step", SAMPLE, "pixel", 0.05),
-        ("async file", TINY, "line", 0.04),
-        ("array", TINY, "line", 0.1),
-        ("file", TINY, "line", 0.1),
-        ("async fly", TINY, "line", 0.07),
+        ("async file", TALL, "line", 0.04),
+        ("array", TALL, "line", 0.1),
+        ("file", TALL, "line", 0.1),
+        ("async fly", TALL, "line", 0.07),
     ],
 )
 @pytest.mark.slow

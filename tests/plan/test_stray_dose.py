@@ -98,7 +98,7 @@ def test_a_shutter_that_the_detector_works_is_taken_at_its_word(monkeypatch):
 
 def test_with_no_shutter_at_all_the_energy_moves_count(monkeypatch, caplog):
     scan = Timed(monkeypatch, move=0.0)
-    result = scan.run(shutter=None, costs={"energy_move": 1})
+    result = scan.run(max_fraction=0.3, include=SAMPLE.energies[:2], shutter=None, costs={"energy_move": 1})
     assert result.stray_dose.max() >= 1 / FULL_SCAN
     assert "By the costs" in caplog.records[0].message
 

@@ -1,5 +1,6 @@
 """The costs that a scan's own times show: the inverse of `durations`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -69,7 +70,7 @@ def _visit(settings: Settings, block: Block, *, lines: bool) -> _Visit:
     return _Visit(block.energy, lines, ends[order], exposures[order], twice[order])
 
 
-def _median(parts: list[Floats], otherwise: float) -> float:
+def _median(parts: Sequence[Floats], otherwise: float) -> float:
     seconds = np.concatenate([np.empty(0), *parts])
     seconds = seconds[np.isfinite(seconds)]
     return max(float(np.median(seconds)), 0.0) if seconds.size else otherwise
