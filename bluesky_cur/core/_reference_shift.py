@@ -28,7 +28,7 @@ def fit_shift(
     ----------
     energies : array_like, shape (n,)
     spectra : array_like, shape (n, ...)
-        Absorption. Spectra that have a value that is not finite are left out.
+        Absorption. Energies with no finite value are left out, and then spectra that lack one.
     references : list of (energies, values)
         Each on its own ascending energies, in the same unit.
     limit : float
@@ -46,7 +46,9 @@ def fit_shift(
         )
     # Beyond its ends a reference keeps its end values, so use only energies that each is near.
     first, last = max(grid[0] for grid, _ in references), min(grid[-1] for grid, _ in references)
-    inside = (at >= first - limit) & (at <= last + limit)
+    inside = (
+        (at >= first - limit) & (at <= last + limit) & np.isfinite(values).reshape(at.size, -1).any(axis=1)
+    )
     if inside.sum() < len(references) + 4:
         raise ValueError("The sample and the references share too few energies to fit a shift.")
     at = at[inside]

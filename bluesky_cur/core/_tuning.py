@@ -2,13 +2,13 @@
 
 # The model
 
-#: The Gaussian widths, in pixels, that the denoiser may use: one for grains, and one for what is smooth.
-SMOOTHINGS = 0.7, 2.0
+#: The denoiser's finer Gaussian width, in pixels: the least that averages a pixel with its neighbours.
+SMOOTHING = 0.7
 #: The prior size of an image's coefficient. A spectrum is mostly a mixture of its neighbours in energy.
 RIDGE = 0.5
 #: The spline's roughness is pooled over a Gaussian of this many visited energies. One alone shows it poorly.
 ROUGHNESS_WIDTH = 1.5
-#: The share of the mean roughness that is added everywhere: a flat stretch may only look flat.
+#: The share of the mean roughness that is added wherever there is signal: a stretch may only look flat.
 ROUGHNESS_FLOOR = 0.05
 #: The share of the probes' noise that the spline smooths over. A fitted value has less noise than they do.
 SPLINE_SMOOTHING = 0.2
@@ -22,16 +22,18 @@ MARGIN = 1.2
 SPLINE_VARIANCE = 0.25
 #: The estimate is at least this share of what the images' noise and the fit are known to cause.
 LEAST_ESTIMATE = 0.7
-#: The share of a map's error that its intervals lay on pixels by leverage, since smoothing and the ridge
-#: pull unusual pixels toward the rest.
+#: The share of the probes, and of a map's intervals, that goes by leverage. Smoothing and the ridge pull
+#: unusual pixels toward the rest.
 UNUSUAL_SHARE = 0.3
+#: A pixel's leverage, or an energy's squared surprise, stands out at this many times that of the others.
+STANDS_OUT = 8.0
 
 # Change
 
 #: The prior probability of each of: a change of the sample, a wandering beam, and a gain of the images.
 CHANGE_PRIOR = 0.1
-#: The share of a correction that may be wrong. Damage follows a known law, and a reaction may be patchy.
-DAMAGE_ERROR, REACTION_ERROR = 0.2, 0.5
+#: The share of a correction that may be wrong, since a change may differ from place to place.
+CORRECTION_ERROR = 0.35
 #: How often a test may name a fault that is not there.
 FALSE_ALARM = 0.003
 #: Two visits conflict if they differ by more than noise and this share of the signal, beyond a gain.
@@ -39,25 +41,21 @@ CONFLICT = 0.1
 
 # The planner
 
-#: The first images' dwell, as a share of the full one: enough to see where the element is.
-OPENING_DWELL = 0.25
+#: The first images' dwell, as a share of the full one: enough for a first map, and for a goal that is loose.
+OPENING_DWELL = 0.2
 #: A new species can pass for a mixture in fewer images.
 FEWEST_IMAGES = 3
-#: The first panel's least and greatest size. With fewer units, the margin does not hold.
-PANEL_PIXELS, PANEL_LINES = (64, 256), (8, 24)
-#: A probe's noise, over the goal. More widens the margin, and less is dose spent for nothing.
+#: The first panel's least size. With fewer units the margin is wide, and rare pixels are missed.
+PANEL_PIXELS, PANEL_LINES = 64, 8
+#: A probe's noise in a map, over the goal. More widens the margin, and less is dose spent for nothing.
 PROBE_NOISE = 0.12
 #: A probe's dose, as a share of a full scan's, for which one sweep plans at most.
 PANEL_DOSE = 0.18
-#: The widest gap near the edge, in widths of the core hole. No peak is narrower than one.
+#: The widest gap near the edge, in widths of the core hole. A peak in a wider one would show no flank.
 WIDEST_GAP = 2.5
 #: The widest gap further above the edge, in inverse angstroms. The first shells' wiggles take 0.8 or more.
-WIDEST_STEP_IN_K = 0.55
-#: A squared surprise stands out at this many times its surroundings'. A peak may be that much higher.
-FLANK = 8.0
-#: The share of the goal that the planner aims at, so that the last step seldom falls just short.
-AIM = 0.85
-#: A plan's cost is dose**w * seconds**(1 - w).
+WIDEST_STEP_IN_K = 0.7
+#: A route's cost is dose**w * seconds**(1 - w). Beam time is what is scarcest.
 DOSE_WEIGHT = 0.3
 #: With no goal, the scan ends when doubling its cost would take less than this share off the bound.
 LEAST_GAIN = 0.3

@@ -7,7 +7,7 @@ from scipy.special import expit, logit, stdtrit
 
 from .._analysis import Part
 from .._arrays import Floats
-from .._tuning import ROUGHNESS_WIDTH, SMOOTHINGS, UNUSUAL_SHARE
+from .._tuning import ROUGHNESS_WIDTH, SMOOTHING, UNUSUAL_SHARE
 from ..model import Fit
 from ..model._images import smoothed
 
@@ -142,7 +142,7 @@ def _foreign(part: Part, shares: Floats) -> Floats:
     energies, and may be wrong by as much again away from them.
     """
     fit, model = part.fit, part.fit.model
-    around = smoothed(shares[None], model.pixels, part.settings.shape[1], SMOOTHINGS[-1])[0]
+    around = smoothed(shares[None], model.pixels, part.settings.shape[1], 3 * SMOOTHING)[0]
     ours, theirs = (fit.regression.coefficients @ (model.images @ each) for each in (shares, around))
     squares = (ours - theirs * (ours @ theirs) / (theirs @ theirs or 1.0)) ** 2
     steps = np.arange(squares.size)

@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from .._arrays import Floats
 from .._goal import Goal
-from .._tuning import LEAST_ESTIMATE, MARGIN, SPLINE_VARIANCE
+from .._tuning import LEAST_ESTIMATE, MARGIN, SPLINE_VARIANCE, STANDS_OUT
 from ..model import Fit
 from ._estimator import estimated_variance
 
@@ -61,9 +61,9 @@ class Certificate:
     change: float
     #: At each energy, what is white and not in the images. Only an image at that energy removes it.
     white: Floats
-    #: The fit's variance at each pixel, and the part of its sum that lies beyond the probes' reach.
+    #: At each pixel: the fit's variance, and the error that lies beyond the probes' reach.
     of_fit: Floats
-    unlike: float
+    unlike: Floats
     #: The margins for the draw of the probes, and for the spline's variances.
     sampling: float
     gaps_margin: float
@@ -96,7 +96,7 @@ class Certificate:
     @property
     def upper(self) -> float:
         """A change is one number for the whole field, so it counts once more, as its own margin."""
-        return self.estimate + self.unlike + self.margin + self.change + self.rounding
+        return self.estimate + float(self.unlike.sum()) + self.margin + self.change + self.rounding
 
     @property
     def lower(self) -> float:
@@ -118,7 +118,7 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
 
     covariance = np.tensordot(np.diag(form), fit.regression.covariances, 1)
     of_fit = goal.weights * np.einsum("kp,kp->p", model.images, covariance @ model.images)
-    unlike = max(of_fit.sum() - of_fit[fit.panel.columns] @ fit.stands_for, 0.0)
+    unlike = _unlike(fit, goal, of_fit, max(probes.total, 0.0))
 
     # Where the panel has no reading of its own at an image's energy, the noise model speaks for it.
     carried, read = form * fit.carried_noise * scale, np.ones(len(form))
@@ -170,6 +170,22 @@ def reading_noise(fit: Fit, goal: Goal) -> Floats:
     columns = np.searchsorted(total, total[-1] * (np.arange(_SAMPLE) + 0.5) / _SAMPLE)
     spectra = fit.model.spectra @ fit.model.images[:, columns]
     return fit.noise.variance(spectra, np.arange(len(spectra))[:, None]).mean(axis=1) * total[-1]
+
+
+def _unlike(fit: Fit, goal: Goal, of_fit: Floats, error: float) -> Floats:
+    """At each pixel, the error that no probe can speak for, since by the images it is unlike them all."""
+    images, columns = fit.model.images, fit.panel.columns
+    if not columns.size:
+        return np.zeros(of_fit.size)
+    # What is small against the probes' own residuals is no difference.
+    ridge = np.mean(fit.held_out**2 / fit.sizes[columns]) * columns.size * np.eye(len(images))
+    inverse = np.linalg.pinv(images[:, columns] / fit.sizes[columns] @ images[:, columns].T + ridge, 1e-10)
+    leverage = np.einsum("kp,kp->p", images, inverse @ images) / fit.sizes
+    beyond = np.maximum(leverage / (leverage[columns].mean() or 1.0) - STANDS_OUT, 0)
+    beyond[columns] = 0
+    ordinary = error * goal.weights * fit.sizes / (goal.weights @ fit.sizes or 1.0)
+    # Such a pixel is taken to differ as much again at the other energies as it does in each image.
+    return fit.imaged.size * beyond * ordinary + of_fit * (beyond > 0)
 
 
 def _probes(fit: Fit, goal: Goal) -> Probes:

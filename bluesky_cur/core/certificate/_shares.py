@@ -25,8 +25,8 @@ def pixel_errors(certificate: Certificate) -> Floats:
     ordinary = (1 - UNUSUAL_SHARE) * shares(fit.sizes) + UNUSUAL_SHARE * shares(leverage)
     # What the spline and a change miss is in proportion to the element.
     coherent = certificate.closable + certificate.change
-    rest = max(certificate.estimate + certificate.unlike - coherent - certificate.of_fit.sum(), 0)
-    return certificate.of_fit + coherent * shares(fit.model.amount**2) + rest * ordinary
+    rest = max(certificate.estimate - coherent - certificate.of_fit.sum(), 0)
+    return certificate.of_fit + certificate.unlike + coherent * shares(fit.model.amount**2) + rest * ordinary
 
 
 def half_widths(certificate: Certificate, confidence: float) -> Floats:

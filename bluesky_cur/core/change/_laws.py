@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
 from .._arrays import Floats, Ints
-from .._tuning import CHANGE_PRIOR, DAMAGE_ERROR, FALSE_ALARM, REACTION_ERROR
+from .._tuning import CHANGE_PRIOR, CORRECTION_ERROR, FALSE_ALARM
 from ..instrument import key
 from ..model import Fit
 from ..readings import Block, Ledger
@@ -122,8 +122,7 @@ class Change:
         if not self.corrects:
             return left
         mean = self.moved + self.effects[0][:, -1] * self.image_gain
-        error = DAMAGE_ERROR + (REACTION_ERROR - DAMAGE_ERROR) * self.chances["time"]
-        return left - np.outer(mean, mean) + error**2 * np.outer(self.moved, self.moved)
+        return left - np.outer(mean, mean) + CORRECTION_ERROR**2 * np.outer(self.moved, self.moved)
 
 
 def infer_change(ledger: Ledger, fit: Fit, history: History, found: list[Crossing], label: int) -> Change:

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Floats, Ints
 from .._noise import Noise, fit_variance
 from .._settings import Settings
-from .._tuning import SMOOTHINGS
+from .._tuning import SMOOTHING
 from ..instrument import Alignment, Splines, filled
 from ..readings import Block, Prior
 from ._images import Images, denoise, smoothed
@@ -108,9 +108,7 @@ def rough_model(settings: Settings, images: Images) -> Model:
     """Straight lines between the smoothed images. It is enough to tell which pixels matter to a goal."""
     order = np.argsort(settings.energies[images.energies])
     lines = straight_lines(settings.energies, images.energies[order]).interpolation[:, np.argsort(order)]
-    return Model(
-        images.pixels, smoothed(images.values, images.pixels, settings.shape[1], SMOOTHINGS[0]), lines
-    )
+    return Model(images.pixels, smoothed(images.values, images.pixels, settings.shape[1], SMOOTHING), lines)
 
 
 def fit_model(
@@ -182,7 +180,7 @@ def _denoised(
     variances = np.zeros(images.values.shape, np.float32)
     if noise.coefficients.any():
         # A reading of no counts has noise too, so its variance is taken from its neighbours as well.
-        variances = smoothed(images.values, images.pixels, settings.shape[1], SMOOTHINGS[0])
+        variances = smoothed(images.values, images.pixels, settings.shape[1], SMOOTHING)
         for row, (energy, count) in enumerate(zip(images.energies, images.exposures, strict=True)):
             expected = (variances[row] + images.values[row]) / 2
             variances[row] = noise.variance(expected, energy, images.dwells[row] / count) / count

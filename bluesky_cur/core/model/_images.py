@@ -6,12 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Floats, Ints
-from .._tuning import SMOOTHINGS
+from .._tuning import SMOOTHING
 from ..instrument import Alignment
 from ..readings import Ledger
 
 #: A reading is moved by at most this many of its standard deviations, so a real grain is not smoothed away.
 _FURTHEST = 4.0
+#: The Gaussian widths that the denoiser may use: one for grains, and one for what is smooth.
+_WIDTHS = SMOOTHING, 3 * SMOOTHING
 _CHUNK = 2**16
 
 
@@ -94,14 +96,14 @@ def denoise(
     if not noise.any():
         return values, np.zeros((count, count))
     noise = noise + 1e-9 * noise.max()
-    layers = [values, *(smoothed(values, pixels, n_columns, width) for width in SMOOTHINGS), guides]
+    layers = [values, *(smoothed(values, pixels, n_columns, width) for width in _WIDTHS), guides]
     chunks = [slice(start, start + _CHUNK) for start in range(0, pixels.size, _CHUNK)]
 
     def design(chunk: slice) -> Floats:
         return np.vstack([layer[:, chunk] for layer in layers])
 
     gram = sum((rows := design(chunk)) * weights[chunk] @ rows.T for chunk in chunks)
-    own_shares = [1.0, *(1 / (2 * np.pi * width**2) for width in SMOOTHINGS)]
+    own_shares = [1.0, *(1 / (2 * np.pi * width**2) for width in _WIDTHS)]
     with_noise = np.vstack(
         [*(np.diag(noise * share) for share in own_shares), np.zeros((len(guides), count))]
     )

@@ -16,6 +16,8 @@ from .._tuning import ROUGHNESS_FLOOR, ROUGHNESS_WIDTH, SPLINE_SMOOTHING
 _ITERATIONS = 12
 #: The share of the energies over which a slope lasts.
 _MEMORY = 0.2
+#: The sum of the sizes of the weights that an interpolated value may put on the visited ones.
+_AMPLIFICATION = 4.0
 #: The most columns that a factor of the covariance has. Errors far apart are independent, and share one.
 _COLUMNS = 160
 
@@ -74,7 +76,7 @@ def fit_spline(energies: Floats, visited: Ints, moments: Floats, noise: Floats, 
         bends, np.array(parts), of_noise, contrasts @ moments @ contrasts.T / unit, at
     )
     roughness, white, known = (
-        roughness + ROUGHNESS_FLOOR * roughness.mean(),
+        roughness + ROUGHNESS_FLOOR * roughness.mean() * profiles[1],
         sizes[:3] @ profiles,
         known * sizes[3] ** 0.5,
     )
@@ -87,9 +89,17 @@ def fit_spline(energies: Floats, visited: Ints, moments: Floats, noise: Floats, 
     system = np.block([[(kernel[at] + smoothing) / scale, line[at]], [line[at].T, np.zeros((2, 2))]])
     interpolation = np.linalg.solve(system, np.hstack([kernel / scale, line]).T)[: at.size].T
     interpolation[at] = np.eye(at.size)
+    # Across a very wide gap a spline overshoots, so there it gives way to a straight line.
+    trusted = (
+        np.minimum((_AMPLIFICATION - 1) / np.maximum(np.abs(interpolation).sum(axis=1) - 1, 1e-9), 1) ** 2
+    )
+    interpolation += (1 - trusted[:, None]) * (straight_lines(axis, at).interpolation - interpolation)
 
     smooth = np.hstack([_integrated(axis, _root(roughness)), known])
     errors = [(each - interpolation @ each[at])[position] * unit**0.5 for each in (smooth, _root(white))]
+    # However wide a gap, a spectrum is not expected to leave its range by much.
+    spread = np.sqrt(np.sum(errors[0] ** 2, axis=1, keepdims=True))
+    errors[0] *= np.minimum(np.ptp(np.sqrt(np.diag(moments))) / 2 / np.maximum(spread, 1e-300), 1)
     precision = contrasts.T @ precision @ contrasts
     apart = precision / np.maximum(np.diag(precision), 1e-300)[:, None]
     squares, of_noise = np.sum(apart @ moments * apart, axis=1), apart**2 @ noise

@@ -41,14 +41,14 @@ class Aim:
 
     @property
     def limit(self) -> float:
-        """With none given, it is a full scan's error, or twice what only more images would remove."""
+        """With none given, it is a full scan's error, or thrice what only more images would remove."""
         certificate, settings = self.certificate, self.part.settings
         # A user's own images may be unable to meet a limit. The spectra then only bound their error.
         if self.given is not None and not (
             settings.images and certificate.visited - certificate.of_panel > self.given**2
         ):
             return self.given**2
-        least = max(certificate.noise_floor, 2 * certificate.white.sum(), _EXACT * certificate.rounding)
+        least = max(certificate.noise_floor, 3 * certificate.white.sum(), _EXACT * certificate.rounding)
         if settings.images:  # The spectra need add little more than these images' own error.
             return max(least, 3 * certificate.visited)
         if settings.max_time:  # Each step is planned as if to halve the error.
@@ -98,7 +98,7 @@ def neyman_dwells(now: Situation, aim: Aim, more: Iterable[int] = ()) -> tuple[F
     shares = np.maximum(shares, 0.3 * shares.mean())
     # A probe has one residual in a map, but many in the cube, whose noise averages out.
     wanted = (
-        shares * shares.sum() / (PROBE_NOISE * (aim.limit or 1.0) * (1 if certificate.goal.is_map else 3))
+        shares * shares.sum() / (PROBE_NOISE * (aim.limit or 1.0) * (1 if certificate.goal.is_map else 8))
     )
     most = min(PANEL_DOSE * settings.energies.size, settings.pixel_budget / 3.5)
     if not aim.part.probed and aim.spec is not None and lacks_windows(aim.spec):

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._analysis import Part
 from .._report import Reason
-from .._tuning import FEWEST_IMAGES
 from ..change import suspect_visits
 from ..readings import Block, Request, price
 from . import _adaptive, _curiss, _requests
@@ -36,6 +35,11 @@ def decide(now: Situation) -> Choice:
     )
     if choice.request is not None or check is None or not all(part.has_signal for part in probed):
         return choice
+    # This waits until the end, since with few images a real feature fits as badly as a fault does.
+    for part in probed:
+        energies = suspect_visits(now.ledger, part.fit, part.label, part.signal)
+        if energies and (request := spare.fitted(_again(now, part, energies))) is not None:
+            return Choice(request)
     if not checked and check.repeats.size:
         return _afford(now, check, left=tests)
     if tests and now.affords(tests[0]):
@@ -96,11 +100,6 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
                 return _retake(now, part, [crossing.earlier, crossing.later])
             if crossing.later.step >= now.since:
                 return Choice(reason=Reason.INCONSISTENT, fault="changed")
-        # With few images, a real feature fits as badly as a fault does.
-        ready = part.fit.imaged.size >= FEWEST_IMAGES and part.has_signal
-        energies = suspect_visits(now.ledger, part.fit, part.label, part.signal) if ready else []
-        if energies and (request := now.fitted(_again(now, part, energies))) is not None:
-            return Choice(request)
     for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
         # A change that alone would use up the goal. Its size is known best once the check has been made.
         shown = [cause for cause in ("change", "wander") if aim.part.change.shown(cause)]

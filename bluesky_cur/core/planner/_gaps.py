@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints
-from .._tuning import FLANK, WIDEST_GAP, WIDEST_STEP_IN_K
+from .._tuning import STANDS_OUT, WIDEST_GAP, WIDEST_STEP_IN_K
 from ._aims import Aim
 from ._situation import Situation
 
@@ -43,7 +43,8 @@ def beside_peaks(now: Situation, aim: Aim) -> list[int]:
     fit, goal, order = aim.part.fit, aim.certificate.goal, now.settings.ascending
     at, surprises = np.flatnonzero(np.isin(order, fit.panel.energies)), fit.spline.surprises
     near = _gauge(now, steepest(now, aim))[1] & _looks(now, aim)
-    errors = FLANK**2 * surprises * goal.sensitivity(order.size)[order[at]] * goal.weights.sum()
+    # What a peak would add to the error, were it five times as high as its flank.
+    errors = 25 * surprises * goal.sensitivity(order.size)[order[at]] * goal.weights.sum()
     found = []
     for row in range(1, at.size - 1):
         # A peak shows at the next visited energy too, so the comparison is with those beyond.
@@ -51,7 +52,7 @@ def beside_peaks(now: Situation, aim: Aim) -> list[int]:
         usual = max((np.median(each) for each in sides if each.size), default=np.inf)
         if (
             near[at[row - 1] + 1 : at[row + 1]].all()
-            and surprises[row] > FLANK * usual
+            and surprises[row] > STANDS_OUT * usual
             and errors[row] > aim.limit
         ):
             found += [(at[row - 1] + at[row] + 1) // 2, (at[row] + at[row + 1]) // 2]
@@ -73,8 +74,11 @@ def _gauge(now: Situation, edge: float) -> tuple[Floats, Bools]:
 
 
 def _looks(now: Situation, aim: Aim) -> Bools:
-    sensitivity = aim.certificate.goal.sensitivity(now.settings.energies.size)[now.settings.ascending]
-    return sensitivity > 0.02 * sensitivity.max()
+    """The energies, lowest first, that lie in a map's windows. A goal with no windows may lean on any."""
+    axis = now.settings.energies[now.settings.ascending]
+    return np.any(
+        [(axis >= low) & (axis <= high) for low, high in aim.windows or [[-np.inf, np.inf]]], axis=0
+    )
 
 
 def _dividing(gauge: Floats) -> Ints:

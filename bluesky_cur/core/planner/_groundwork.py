@@ -104,27 +104,28 @@ def _inside(now: Situation, window: list[float], share: float = 0.5) -> int:
     """The energy that lies this far through a window."""
     order, energies = now.settings.ascending, now.settings.energies[now.settings.ascending]
     inside = order[(energies >= window[0]) & (energies <= window[1])]
-    return int(inside[int(share * inside.size)])
+    return int(inside[min(int(share * inside.size), inside.size - 1)])
 
 
 def _first_comb(now: Situation, aim: Aim, visited: set[int]) -> list[int]:
-    """An even comb, unless a map's windows say where the edge is. No sample is always unlucky with it."""
+    """An even comb, unless a map's windows say where the edge is."""
     order, rng = now.settings.ascending, now.rng(3)
     if (spec := aim.spec) is None or lacks_windows(spec):
         count = max(int(np.sqrt(order.size)), min(order.size, 5))
         places = (np.arange(1, count - 1) + rng.uniform(-0.25, 0.25, max(count - 2, 0))) / (count - 1)
         return order[np.rint(places * (order.size - 1)).astype(np.intp)].tolist()
-    across = [window for name, window in windows_of(spec).items() if name not in ("pre", "post")]
-    comb = wide_gaps(now, aim, float(np.mean(across)), visited)
     if "references" in spec:  # Where they differ most against shot noise, which is where images will go.
         references = np.array(spec["references"]) / np.ptp(spec["references"], axis=0)
-        noise = np.sqrt(np.abs(references).mean(axis=1) + 0.05)
-        telling = _pivots(references / noise[:, None], references.shape[1])
-        comb = telling + wide_gaps(now, aim, float(np.mean(across)), visited | set(telling))
-    sparse = [each for each in aim.windows if sum(holds(now, each, [one]) for one in {*comb, *visited}) < 3]
-    return comb + [
-        _inside(now, window, share) for window in sparse for share in rng.uniform((0.1, 0.7), (0.3, 0.9))
-    ]
+        comb = _pivots(
+            references / np.sqrt(np.abs(references).mean(axis=1) + 0.05)[:, None], references.shape[1]
+        )
+    else:  # Nothing is known beyond a window, so its ends hold the spline down.
+        places, comb = np.argsort(order), []
+        for first, last in ([_inside(now, window, share) for share in (0, 1)] for window in aim.windows):
+            near = (places[last] - places[first]) // 10
+            comb += [end for end in (first, last) if np.abs(places[list(visited)] - places[end]).min() > near]
+    across = [window for name, window in windows_of(spec).items() if name not in ("pre", "post")]
+    return comb + wide_gaps(now, aim, float(np.mean(across)), {*visited, *comb})
 
 
 def _panel_size(now: Situation, aim: Aim, cut: float = 1.0) -> int:
@@ -132,14 +133,14 @@ def _panel_size(now: Situation, aim: Aim, cut: float = 1.0) -> int:
     settings, prices, pixels = now.settings, now.settings.prices, aim.part.fit.model.pixels
     lines = np.unique(pixels // settings.shape[1]).size
     if settings.unit == "pixel":
-        (least, most), units, move = PANEL_PIXELS, pixels.size, prices.point_move
+        least, units, move = PANEL_PIXELS, pixels.size, prices.point_move
     else:
-        (least, most), units, move = PANEL_LINES, lines, 2 * prices.line_turnaround
+        least, units, move = PANEL_LINES, lines, 2 * prices.line_turnaround
     # A goal takes more visits, the more energies it leans on.
     sensitivity = aim.certificate.goal.sensitivity(settings.energies.size)
     visits = np.sqrt(sensitivity.sum() ** 2 / (sensitivity @ sensitivity or 1.0))
     count = min(prices.raster(0.3 * pixels.size, lines, 1) / (visits * move or 1e-9), units / 16)
-    count = np.clip(max(count, least) / np.sqrt(min(2 * cut, 1)), least, most)
+    count = np.clip(max(count, least) / np.sqrt(min(2 * cut, 1)), least, 4 * least)
     # On a small grid, a sweep of every energy must leave most of the budget for images.
     affordable = units * settings.max_fraction / settings.shortest / 3
     # Its visits take at most half of the time that is left, unless the energy's moves take most of that.

@@ -106,7 +106,7 @@ def new_probes(
         by_unit = np.bincount(
             part.fit.model.pixels // settings.unit_width, _weighted(now, part, own), chances.size
         )
-        by_unit[used] = 0
+        by_unit[used] = by_unit[now.room_of_units < len(energies) * settings.shortest] = 0
         if now.crowded(part) and np.count_nonzero(by_unit * fresh) >= counts[part]:
             by_unit *= fresh
         if by_unit.any():  # A line that crosses several regions serves them all.

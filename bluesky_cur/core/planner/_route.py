@@ -7,7 +7,7 @@ import numpy as np
 from .._analysis import Part
 from .._arrays import Bools, Floats, Ints
 from .._report import Reason
-from .._tuning import AIM, DOSE_WEIGHT
+from .._tuning import DOSE_WEIGHT
 from ..certificate import Certificate
 from ._aims import Aim, dwells_for
 from ._options import LONGEST_RUN, residual_of, visit_gains
@@ -51,7 +51,7 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
         return None
     costs = (1 - DOSE_WEIGHT) * np.log1p(seconds / (now.elapsed or 1.0))
     costs = costs + DOSE_WEIGHT * np.log1p(dose / now.ledger.dose)
-    needed = min(aim.bound - AIM * aim.limit, _FURTHEST * aim.bound, _FURTHEST * gains.max())
+    needed = min(aim.bound - aim.limit, _FURTHEST * aim.bound, _FURTHEST * gains.max())
     best = np.unravel_index(np.where(gains >= needed, costs, np.inf).argmin(), gains.shape)
     alone = {"visits": (best[0], 0, 0, 0), "probes": (0, best[1], 0, 0), "images": (0, 0, *best[2:])}
     return Route(
@@ -138,7 +138,7 @@ def _gain(certificate: Certificate, closed: Floats, doubled: Ints, won: Floats) 
     return (
         won
         + closed * certificate.closable
-        + doubled * (certificate.of_panel + certificate.unlike) / 2
+        + doubled * (certificate.of_panel / 2 + certificate.unlike.sum())
         + certificate.margin
         - margin
     )
