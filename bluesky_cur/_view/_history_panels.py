@@ -147,9 +147,9 @@ def microscope(axes: "Axes", scene: Scene) -> None:
     below.vlines(
         looked, 0, 0.25, VERMILION, transform=below.get_xaxis_transform(), lw=1, label="second looks"
     )
-    reach = max(1.3 * np.abs(gains).max(), 1.3)
-    below.set_ylim(-reach, reach)
-    plain_ticks(below.yaxis, 3)
+    reach = max(np.ceil(np.abs(gains).max()), 1)
+    below.set_yticks([-reach, 0, reach], [f"{each:g}" for each in (-reach, 0, reach)])
+    below.set_ylim(-1.3 * reach, 1.3 * reach)
     for each in axes, below:
         each.set_xlim(0, 1.02 * steered.size + 1)
     axes.set_xticks([])
