@@ -27,9 +27,11 @@ def crop(real_file):
 @pytest.mark.parametrize("mode", ["step", *CLASSIC_FLIGHTS, "async", "async fly"])
 def test_every_kind_of_device_gives_the_same_cube(mode, crop, tmp_path):
     scan = Scan(mode, tmp_path, sample=crop)
-    result = scan.run(threshold=0.03, snake=True)
+    # A classic file holds whole lines, so the dose is the same only if no image has to spare a pixel.
+    options = {"threshold": 0.03, "max_dose": 5 if mode == "file" else None}
+    result = scan.run(**options, snake=True)
     assert result.stop_reason == "threshold"
-    assert_same(result, simulated(crop, threshold=0.03))
+    assert_same(result, simulated(crop, **options))
     assert scan.bl.exposures.mean() == pytest.approx(result.fraction)
     assert_unstaged(scan)
     for name, doc in scan.documents:

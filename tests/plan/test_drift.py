@@ -78,7 +78,7 @@ def test_a_killed_scan_finds_the_sample_again(flown, share):
     scan.documents.clear()
     result = scan.run(**FOLLOW, unit="line", resume_from=killed)
     assert_followed(result)
-    assert killed.fraction * killed.cube.size >= before - killed.shape[2]
+    assert round(killed.fraction * killed.cube.size) >= before - killed.shape[2]
     fresh = (result.fraction - killed.fraction) * result.cube.size
     assert scan.bl.exposure_count - before == pytest.approx(fresh)
     steering = [[(row["steered_y"], row["steered_x"]) for row in each.visits] for each in (result, killed)]

@@ -108,7 +108,9 @@ def test_given_costs_the_limit_holds_for_the_readings_and_the_moves_together(mon
     peaks = []
     for fast in True, None:  # The first scan is told that its moves are spared.
         result = (scan := Timed(monkeypatch, move=4e-4)).run(**options, fast_shutter=fast)
-        moves = scan.bl.exposures.sum(axis=0) * 4e-4 / FULL_SCAN
+        moves = np.zeros(result.shape[1:])
+        for row in scan.stream("primary"):  # A second reading needs no move.
+            moves[row["cur_y_index"], row["cur_x_index"]] += (row["cur_role"] != "again") * 4e-4 / FULL_SCAN
         peaks.append((result.dose + moves).max())
     assert peaks[1] <= 0.3 < peaks[0]
     assert not any("between readings" in warning for warning in result.warnings)
