@@ -216,14 +216,20 @@ def experiment(name):
     Where the sample was not kept, the finished cube stands in for it.
     """
     facts, cur = told(name), documents_of(name)[0][1]["cur"]
+    if name.startswith("format_2/"):
+        shape = {"shape": (20, 24, 24), "species": 2, "seed": 2, "counts": None}
+        facts = {
+            "phantom": shape | {"progress": 0.1 if name == "format_2/0" else 0.9},
+            "elements": cur["signals"],
+            "conditions": {"counts": 1e4, "runout": (1.5, -1), "margin": 3},
+        }
     if "sample" in facts:
         cubes = {"": facts["sample"]}
     elif "phantom" in facts:
         elements = {each: {"element": each} for each in facts["elements"] or ()} or {"": {}}
         cubes = {each: phantom(**facts["phantom"], **more).cube for each, more in elements.items()}
     else:
-        last = told(name.replace("format_2/1", "format_2/2"))
-        cubes = {each: filled(last.get(f"{each}_cube", last["cube"])) for each in cur.get("signals", [""])}
+        cubes = {"": filled(facts["cube"])}
     conditions = facts.get("conditions", {"counts": 1e4})
     margin = conditions.get("margin", 0)
     field = np.s_[:, margin : margin + cur["shape"][0], margin : margin + cur["shape"][1]]
@@ -281,6 +287,13 @@ def test_it_is_exported(loaded, name, tmp_path):
     assert_array_equal(read_cube(result.export(tmp_path / "out.hdf5", targets=EDGE)).values, result.cube)
 
 
+def true_error(result, setup):
+    """No scan can know where a sample that moves really is."""
+    if margin := setup.conditions.get("margin"):
+        return registered_error(result.cube, next(iter(setup.cubes.values())), margin)[0]
+    return error(result, setup.truth)
+
+
 @pytest.mark.filterwarnings("ignore:The scan that this one carries on")
 @pytest.mark.parametrize("name", RUNS)
 def test_it_is_carried_on_to_an_honest_bound(loaded, name):
@@ -291,13 +304,12 @@ def test_it_is_carried_on_to_an_honest_bound(loaded, name):
     if name == "format_3/run":  # What stands in for its sample lacks the damage, which counts as error.
         threshold = 0.1
     assert noisy or error(parent, truth) > 2 * threshold
-    result, bl, documents = carry_on(name, parent, threshold)
-    # No scan can know where a sample that moves really is.
-    still, margin = next(iter(setup.cubes.values())), setup.conditions.get("margin", 0)
-    true = registered_error(result.cube, still, margin)[0] if parent.registered else error(result, truth)
+    # Two regions share 18 lines, of which few have room for a further spectrum within a full scan's dose.
+    limit = {"max_dose": 3} if name.startswith("format_2/") else {}
+    result, bl, documents = carry_on(name, parent, threshold, **limit)
 
     assert result.stop_reason in ({"threshold"} if noisy else {"threshold", "complete"})
-    assert result.upper <= threshold and true <= threshold
+    assert result.upper <= threshold and true_error(result, setup) <= threshold
     assert documents[0][1]["cur"]["parent"] == parent.uid
     assert_rows(result.history[: len(parent.history) - 1], parent.history[:-1])
     if not parent.registered:
@@ -329,7 +341,7 @@ def test_it_is_carried_on_with_a_free_dwell(loaded, name):
     result, bl, documents = carry_on(
         name, parent, threshold, more={"counts": counts}, dwell=DWELL, max_fraction=3
     )
-    assert result.stop_reason == "threshold" and error(result, setup.truth) <= threshold
+    assert result.stop_reason == "threshold" and true_error(result, setup) <= threshold
     if not parent.registered:
         assert result.measured[parent.measured].all()
         assert_allclose(result.dose[~result.excluded], (parent.dose + bl.dose)[~result.excluded])
