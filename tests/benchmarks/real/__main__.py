@@ -4,19 +4,17 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import cubes
-from .chemistry import chemistry
-from .dose import dose, errors
 from .moving import moving
-from .photons import bounds, maps, time
+from .photons import bounds, conditions, maps
+from .replays import replays
 from .table import Table
 
-TABLES = {table.__name__: table for table in (maps, time, bounds, dose, errors, chemistry, moving)}
+TABLES = {table.__name__: table for table in (maps, bounds, conditions, replays, moving)}
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.real", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10, help="scans for each row; CURISS gets a third")
+    parser.add_argument("--seeds", type=int, default=40, help="scans for each map; other rows get half")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument(
         "--write", type=Path, nargs="+", metavar="PAGE", help="also put each table at its marker in these"
@@ -30,9 +28,9 @@ def main(argv=None):
     }
     if args.write and (homeless := [name for name in args.only if not pages[name]]):
         parser.error(f"no page has the line {Table(homeless[0]).marker}")
-    measured, missed = cubes.measured(), False
+    missed = False
     for name in args.only:
-        table = TABLES[name](measured, args.seeds)
+        table = TABLES[name](args.seeds)
         print(table, *(f"MISSED {miss}" for miss in table.misses), sep="\n\n", end="\n\n", flush=True)
         missed |= bool(table.misses)
         for page in pages[name]:

@@ -19,18 +19,10 @@ def sample_for(seed, **options):
 
 
 def scan(sample, motion, seed, **options):
-    """The result, and its error against a full scan of the still sample, which has its own noise.
-
-    A cube that is not resampled keeps its readings, and they are that full scan's own. Their noise is in
-    both, so it is taken off twice.
-    """
+    """The result, and its error against the still sample."""
     source = SimSource(sample.clean, sample.energies, counts=COUNTS, margin=MARGIN, seed=seed, **motion)
     result = simulate(source, sample.energies, seed=seed, **options)
-    known = np.isfinite(result.cube)
-    still = sample.clean[:, MARGIN:-MARGIN, MARGIN:-MARGIN][known]
-    shared = 0 if result.registered else still[result.measured[known]].sum()
-    variance = (still.sum() - 2 * shared) / COUNTS / np.sum(still**2)
-    return result, np.sqrt(registered_error(result.cube, sample.clean, MARGIN)[0] ** 2 + variance)
+    return result, registered_error(result.cube, sample.clean, MARGIN)[0]
 
 
 def _trial(motion, drift, seed):
@@ -40,7 +32,7 @@ def _trial(motion, drift, seed):
     }
 
 
-def moving(_, count):
+def moving(count):
     table = Table("moving")
     for motion, drift in ({}, "register"), (MOTION, "ignore"), (MOTION, "register"), (MOTION, "follow"):
         trials = pd.DataFrame(_trial(motion, drift, seed) for seed in seeds(max(count // 2, 1)))

@@ -1,1 +1,0 @@
-"""Speed and memory, against baselines measured in the same run."""
