@@ -12,7 +12,7 @@ from scipy.stats import binom
 from bluesky_cur import CURResult, simulate
 from bluesky_cur.core.targets import measure_of
 from sim_devices import PhotonSource, phantom
-from tests.benchmarks.calibrate.cases import DWELL
+from tests.core.cases import DWELL
 from tests.benchmarks.real.table import Table
 
 SHAPE = (50, 24, 24)

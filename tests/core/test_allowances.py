@@ -9,7 +9,7 @@ from bluesky_cur import simulate
 from bluesky_cur.core._analysis import Analysis
 from bluesky_cur.core.instrument._alignment import key
 from sim_devices import PhotonSource, phantom
-from tests.benchmarks.calibrate.cases import SLOW
+from tests.core.cases import SLOW
 from tests.benchmarks.changes import TARGETS, trial
 from tests.core.scans import Microscope, analysed, rare, requests
 

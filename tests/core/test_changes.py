@@ -11,7 +11,7 @@ from bluesky_cur.core.instrument import Restoration
 from bluesky_cur.core.planner import Situation
 from bluesky_cur.core.planner._requests import spared
 from sim_devices import PhotonSource, SimSource, phantom
-from tests.benchmarks.calibrate.cases import DWELL
+from tests.core.cases import DWELL
 from tests.benchmarks.changes import CRITICAL, STRENGTHS, TARGETS, WAYS, trial
 from tests.core.scans import analysed, rare
 

@@ -8,7 +8,7 @@ from bluesky_cur import simulate
 from bluesky_cur.core._chemistry import region_spectrum
 from bluesky_cur.core.targets._fractions import on_simplex
 from sim_devices import SimSource, phantom
-from tests.benchmarks.calibrate.cases import EDGE, edge_map, trial
+from tests.core.cases import EDGE, edge_map, trial
 from tests.core.scans import covers, rare
 
 SAMPLE = phantom((80, 32, 32), seed=4, energies="uneven", fill=0.7)

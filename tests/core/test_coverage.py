@@ -12,7 +12,7 @@ from bluesky_cur.core.certificate._bound import Draw, Estimate
 from bluesky_cur.core.readings import inclusion_probabilities
 from bluesky_cur.core.planner._sweeps import _scattered, _spread
 from sim_devices import phantom
-from tests.benchmarks.calibrate.cases import EDGE, edge_map
+from tests.core.cases import EDGE, edge_map
 from tests.core.scans import analysed, rare
 
 DRAWS, SHAPE = 2000, (40, 32, 32)

@@ -6,7 +6,7 @@ from bluesky_cur import read_cube, simulate
 from bluesky_cur.core.instrument._register import detail, register
 from bluesky_cur.core.instrument._spline import Splines
 from sim_devices import PhotonSource, phantom
-from tests.benchmarks.calibrate.cases import DWELL, trial
+from tests.core.cases import DWELL, trial
 from tests.core.scans import Microscope, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])

@@ -5,7 +5,7 @@ import pytest
 
 from bluesky_cur import simulate
 from sim_devices import PhotonSource, phantom
-from tests.benchmarks.calibrate.cases import DWELL, EDGE, SLOW, trial
+from tests.core.cases import DWELL, EDGE, SLOW, trial
 from tests.core.scans import covers, rare, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])

@@ -3,7 +3,7 @@ import pytest
 
 from bluesky_cur import simulate
 from sim_devices import phantom
-from tests.benchmarks.calibrate.cases import EDGE, SLOW, edge_map, trial
+from tests.core.cases import EDGE, SLOW, edge_map, trial
 from tests.core.scans import Microscope, analysed, rare, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])

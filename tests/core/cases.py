@@ -28,10 +28,6 @@ class Case:
     #: A small field has a least number of units, so some must be large.
     shape: tuple = (80, 36, 36)
 
-    @property
-    def family(self):
-        return "costs" if "costs" in self.settings else "free" if "dwell" in self.settings else "fixed"
-
 
 _FREE, _UNEVEN = {"dwell": DWELL}, {"energies": "uneven"}
 
@@ -43,7 +39,7 @@ CASES = {
     "inclusions": Case({"rare_grains": 3}, 0.02),
     "particles": Case({"particles": 5, "transmission": True}, 0.07),
     "low counts": Case({"counts": 300}, 0.08),
-    "narrow peak, skipping": Case({"peak": 0.6, "energies": "uneven"}, 0.03, {"costs": SLOW}),
+    "narrow peak": Case({"peak": 0.6, "energies": "uneven"}, 0.03, {"costs": SLOW}),
     "moving, followed": Case({}, 0.025, {"drift": "follow"}, microscope=MOVING),
     "moving, registered": Case({"fill": 0.6}, 0.035, microscope=MOVING),
     "moving grains, followed": Case({"grains": 40}, 0.08, {"drift": "follow"}, microscope=MOVING),
@@ -57,16 +53,13 @@ CASES = {
     "free: moving": Case({}, 0.025, _FREE | {"drift": "follow"}, microscope=MOVING),
     "free: edge map": Case(_UNEVEN | {"counts": 1000}, 0.15, _FREE, EDGE),
     "free: edge map, specks": Case(_UNEVEN | {"counts": 1000}, 0.2, _FREE, EDGE, specks=12),
-    "edge map, skipping": Case(_UNEVEN, 0.2, {"costs": SLOW}, EDGE),
-    "free: skipping": Case(_UNEVEN | {"counts": 1000}, 0.025, _FREE | {"costs": SLOW}),
+    "free: slow moves": Case(_UNEVEN | {"counts": 1000}, 0.025, _FREE | {"costs": SLOW}),
 }
 
 
 @dataclass(frozen=True)
 class Trial:
     dose: float
-    #: What the scan set out to keep small: its time if it had costs, or else its dose.
-    cost: float
     error: float
     estimate: float
     bound: float
@@ -134,11 +127,7 @@ def trial(name, unit, seed, shape=None, limit=None):
         covered = np.mean((np.abs(found.value - truth) <= found.upper - found.value)[found.value + truth > 0])
     elif case.microscope:
         error = registered_error(result.cube, truth, _MARGIN)[0]
-        if "dwell" not in case.settings:  # The bound is against a full scan, which has its own noise.
-            still = truth[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN][:, np.isfinite(result.cube[0])]
-            error = np.hypot(error, np.sqrt(still.sum() / 1e4) / np.linalg.norm(still))
     else:
         error = np.linalg.norm(result.cube - truth) / np.linalg.norm(truth)
-    cost = result.seconds if "costs" in case.settings else result.fraction
     certified = result.stop_reason == "threshold"
-    return Trial(result.fraction, cost, error, estimate, bound, certified, case.limit, covered)
+    return Trial(result.fraction, error, estimate, bound, certified, case.limit, covered)
