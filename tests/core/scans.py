@@ -43,12 +43,10 @@ class Microscope:
         self.source = SimSource(
             self.sample.cube, self.sample.energies, counts=counts, margin=MARGIN, seed=seed, **conditions
         )
-        self._noise = np.sqrt(self.still.sum() / counts) / np.linalg.norm(self.still)
 
     def scan(self, **options):
         return simulate(self.source, self.sample.energies, **{"threshold": 0.03, "seed": self.seed} | options)
 
     def error(self, result):
-        """Against a noisy full scan of the still sample, in which the measured entries are the scan's own."""
-        noise = self._noise * np.sqrt(max(1 - 2 * result.fraction, 0))
-        return np.hypot(registered_error(result.cube, self.sample.cube, MARGIN)[0], noise)
+        """Against the still, noise-free sample."""
+        return registered_error(result.cube, self.sample.cube, MARGIN)[0]
