@@ -61,9 +61,9 @@ class CURResult:
     """A reconstructed cube, what was measured of it, and how wrong it may be.
 
     Results come from `adaptive_cur_scan`, `CURCallback.result`, `simulate` and `load_result`; the
-    constructor is internal. A result holds only the measured values. `cube` and `measured` are built on
-    first use, and `image`, `spectrum` and `map` do without them. With several signals, the attributes are
-    the first one's, and `signals` has a result for each.
+    constructor is internal. A result holds the readings and the model's factors. `cube` and `measured` are
+    built on first use, and `image`, `spectrum` and `map` do without them. With several signals, the
+    attributes are the first one's, and `signals` has a result for each.
 
     Attributes
     ----------
@@ -92,11 +92,13 @@ class CURResult:
         What every error and interval is measured from: "noiseless sample", which is what a reading gives on
         average. A run that an earlier release made at a fixed dwell says "full scan".
     noise_floor : float
-        The error that a full scan's noise alone would cause; zero if readings repeat exactly, as an array's do.
+        The error that a full scan's noise alone would cause; zero if readings repeat, as an array's do.
     registered : bool
         Whether the sample moved, and the cube has been put back in place.
     stop_reason : str or None
-        Why the scan ended; None while it runs.
+        Why the scan ended; None while it runs. Only "threshold" means that a goal was certified. The others
+        are "converged", "complete", "noise_floor", "budget", "max_time", "inconsistent", "no_signal",
+        "interrupted" and "failed".
     history : list of dict
         The figures after each step. ``pandas.DataFrame(result.history)`` makes a table of them. The
         columns are those of the error streams, with a target's as ``<target>_upper`` and so on.
@@ -164,7 +166,8 @@ class CURResult:
     def cube(self) -> Floats:
         """The reconstruction, (energy, y, x).
 
-        It is the fit everywhere; the readings stay in the run. It is NaN where masked, excluded or saturated, and where the sample left the field.
+        It is the fit everywhere; the readings stay in the run. It is NaN where masked, excluded or saturated,
+        and where the sample left the field.
         """
         cube = np.empty(self.shape)
         for energy in range(self.shape[0]):

@@ -77,7 +77,9 @@ def simulate(
     """Run an adaptive CUR scan on an earlier full scan or a simulated microscope.
 
     It reads only the entries that it asks for. With the same settings and seed, they are the entries that
-    `adaptive_cur_scan` measures.
+    `adaptive_cur_scan` measures. Errors are against what a reading gives on average. An array reads the same
+    each time, so they are against the array, with any noise that it holds. For fresh noise at each reading,
+    as at a beamline, use a source such as `sim_devices.PhotonSource`.
 
     Parameters
     ----------

@@ -12,6 +12,7 @@ import pytest
 import bluesky_cur
 import sim_devices
 from bluesky_cur._cli._parser import build_parser
+from bluesky_cur.core import _tuning
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -52,7 +53,7 @@ def test_the_examples_run(page, tmp_path, tmp_path_factory, monkeypatch):
             sys.modules["matplotlib.pyplot"].close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_relative_links_resolve(page):
     text = re.sub(r"`[^`\n]*`", "", prose(page))
     for link in re.findall(r'(?:\]\(|src=")([^)"\s]+)', text):
@@ -80,6 +81,11 @@ def test_each_table_of_figures_stands_once():
     text = "".join(prose(page) for page in PAGES)
     markers = re.findall(r"<!-- table: (\w+) -->", text)
     assert markers and len(markers) == len(set(markers))
+
+
+def test_the_method_names_only_tuned_numbers_that_exist():
+    named = set(re.findall(r"\b[A-Z][A-Z_]{4,}\b", (ROOT / "docs/method.md").read_text(encoding="utf-8")))
+    assert named and named <= set(vars(_tuning))
 
 
 def described(thing):

@@ -58,6 +58,11 @@ def adaptive_cur_scan(
 ) -> MsgGenerator:
     """Measure a few images and spectra of a cube, and stop when the error of the rest is small enough.
 
+    It takes a few images, reads a random panel of pixels or lines at more energies, and fits a CUR model with
+    a spline across the energies that it skips. The panel bounds the error, which is against the sample
+    without noise. The goal is a `threshold` on the cube, a "tolerance" in `targets`, or both. With neither,
+    it goes on until more beam no longer pays.
+
     Parameters
     ----------
     detectors : list of Readable
@@ -112,8 +117,9 @@ def adaptive_cur_scan(
         It may run a scan of its own, and may be the name of a plan in the module that exports this one.
     resume_from : CURResult, stored run or dict, optional
         A scan to carry on, on the same grid, energies, unit, strategy, signal and full dwell, and within
-        its mask. A dict is ``{"catalog": path or URL, "uid": uid}``. Its metadata, such as `sample`, is
-        inherited.
+        its mask. With a smaller `mask`, the goal is about that part alone. A dict is
+        ``{"catalog": path or URL, "uid": uid}``. Its readings count toward the limits on dose. Its seed,
+        prior and metadata, such as `sample`, are inherited; give its other settings again.
     callback : CURCallback, optional
         Your own callback, to hold the live model.
     md : dict, optional
