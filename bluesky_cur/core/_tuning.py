@@ -51,8 +51,8 @@ PANEL_PIXELS, PANEL_LINES = 64, 8
 PROBE_NOISE = 0.12
 #: A probe's dose, as a share of a full scan's, for which one sweep plans at most.
 PANEL_DOSE = 0.18
-#: The widest gap near the edge, in widths of the core hole. A peak in a wider one would show no flank.
-WIDEST_GAP = 2.5
+#: The widest gap near the edge, in widths of the core hole. A peak in its middle shows a fifth at its ends.
+WIDEST_GAP = 2.0
 #: The widest gap further above the edge, in inverse angstroms. The first shells' wiggles take 0.8 or more.
 WIDEST_STEP_IN_K = 0.7
 #: A route's cost is dose**w * seconds**(1 - w). Beam time is what is scarcest.

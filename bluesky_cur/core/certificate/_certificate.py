@@ -174,15 +174,8 @@ def reading_noise(fit: Fit, goal: Goal) -> Floats:
 
 def _unlike(fit: Fit, goal: Goal, of_fit: Floats, error: float) -> Floats:
     """At each pixel, the error that no probe can speak for, since by the images it is unlike them all."""
-    images, columns = fit.model.images, fit.panel.columns
-    if not columns.size:
-        return np.zeros(of_fit.size)
-    # What is small against the probes' own residuals is no difference.
-    ridge = np.mean(fit.held_out**2 / fit.sizes[columns]) * columns.size * np.eye(len(images))
-    inverse = np.linalg.pinv(images[:, columns] / fit.sizes[columns] @ images[:, columns].T + ridge, 1e-10)
-    leverage = np.einsum("kp,kp->p", images, inverse @ images) / fit.sizes
-    beyond = np.maximum(leverage / (leverage[columns].mean() or 1.0) - STANDS_OUT, 0)
-    beyond[columns] = 0
+    beyond = np.maximum(fit.remoteness - STANDS_OUT, 0)
+    beyond[fit.panel.columns] = 0
     ordinary = error * goal.weights * fit.sizes / (goal.weights @ fit.sizes or 1.0)
     # Such a pixel is taken to differ as much again at the other energies as it does in each image.
     return fit.imaged.size * beyond * ordinary + of_fit * (beyond > 0)

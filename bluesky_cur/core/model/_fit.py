@@ -98,6 +98,19 @@ class Fit:
         return float(np.clip(found.sum() / white.sum(), 0, 1)) if white.any() else 0.0
 
     @cached_property
+    def remoteness(self) -> Floats:
+        """How far each pixel lies from the probes, by the images: its leverage over a probe's mean one."""
+        images, columns = self.model.images, self.panel.columns
+        if not columns.size:
+            return np.ones(self.sizes.size)
+        sizes, probes = self.sizes[columns], images[:, columns]
+        # What is small against the probes' own residuals is no difference.
+        ridge = np.mean(self.held_out**2 / sizes) * columns.size * np.eye(len(images))
+        inverse = np.linalg.pinv(probes / sizes @ probes.T + ridge, 1e-10)
+        leverage = np.einsum("kp,kp->p", images, inverse @ images) / self.sizes
+        return leverage / (leverage[columns].mean() or 1.0)
+
+    @cached_property
     def probe_weights(self) -> Floats:
         """What turns a sum over the probes into the weighted mean over the pixels."""
         weights = self.stands_for * self.weights[self.panel.columns]

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.ndimage import median_filter
 
-from .._arrays import Floats
-from .._tuning import OPENING_DWELL, PANEL_LINES, PANEL_PIXELS
+from .._arrays import Floats, Ints
+from .._tuning import OPENING_DWELL, PANEL_LINES, PANEL_PIXELS, STANDS_OUT
 from ..readings import Request
 from ..targets import lacks_windows, windows_of
 from . import _requests
@@ -62,7 +63,8 @@ def _draw(now: Situation, aims: Sequence[Aim], energies: list[int]) -> Request:
 def groundwork(now: Situation, aims: Sequence[Aim]) -> Request | None:
     """The spectra asked for, enough probes, no wide gap near the edge, and enough images, one in each window."""
     parts = parts_of(aims)
-    if parts and (units := _requests.chosen_units(now)).size:
+    units = np.unique(np.concatenate([_requests.chosen_units(now), *(_layers(now, aim) for aim in aims)]))
+    if parts and units.size:
         request = _requests.visits(
             now, now.analysis.parts, _requests.all_visited(now, parts), dwells_for(now, aims)
         )
@@ -149,6 +151,23 @@ def _panel_size(now: Situation, aim: Aim, cut: float = 1.0) -> int:
         prices.energy_move / 3,
     )
     return int(max(min(count, affordable, seconds / (move or 1e-9), units // 2), min(3, units - 1), 2))
+
+
+def _layers(now: Situation, aim: Aim) -> Ints:
+    """The lines that the images show to be unlike both the probes and their own neighbours.
+
+    The draw is spread over the field, so it meets a thick layer. A thin one may lie between its lines.
+    """
+    fit, weights = aim.part.fit, aim.certificate.goal.weights
+    if now.settings.unit != "line" or not weights.any() or not has_enough_images(now, aim):
+        return np.empty(0, np.intp)
+    lines, of_pixels = np.unique(fit.model.pixels // now.settings.unit_width, return_inverse=True)
+    shares = np.bincount(of_pixels, weights) + 0.02 * weights.sum() / lines.size
+    remoteness = np.bincount(of_pixels, weights * fit.remoteness) / shares
+    excess = (remoteness - median_filter(remoteness, 5, mode="mirror")) * shares / shares.mean()
+    stands_out = excess > STANDS_OUT * max(1.48 * np.median(np.abs(excess)), 0.06)
+    stands_out &= now.room_of_units[lines] >= fit.panel.energies.size * now.settings.shortest
+    return np.setdiff1d(lines[stands_out], _requests.asked_units(now))
 
 
 def _too_noisy(now: Situation, aim: Aim, more: list[int]) -> list[int]:

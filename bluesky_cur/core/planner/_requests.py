@@ -130,14 +130,19 @@ def new_probes(
 
 def chosen_units(now: Situation) -> Ints:
     """The units of `spectra_at`, or an even sample of them, that the panel lacks."""
-    settings, parts = now.settings, now.analysis.parts
+    settings = now.settings
     if settings.spectra_at is None:
         return np.empty(0, np.intp)
     units = np.unique(np.flatnonzero(settings.spectra_at.ravel() & settings.region) // settings.unit_width)
     count = _CHOSEN[settings.unit]
     units = units[np.unique(((np.arange(count) + 0.5) * units.size / count).astype(np.intp))]
-    asked = np.concatenate([step.request.skeleton for step in now.ledger.steps])
-    return np.setdiff1d(units, np.union1d(panel_units(now, parts), asked))
+    return np.setdiff1d(units, asked_units(now))
+
+
+def asked_units(now: Situation) -> Ints:
+    """Those of the panel, and the chosen ones that gave no spectrum."""
+    chosen = np.concatenate([step.request.skeleton for step in now.ledger.steps])
+    return np.union1d(panel_units(now, now.analysis.parts), chosen)
 
 
 def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
