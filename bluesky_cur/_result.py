@@ -57,6 +57,26 @@ class Circumstances:
     format: int = 4
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Recounted(Record):
+    """Format 1 read a crossing once, and its `dose` counts it twice. The ledger has what was really given."""
+
+    surplus: Floats
+
+    @classmethod
+    def of(cls, record: Record) -> "_Recounted":
+        ledger = record.ledger.copy()
+        ledger.tally.dose[:] = 0
+        for block in ledger.blocks():
+            closed = block.step < len(ledger.steps)
+            ledger.spend(block.energy, block.pixels[block.read | closed], block.dwell)
+        surplus = record.dose() - Record(ledger, None).dose()
+        return cls(ledger, record.stored, record.reports, record.details, surplus=surplus)
+
+    def dose(self) -> Floats:
+        return super().dose() + self.surplus
+
+
 class CURResult:
     """A reconstructed cube, what was measured of it, and how wrong it may be.
 
@@ -121,7 +141,9 @@ class CURResult:
         self.confidence = settings.confidence
         self.metric = settings.metric
         self.fraction = record.ledger.fraction
-        if circumstances.format < 4 and not settings.dwell:  # Format 1's `dose` counts a crossing twice.
+        if circumstances.format == 1:
+            self._record = _Recounted.of(record)
+        if circumstances.format < 4 and not settings.dwell:
             doses = (settings.dose(block.energy, block.exposures) for block in record.ledger.blocks())
             self.fraction = float(sum(doses) / settings.full_scan)
         self.gray = settings.gray

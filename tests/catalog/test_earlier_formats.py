@@ -294,6 +294,19 @@ def true_error(result, setup):
     return error(result, setup.truth)
 
 
+def assert_dose_adds_up(name, result, parent, beamline):
+    """Format 1 read each entry once, but for its checks, though its `dose` counts a crossing twice."""
+    given = parent.dose
+    if name.startswith("format_1"):
+        counts = parent.measured.sum(axis=0).ravel()
+        for step in parent._record.ledger.steps:
+            for block in step.blocks.values() if step.request.kind == "repeat" else ():
+                counts[block.pixels] += 1
+        given = counts.reshape(given.shape) / parent.energies.size
+    assert_allclose(result.dose[~result.excluded], (given + beamline.dose)[~result.excluded])
+    assert_told(parent.signals[next(iter(parent.signals))], told(name), ["dose"])
+
+
 @pytest.mark.filterwarnings("ignore:The scan that this one carries on")
 @pytest.mark.parametrize("name", RUNS)
 def test_it_is_carried_on_to_an_honest_bound(loaded, name):
@@ -315,7 +328,7 @@ def test_it_is_carried_on_to_an_honest_bound(loaded, name):
     if not parent.registered:
         assert (np.isfinite(result.cube) == np.isfinite(told(name)["cube"]).any(axis=0)).all()
         assert result.measured[parent.measured].all()
-        assert_allclose(result.dose[~result.excluded], (parent.dose + bl.dose)[~result.excluded])
+        assert_dose_adds_up(name, result, parent, bl)
     assert_same(replay(documents), result)
 
 
@@ -344,7 +357,7 @@ def test_it_is_carried_on_with_a_free_dwell(loaded, name):
     assert result.stop_reason == "threshold" and true_error(result, setup) <= threshold
     if not parent.registered:
         assert result.measured[parent.measured].all()
-        assert_allclose(result.dose[~result.excluded], (parent.dose + bl.dose)[~result.excluded])
+        assert_dose_adds_up(name, result, parent, bl)
     assert_same(replay(documents), result)
 
 
