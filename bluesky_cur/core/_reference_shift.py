@@ -13,6 +13,7 @@ _GROUPS = 12
 _MAX_SPECTRA = 20_000
 # The references must explain this share of what a straight line leaves, or the best shift means nothing.
 _LEAST_EXPLAINED = 0.5
+_NO_SPECTRUM = "The sample has no complete spectrum to fit a shift to."
 
 
 def fit_shift(
@@ -46,9 +47,10 @@ def fit_shift(
         )
     # Beyond its ends a reference keeps its end values, so use only energies that each is near.
     first, last = max(grid[0] for grid, _ in references), min(grid[-1] for grid, _ in references)
-    inside = (
-        (at >= first - limit) & (at <= last + limit) & np.isfinite(values).reshape(at.size, -1).any(axis=1)
-    )
+    read = np.isfinite(values).reshape(at.size, -1).any(axis=1)
+    if not read.any():
+        raise ValueError(_NO_SPECTRUM)
+    inside = (at >= first - limit) & (at <= last + limit) & read
     if inside.sum() < len(references) + 4:
         raise ValueError("The sample and the references share too few energies to fit a shift.")
     at = at[inside]
@@ -61,7 +63,7 @@ def fit_shift(
     values = values[inside, :: 1 + values.shape[1] // _MAX_SPECTRA]
     values = values[:, np.isfinite(values).all(axis=0)]
     if not values.size:
-        raise ValueError("The sample has no complete spectrum to fit a shift to.")
+        raise ValueError(_NO_SPECTRUM)
     means = _group_means(curved(values))
 
     def misfit(shift: float) -> float:
