@@ -48,7 +48,12 @@ ENERGIES = np.arange(10.0)
         ({"costs": {"dwell": -1}}, "zero or more"),
         ({"costs": {"dwell": 0}}, "all zero"),
         ({"costs": {"dwell": [1, 2]}}, "each of 10 energies"),
-        ({"max_time": 60}, "needs costs"),
+        ({"max_dose": 0.05}, "does not pay for the first images"),
+        ({"images": []}, "empty"),
+        ({"images": [20]}, "outside the energies"),
+        ({"images": range(8)}, "does not pay for the 8 images"),
+        ({"images": [1], "test_images": 1}, "allows no other image"),
+        ({"images": [1], "strategy": "curiss"}, "allows no other image"),
         ({"max_time": 1, "costs": {"dwell": 1}}, "one image takes 20"),
         ({"drift": True}, "'register' or 'follow' or 'ignore'"),
         ({"include": [20]}, "outside the energies"),
@@ -79,8 +84,9 @@ def test_simulate_refuses_a_cube_with_the_wrong_axes(shape, message):
 
 def test_settings_survive_json_exactly():
     rng = np.random.default_rng(0)
+    energies = rng.random(10)
     settings = Settings.checked(
-        rng.random(10),
+        energies,
         (4, 5),
         mask=rng.random((4, 5)) < 0.7,
         probe_weights=rng.random((4, 5)),
@@ -88,6 +94,8 @@ def test_settings_survive_json_exactly():
         costs={"dwell": 0.01, "energy move": 2},
         targets=[{"kind": "edge", "tolerance": 0.2}],
         spectra_at=rng.random((4, 5)) < 0.5,
+        images=energies[:2],
+        max_dose=0.7,
     )
     restored = Settings.from_json(json.loads(json.dumps(settings.to_json())))
     for name in Settings.__dataclass_fields__:
@@ -112,3 +120,17 @@ def test_a_mistyped_setting_is_named():
 def test_an_array_cannot_be_followed():
     with pytest.raises(ValueError, match="cannot be followed"):
         simulate(np.ones((10, 4, 5)), ENERGIES, drift="follow")
+
+
+def test_only_a_simulation_needs_costs_for_max_time():
+    assert Settings.checked(ENERGIES, (4, 5), max_time=60).max_time == 60
+    with pytest.raises(ValueError, match="needs costs"):
+        simulate(np.ones((10, 4, 5)), ENERGIES, max_time=60)
+
+
+def test_costs_are_assumed_only_when_none_are_given():
+    assumed, given = (
+        Settings.checked(ENERGIES, (4, 5), costs=costs).prices for costs in (None, {"dwell": 1})
+    )
+    assert (assumed.point_move, assumed.line_turnaround, assumed.energy_move) == (0.05, 0.3, 5)
+    assert (given.point_move, given.line_turnaround, given.energy_move) == (0, 0, 0)
