@@ -1,95 +1,89 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 
 from bluesky_cur import simulate
-from bluesky_cur.core.certificate._published import paper_figures, whole_probes
-from bluesky_cur.core.readings import Role
-from bluesky_cur.core.model import Fit
-from bluesky_cur.core.model._denoising import wiener
-from bluesky_cur.core.model._regression import Equations, chain
+from bluesky_cur.core._analysis import Analysis
+from bluesky_cur.core.certificate import paper_figures
+from bluesky_cur.core.readings import image
 from sim_devices import phantom
-from tests.core.scans import analysed
+from tests.core.ledgers import measured, sweep
 
 SAMPLE = phantom((50, 24, 20), seed=1)
+CLEAN = phantom((50, 24, 20), seed=1, species=3, counts=None)
+IMAGED = [2, 16, 20, 28, 49]
+OTHERS = np.delete(np.arange(50), IMAGED)
 
 
-def part(**options):
-    return analysed(simulate(SAMPLE.cube, SAMPLE.energies, seed=0, **options)).parts[0]
+def part(cube, unit="pixel", seed=0, noise=0.0):
+    """Five images, and a third of the units at every energy."""
+    rng, n_units = np.random.default_rng(seed), {"pixel": 480, "line": 24}[unit]
+    probes = np.sort(rng.choice(n_units, n_units // 3, replace=False))
+    requests = replace(image(*IMAGED), again=0.5), sweep(range(50), probes, 1 / 3)
+    return Analysis(measured(cube, *requests, unit=unit, noise=noise, rng=rng)).parts[0]
 
 
-def test_the_normal_equations_are_those_of_each_energy_without_each_fold():
-    rng = np.random.default_rng(0)
-    x, y, weights = rng.normal(size=(3, 200)), rng.normal(size=200), rng.random(200)
-    scattered, fold, energy = rng.random(200) < 0.5, rng.integers(4, size=200), rng.integers(5, size=200)
-    found = Equations.of(x, y, weights, (scattered, fold, energy), 5)
-    for kind, left_out, at in np.ndindex(2, 4, 5):
-        use = weights * (energy == at) * (scattered | (kind == 0)) * ((fold != left_out) | (fold == 0))
-        np.testing.assert_allclose(found.grams[kind, left_out, at], (x * use) @ x.T, atol=1e-12)
-        np.testing.assert_allclose(found.moments[kind, left_out, at], (x * use) @ y, atol=1e-12)
-
-
-def test_the_chain_is_least_squares_with_a_penalty_on_each_step():
-    rng = np.random.default_rng(0)
-    x, y, ties = rng.normal(size=(6, 9, 3)), rng.normal(size=(6, 9)), rng.exponential(5, (5, 3))
-    steps = np.sqrt(ties.reshape(-1, 1)) * np.kron(np.diff(np.eye(6), axis=0), np.eye(3))
-    expected = np.linalg.lstsq(np.vstack([block_diag(*x), steps]), np.append(y, np.zeros(15)), rcond=None)[0]
-    found = chain(x.transpose(0, 2, 1) @ x, np.einsum("eri,er->ei", x, y), ties)
-    np.testing.assert_allclose(found.ravel(), expected)
-
-
-def test_the_denoiser_is_wieners_filter():
-    rng = np.random.default_rng(0)
-    mixing, noise = rng.normal(size=(3, 2)), np.diag([0.5, 1.0, 2.0])
-    images = 7 + mixing @ rng.normal(size=(2, 200_000)) + np.sqrt(noise) @ rng.normal(size=(3, 200_000))
-    mix, left = wiener(images, noise, 3)
-    expected = noise @ np.linalg.inv(mixing @ mixing.T + noise)
-    np.testing.assert_allclose(mix[:, :-1], expected, atol=0.01)
-    np.testing.assert_allclose(mix[:, -1], -7 * expected.sum(axis=1), atol=0.1)
-    np.testing.assert_allclose(left, noise - expected @ noise, atol=0.02)
+def cube_of(model):
+    return (model.spectra @ model.images).reshape(SAMPLE.cube.shape)
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
 def test_a_cube_of_low_rank_is_recovered_to_rounding(unit):
-    sample = phantom((50, 24, 20), seed=1, species=3, counts=None)
-    result = simulate(sample.cube, sample.energies, threshold=1e-4, unit=unit, seed=0)
-    error = np.linalg.norm(result.cube - sample.cube) / np.linalg.norm(sample.cube)
+    result = simulate(CLEAN.cube, CLEAN.energies, threshold=1e-4, max_dose=2, unit=unit, seed=0)
+    error = np.linalg.norm(result.cube - CLEAN.cube) / np.linalg.norm(CLEAN.cube)
     assert result.stop_reason == "threshold"
     assert max(error, 0.99e-6) <= result.upper <= 1e-5  # It never claims to beat rounding.
 
 
+def test_a_replays_images_are_rows_of_its_cube():
+    np.testing.assert_allclose(cube_of(part(SAMPLE.cube).fit.model)[IMAGED], SAMPLE.cube[IMAGED], atol=1e-12)
+
+
+def test_a_noisy_panel_fits_as_well_as_the_true_cube_would_on_the_raw_images():
+    fit, truth = part(CLEAN.cube, noise=0.05).fit, CLEAN.cube.reshape(50, -1)
+    raw = np.vstack([fit.images.values, np.ones(480)])
+    best = np.linalg.norm(truth @ np.linalg.pinv(raw) @ raw - truth)
+    assert np.linalg.norm(cube_of(fit.model) - CLEAN.cube) < best
+
+
 @pytest.mark.parametrize("unit", ["pixel", "line"])
-@pytest.mark.parametrize("role", [Role.PROBE, Role.SCATTERED])
-def test_a_probe_is_scored_by_a_fit_without_it(unit, role):
-    """Spoil one probe. The model follows it, but its held-out prediction hardly moves."""
-    found = part(threshold=0.03, unit=unit)
-    readings, before = found.survey.readings, found.fit
-    ours = (readings.role == role) & ~np.isin(readings.energy, found.survey.maps.energies)
-    chosen = readings.group == readings.group[ours][ours.sum() // 2]
-    readings.values[0, chosen] += 0.02
-    after = Fit(found.survey, 0)
+def test_a_probe_is_scored_by_a_fit_without_it(unit):
+    """Spoil one unit. The model follows it, but its held-out prediction hardly moves."""
+    before, spoilt = part(SAMPLE.cube, unit).fit, SAMPLE.cube.copy()
+    chosen = before.panel.units == before.panel.units.max() // 2
+    spoilt.reshape(50, -1)[np.ix_(OTHERS, before.panel.columns[chosen])] += 0.02
+    after = part(spoilt, unit).fit
     followed, leaked = (
-        1 - np.mean((new - old)[chosen]) / 0.02
-        for old, new in ((before.seen, after.seen), (before.unseen, after.unseen))
+        1 - np.mean((new - old)[np.ix_(OTHERS, chosen)]) / 0.02
+        for old, new in ((before.residuals, after.residuals), (before.held_out, after.held_out))
     )
     assert abs(leaked) < 0.25 * followed
 
 
 def test_curiss_completes_with_the_pseudoinverse_core():
-    found = part(strategy="curiss", unit="line", max_fraction=0.4)
-    matrix, readings = SAMPLE.cube.reshape(50, -1), found.survey.readings
-    rows, columns = found.survey.maps.energies, np.unique(readings.pixel[readings.role == Role.SKELETON])
+    result = simulate(SAMPLE.cube, SAMPLE.energies, strategy="curiss", unit="line", max_fraction=0.4, seed=0)
+    ledger, matrix = result._record.ledger, SAMPLE.cube.reshape(50, -1)
+    (lines,) = (step.request for step in ledger.steps if step.request.kind == "sweep")
+    rows, columns = (
+        [block.energy for block in ledger.standing("image")],
+        ledger.settings.pixels_of(lines.skeleton),
+    )
     cur = matrix[:, columns] @ np.linalg.pinv(matrix[np.ix_(rows, columns)]) @ matrix[rows]
-    np.testing.assert_allclose(found.model.coefficients.T @ matrix[rows], cur, atol=1e-9)
-    assert np.ptp(readings.probability[readings.role == Role.SCATTERED]) < 1e-12
+    np.testing.assert_allclose(result.cube.reshape(50, -1), cur, atol=1e-9)
+    np.testing.assert_allclose(lines.probabilities, lines.probes.size / (24 - lines.skeleton.size))
 
 
-def test_the_papers_intervals_get_residuals_that_are_not_scaled():
-    found = part(threshold=0.03)
-    squares, probabilities = whole_probes(found.fit)
-    readings = found.survey.readings
-    unimaged = (readings.role == Role.PROBE) & ~np.isin(readings.energy, found.survey.maps.energies)
-    assert squares.sum() == pytest.approx(np.sum(found.fit.unseen[unimaged] ** 2))
-    figures = paper_figures(found.cube, 0.95, np.random.default_rng(0))
-    assert figures["paper_estimate"] == pytest.approx(np.sum(squares / probabilities))
-    assert figures["gaussian_lower"] < figures["paper_estimate"] < figures["gaussian_upper"]
+def test_the_papers_figures_follow_the_true_error():
+    ratios, covered = [], []
+    for seed in range(30):
+        found = part(SAMPLE.cube, seed=seed)
+        truth = np.sum((cube_of(found.fit.model) - SAMPLE.cube) ** 2) / np.sum(SAMPLE.cube**2)
+        figures = paper_figures(found.certificate(), 0.95, np.random.default_rng(seed))
+        ratios.append(figures["paper_estimate"] / truth)
+        covered.append(
+            [figures[f"{k}_lower"] < truth < figures[f"{k}_upper"] for k in ("gaussian", "bootstrap")]
+        )
+        assert figures["gaussian_lower"] < figures["paper_estimate"] < figures["gaussian_upper"]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.03)
+    assert (np.sum(covered, axis=0) >= 26).all()  # At 95%, fewer has a chance of 1.6%.
