@@ -125,8 +125,7 @@ def _compared(
     information = float(np.sum(amount**2 / variances)) + 1e-300
     weights = amount / variances / information
     difference, level = float(weights @ differences), float(weights @ expected)
-    scatter = np.sum((differences - difference * amount) ** 2 / variances) / (use.sum() - 1)
-    variance = max(scatter, 1) / information
+    variance = _inflation((differences - difference * amount) / np.sqrt(variances)) / information
 
     shapes = np.column_stack([amount, expected])
     misfit = np.sum((differences - shapes @ np.linalg.lstsq(shapes, differences, rcond=1e-3)[0]) ** 2)
@@ -141,3 +140,13 @@ def _compared(
     )
     squares = float(np.sum(differences**2 - noise)), norm
     return Crossing(*blocks, difference, variance, level, (before, after), conflict, squares)
+
+
+def _inflation(residuals: Floats) -> float:
+    """The factor on a mean's variance, from residuals in units of their noise.
+
+    What is beyond noise, as from a misplaced line, may be shared by neighbours and then averages out slowly.
+    """
+    squares = float(residuals @ residuals)
+    shared = max(float(residuals[1:] @ residuals[:-1]), 0) / (squares or 1.0)
+    return 1 + max(squares / (residuals.size - 1) - 1, 0) * (1 + shared) / (1 - shared)

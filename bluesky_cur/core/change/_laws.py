@@ -84,7 +84,12 @@ class Change:
         return {"damage": damage, "time": changed - damage, "change": changed, "wander": wander, "gain": gain}
 
     def shown(self, cause: str) -> bool:
-        return bool(self.chances[cause] > 1 - FALSE_ALARM)
+        """Whether something is clearly amiss, and this is likelier than not to be part of it.
+
+        Two causes can mimic each other, so that neither is ever certain, however large the effect.
+        """
+        steady = self.probabilities @ ((self.course < 0) & (self.wanders == 0) & (self.gains == 0))
+        return bool(steady < FALSE_ALARM and self.chances[cause] > 0.5)
 
     @property
     def corrects(self) -> bool:

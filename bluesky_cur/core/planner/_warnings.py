@@ -39,7 +39,7 @@ def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ..
     fault = _FAULTS[choice.fault].format(disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes))
     if analysis.alignment.registered and choice.fault in ("change", "crossing"):
         fault += _OR_MOTION
-    elif analysis.settings.drift == "ignore" and choice.fault in ("change", "crossing"):
+    elif analysis.settings.drift == "ignore" and choice.fault in ("change", "changed", "crossing"):
         fault += _OR_IGNORED
     others = [] if choice.fault == "change" else changes
     return f"The bound is withheld. {fault}", *others, *_remarks(analysis)
