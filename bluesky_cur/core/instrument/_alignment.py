@@ -4,13 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import ndimage
 
 from .._arrays import Bools, Floats, Ints
+from .._tuning import SMOOTHING
 from ..readings import Block
-from ._spline import resampled
+from ._spline import filled, resampled
 
 #: A block's step and energy.
 Key = tuple[int, int]
+_ROUNDS = 4
 
 
 def key(block: Block) -> Key:
@@ -45,13 +48,20 @@ class Alignment:
     ) -> Floats:
         """An image on the sample's grid: NaN where it is unknown, and +inf where it cannot be modelled.
 
-        The pixels that it left out are taken from `others`.
+        The pixels that it left out are taken from `others`, which may have seen the sample at another place.
         """
+        grid = self._grid(block, signal, shape)
+        holes = np.isnan(grid)
+        for each in others:
+            lent = np.where(holes, self._grid(each, signal, shape), np.nan)
+            grid = _with_lent(grid, lent, (self.motion(each) - self.motion(block))[:2])
+        return resampled(grid, self.motion(block))
+
+    def _grid(self, block: Block, signal: int, shape: tuple[int, int]) -> Floats:
         grid = np.full(shape[0] * shape[1], np.nan)
-        for each in (*others, block):
-            grid[each.pixels] = each.values[signal]
+        grid[block.pixels] = block.values[signal]
         grid[np.abs(grid) >= self.limit(signal)] = np.inf
-        return resampled(grid.reshape(shape), self.motion(block))
+        return grid.reshape(shape)
 
     def places(self, block: Block, pixels: Ints, shape: tuple[int, int]) -> Floats:
         """The (y, x) on the sample that a visit saw at these pixels."""
@@ -65,3 +75,21 @@ class Alignment:
         y, x = np.rint(self.places(block, pixels, shape)).astype(np.intp)
         inside = (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])
         return (y * shape[1] + x)[inside], inside
+
+
+def _with_lent(grid: Floats, lent: Floats, apart: Floats) -> Floats:
+    """Fill an image's holes from readings that were taken `apart` pixels away from them.
+
+    The holes start from their surroundings, and what the readings then miss by is projected back onto them.
+    """
+    holes = np.isfinite(lent)
+    found = np.where(np.isnan(lent), grid, lent)
+    if not apart.any():
+        return found
+    start = filled(np.where(holes, np.nan, grid))
+    image = np.where(holes, ndimage.gaussian_filter(start, SMOOTHING), start)
+    places, misses = np.nonzero(holes) + apart[:, None], np.zeros(grid.shape)
+    for _ in range(_ROUNDS):
+        misses[holes] = lent[holes] - ndimage.map_coordinates(image, places, mode="nearest")
+        image += holes * ndimage.shift(misses, apart, order=1, mode="grid-constant")
+    return np.where(holes, image, found)

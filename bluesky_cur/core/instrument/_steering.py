@@ -48,6 +48,9 @@ class Steering:
         if not (self._moving and self._steers):
             return 0.0, 0.0
         shift = -(self._expected[energy] + self._correction)
+        if self._ledger.steps[-1].request.spared.size:  # The image must fit what was read in its holes.
+            lent = [each for each in self._ledger.standing("sweep") if each.energy == energy]
+            shift += self._alignment.motion(lent[-1])[:2] if lent else 0
         reach = self._ledger.settings.max_shift
         dy, dx = (shift * min(1.0, reach / (np.hypot(*shift) or 1.0))).round(3).tolist()
         return dy, dx

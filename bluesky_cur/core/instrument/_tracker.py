@@ -114,10 +114,13 @@ class Tracker:
         return self._memory[name]
 
     def _raw(self, block: Block, signal: int) -> Floats:
-        spared = self._ledger.steps[block.step].request.spared.size
-        others = [each for each in self._ledger.standing("sweep") if spared and each.energy == block.energy]
-        image = self._still.image(block, signal, self._ledger.settings.shape, others)
+        image = self._still.image(block, signal, self._ledger.settings.shape, self._lenders(block))
         return np.where(np.isinf(image), np.nan, image)
+
+    def _lenders(self, image: Block) -> list[Block]:
+        """The visits that read what an image left out."""
+        spared = self._ledger.steps[image.step].request.spared.size
+        return [each for each in self._ledger.standing("sweep") if spared and each.energy == image.energy]
 
     def _clearest(self, scout: Block) -> tuple[int, int]:
         """The signal whose scout has the finest and clearest detail, and its scale."""
@@ -189,7 +192,7 @@ class Tracker:
                 self._remembered(("smoothed", key(block)), partial(self._smoothed, block)),
                 *(row, np.array(block.shift), found[row].motion[2:]),
             )
-            for row, block in _distinct(images)
+            for row, block in self._distinct(images)
         ]
         seen = Visits.of(visits, self.signal, self._ledger.settings.shape[1], self._still.limit(self.signal))
         own = np.arange(len(images), count)
@@ -232,14 +235,15 @@ class Tracker:
         squares = np.sum((shifts - np.average(shifts, axis=0, weights=weights) * centred) ** 2, axis=1)
         return float(np.sqrt(np.average(squares, weights=weights)))
 
-
-def _distinct(images: list[Block]) -> list[tuple[int, Block]]:
-    """The first image of each of a few energies, with its row."""
-    first: dict[int, tuple[int, Block]] = {}
-    for row, block in enumerate(images):
-        if 2 * block.pixels.size > images[0].pixels.size:
-            first.setdefault(block.energy, (row, block))
-    return list(first.values())[:_REFERENCE_IMAGES]
+    def _distinct(self, images: list[Block]) -> list[tuple[int, Block]]:
+        """The first whole image of each of a few energies, with its row."""
+        first: dict[int, tuple[int, Block]] = {}
+        for row, block in enumerate(images):
+            # Readings that were steered a whole pixel away from an image make it a patchwork.
+            apart = [np.subtract(each.shift, block.shift) for each in self._lenders(block)]
+            if 2 * block.pixels.size > images[0].pixels.size and np.all(np.abs(apart) < 1):
+                first.setdefault(block.energy, (row, block))
+        return list(first.values())[:_REFERENCE_IMAGES]
 
 
 def _features(ledger: Ledger, blocks: list[Block], n_images: int) -> tuple[Floats, Floats]:
