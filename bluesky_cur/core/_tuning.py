@@ -19,7 +19,7 @@ SPLINE_SMOOTHING = 0.2
 #: at the first bound that is low enough.
 MARGIN = 1.2
 #: The relative variance of the spline's own variances, which rest on a few energies each.
-SPLINE_VARIANCE = 0.25
+SPLINE_VARIANCE = 0.2
 #: The estimate is at least this share of what the images' noise and the fit are known to cause.
 LEAST_ESTIMATE = 0.7
 #: The share of the probes, and of a map's intervals, that goes by leverage. Smoothing and the ridge pull

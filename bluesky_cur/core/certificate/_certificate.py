@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import hypot, sqrt
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import gammaincinv, ndtri, stdtrit
 
 from .._arrays import Floats
 from .._goal import Goal
@@ -137,9 +137,6 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
         goal.sensitivity(len(model.spectra)) * fit.spline.white_variance * fit.unexplained_white * scale
     )
     white_error[fit.images.energies] = 0
-    # A Gaussian quadratic form has the variance 2 tr(C @ C).
-    square = closable.T @ closable if len(closable) > closable.shape[1] else closable @ closable.T
-    gaps_variance = 2 * np.sum(square**2) + SPLINE_VARIANCE * of_closable**2
 
     # The white part of the gaps is learned from the same probes, and is too low when they are.
     relative = sqrt(probes.variance) / (max(probes.total, 0) + probes.noise or 1.0)
@@ -156,7 +153,7 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
         of_fit=of_fit,
         unlike=unlike,
         sampling=hypot(by_draw, by_noise),
-        gaps_margin=ndtri(1 - risk) * sqrt(gaps_variance),
+        gaps_margin=_gaps_margin(closable, risk),
         reading_noise=reading_noise(fit, goal),
         rounding=_ROUNDING**2
         * amounts
@@ -170,6 +167,18 @@ def reading_noise(fit: Fit, goal: Goal) -> Floats:
     columns = np.searchsorted(total, total[-1] * (np.arange(_SAMPLE) + 0.5) / _SAMPLE)
     spectra = fit.model.spectra @ fit.model.images[:, columns]
     return fit.noise.variance(spectra, np.arange(len(spectra))[:, None]).mean(axis=1) * total[-1]
+
+
+def _gaps_margin(factor: Floats, risk: float) -> float:
+    """How far the square of a Gaussian with covariance ``factor @ factor.T`` may lie above its mean.
+
+    It is taken for a gamma variable of the same mean and variance (Satterthwaite).
+    """
+    square = factor.T @ factor if len(factor) > factor.shape[1] else factor @ factor.T
+    if not (mean := float(np.trace(square))):
+        return 0.0
+    shape = 1 / (2 * np.sum((square / mean) ** 2) + SPLINE_VARIANCE)
+    return mean * max(gammaincinv(shape, 1 - risk) / shape - 1, 0.0)
 
 
 def _unlike(fit: Fit, goal: Goal, of_fit: Floats, error: float) -> Floats:

@@ -70,10 +70,9 @@ def groundwork(now: Situation, aims: Sequence[Aim]) -> Request | None:
         )
         return replace(request, skeleton=units, probes=units[:0])
     # A smaller mask, or an earlier release, may have left too few probes for the margin to hold.
-    if thin := [aim for aim in aims if 0 < 2 * aim.part.fit.panel.weights.size < _panel_size(now, aim)]:
-        if (
-            request := _draw(now, thin, _requests.all_visited(now, parts_of(thin)).tolist())
-        ).probabilities.size:
+    if thin := [aim for aim in aims if _is_thin(now, aim)]:
+        request = _draw(now, thin, _requests.all_visited(now, parts_of(thin)).tolist())
+        if request.probabilities.size:
             return request
     wanted = {aim: wide_gaps(now, aim, steepest(now, aim), aim.part.fit.panel.energies) for aim in aims}
     wanted = {
@@ -151,6 +150,12 @@ def _panel_size(now: Situation, aim: Aim, cut: float = 1.0) -> int:
         prices.energy_move / 3,
     )
     return int(max(min(count, affordable, seconds / (move or 1e-9), units // 2), min(3, units - 1), 2))
+
+
+def _is_thin(now: Situation, aim: Aim) -> bool:
+    """Whether the panel is short of the least that a first draw would have."""
+    least = min(_panel_size(now, aim), PANEL_PIXELS if now.settings.unit == "pixel" else PANEL_LINES)
+    return 0 < aim.part.fit.panel.weights.size < 0.9 * least
 
 
 def _layers(now: Situation, aim: Aim) -> Ints:

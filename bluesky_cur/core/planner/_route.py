@@ -86,9 +86,9 @@ def _prices(
     # The images leave out a crowded panel.
     at_probes = visits * probe_dwell + images * dwell * (not now.crowded(aim.part))
     affordable = (dose <= now.dose_left) & (seconds <= now.seconds_left)
-    affordable &= at_probes <= max(
-        np.quantile(now.headroom[pixels[fit.panel.columns] if probes else pixels], 0.25), 0
-    )
+    # A visit may leave out fewer than half of the units.
+    room = now.headroom[pixels[fit.panel.columns] if probes else pixels]
+    affordable &= at_probes <= max(np.quantile(room, 0.5, method="lower"), 0)
     affordable &= images * dwell + of_new_probes * probe_dwell <= np.median(now.headroom[pixels])
     return dose, seconds, affordable
 
