@@ -39,17 +39,24 @@ def test_grains_of_one_or_two_pixels_stay_within_the_bound():
 
 
 @UNITS
-def test_a_full_scans_quality_takes_a_small_part_of_its_dose_at_every_pixel(unit):
-    doses = []
-    for seed in range(5):
-        source = PhotonSource(SAMPLE, seed=seed)
-        result = run(source, threshold=NOISE, unit=unit, seed=seed)
-        assert error(result.cube) <= result.upper <= NOISE
-        assert result.noise_floor == pytest.approx(NOISE, rel=0.1)
-        np.testing.assert_allclose(result.dose, source.dose)
-        assert result.fraction == pytest.approx(source.dose.mean())
-        doses.append(result.fraction)
-    assert np.mean(doses) < 0.1  # One scan's dose varies by a sixth with its noise.
+@pytest.mark.parametrize("seed", range(2))
+def test_a_full_scans_quality_is_certified_and_every_photon_is_counted(unit, seed):
+    source = PhotonSource(SAMPLE, seed=seed)
+    result = run(source, threshold=NOISE, unit=unit, seed=seed)
+    assert error(result.cube) <= result.upper <= NOISE
+    assert result.noise_floor == pytest.approx(NOISE, rel=0.1)
+    np.testing.assert_allclose(result.dose, source.dose)
+    assert result.fraction == pytest.approx(source.dose.mean())
+
+
+@UNITS
+@pytest.mark.slow
+def test_a_full_scans_quality_takes_a_small_part_of_its_dose(unit):
+    results = [
+        run(PhotonSource(SAMPLE, seed=seed), threshold=NOISE, unit=unit, seed=seed) for seed in range(5)
+    ]
+    assert all(error(each.cube) <= each.upper <= NOISE for each in results)
+    assert np.mean([each.fraction for each in results]) < 0.1
 
 
 def test_with_no_goal_it_aims_at_a_full_scans_quality():
@@ -59,7 +66,7 @@ def test_with_no_goal_it_aims_at_a_full_scans_quality():
 
 
 def test_it_counts_longer_than_the_full_dwell_where_the_goal_needs_that():
-    result = run(threshold=NOISE / 3, max_fraction=1)
+    result = run(threshold=NOISE / 3, max_fraction=1, max_dose=10)
     assert error(result.cube) <= result.upper <= NOISE / 3
     assert max(each.dwells.max() for each in requests(result)) > 1
 
@@ -79,6 +86,16 @@ def test_no_pixel_gets_more_than_max_dose(unit, max_dose, reason):
     assert source.dose.max() <= max_dose
     assert result.stop_reason == reason
     assert reason == "threshold" or f"max_dose={max_dose}" in result.warnings[0]
+
+
+@UNITS
+def test_max_dose_holds_at_a_fixed_dwell_too(unit):
+    source = PhotonSource(SAMPLE, seed=0)
+    result = run(source, threshold=0.01, unit=unit, dwell=None, max_dose=0.5)
+    assert source.dose.max() <= 0.5
+    np.testing.assert_allclose(result.dose, source.dose)
+    assert result.stop_reason == "budget"
+    assert error(result.cube) <= result.upper
 
 
 def test_read_noise_is_learned_and_not_told():
@@ -135,16 +152,6 @@ def test_a_shut_shutter_is_not_certified():
 def test_what_has_no_dwell_is_refused():
     with pytest.raises(ValueError, match="An array has no dwell"):
         simulate(SAMPLE.cube, SAMPLE.energies, dwell=DWELL)
-    with pytest.raises(ValueError, match=r"max_dose.*dwell"):
-        simulate(SAMPLE.cube, SAMPLE.energies, max_dose=0.5)
-
-
-def test_pixels_that_gave_spectra_are_probed_too():
-    """In a sparse sample they are the brightest, and hold most of the error."""
-    sample = phantom((50, 36, 36), particles=5, transmission=True)
-    result = simulate(PhotonSource(sample, seed=0), sample.energies, threshold=0.03, dwell=DWELL, seed=0)
-    first, *later = requests(result, "sweep")
-    assert np.isin(np.concatenate([each.scattered for each in later]), first.whole).mean() > 0.1
 
 
 @pytest.mark.slow

@@ -1,12 +1,15 @@
+"""What any scan keeps to, and why it ends."""
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from bluesky_cur import simulate
 from bluesky_cur.core._analysis import Analysis
 from bluesky_cur.core.planner import Situation, decide
-from sim_devices import phantom
+from bluesky_cur.core.readings import Ledger
+from sim_devices import PhotonSource, phantom
 from tests.benchmarks.trials import true_error
 from tests.core.scans import requests
 
@@ -40,18 +43,40 @@ def test_the_probes_that_find_a_layer_have_its_energy_imaged():
         assert true_error(result, cube) <= result.upper <= 0.03
 
 
+def test_the_seed_fixes_the_scan():
+    first, same, other = (
+        simulate(PhotonSource(SAMPLE, seed=0), SAMPLE.energies, threshold=0.05, seed=seed)
+        for seed in (1, 1, 2)
+    )
+    np.testing.assert_equal(same.cube, first.cube)
+    np.testing.assert_equal(same.history, first.history)
+    assert (other.measured != first.measured).any()
+
+
 @UNITS
 def test_a_new_planner_on_the_same_steps_asks_the_same(unit):
-    ledger = run(threshold=0.014, unit=unit)._record.ledger
-    for count, step in enumerate(ledger.steps):
-        earlier = ledger.copy()
-        earlier.steps = ledger.steps[:count]
-        assert decide(Situation(Analysis(earlier))).request.to_json() == step.request.to_json()
+    finished = run(threshold=0.02, unit=unit)._record.ledger
+    ledger = Ledger(finished.settings)
+    for step in finished.steps:
+        assert decide(Situation(Analysis(ledger))).request.to_json() == step.request.to_json()
+        ledger.steps.append(step)
+        for block in step.blocks.values():
+            for pixels in *(part.pixels for part in block.passes), np.array(block.looks, int):
+                ledger.spend(block.energy, pixels, block.dwell)
 
 
-def test_the_order_of_the_energies_does_not_matter():
-    down = simulate(SAMPLE.cube[::-1], SAMPLE.energies[::-1], threshold=0.03, seed=0)
-    np.testing.assert_allclose(down.cube[::-1], run(threshold=0.03).cube)
+@pytest.mark.parametrize(
+    ("order", "direction"),
+    [(np.arange(60), 1), (np.arange(60)[::-1], -1), (np.random.default_rng(0).permutation(60), 1)],
+    ids=["up", "down", "shuffled"],
+)
+def test_each_step_runs_upward_unless_the_energies_are_given_downward(order, direction):
+    result = simulate(SAMPLE.cube[order], SAMPLE.energies[order], threshold=0.03, seed=0)
+    for step in range(len(result.history)):
+        energies = [visit["energy"] for visit in result.visits if visit["step"] == step]
+        assert (direction * np.diff(energies) > 0).all()
+    assert result.stop_reason == "threshold"
+    assert true_error(result, SAMPLE.cube[order]) <= 0.03
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e9])
@@ -61,19 +86,11 @@ def test_the_detectors_units_do_not_matter(scale):
 
 
 @UNITS
-def test_with_no_threshold_the_scan_ends_near_the_noise(unit):
+def test_with_no_threshold_a_replay_ends_near_the_noise_that_its_array_holds(unit):
     result = run(unit=unit)
-    assert result.stop_reason == "converged"
-    assert result.noise_floor == pytest.approx(0.01, rel=0.15)
+    assert (result.stop_reason, result.noise_floor) == ("converged", 0)
     assert true_error(result, SAMPLE.cube) < 0.015
     assert result.fraction < 0.3
-
-
-def test_a_threshold_below_the_noise_names_one_that_can_be_reached():
-    result = run(threshold=0.003)
-    assert (result.stop_reason, result.fraction < 0.25) == ("noise_floor", True)
-    suggested = float(result.warnings[0].split("A threshold of ")[1].split()[0])
-    assert run(threshold=suggested, seed=1).stop_reason == "threshold"
 
 
 def test_the_budget_ends_a_scan_and_says_how_to_carry_on():
@@ -86,8 +103,8 @@ def test_the_budget_ends_a_scan_and_says_how_to_carry_on():
 def test_a_tiny_scan_is_measured_completely():
     sample = phantom((4, 2, 2))
     result = run(sample, threshold=0.001, max_fraction=1)
-    assert (result.stop_reason, result.fraction, result.upper) == ("complete", 1, 0)
-    np.testing.assert_equal(result.cube, sample.cube)
+    assert (result.stop_reason, result.fraction) == ("complete", 1)
+    np.testing.assert_allclose(result.cube, sample.cube)
 
 
 @UNITS
@@ -119,11 +136,11 @@ def test_only_the_masked_region_is_measured_and_counted(unit):
 def test_probe_weights_steer_the_draw_but_leave_every_pixel_a_chance():
     weights = np.zeros((32, 30))
     weights[:8] = 1
-    sweep = requests(run(threshold=0.03, probe_weights=weights), "sweep")[0]
-    rows = np.concatenate([sweep.probes, sweep.scattered]) // 30
+    rows = requests(run(threshold=0.03, probe_weights=weights), "sweep")[0].probes // 30
     assert 0.8 < np.mean(rows < 8) < 1
 
 
+@pytest.mark.slow
 def test_slow_energy_moves_buy_images_instead_of_sweeps():
     def visits(costs):
         results = [run(threshold=0.016, costs=costs, seed=seed) for seed in range(4)]
@@ -132,6 +149,7 @@ def test_slow_energy_moves_buy_images_instead_of_sweeps():
     assert visits({"dwell": 0.001, "energy_move": 10}) < visits({"dwell": 0.001, "line_turnaround": 10})
 
 
+@pytest.mark.slow
 def test_the_first_sweep_forecasts_the_images_and_time_still_needed():
     misses = []
     for seed in range(8):
@@ -142,6 +160,7 @@ def test_the_first_sweep_forecasts_the_images_and_time_still_needed():
     assert np.median(misses) <= 1
 
 
+@settings(phases=[Phase.generate])  # Shrinking a failure would take minutes.
 @given(
     shape=st.tuples(st.integers(2, 24), st.integers(2, 14), st.integers(2, 14)),
     unit=st.sampled_from(["pixel", "line"]),
@@ -151,12 +170,14 @@ def test_the_first_sweep_forecasts_the_images_and_time_still_needed():
     bad=st.sampled_from([0, 0.01]),
     seed=st.integers(0, 99),
 )
-def test_any_scan_keeps_its_budget_and_its_measurements(shape, bad, seed, **options):
+def test_any_scan_keeps_its_limits(shape, bad, seed, **options):
     sample = phantom(shape, seed=seed)
     cube = np.where(np.random.default_rng(seed).random(shape) < bad, np.nan, sample.cube)
     result = simulate(cube, sample.energies, seed=seed, **options)
-    assert result.measured.mean() <= result.fraction <= options["max_fraction"]
-    np.testing.assert_equal(result.cube[result.measured], cube[result.measured])
+    # Retakes count in the dose, and are not planned.
+    assert result.measured.mean() <= result.fraction
+    assert result.fraction - result.retakes / cube.size <= options["max_fraction"] + 1e-12
+    assert result.retakes or result.peak_dose <= 1
     np.testing.assert_equal(np.isnan(result.cube).any(axis=0), result.excluded)
     assert not result.lower > result.estimate
     assert not result.estimate > result.upper

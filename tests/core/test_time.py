@@ -1,10 +1,12 @@
+"""Scans against the clock, and the energies that they skip."""
+
 import numpy as np
 import pytest
 
 from bluesky_cur import simulate
 from sim_devices import phantom
 from tests.core.cases import EDGE, SLOW, edge_map, trial
-from tests.core.scans import Microscope, analysed, rare, requests
+from tests.core.scans import Microscope, rare, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 SAMPLE = phantom((120, 32, 32), seed=1, energies="uneven")
@@ -15,14 +17,14 @@ def run(sample=SAMPLE, **options):
 
 
 def swept(result):
-    return analysed(result).parts[0].survey.readings.swept
+    return np.isin(result.energies, [visit["energy"] for visit in result.visits])
 
 
-def test_energies_are_skipped_only_when_moves_are_dear():
-    assert swept(run(threshold=0.03, costs=None)).all()
-    assert swept(run(threshold=0.03, costs={"dwell": 1, "energy_move": 1})).all()
-    result = run(threshold=0.03)
+@pytest.mark.parametrize("costs", [None, SLOW], ids=["assumed", "slow"])
+def test_energies_are_skipped(costs):
+    result = run(threshold=0.03, costs=costs)
     assert (result.stop_reason, swept(result).mean() < 0.7) == ("threshold", True)
+    assert np.linalg.norm(result.cube - SAMPLE.cube) / np.linalg.norm(SAMPLE.cube) <= 0.03
 
 
 def test_the_peaks_of_references_are_never_skipped():
@@ -34,7 +36,7 @@ def test_the_peaks_of_references_are_never_skipped():
 @pytest.mark.slow
 def test_a_peak_as_narrow_as_the_core_hole_gives_no_false_stops():
     kinds = [(unit, (energies, 30, 30)) for unit in ("pixel", "line") for energies in (80, 162)] * 8
-    trials = [trial("narrow peak, skipping", unit, seed, shape) for seed, (unit, shape) in enumerate(kinds)]
+    trials = [trial("narrow peak", unit, seed, shape) for seed, (unit, shape) in enumerate(kinds)]
     assert rare(sum(each.above_bound for each in trials), 32)
     assert rare(sum(not each.certified for each in trials), 32)
 
@@ -85,4 +87,4 @@ def test_test_images_are_scored_against_what_was_predicted_before():
 def test_the_dose_map_adds_up():
     result = run(threshold=0.03, costs={"dwell": np.linspace(0.01, 0.05, 120)})
     assert result.dose.mean() == pytest.approx(result.fraction)
-    assert 1 <= result.dose.max() < 1.2
+    assert result.fraction < result.dose.max() == result.peak_dose <= 1
