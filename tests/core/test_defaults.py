@@ -105,7 +105,7 @@ def test_no_pixel_gets_more_than_a_full_scans_dose(unit, dwell, particles):
 
 
 def with_narrow_peak(seed):
-    """Scan an iron edge in steps of 0.4 eV, where a third of the field has a peak as wide as the core hole."""
+    """Scan an edge in steps of 0.4 eV. A third of the field has a peak as wide as the core hole."""
     energies = np.arange(7095, 7155, 0.4)
     sample = phantom((energies.size, 24, 24), seed=seed, species=2, energies=energies)
     centre = np.random.default_rng(seed).uniform(7110, 7135)
