@@ -63,6 +63,8 @@ def learn_noise(first: Floats, second: Floats, energy: Ints, dwell: Floats, n_en
     if np.allclose(first, second, rtol=_ROUNDING, atol=0):
         return Noise(np.zeros(4), np.ones(n_energies), first.size, np.count_nonzero(first) >= _AGREEING)
     value, squares = np.abs(first + second) / 2, (first - second) ** 2 / 2 * dwell
+    # A spike must not pass for a bright entry, whose noise would be large.
+    value = np.minimum(value, max(np.minimum(np.abs(first), np.abs(second)).max(), np.quantile(value, 0.95)))
     design = np.column_stack([np.ones(value.size), value, value**2, 1 / dwell])
     coefficients, kept = fit_variance(design, squares)
     ratios = squares / np.maximum(design @ coefficients, 0.05 * squares[kept].mean())

@@ -145,7 +145,7 @@ def fit_model(
 
     exposures = np.maximum(panel.exposures, 1)
     dwells = np.where(read, panel.dwells / exposures, 1)
-    first = regress(x, panel.values, read / (0.01 * level) ** 2, np.zeros(panel.units.size, np.intp))
+    first = regress(x, panel.values, read / (10 * _PRECISION * level) ** 2, np.zeros(panel.units.size, np.intp))
     variances = read * noise.variance(first.fitted, panel.energies[:, None], dwells) / exposures
     squares = read * (panel.values - first.fitted) ** 2 / np.maximum(1 - first.leverage, 0.1)
     sizes = _sizes(denoised, panel.columns, squares, read)

@@ -71,7 +71,7 @@ def _toward(now: Situation, aim: Aim, unfinished: Sequence[Aim]) -> Choice:
         request = _requests.visits(now, parts, route.visits, dwells_for(now, unfinished, route.visits))
     elif route.first == "probes":
         own = [each for each in unfinished if each.part is part]
-        sizes, counts = {part: draw_sizes(own)}, {part: part.fit.panel.weights.size}
+        sizes, counts = {part: draw_sizes(own)}, {part: route.probes}
         request = _requests.new_probes(
             now, sizes, counts, _requests.all_visited(now, [part]), dwells_for(now, own)
         )

@@ -15,13 +15,16 @@ from ._situation import Situation
 
 #: The most that one route is trusted to take off a bound, and the least that is worth any beam.
 _FURTHEST, _LEAST = 0.7, 0.01
+#: The new probes that a route may draw, for each one that the panel has.
+_MORE_PROBES = np.array([0, 1, 3])
 
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """More visits, a panel that is twice as large or not, and a run of images of one dwell."""
+    """More visits, more probes, and a run of images of one dwell."""
 
     visits: Ints
+    probes: int
     images: Ints
     dwell: float
     #: Which of "visits", "probes" and "images" gains most for its cost, and so comes first.
@@ -41,12 +44,12 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
     energies, closed = visit_gains(certificate, max(3, fit.panel.energies.size // 2))
     dwells = np.geomspace(0.1, 4, 9) * fit.images.dwells.sum()
     dwells = np.unique(np.clip(dwells, settings.shortest, settings.longest))
-    runs, won = _image_gains(now, certificate, dwells)
+    runs, won, doubt = _image_gains(now, certificate, dwells)
 
-    # The axes are the number of visits, whether the panel is doubled, the dwell and the number of images.
-    visits, doubled, which, images = np.ix_(*map(range, (energies.size + 1, 2, *won.shape)))
-    dose, seconds, affordable = _prices(now, aim, visits, doubled, dwells[which], images)
-    gains = affordable * _gain(certificate, np.append(0, closed)[visits], doubled, won)
+    # The axes are the number of visits, the new probes, the dwell and the number of images.
+    visits, more, which, images = np.ix_(range(energies.size + 1), _MORE_PROBES, *map(range, won.shape))
+    dose, seconds, affordable = _prices(now, aim, visits, more, dwells[which], images)
+    gains = affordable * _gain(certificate, np.append(0, closed)[visits], more, won, doubt)
     if not gains.max() > _LEAST * aim.bound:
         return None
     costs = (1 - DOSE_WEIGHT) * np.log1p(seconds / (now.elapsed or 1.0))
@@ -56,6 +59,7 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
     alone = {"visits": (best[0], 0, 0, 0), "probes": (0, best[1], 0, 0), "images": (0, 0, *best[2:])}
     return Route(
         visits=energies[: best[0]],
+        probes=int(_MORE_PROBES[best[1]]) * fit.panel.weights.size,
         images=fit.panel.energies[runs[best[2], : best[3]]],
         dwell=float(dwells[best[2]]),
         first=max(alone, key=lambda name: gains[alone[name]] / (costs[alone[name]] or np.inf)),
@@ -66,30 +70,29 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
 
 
 def _prices(
-    now: Situation, aim: Aim, visits: Ints, doubled: Ints, dwell: Floats, images: Ints
+    now: Situation, aim: Aim, visits: Ints, more: Ints, dwell: Floats, images: Ints
 ) -> tuple[Floats, Floats, Bools]:
     """The dose and the seconds of routes, and whether the limits allow them."""
     settings, prices, fit = now.settings, now.settings.prices, aim.part.fit
     pixels, probes, visited = fit.model.pixels, fit.panel.columns.size, fit.panel.energies
     probe_dwell = float(dwells_for(now, [aim])[visited].mean())
     move = prices.point_move if settings.unit == "pixel" else prices.line_turnaround
-    visit = (
-        prices.raster(probes * probe_dwell, 0, 1) + fit.panel.weights.size * move + probes * prices.dead_time
-    )
-    image = _image_seconds(now, pixels, dwell)
+    sweep = probes * (probe_dwell * prices.dwell + prices.dead_time) + fit.panel.weights.size * move
+    image, visited_again = _image_seconds(now, pixels, dwell), np.sign(more) * (visited.size + visits)
 
-    of_new_probes = doubled * (visited.size + visits)
-    dose = (visits + of_new_probes) * probes * probe_dwell + images * dwell * pixels.size
+    sweeps = visits + more * visited_again
+    dose = sweeps * probes * probe_dwell + images * dwell * pixels.size
     # Each pass of the monochromator begins by taking up its backlash.
-    passes = np.sign(visits) + doubled + np.sign(images)
-    seconds = (visits + of_new_probes) * visit + images * image + passes * prices.energy_move
+    moves = visits + visited_again + np.sign(visits) + np.sign(more) + np.sign(images)
+    seconds = sweeps * sweep + images * image + moves * prices.energy_move
     # The images leave out a crowded panel.
     at_probes = visits * probe_dwell + images * dwell * (not now.crowded(aim.part))
     affordable = (dose <= now.dose_left) & (seconds <= now.seconds_left)
+    affordable &= (more <= 1) | (2 * (1 + more) * probes <= pixels.size)
     # A visit may leave out fewer than half of the units.
     room = now.headroom[pixels[fit.panel.columns] if probes else pixels]
     affordable &= at_probes <= max(np.quantile(room, 0.5, method="lower"), 0)
-    affordable &= images * dwell + of_new_probes * probe_dwell <= np.median(now.headroom[pixels])
+    affordable &= images * dwell + visited_again * probe_dwell <= np.median(now.headroom[pixels])
     return dose, seconds, affordable
 
 
@@ -111,10 +114,13 @@ def _image_seconds(now: Situation, pixels: Ints, dwell: Floats) -> Floats:
     return prices.raster(dwell * pixels.size, lines, 1) + pixels.size * prices.dead_time
 
 
-def _image_gains(now: Situation, certificate: Certificate, dwells: Floats) -> tuple[Ints, Floats]:
-    """Runs of images, and what each start of them takes off the error at the visited energies."""
+def _image_gains(now: Situation, certificate: Certificate, dwells: Floats) -> tuple[Ints, Floats, float]:
+    """Runs of images, and what each start of them takes off the error at the visited energies.
+
+    Also returns the part of that error which nothing explains, and which may be the probes' own scatter.
+    """
     if now.settings.images:
-        return np.zeros((dwells.size, 0), np.intp), np.zeros((dwells.size, 1))
+        return np.zeros((dwells.size, 0), np.intp), np.zeros((dwells.size, 1)), 0.0
     residual = residual_of(certificate)
     # An image where the monochromator stands needs no move, and one further on needs no backlash taken up.
     settings, fit = now.settings, certificate.fit
@@ -125,20 +131,22 @@ def _image_gains(now: Situation, certificate: Certificate, dwells: Floats) -> tu
     )
     runs, won = residual.image_runs(dwells, LONGEST_RUN, (seconds + 1e-9) ** (DOSE_WEIGHT - 1))
     of_images = max(certificate.visited - certificate.of_panel, 0.0)
-    won *= max(of_images / (residual.error or 1.0), 1)
-    return runs, np.column_stack([np.zeros(dwells.size), np.minimum(won, of_images)])
+    doubt = min(max(of_images - residual.error, 0.0), certificate.sampling)
+    won *= max((of_images - doubt) / (residual.error or 1.0), 1)
+    return runs, np.column_stack([np.zeros(dwells.size), np.minimum(won, of_images)]), doubt
 
 
-def _gain(certificate: Certificate, closed: Floats, doubled: Ints, won: Floats) -> Floats:
-    """What the bound loses when a share of the gaps is closed, the panel is doubled, and images have won."""
+def _gain(certificate: Certificate, closed: Floats, more: Ints, won: Floats, doubt: float) -> Floats:
+    """What the bound loses when a share of the gaps is closed, the panel has grown, and images have won."""
     spread = certificate.visited + certificate.probes.noise + certificate.gaps - certificate.closable or 1.0
     # The margin is the spread times expm1 of the probes' relative error.
-    sampling = (spread - won) * np.expm1(np.log1p(certificate.sampling / spread) / np.sqrt(1 + doubled))
+    sampling = (spread - won) * np.expm1(np.log1p(certificate.sampling / spread) / np.sqrt(1 + more))
     margin = np.hypot(sampling, certificate.gaps_margin * (1 - closed))
     return (
         won
         + closed * certificate.closable
-        + doubled * (certificate.of_panel / 2 + certificate.unlike.sum())
+        + (certificate.of_panel + doubt / 2) * more / (1 + more)
+        + certificate.unlike.sum() * np.sign(more)
         + certificate.margin
         - margin
     )
