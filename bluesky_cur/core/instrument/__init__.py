@@ -5,11 +5,12 @@ from ._register import SMALLEST_FIELD, detail, finest_scale, register
 from ._spline import Splines, among, filled, resampled
 from ._steering import Steering
 from ._tracker import LEFT_ALONE, Tracker
-from ._wild import wild_in_image, wild_in_visit
+from ._wild import WILD, wild_in_image, wild_in_visit
 
 __all__ = [
     "LEFT_ALONE",
     "SMALLEST_FIELD",
+    "WILD",
     "Alignment",
     "Key",
     "Splines",

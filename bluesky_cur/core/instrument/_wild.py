@@ -8,7 +8,7 @@ from ..readings import Block, Ledger
 from ._spline import filled
 
 #: A reading is wild this many times further from what is expected than all but a few others are.
-_WILD = 4.0
+WILD = 4.0
 #: It is also off by at least this share of the brightest pixel.
 _LEAST_WILD = 0.25
 #: A reading is outsize at this many times the largest of all but a few pixels.
@@ -28,7 +28,7 @@ def wild_in_image(image: Floats) -> Ints:
     around = (9 * ndimage.uniform_filter(values, 3, mode="mirror") - values) / 8
     apart = np.where(known, np.abs(values - around), 0).ravel()
     usual = max(
-        _WILD * np.quantile(apart[known.ravel()], 0.95), 0.5 * np.quantile(np.abs(image[known]), 0.99)
+        WILD * np.quantile(apart[known.ravel()], 0.95), 0.5 * np.quantile(np.abs(image[known]), 0.99)
     )
     wild = np.flatnonzero(
         (apart > usual) & (apart == ndimage.maximum_filter(apart.reshape(image.shape), 3).ravel())
@@ -50,7 +50,7 @@ def wild_in_visit(values: Floats, scout: Floats, brightest: float) -> Ints:
     usual = apart[order[min(_few(known.size), known.size - 1)]]
     worst = order[: _few(known.size)]
     return np.sort(
-        known[worst[apart[worst] > max(_WILD * usual, _LEAST_WILD * brightest * max(abs(slope), 1))]]
+        known[worst[apart[worst] > max(WILD * usual, _LEAST_WILD * brightest * max(abs(slope), 1))]]
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats, Ints
-from ..instrument import Alignment, among
+from ..instrument import WILD, Alignment, among
 from ..readings import Block, Ledger
 from ._images import Images
 
@@ -45,10 +45,12 @@ def gather_panel(ledger: Ledger, alignment: Alignment, label: int, signal: int, 
     energies = settings.ascending[np.isin(settings.ascending, listed)]
     rows = dict(zip(energies.tolist(), range(energies.size), strict=True))
     sums, dwells, exposures = np.zeros((3, energies.size, pixels.size))
-    visits = []
+    visits, brightest = [], max(images.values.max(initial=0), -images.values.min(initial=0))
     for block in (block for block in blocks if block.energy not in lent):
         values = np.array([part.at(pixels, signal) for part in block.passes])
         good = np.abs(values) < alignment.limit(signal)
+        # A first reading that is wild gets a second look. A second reading gets none, and is left out.
+        good[1:] &= np.abs(values[1:]) <= WILD * np.abs(values[0]).max(where=good[0], initial=brightest)
         if alignment.registered:
             good &= among(known.reshape(settings.shape), *alignment.places(block, pixels, settings.shape))
         row, count = rows[block.energy], good.sum(axis=0)
