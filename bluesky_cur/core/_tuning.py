@@ -57,5 +57,7 @@ WIDEST_GAP = 2.0
 WIDEST_STEP_IN_K = 0.7
 #: A route's cost is dose**w * seconds**(1 - w). Beam time is what is scarcest.
 DOSE_WEIGHT = 0.3
+#: Most scans end within this many steps. One that has not is stalling, and its routes must gain more.
+USUAL_STEPS = 14
 #: With no goal, the scan ends when doubling its cost would take less than this share off the bound.
 LEAST_GAIN = 0.3

@@ -7,7 +7,7 @@ import numpy as np
 from .._analysis import Part
 from .._arrays import Bools, Floats, Ints
 from .._report import Reason
-from .._tuning import DOSE_WEIGHT
+from .._tuning import DOSE_WEIGHT, USUAL_STEPS
 from ..certificate import Certificate
 from ._aims import Aim, dwells_for
 from ._options import LONGEST_RUN, residual_of, visit_gains
@@ -54,15 +54,19 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
         return None
     costs = (1 - DOSE_WEIGHT) * np.log1p(seconds / (now.elapsed or 1.0))
     costs = costs + DOSE_WEIGHT * np.log1p(dose / now.ledger.dose)
-    needed = min(aim.bound - aim.limit, _FURTHEST * aim.bound, _FURTHEST * gains.max())
+    # A scan that takes many steps has been hoping for small gains that did not come, and must aim further.
+    overdue = max(len(now.steps_since_break) / USUAL_STEPS - 1, 0)
+    needed = max(aim.bound - aim.limit, overdue * aim.bound)
+    needed = min(needed, _FURTHEST * aim.bound, _FURTHEST * gains.max())
     best = np.unravel_index(np.where(gains >= needed, costs, np.inf).argmin(), gains.shape)
     alone = {"visits": (best[0], 0, 0, 0), "probes": (0, best[1], 0, 0), "images": (0, 0, *best[2:])}
+    worth = {name: gains[index] / (costs[index] or np.inf) for name, index in alone.items()}
     return Route(
         visits=energies[: best[0]],
         probes=int(_MORE_PROBES[best[1]]) * fit.panel.weights.size,
         images=fit.panel.energies[runs[best[2], : best[3]]],
         dwell=float(dwells[best[2]]),
-        first=max(alone, key=lambda name: gains[alone[name]] / (costs[alone[name]] or np.inf)),
+        first="probes" if overdue and best[1] else max(worth, key=worth.__getitem__),
         dose=float(dose[best]),
         seconds=float(seconds[best]),
         gain_of_doubling=float(gains[costs <= np.log(2)].max()),
