@@ -7,9 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Bools, Floats, Ints
-from .._tuning import SMOOTHING
 from ..readings import Block
-from ._spline import filled, resampled
+from ._spline import filled, interpolated, resampled
 
 #: A block's step and energy.
 Key = tuple[int, int]
@@ -86,8 +85,7 @@ def _with_lent(grid: Floats, lent: Floats, apart: Floats) -> Floats:
     found = np.where(np.isnan(lent), grid, lent)
     if not apart.any():
         return found
-    start = filled(np.where(holes, np.nan, grid))
-    image = np.where(holes, ndimage.gaussian_filter(start, SMOOTHING), start)
+    image = filled(interpolated(grid, holes))
     places, misses = np.nonzero(holes) + apart[:, None], np.zeros(grid.shape)
     for _ in range(_ROUNDS):
         misses[holes] = lent[holes] - ndimage.map_coordinates(image, places, mode="nearest")

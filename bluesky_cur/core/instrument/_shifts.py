@@ -35,7 +35,7 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Each visit's normal equations in its own shift and then each reference's: (visit, 2 + 2 * reference)."""
+    """Each visit's normal equations in its own shift, then each reference's: (visit, 2 + 2 * reference)."""
 
     information: Floats
     score: Floats

@@ -6,6 +6,7 @@ from scipy import ndimage
 from .._arrays import Bools, Floats
 
 _PAD = 3
+_SWEEPS = 12
 #: The four cubic B-splines that cover a pixel, and their slopes, as polynomials in the fraction.
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _SLOPES = _BASIS[1:] * np.array([[1], [2], [3]])
@@ -22,6 +23,15 @@ def filled(image: Floats) -> Floats:
     if not bad.any():
         return image
     return image[tuple(ndimage.distance_transform_edt(bad, return_distances=False, return_indices=True))]
+
+
+def interpolated(image: Floats, holes: Bools) -> Floats:
+    """Fill holes so that the image bends least: Jacobi's iteration for the squared Laplacian."""
+    found = filled(np.where(holes, np.nan, image))
+    found = np.where(holes, ndimage.uniform_filter(found, 3, mode="nearest"), found)
+    for _ in range(_SWEEPS):  # The operator's largest eigenvalue is 64, so a step under 1/32 is stable.
+        found -= holes * ndimage.laplace(ndimage.laplace(found)) / 40
+    return np.where(holes, found, image)
 
 
 class Splines:

@@ -13,7 +13,7 @@ from ..readings import Block, Ledger, visit_durations
 from ._alignment import Alignment, Key, key
 from ._register import SMALLEST_FIELD, Registration, detail, finest_scale, register
 from ._shifts import Posterior, Reference, linearise, normal_equations, posterior
-from ._spline import Splines, filled, resampled
+from ._spline import Splines, filled, interpolated, resampled
 from ._track import Search, Visits
 from ._wild import outsize_limits
 
@@ -29,7 +29,7 @@ _LEAST_LAG = 0.1
 #: The visits that enter the linear model. Any others lie on its smooth part.
 _MOST_VISITS = 80
 _ROUNDS = 6
-#: The prior sizes, in pixels, of a runout and its wobbles, a creep and its bend, a jump at a pause, and a lag.
+#: The prior sizes in pixels: a runout and its wobbles, a creep and its bend, a jump at a pause, and a lag.
 _RUNOUT, _WOBBLE, _CREEP, _BEND, _JUMP, _LAG = 3.0, 0.3, 2.0, 0.5, 3.0, 0.3
 
 
@@ -84,10 +84,13 @@ class Tracker:
         steered = any(any(block.shift) for step in ledger.steps for block in step.blocks.values())
         lag, variance = found.amplitudes[-1] * _LAG, found.amplitude_variances[-1] * _LAG**2
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
-        if steered or self.extent > LEFT_ALONE * self._scale + np.hypot(*lag) / 2:
+        jumped = self._jumped([*images, *sample], found.shifts, lag)
+        if steered or jumped or self.extent > LEFT_ALONE * self._scale + np.hypot(*lag) / 2:
             return replace(alignment, registered=True, drifts=drifts)
         if lag @ lag - _CHEMISTRY * variance.sum() > (_LEAST_LAG * self._scale) ** 2:
-            self.lag = np.append(lag, [0, 0])
+            # The linear model shares a lag with creep, but this sample holds still.
+            apart = np.median(shifts[len(images) :], axis=0) - shifts[0]
+            self.lag = np.append(apart, [0, 0])
             return replace(alignment, registered=True, drifts=dict.fromkeys(map(key, visits), self.lag))
         return replace(alignment, drifts=drifts)
 
@@ -114,13 +117,14 @@ class Tracker:
         return self._memory[name]
 
     def _raw(self, block: Block, signal: int) -> Floats:
-        image = self._still.image(block, signal, self._ledger.settings.shape, self._lenders(block))
-        return np.where(np.isinf(image), np.nan, image)
-
-    def _lenders(self, image: Block) -> list[Block]:
-        """The visits that read what an image left out."""
-        spared = self._ledger.steps[image.step].request.spared.size
-        return [each for each in self._ledger.standing("sweep") if spared and each.energy == image.energy]
+        """What an image left out is interpolated. The panel's readings there would tie it to their visit."""
+        settings = self._ledger.settings
+        image = self._still.image(block, signal, settings.shape)
+        image[np.isinf(image)] = np.nan
+        if (spared := self._ledger.steps[block.step].request.spared).size:
+            holes = np.isin(np.arange(image.size) // settings.unit_width, spared) & settings.region
+            image = interpolated(image, holes.reshape(image.shape))
+        return image
 
     def _clearest(self, scout: Block) -> tuple[int, int]:
         """The signal whose scout has the finest and clearest detail, and its scale."""
@@ -164,7 +168,7 @@ class Tracker:
         return image, detail(image, self._scale)
 
     def _smoothed(self, block: Block) -> Splines:
-        """Interpolation would smooth an image's noise most at half pixels, and so draw shifts toward those."""
+        """Interpolation would smooth an image's noise most at half pixels, and draw shifts toward those."""
         image = self._raw(block, self.signal)
         smooth = ndimage.gaussian_filter(filled(image), 0.5 * self._scale, mode="nearest")
         return Splines(np.where(np.isnan(image), np.nan, smooth)[None] / (np.sqrt(np.mean(smooth**2)) or 1.0))
@@ -223,6 +227,19 @@ class Tracker:
         evidence = search.evidence(Visits.of([visit], self.signal, width, self._still.limit(self.signal)), 0)
         return search.best(evidence * search.start() ** 0.3) if evidence.max() > 10 else np.full(2, np.nan)
 
+    def _jumped(self, blocks: list[Block], shifts: Floats, lag: Floats) -> bool:
+        """Whether a check lies a whole pixel from the image of its own energy. Chemistry cannot do that."""
+        first: dict[int, int] = {}
+        for row, block in enumerate(blocks):
+            kind = self._ledger.steps[block.step].request.kind
+            if kind == "image":
+                first.setdefault(block.energy, row)
+            elif kind == "repeat" and block.energy in first:
+                apart = shifts[row] - lag - shifts[first[block.energy]]
+                if apart @ apart > self._scale**2:
+                    return True
+        return False
+
     def _extent(self, blocks: Sequence[Block], shifts: Floats, variances: Floats, *, centred: bool) -> float:
         limit = self._still.limit(self.signal)
         values = (block.values[self.signal, :: 1 + block.pixels.size // 2000] for block in blocks)
@@ -239,15 +256,13 @@ class Tracker:
         """The first whole image of each of a few energies, with its row."""
         first: dict[int, tuple[int, Block]] = {}
         for row, block in enumerate(images):
-            # Readings that were steered a whole pixel away from an image make it a patchwork.
-            apart = [np.subtract(each.shift, block.shift) for each in self._lenders(block)]
-            if 2 * block.pixels.size > images[0].pixels.size and np.all(np.abs(apart) < 1):
+            if 2 * block.pixels.size > images[0].pixels.size:
                 first.setdefault(block.energy, (row, block))
         return list(first.values())[:_REFERENCE_IMAGES]
 
 
 def _features(ledger: Ledger, blocks: list[Block], n_images: int) -> tuple[Floats, Floats]:
-    """The smooth courses that a shift may take, each at its prior size: for these blocks, and for each energy now."""
+    """A shift's smooth courses, each at its prior size: for these blocks, and for each energy now."""
     energies, durations = ledger.settings.energies, np.array(visit_durations(ledger)) + 1e-9
     middles = dict(zip(map(key, ledger.blocks()), np.cumsum(durations) - durations / 2, strict=True))
     pauses = np.unique([at for at in ledger.breaks if 0 < at < len(ledger.steps)])[-3:]

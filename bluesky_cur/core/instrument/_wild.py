@@ -27,9 +27,7 @@ def wild_in_image(image: Floats) -> Ints:
     values = filled(image)
     around = (9 * ndimage.uniform_filter(values, 3, mode="mirror") - values) / 8
     apart = np.where(known, np.abs(values - around), 0).ravel()
-    usual = max(
-        WILD * np.quantile(apart[known.ravel()], 0.95), 0.5 * np.quantile(np.abs(image[known]), 0.99)
-    )
+    usual = max(WILD * np.quantile(apart[known.ravel()], 0.95), 0.5 * np.quantile(np.abs(image[known]), 0.99))
     wild = np.flatnonzero(
         (apart > usual) & (apart == ndimage.maximum_filter(apart.reshape(image.shape), 3).ravel())
     )
