@@ -74,7 +74,7 @@ def history_of(ledger: Ledger, fit: Fit, label: int) -> History:
         times[key(block)], doses[key(block)], means[key(block)] = (
             time,
             had[pixels[columns]],
-            np.median(had[spread]),
+            float(np.median(had[spread])),
         )
     return History(times, columns, np.isin(columns, fit.panel.columns), doses, means)
 
@@ -98,12 +98,67 @@ def crossings(
                     use = read & (last == before) & group
                     if use.sum() >= _FEWEST_PIXELS:
                         pair = tables[before][:, use], table[:, use]
-                        ours.append(_compared(fit, history, (blocks[before], block), pair, use))
+                        paused = any(blocks[before].step < at <= block.step for at in ledger.breaks)
+                        ours.append(_compared(fit, history, (blocks[before], block), pair, use, paused))
             found += ours
             # A check that failed says nothing of how the sample should read.
             if ledger.steps[block.step].request.kind != "repeat" or not any(each.conflict for each in ours):
                 last[read] = index
-    return found
+    # A visit that lost the beam conflicts with itself. A real feature reads the same again, and is believed.
+    dark = [*_with_dark_lines(ledger, fit, label), *_dark_where_lent(ledger, fit, label)]
+    dark = [block for block in dark if not ledger.steps[block.step].request.replaces]
+    dark += _before_dark_checks(ledger, fit, found, label, signal)
+    return found + [Crossing(block, block, 0.0, np.inf, 0.0, (0.0, 0.0), True, (0.0, 0.0)) for block in dark]
+
+
+def _before_dark_checks(
+    ledger: Ledger, fit: Fit, found: list[Crossing], label: int, signal: int
+) -> list[Block]:
+    """The visits from the last one that had the beam up to a check that had none."""
+    blocks, spoilt = [block for block in ledger.blocks() if block.read.any()], set()
+    for each in found:
+        is_check = ledger.steps[each.later.step].request.kind == "repeat"
+        if is_check and each.conflict and abs(each.level + each.difference) < CONFLICT * abs(each.level):
+            for block in reversed([block for block in blocks if block.step < each.later.step]):
+                spoilt.add(key(block))
+                if np.mean(np.abs(block.values[signal, block.read])) > CONFLICT * abs(each.level):
+                    break
+    return [
+        block for kind in ("sweep", "image") for block in ledger.standing(kind, label) if key(block) in spoilt
+    ]
+
+
+def _with_dark_lines(ledger: Ledger, fit: Fit, label: int) -> Iterator[Block]:
+    """The images with a line that is all but dark, though one no brighter shows it. The panel may miss it."""
+    images, settings = fit.images, ledger.settings
+    _, lines, counts = np.unique(images.pixels // settings.shape[1], return_inverse=True, return_counts=True)
+    means = np.abs([np.bincount(lines, each) / counts for each in images.values])
+    usual = np.median(means, axis=1)
+    shown = means * (LOST_BEAM * means > usual[:, None]) * (2 * counts > counts.max())
+    for block in ledger.standing("image", label):
+        row = int(np.argmax(images.energies == block.energy))
+        elsewhere = shown[usual < LOST_BEAM * usual[row]].max(axis=0, initial=0)
+        dark = (means[row] < CONFLICT * np.minimum(elsewhere, usual[row])) & (
+            elsewhere > CONFLICT * usual[row]
+        )
+        if dark[lines[np.isin(images.pixels, block.pixels)]].any():
+            yield block
+
+
+def _dark_where_lent(ledger: Ledger, fit: Fit, label: int) -> Iterator[Block]:
+    """The visits whose readings fill an image's holes, and are far below what the other images foretell."""
+    images = fit.images
+    for image in ledger.standing("image", label):
+        lent = np.isin(images.pixels // ledger.settings.unit_width, ledger.steps[image.step].request.spared)
+        ours = images.energies == image.energy
+        if not lent.any() or lent.all() or ours.all():
+            continue
+        values, others = images.values[ours][0], images.values[~ours].T
+        expected = others @ np.linalg.lstsq(others[~lent], values[~lent], rcond=None)[0]
+        squares = (values - expected) ** 2
+        missing = np.mean((squares * (LOST_BEAM * np.abs(values) < np.abs(expected)))[lent])
+        if missing > BEYOND_NOISE * squares[~lent].mean() + CONFLICT**2 * np.mean(expected[lent] ** 2):
+            yield from (each for each in ledger.standing("sweep", label) if each.energy == image.energy)
 
 
 def _readings(fit: Fit, block: Block, columns: np.ndarray, signal: int, limit: float) -> Floats:
@@ -115,7 +170,12 @@ def _readings(fit: Fit, block: Block, columns: np.ndarray, signal: int, limit: f
 
 
 def _compared(
-    fit: Fit, history: History, blocks: tuple[Block, Block], tables: tuple[Floats, Floats], use: Bools
+    fit: Fit,
+    history: History,
+    blocks: tuple[Block, Block],
+    tables: tuple[Floats, Floats],
+    use: Bools,
+    paused: bool,
 ) -> Crossing:
     earlier, later = tables
     differences, expected = later[0] - earlier[0], later[2]
@@ -127,7 +187,8 @@ def _compared(
     difference, level = float(weights @ differences), float(weights @ expected)
     variance = _inflation((differences - difference * amount) / np.sqrt(variances)) / information
 
-    shapes = np.column_stack([amount, expected])
+    # After a pause it may be another sample, and a shift and a gain together make any few lines match.
+    shapes = np.column_stack([amount, expected]) * (not (paused and fit.placed.moved))
     misfit = np.sum((differences - shapes @ np.linalg.lstsq(shapes, differences, rcond=1e-3)[0]) ** 2)
     # Readings that were placed by interpolation miss some of the sample's contrast.
     norm, contrast = float(expected @ expected), expected.size * expected.var()

@@ -74,7 +74,7 @@ def damage_of(settings: Settings, fit: Fit, change: Change, goals: Mapping[str, 
     full = settings.energies.size
     if not change.crossings:
         return Damage()
-    if not (change.shown("change") and change.chances["damage"] > 0.9):
+    if not change.shown("damage"):
         return Damage(lower=_least_critical_dose(change, settings.electronvolt) / full)
     criticals = change.courses.criticals
     chances = (
@@ -103,7 +103,7 @@ def _size(fit: Fit, goal: Goal, spectrum: Floats) -> float:
 
 
 def _against_dose(fit: Fit, change: Change, goal: Goal) -> tuple[Floats, Floats]:
-    """Rows of (dose, change of the goal, standard error) for the crossings, and of (dose, change) for the law."""
+    """Rows of (dose, change of the goal, standard error) for the crossings, and the law's (dose, change)."""
     courses = change.courses
     spectra = (
         change.spectra[: courses.criticals.size] / converted(courses.highest_dose, courses.criticals)[:, None]

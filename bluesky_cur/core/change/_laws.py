@@ -26,6 +26,8 @@ from ._crossings import Crossing, History, doses_before
 _SIZES, _WANDERS, _GAINS = (0.01, 0.05, 0.25), (0.0, 0.01, 0.03, 0.1), (0.0, 0.05)
 #: The prior sizes of a shift, a gain and each bump, relative to each other.
 _SHAPES = (1.0, 0.5, *[0.2] * 6)
+#: An explanation with this probability is left open.
+_OPEN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +85,17 @@ class Change:
         wander, gain = (self.probabilities @ (each > 0) for each in (self.wanders, self.gains))
         return {"damage": damage, "time": changed - damage, "change": changed, "wander": wander, "gain": gain}
 
-    def shown(self, cause: str) -> bool:
-        """Whether something is clearly amiss, and this is likelier than not to be part of it.
+    @cached_property
+    def amiss(self) -> bool:
+        """Whether there clearly is some cause. Two can mimic each other, so that neither is ever as clear."""
+        steady = (self.course < 0) & (self.wanders == 0) & (self.gains == 0)
+        return bool(self.probabilities @ steady < FALSE_ALARM)
 
-        Two causes can mimic each other, so that neither is ever certain, however large the effect.
-        """
-        steady = self.probabilities @ ((self.course < 0) & (self.wanders == 0) & (self.gains == 0))
-        return bool(steady < FALSE_ALARM and self.chances[cause] > 0.5)
+    def possible(self, cause: str) -> bool:
+        return self.amiss and bool(self.chances[cause] > _OPEN)
+
+    def shown(self, cause: str) -> bool:
+        return self.amiss and bool(self.chances[cause] > 1 - _OPEN)
 
     @property
     def corrects(self) -> bool:
@@ -224,7 +230,7 @@ def _effects(ledger: Ledger, fit: Fit, courses: Courses, shapes: Floats, label: 
     sums, totals = np.zeros((energies.size, courses.criticals.size + 3)), np.zeros(energies.size)
     for block, row, dwells in fit.panel.visits:
         if row not in fit.imaged and dwells.any():
-            dose = np.average(history.doses[key(block)][history.in_panel], weights=dwells)
+            dose = float(np.average(history.doses[key(block)][history.in_panel], weights=dwells))
             sums[row] += dwells.sum() * courses.at(block, dose)
             totals[row] += dwells.sum()
     for block in ledger.standing("image", label):

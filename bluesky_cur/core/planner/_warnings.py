@@ -15,16 +15,18 @@ _AGAIN = "Put that right, then carry on with resume_from."
 _OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, that alone can look like this."
 _OR_IGNORED = " With drift='ignore', readings also disagree like this if the sample moves."
 _FAULTS = {
-    "changed": "Readings taken again disagree with the earlier ones by {disagreement:.1%}. The beam was lost, "
-    "or the sample was moved, damaged or exchanged. " + _AGAIN,
+    "changed": "Readings taken again disagree with the earlier ones by {disagreement:.1%}. The beam was "
+    "lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
     "change": "{change}",
-    "crossing": "An image and the spectra disagree where they cross, and taking them again did not mend it. The "
-    "beam dropped out, the monochromator did not return to the same energy, or the sample changed. " + _AGAIN,
-    "unchecked": "There is no room in max_fraction, max_dose or max_time to check that this is still the same sample.",
+    "crossing": "An image and the spectra disagree where they cross, and taking them again did not mend "
+    "it, or had no room in max_dose. The beam dropped out, the monochromator did not return to the same "
+    "energy, or the sample changed. " + _AGAIN,
+    "unchecked": "There is no room in max_fraction, max_dose or max_time to check that this is still the "
+    "same sample.",
 }
 #: A forecast with all of the dose spent on images is this much too low, as a factor on the error.
-_OPTIMISM = 1.8
+_OPTIMISM = 2.2
 
 
 def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ...]:
@@ -48,28 +50,31 @@ def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ..
 def _changes(part: Part, damage: Damage) -> Iterator[str]:
     """Name the cause, or those that the readings leave open; how far it moved the goals; and what to do."""
     change, settings = part.change, part.settings
-    if change.shown("change"):
+    unexplained = not any(map(change.shown, ("change", "wander", "gain")))
+    if change.shown("change") or (unexplained and change.amiss):
         causes, remedies = [], []
-        if change.chances["damage"] > 0.1:
+        if change.possible("damage"):
             causes.append("the beam damages the sample" + _critical(damage, settings.gray))
             remedies.append(
                 "Set max_dose below the critical dose, on a fresh place."
                 if settings.dwell
                 else "Give dwell and max_dose, and the scan spares each pixel."
             )
-        if change.chances["time"] > 0.1:
+        if change.possible("time") or unexplained:
             causes.append("the monochromator creeps, the beam's strength drifts, or the sample reacts")
             remedies.append("Let the optics settle, divide by a monitor, or follow a reaction with a series.")
         moved = [f"the map {name!r} by {_moved(part, name):.2g}" for name in part.measures]
-        yield (
-            f"Readings changed during the scan: {', or '.join(causes)}. That would have moved "
-            f"{' and '.join(moved) or f'the cube by {_moved(part, CUBE):.2%}'}. It was corrected, and what is "
-            f"in doubt counts as error. {' '.join(remedies)}"
+        effect = (
+            f"That would have moved {' and '.join(moved) or f'the cube by {_moved(part, CUBE):.2%}'}. "
+            "It was corrected, and what is in doubt counts as error."
+            if change.corrects
+            else "That counts as error."
         )
+        yield f"Readings changed during the scan: {', or '.join(causes)}. {effect} {' '.join(remedies)}"
     if change.shown("wander"):
         yield (
-            f"The beam's strength wandered by {sqrt(change.wander):.1%} between energies, as top-ups make it, "
-            "which counts as error. Divide by a monitor: signal={'monitor': ...}."
+            f"The beam's strength wandered by {sqrt(change.wander):.1%} between energies, as top-ups make "
+            "it, which counts as error. Divide by a monitor: signal={'monitor': ...}."
         )
     if change.shown("gain"):
         yield f"Images read {abs(change.image_gain):.1%} off from the spectra, and were scaled to them."
@@ -77,9 +82,8 @@ def _changes(part: Part, damage: Damage) -> Iterator[str]:
 
 def _moved(part: Part, name: str) -> float:
     certificate, moved = part.certificate(name), part.change.moved
-    return sqrt(
-        max(moved @ certificate.form @ moved, 0) * (certificate.goal.weights @ part.fit.model.amount**2)
-    )
+    squares = max(float(moved @ certificate.form @ moved), 0.0)
+    return sqrt(squares * (certificate.goal.weights @ part.fit.model.amount**2))
 
 
 def _critical(damage: Damage, gray: float) -> str:
@@ -99,7 +103,10 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
     if choice.reason != Reason.COMPLETE and not (
         analysis.parts and all(part.probed for part in analysis.parts)
     ):
-        yield f"{spent} left no room for probes on this grid, so the error is unknown. Raise it, or use more pixels."
+        yield (
+            f"{spent} left no room for probes on this grid, so the error is unknown. "
+            "Raise it, or use more pixels."
+        )
     elif not all(part.probed for part in analysis.parts):
         yield f"{spent} left no room to read anything twice, so the noise and the error are unknown."
     for part in (part for part in analysis.parts if part.probed):
@@ -115,17 +122,22 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
                         "is below the noise floor: the readings differ from one energy to the next by more"
                     )
                 yield (
-                    f"{_where(part)}The {word} of {limit:g} {cause}, so the scan ended early, with a bound of "
-                    f"{upper:.3g}. A {word} of {within:g} can be reached: give it, and pass this run as resume_from."
+                    f"{_where(part)}The {word} of {limit:g} {cause}, so the scan ended early, with a "
+                    f"bound of {upper:.3g}. A {word} of {within:g} can be reached: give it, and pass this "
+                    "run as resume_from."
                 )
             elif choice.reason == Reason.COMPLETE:
                 if upper > limit:
-                    yield f"{_where(part)}These images do not meet the {word} of {limit:g}; the bound is {upper:.3g}."
+                    yield (
+                        f"{_where(part)}These images do not meet the {word} of {limit:g}; "
+                        f"the bound is {upper:.3g}."
+                    )
             else:
                 caveat = ", but a species may still be hidden" if upper <= limit else ""
                 yield (
-                    f"{_where(part)}{spent} was reached before the {word} of {limit:g} could be certified; the bound "
-                    f"is {upper:.3g}{caveat}. To carry on, raise it or the {word} and pass this run as resume_from."
+                    f"{_where(part)}{spent} was reached before the {word} of {limit:g} could be certified; "
+                    f"the bound is {upper:.3g}{caveat}. To carry on, raise it or the {word} and pass this "
+                    "run as resume_from."
                 )
 
 
@@ -149,7 +161,10 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
         if not part.fit.images.values.any():
             yield f"{_where(part)}Every image is zero. Check the beam, the shutter and the signal."
         elif part.probed and not part.has_signal:
-            yield f"{_where(part)}The readings are a level and noise, so there is no bound. Check the beam and the shutter."
+            yield (
+                f"{_where(part)}The readings are a level and noise, so there is no bound. "
+                "Check the beam and the shutter."
+            )
         for name in part.measures if part.probed else ():
             if not part.certificate(name).goal.size:
                 yield f"{_where(part)}No pixel has the element that the target {name!r} needs."
@@ -170,8 +185,8 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
         )
     elif alignment.registered:
         extent = analysis.tracker.extent
-        moved = f"{extent:.2g} pixels (root mean square)" if extent >= LEFT_ALONE else "a fraction of a pixel"
-        yield f"The sample moved by {moved}. The cube is registered."
+        moved = f" by {extent:.2g} pixels (root mean square)" if extent >= LEFT_ALONE else ""
+        yield f"The sample moved{moved}. The cube is registered."
 
 
 def _where(part: Part) -> str:
