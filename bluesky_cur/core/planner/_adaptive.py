@@ -19,9 +19,9 @@ def choose(now: Situation, *, checked: bool) -> Choice:
         if all(aim.part.fit.imaged.size == now.settings.energies.size for aim in unprobed):
             return Choice(reason=Reason.COMPLETE)
         return _asking(now, first_sweep(now, unprobed))
-    if not all(aim.part.has_signal for aim in aims):
-        return Choice(reason=Reason.NO_SIGNAL)
-    aims = [aim for aim in aims if not _is_empty(now, aim)]
+    # A dead signal keeps the scan from being certified, but not from measuring the others.
+    dead = not all(aim.part.has_signal for aim in aims)
+    aims = [aim for aim in aims if aim.part.has_signal and not _is_empty(now, aim)]
     if (request := groundwork(now, aims)) is not None:
         choice = _asking(now, request)
         # The user's own images are complete, however few spectra there was room for.
@@ -48,7 +48,9 @@ def choose(now: Situation, *, checked: bool) -> Choice:
     if now.settings.images:
         met = now.settings.conditions and all(aim.bound <= (aim.given or 0) ** 2 for aim in aims)
         reason = Reason.THRESHOLD if met else Reason.COMPLETE
-    return Choice(reason=reason, reachable=reachable, images=0, dose=0, seconds=0)
+    return Choice(
+        reason=Reason.NO_SIGNAL if dead else reason, reachable=reachable, images=0, dose=0, seconds=0
+    )
 
 
 def _is_empty(now: Situation, aim: Aim) -> bool:

@@ -17,6 +17,9 @@ from ._gaps import beside_peaks, steepest, wide_gaps
 from ._options import residual_of
 from ._situation import Situation
 
+#: The most imaged energies at which the first sweep reads the panel.
+_CROSSINGS = 4
+
 
 def opening(now: Situation) -> Request | None:
     """The images that were asked for, and one in each window of a map. Those make a map at once."""
@@ -32,6 +35,8 @@ def opening(now: Situation) -> Request | None:
                 ]
         if not settings.targets:  # Where a prior's spectra differ most, or else where any edge has risen.
             wanted += _pivots(prior.spectra, 2) if prior else [int(order[-1])]
+        if settings.references is not None:  # A rare species must show in an image to be found.
+            wanted += _pivots(settings.references, settings.references.shape[1])
     if not (wanted := sorted(set(wanted) - imaged)):
         return None
     # They leave most of the dose for what follows, or half of it if they are all the images there will be.
@@ -41,14 +46,17 @@ def opening(now: Situation) -> Request | None:
 
 
 def first_sweep(now: Situation, aims: Sequence[Aim]) -> Request:
-    """Draw the panel, and read it at both ends, at the images' energies, and at a comb for each goal."""
+    """Draw the panel, and read it at both ends, at some images' energies, and at a comb for each goal."""
     order, parts = now.settings.ascending, parts_of(aims)
     imaged = set(parts[0].fit.images.energies.tolist())
     comb = {int(order[0]), int(order[-1])}
     for aim in aims:
         comb |= set(_first_comb(now, aim, comb | imaged))
-    energies = sorted(comb - imaged if any(map(now.crowded, parts)) and comb - imaged else comb | imaged)
-    return _draw(now, aims, energies)
+    # A few crossings tie the panel to the images. A long list of images needs no more.
+    crossed = now.in_order(list(imaged))[:: -(-len(imaged) // _CROSSINGS)].tolist()
+    if any(map(now.crowded, parts)) and comb - imaged:
+        crossed = []
+    return _draw(now, aims, sorted({*(comb - imaged), *crossed}))
 
 
 def _draw(now: Situation, aims: Sequence[Aim], energies: list[int]) -> Request:

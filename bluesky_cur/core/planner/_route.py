@@ -9,6 +9,7 @@ from .._arrays import Bools, Floats, Ints
 from .._report import Reason
 from .._tuning import DOSE_WEIGHT, USUAL_STEPS
 from ..certificate import Certificate
+from ..model import Fit
 from ._aims import Aim, dwells_for
 from ._options import LONGEST_RUN, residual_of, visit_gains
 from ._situation import Situation
@@ -106,11 +107,25 @@ def within_reach(now: Situation, part: Part, certificate: Certificate) -> tuple[
     room = max(min(now.dose_left / settings.pixels.size, float(np.median(now.headroom[pixels]))), 0.0)
     affordable = int(room / settings.shortest)
     floor = float(np.sort(certificate.white)[: max(settings.energies.size - affordable, 0)].sum())
+    floor *= _whiteness(part.fit)
     residual, count = residual_of(certificate, noise_only=True), min(affordable, LONGEST_RUN)
     noise = residual.error
     if count and noise:
         noise -= residual.image_runs(np.array([room / count]), count)[1][0, -1]
     return floor + noise, Reason.NOISE_FLOOR if floor > noise else Reason.BUDGET
+
+
+def _whiteness(fit: Fit) -> float:
+    """1 if the probes' residuals have no pattern, and near 0 if a few more images would explain them.
+
+    The median of noise's squared singular values is at least two thirds of their mean (Marchenko and Pastur).
+    """
+    residuals = np.delete(fit.held_out, fit.imaged, axis=0) / np.sqrt(fit.sizes[fit.panel.columns])
+    if not residuals.any():
+        return 1.0
+    residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
+    squares = np.linalg.svd(residuals, compute_uv=False) ** 2
+    return min(1.5 * float(np.median(squares) / squares.mean()), 1.0)
 
 
 def _image_seconds(now: Situation, pixels: Ints, dwell: Floats) -> Floats:
