@@ -84,13 +84,23 @@ class Tracker:
         steered = any(any(block.shift) for step in ledger.steps for block in step.blocks.values())
         lag, variance = found.amplitudes[-1] * _LAG, found.amplitude_variances[-1] * _LAG**2
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
-        jumped = self._jumped([*images, *sample], found.shifts, lag)
-        if steered or jumped or self.extent > LEFT_ALONE * self._scale + np.hypot(*lag) / 2:
+        if steered or self.extent > LEFT_ALONE * self._scale + np.hypot(*lag) / 2:
             return replace(alignment, registered=True, drifts=drifts)
-        if lag @ lag - _CHEMISTRY * variance.sum() > (_LEAST_LAG * self._scale) ** 2:
-            # The linear model shares a lag with creep, but this sample holds still.
-            apart = np.median(shifts[len(images) :], axis=0) - shifts[0]
-            self.lag = np.append(apart, [0, 0])
+        # Against the image of its own energy, no chemistry passes for a shift.
+        imaged = {block.energy: drifts[key(block)] for block in reversed(images)}
+        apart = {
+            key(each): (drifts[key(each)] - imaged[each.energy])[:2]
+            for each in sample
+            if each.energy in imaged
+        }
+        for (step, _), shift in apart.items():
+            if step in ledger.breaks and np.hypot(*(shift - lag)) > self._scale:  # It jumped in a pause.
+                return replace(
+                    alignment, registered=True, drifts={at: drifts[at] for at in drifts if at[0] >= step}
+                )
+        usual = np.median([*apart.values()] or [np.zeros(2)], axis=0)
+        if min(usual @ usual, lag @ lag - _CHEMISTRY * variance.sum()) > (_LEAST_LAG * self._scale) ** 2:
+            self.lag = np.append(usual, [0, 0])
             return replace(alignment, registered=True, drifts=dict.fromkeys(map(key, visits), self.lag))
         return replace(alignment, drifts=drifts)
 
@@ -226,19 +236,6 @@ class Tracker:
         search, width = self.search(), self._ledger.settings.shape[1]
         evidence = search.evidence(Visits.of([visit], self.signal, width, self._still.limit(self.signal)), 0)
         return search.best(evidence * search.start() ** 0.3) if evidence.max() > 10 else np.full(2, np.nan)
-
-    def _jumped(self, blocks: list[Block], shifts: Floats, lag: Floats) -> bool:
-        """Whether a check lies a whole pixel from the image of its own energy. Chemistry cannot do that."""
-        first: dict[int, int] = {}
-        for row, block in enumerate(blocks):
-            kind = self._ledger.steps[block.step].request.kind
-            if kind == "image":
-                first.setdefault(block.energy, row)
-            elif kind == "repeat" and block.energy in first:
-                apart = shifts[row] - lag - shifts[first[block.energy]]
-                if apart @ apart > self._scale**2:
-                    return True
-        return False
 
     def _extent(self, blocks: Sequence[Block], shifts: Floats, variances: Floats, *, centred: bool) -> float:
         limit = self._still.limit(self.signal)

@@ -51,7 +51,7 @@ def _changes(part: Part, damage: Damage) -> Iterator[str]:
     """Name the cause, or those that the readings leave open; how far it moved the goals; and what to do."""
     change, settings = part.change, part.settings
     unexplained = not any(map(change.shown, ("change", "wander", "gain")))
-    if change.shown("change") or (unexplained and change.amiss):
+    if change.possible("change") or (change.amiss and unexplained):
         causes, remedies = [], []
         if change.possible("damage"):
             causes.append("the beam damages the sample" + _critical(damage, settings.gray))
@@ -60,7 +60,7 @@ def _changes(part: Part, damage: Damage) -> Iterator[str]:
                 if settings.dwell
                 else "Give dwell and max_dose, and the scan spares each pixel."
             )
-        if change.possible("time") or unexplained:
+        if not change.shown("damage"):
             causes.append("the monochromator creeps, the beam's strength drifts, or the sample reacts")
             remedies.append("Let the optics settle, divide by a monitor, or follow a reaction with a series.")
         moved = [f"the map {name!r} by {_moved(part, name):.2g}" for name in part.measures]
