@@ -86,7 +86,7 @@ class Tracker:
         # What a quarter of a pixel is to a sharp sample, a few are to one with no fine detail.
         if steered or self.extent > LEFT_ALONE * self._scale + np.hypot(*lag) / 2:
             return replace(alignment, registered=True, drifts=drifts)
-        # Against the image of its own energy, no chemistry passes for a shift.
+        # Chemistry passes for a shift least against the image of a visit's own energy.
         imaged = {block.energy: drifts[key(block)] for block in reversed(images)}
         apart = {
             key(each): (drifts[key(each)] - imaged[each.energy])[:2]
@@ -99,7 +99,8 @@ class Tracker:
                     alignment, registered=True, drifts={at: drifts[at] for at in drifts if at[0] >= step}
                 )
         usual = np.median([*apart.values()] or [np.zeros(2)], axis=0)
-        if min(usual @ usual, lag @ lag - _CHEMISTRY * variance.sum()) > (_LEAST_LAG * self._scale) ** 2:
+        large = min(usual @ usual, lag @ lag - _CHEMISTRY * variance.sum()) > (_LEAST_LAG * self._scale) ** 2
+        if large and self._confirms(images, sample, usual):
             self.lag = np.append(usual, [0, 0])
             return replace(alignment, registered=True, drifts=dict.fromkeys(map(key, visits), self.lag))
         return replace(alignment, drifts=drifts)
@@ -236,6 +237,18 @@ class Tracker:
         search, width = self.search(), self._ledger.settings.shape[1]
         evidence = search.evidence(Visits.of([visit], self.signal, width, self._still.limit(self.signal)), 0)
         return search.best(evidence * search.start() ** 0.3) if evidence.max() > 10 else np.full(2, np.nan)
+
+    def _confirms(self, images: list[Block], visits: list[Block], lag: Floats) -> bool:
+        """Whether this lag, better than none, explains how images and visits differ where they cross."""
+        gain = 0.0
+        for image in images:
+            if crossing := [each for each in visits if each.energy == image.energy]:
+                foreseen = np.tensordot(lag, np.gradient(self._raw(image, self.signal)), 1).ravel()
+            for visit in crossing:
+                differences = visit.values[self.signal] - image.at(visit.pixels, self.signal)
+                terms = foreseen[visit.pixels] * (2 * differences - foreseen[visit.pixels])
+                gain += terms[np.isfinite(terms)].sum()
+        return gain > 0
 
     def _extent(self, blocks: Sequence[Block], shifts: Floats, variances: Floats, *, centred: bool) -> float:
         limit = self._still.limit(self.signal)
