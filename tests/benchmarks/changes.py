@@ -12,8 +12,8 @@ from scipy.stats import binom
 from bluesky_cur import CURResult, simulate
 from bluesky_cur.core.targets import measure_of
 from sim_devices import PhotonSource, phantom
-from tests.core.cases import DWELL
 from tests.benchmarks.real.table import Table
+from tests.core.cases import DWELL
 
 SHAPE = (50, 24, 24)
 _PRE, _POST = [7000, 7105], [7150, 7400]

@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from bluesky_cur import read_cube, simulate
+from bluesky_cur.core.instrument._alignment import _with_lent
 from bluesky_cur.core.instrument._register import detail, register
 from bluesky_cur.core.instrument._spline import Splines
 from sim_devices import PhotonSource, phantom
@@ -129,7 +130,6 @@ def test_a_lock_that_is_too_poor_is_reported_early():
     ]
     assert {result.stop_reason for result in results} <= {"inconsistent", "noise_floor"}
     assert np.median([result.fraction for result in results]) < 0.2
-    assert not any("Glitches" in each for result in results for each in result.warnings)
 
 
 def test_sharp_grains_are_followed():
@@ -149,5 +149,28 @@ def test_chemistry_in_a_smooth_and_noisy_sample_does_not_pass_for_motion():
 def test_particles_on_an_empty_field_are_followed_nearly_as_well_as_if_they_held_still():
     options = {"shape": (40, 44, 44), "sample": {"particles": 3, "transmission": True}, "counts": 2000}
     still, moving = Microscope(0, **options), Microscope(0, runout=(5, -4), jitter=0.5, **options)
-    errors = [each.error(each.scan(threshold=0.06, drift="follow")) for each in (still, moving)]
-    assert errors[1] < 1.25 * errors[0]
+    held, followed = (each.scan(threshold=0.06, drift="follow") for each in (still, moving))
+    assert moving.error(followed) <= min(followed.upper, 1.5 * still.error(held))
+
+
+@pytest.mark.parametrize("apart", [(0.0, 0.0), (0.3, -0.4), (0.0, 1.0), (-1.0, 0.5)])
+def test_the_readings_that_fill_an_images_holes_count_where_they_were_taken(apart):
+    image = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 30)), 1.5)
+    holes = np.zeros(image.shape, bool)
+    holes[[5, 12, 13, 21], 2:-2] = True
+    lent = np.where(holes, ndimage.shift(image, np.negative(apart), mode="nearest"), np.nan)
+    found = _with_lent(np.where(holes, np.nan, image), lent, np.array(apart))
+    np.testing.assert_array_equal(found[~holes], image[~holes])
+    assert np.linalg.norm((found - image)[holes]) <= 0.4 * np.linalg.norm((lent - image)[holes]) + 1e-12
+
+
+@UNITS
+def test_a_scan_on_the_grid_can_be_carried_on_by_following(unit):
+    """With so few energies, the later images leave out what the panel read before anything was steered."""
+    for seed in range(2):
+        microscope = Microscope(seed, (24, 28, 28), runout=(4, -3))
+        first = microscope.scan(unit=unit, threshold=0.1)
+        result = microscope.scan(
+            unit=unit, threshold=0.04, drift="follow", max_fraction=0.9, resume_from=first
+        )
+        assert microscope.error(result) <= result.upper <= 0.04

@@ -35,8 +35,10 @@ def test_what_can_be_corrected_is(unit, fault):
     assert withheld <= (unit == "line" and "dips" in fault)
 
 
-def test_the_gain_of_images_is_reported():
-    result = Microscope(0, flown_gain=1.05).scan()
+@pytest.mark.parametrize("threshold", [0.03, 0.06])
+def test_the_gain_of_images_is_reported(threshold):
+    """Even if there are so few images that a wandering beam could nearly do the same."""
+    result = Microscope(0, flown_gain=1.05).scan(threshold=threshold)
     gains = [visit["gain"] for visit in result.visits if visit["kind"] == "image"]
     assert np.median(gains) == pytest.approx(1.05, abs=0.01)
     assert any("scaled" in warning for warning in result.warnings)
@@ -106,7 +108,7 @@ def test_an_inconsistent_scan_is_salvaged_once_the_beam_is_back(unit, dip):
     for seed in range(3):
         spoilt = Microscope(seed, dips=[dip]).scan(unit=unit)
         microscope = Microscope(seed)
-        result = microscope.scan(unit=unit, resume_from=spoilt, max_fraction=0.9)
+        result = microscope.scan(unit=unit, resume_from=spoilt, max_fraction=0.9, max_dose=3)
         assert result.stop_reason == "threshold"
         assert microscope.error(result) <= 0.03
 
