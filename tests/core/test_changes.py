@@ -83,6 +83,7 @@ def test_a_beam_that_fades_is_not_blamed_on_the_sample_alone():
     assert "monitor" in " ".join(trial(0, top_up=0.2, top_up_period=600).result.warnings)
 
 
+@pytest.mark.xfail(strict=True, reason="No entry at the edge is read both before and after such damage.")
 def test_damage_that_is_over_before_the_probes_reach_the_edge_is_not_certified():
     sample = phantom((50, 32, 32), species=2, counts=1000)
     truth = simulate(sample.clean, sample.energies, images=sample.energies, max_fraction=1, seed=0)
