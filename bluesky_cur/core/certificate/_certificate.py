@@ -140,7 +140,8 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
 
     # The white part of the gaps is learned from the same probes, and is too low when they are.
     relative = sqrt(probes.variance) / (max(probes.total, 0) + probes.noise or 1.0)
-    quantile = MARGIN * stdtrit(max(np.count_nonzero(probes.others) - 1, 1), 1 - risk)
+    # Squared errors are skewed, so their spread rests on about half as many units as were drawn.
+    quantile = MARGIN * stdtrit((np.count_nonzero(probes.others) + 1) / 2, 1 - risk)
     by_draw = (max(probes.total, 0) + probes.noise + of_white) * np.expm1(min(quantile * relative, 3))
     by_noise = ndtri(1 - risk) * sqrt(fit.noise.relative_variance) * (probes.noise + 2 * unread)
     return Certificate(
