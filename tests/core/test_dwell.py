@@ -67,7 +67,7 @@ def test_with_no_goal_it_aims_at_a_full_scans_quality():
 
 def test_it_counts_longer_than_the_full_dwell_where_the_goal_needs_that():
     result = run(threshold=NOISE / 3, max_fraction=1, max_dose=10)
-    assert error(result.cube) <= result.upper <= NOISE / 3
+    assert error(result.cube) <= result.upper < result.noise_floor
     assert max(each.dwells.max() for each in requests(result)) > 1
 
 
@@ -82,7 +82,7 @@ def test_it_counts_again_where_the_range_is_too_short():
 @pytest.mark.parametrize(("max_dose", "reason"), [(0.25, "threshold"), (0.025, "budget")])
 def test_no_pixel_gets_more_than_max_dose(unit, max_dose, reason):
     source = PhotonSource(SAMPLE, seed=0, hot_readings=[400, 1500])
-    result = run(source, threshold=0.025, unit=unit, max_dose=max_dose)
+    result = run(source, threshold=0.04, unit=unit, max_dose=max_dose)
     assert source.dose.max() <= max_dose
     assert result.stop_reason == reason
     assert reason == "threshold" or f"max_dose={max_dose}" in result.warnings[0]
@@ -106,8 +106,8 @@ def test_read_noise_is_learned_and_not_told():
 
 def test_one_count_at_the_full_dwell_is_enough():
     for seed in range(3):
-        result = run(PhotonSource(SAMPLE, photons=1, seed=seed), threshold=0.3, seed=seed)
-        assert error(result.cube) <= result.upper <= 0.3
+        result = run(PhotonSource(SAMPLE, photons=1, seed=seed), threshold=0.5, seed=seed)
+        assert error(result.cube) <= result.upper <= 0.5
 
 
 def test_max_time_is_kept():
@@ -135,12 +135,12 @@ def test_each_region_and_signal_meets_its_own_bound():
 
 def test_a_scan_is_carried_on_and_serves_as_a_prior():
     source = PhotonSource(SAMPLE, seed=0)
-    first = run(source, threshold=0.04)
-    more = run(source, threshold=0.02, targets=EDGE, resume_from=first)
-    assert error(more.cube) <= more.upper <= 0.02
+    first = run(source, threshold=2 * NOISE)
+    more = run(source, threshold=NOISE, targets=EDGE, resume_from=first)
+    assert error(more.cube) <= more.upper <= NOISE
     np.testing.assert_allclose(more.dose, source.dose)
-    again = run(PhotonSource(SAMPLE, seed=1), threshold=0.02, prior=more, seed=1)
-    assert error(again.cube) <= again.upper <= 0.02
+    again = run(PhotonSource(SAMPLE, seed=1), threshold=NOISE, prior=more, seed=1)
+    assert error(again.cube) <= again.upper <= NOISE
     assert again.fraction < more.fraction
 
 

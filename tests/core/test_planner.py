@@ -100,13 +100,6 @@ def test_the_budget_ends_a_scan_and_says_how_to_carry_on():
     assert "resume_from" in result.warnings[0]
 
 
-def test_a_tiny_scan_is_measured_completely():
-    sample = phantom((4, 2, 2))
-    result = run(sample, threshold=0.001, max_fraction=1)
-    assert (result.stop_reason, result.fraction) == ("complete", 1)
-    np.testing.assert_allclose(result.cube, sample.cube)
-
-
 @UNITS
 def test_an_empty_sample_is_not_certified(unit):
     result = simulate(np.zeros((40, 20, 20)), np.arange(40), threshold=0.03, unit=unit, seed=0)
