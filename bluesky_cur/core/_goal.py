@@ -1,6 +1,6 @@
 """What must be small, as a weight for each pixel and a quadratic form over energy.
 
-An error d(p) in each pixel's spectrum adds ``sum(weights[p] * |slopes @ d(p)|**2)`` to a goal's squared error.
+An error d(p) in the pixels' spectra adds ``sum(weights[p] * |slopes @ d(p)|**2)`` to a goal's squared error.
 """
 
 from dataclasses import dataclass

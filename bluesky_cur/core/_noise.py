@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
-from ._arrays import Floats, Ints
+from ._arrays import Bools, Floats, Ints
 from .readings import Ledger
 
 #: A square this many times its expectation is a spike or a lost beam, and not noise.
@@ -61,7 +61,8 @@ def noise_of(ledger: Ledger, signal: int) -> Noise:
 def learn_noise(first: Floats, second: Floats, energy: Ints, dwell: Floats, n_energies: int) -> Noise:
     """Fit the model to pairs of readings. Half of a pair's squared difference is its variance on average."""
     if np.allclose(first, second, rtol=_ROUNDING, atol=0):
-        return Noise(np.zeros(4), np.ones(n_energies), first.size, np.count_nonzero(first) >= _AGREEING)
+        absent = bool(np.count_nonzero(first) >= _AGREEING)
+        return Noise(np.zeros(4), np.ones(n_energies), first.size, absent)
     value, squares = np.abs(first + second) / 2, (first - second) ** 2 / 2 * dwell
     # A spike must not pass for a bright entry, whose noise would be large.
     value = np.minimum(value, max(np.minimum(np.abs(first), np.abs(second)).max(), np.quantile(value, 0.95)))
@@ -74,7 +75,7 @@ def learn_noise(first: Floats, second: Floats, energy: Ints, dwell: Floats, n_en
     return Noise(coefficients, factors, int(kept.sum()))
 
 
-def fit_variance(design: Floats, squares: Floats) -> tuple[Floats, Floats]:
+def fit_variance(design: Floats, squares: Floats) -> tuple[Floats, Bools]:
     """Fit ``squares ~ design @ coefficients``, with none negative, by the gamma likelihood.
 
     The columns after the second are kept near zero until the data ask for them. Also returns which squares

@@ -128,7 +128,7 @@ class Settings:
         default=0.5,
     )
     max_time: float | None = _setting(
-        "Seconds by the wall clock, pauses aside, within which the scan ends. `simulate` needs `costs` for it.",
+        "Seconds by the wall clock, pauses aside, within which the scan ends. `simulate` needs `costs`.",
         float | None,
         lambda value, _: _checks.positive("max_time", value, "seconds"),
     )

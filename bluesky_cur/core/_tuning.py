@@ -17,7 +17,7 @@ SPLINE_SMOOTHING = 0.2
 
 #: Multiplies the probes' standard error. Errors have heavier tails than a sample shows, and the scan stops
 #: at the first bound that is low enough.
-MARGIN = 1.2
+MARGIN = 1.3
 #: The relative variance of the spline's own variances, which rest on a few energies each.
 SPLINE_VARIANCE = 0.2
 #: The estimate is at least this share of what the images' noise and the fit are known to cause.

@@ -54,9 +54,7 @@ def test_the_demo_keeps_to_its_dwells_and_cap_and_is_scored_without_noise(monkey
 def test_a_transmission_stack_is_counted_afresh(tmp_path, without):
     without("tiled.client")
     sample = phantom((30, 16, 16), species=2, transmission=True)
-    stack = write_stack(
-        tmp_path / "stxm.npz", 1e4 * np.exp(-sample.cube), sample.energies, i0=[1e4] * 30
-    )
+    stack = write_stack(tmp_path / "stxm.npz", 1e4 * np.exp(-sample.cube), sample.energies, i0=[1e4] * 30)
     outcome = command("replay", stack, *FREE, "--threshold", "15%", "--photons", 9000)
     assert (outcome.status, outcome.err) == (0, "")
     assert "9,000 in the open beam" in outcome.out

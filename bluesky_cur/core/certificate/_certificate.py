@@ -143,7 +143,7 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
     # Squared errors are skewed, so their spread rests on about half as many units as were drawn.
     quantile = MARGIN * stdtrit((np.count_nonzero(probes.others) + 1) / 2, 1 - risk)
     by_draw = (max(probes.total, 0) + probes.noise + of_white) * np.expm1(min(quantile * relative, 3))
-    by_noise = ndtri(1 - risk) * sqrt(fit.noise.relative_variance) * (probes.noise + 2 * unread)
+    by_noise = MARGIN * ndtri(1 - risk) * sqrt(fit.noise.relative_variance) * (probes.noise + 2 * unread)
     return Certificate(
         *(fit, goal, probes, form),
         images=images,

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Bools, Floats, Ints
 from .._noise import Noise, fit_variance
 from .._settings import Settings
 from .._tuning import SMOOTHING
@@ -145,7 +145,9 @@ def fit_model(
 
     exposures = np.maximum(panel.exposures, 1)
     dwells = np.where(read, panel.dwells / exposures, 1)
-    first = regress(x, panel.values, read / (10 * _PRECISION * level) ** 2, np.zeros(panel.units.size, np.intp))
+    first = regress(
+        x, panel.values, read / (10 * _PRECISION * level) ** 2, np.zeros(panel.units.size, np.intp)
+    )
     variances = read * noise.variance(first.fitted, panel.energies[:, None], dwells) / exposures
     squares = read * (panel.values - first.fitted) ** 2 / np.maximum(1 - first.leverage, 0.1)
     sizes = _sizes(denoised, panel.columns, squares, read)
@@ -153,7 +155,7 @@ def fit_model(
         regression = pseudoinverse(x, panel.values, read & (panel.draws[panel.units] < 0))
     else:
         count, own = np.maximum(read.sum(axis=1), 1), sizes[panel.columns]
-        # What noise does not explain of a residual is misfit. Noise is pooled, since few counts show it poorly.
+        # What noise does not explain of a residual is misfit. Noise is pooled: few counts show it poorly.
         misfit = np.maximum(np.sum((squares - variances) / own, axis=1) / count, 0)
         pooled = np.sum(variances * panel.dwells / own, axis=1) / count
         expected = (variances + pooled[:, None] * own / (dwells * exposures)) / 2 + misfit[:, None] * own
@@ -201,7 +203,7 @@ def _denoised(
 
 
 def _regressors(panel: Panel, placed: Placed, maps: Floats) -> Floats:
-    """(visited energy, image, probe): the images at the places that were read. Unless they moved, one will do."""
+    """(visited energy, image, probe): the images where the panel was read. If it stood still, one will do."""
     if not placed.moved:
         return maps[None, :, panel.columns]
     x = np.zeros((panel.energies.size, len(maps), panel.columns.size))
@@ -210,7 +212,7 @@ def _regressors(panel: Panel, placed: Placed, maps: Floats) -> Floats:
     return x / np.where(panel.dwells > 0, panel.dwells, 1)[:, None]
 
 
-def _sizes(images: Floats, columns: Ints, squares: Floats, read: Floats) -> Floats:
+def _sizes(images: Floats, columns: Ints, squares: Floats, read: Bools) -> Floats:
     """Fit the probes' squared residuals, each over its energy's mean, by their pixels' brightness."""
     brightness = np.abs(images.mean(axis=0))
     typical = squares.sum(axis=1, keepdims=True) / np.maximum(read.sum(axis=1, keepdims=True), 1)

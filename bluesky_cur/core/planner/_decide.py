@@ -76,7 +76,7 @@ def _check(now: Situation, parts: list[Part]) -> Request:
 
 
 def _begins_with_check(now: Situation, parts: list[Part]) -> bool:
-    """A run that had ended may have another sample by now. One of an earlier release may not know its noise."""
+    """A run that had ended may have another sample by now. An earlier release's may lack its noise."""
     last = now.ledger.steps[-1].request
     ended, unknown = last.kind == "repeat" or last.test, not all(part.fit.noise.known for part in parts)
     return not now.steps_since_break and (ended or unknown)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Bools, Floats, Ints
 from .._tuning import STANDS_OUT, WIDEST_GAP, WIDEST_STEP_IN_K
+from ..model import straight_lines
 from ._aims import Aim
 from ._situation import Situation
 
@@ -15,6 +16,8 @@ from ._situation import Situation
 _BELOW, _ABOVE, _BOUND_STATES = 12, 20, 9.0
 #: The photoelectron's wave number in inverse angstroms, over the root of its energy in eV.
 _WAVE_NUMBER = 0.512
+#: A reference's peak is visited if it is at least this share of the reference's range.
+_KNOWN_PEAK = 0.1
 
 
 def steepest(now: Situation, aim: Aim) -> float:
@@ -57,6 +60,18 @@ def beside_peaks(now: Situation, aim: Aim) -> list[int]:
         ):
             found += [(at[row - 1] + at[row] + 1) // 2, (at[row] + at[row + 1]) // 2]
     return order[np.setdiff1d(found, at).astype(np.intp)].tolist()
+
+
+def known_peaks(now: Situation, aim: Aim) -> list[int]:
+    """Where each of the user's references lies furthest from lines between the visited energies, if far."""
+    settings, visited = now.settings, aim.part.fit.panel.energies
+    if (references := settings.references) is None:
+        return []
+    missed = np.abs(
+        references - straight_lines(settings.energies, visited).interpolation @ references[visited]
+    )
+    missed[settings.ascending[~_looks(now, aim)]] = 0
+    return missed.argmax(axis=0)[missed.max(axis=0) > _KNOWN_PEAK * np.ptp(references, axis=0)].tolist()
 
 
 def _gauge(now: Situation, edge: float) -> tuple[Floats, Bools]:

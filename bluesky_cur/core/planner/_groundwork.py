@@ -1,4 +1,4 @@
-"""What a bound rests on, whatever it says: the first images, the first sweep, and no gap that could hide a peak."""
+"""What a bound rests on, whatever it says: the first images and sweep, and no gap that could hide a peak."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from ..readings import Request
 from ..targets import lacks_windows, windows_of
 from . import _requests
 from ._aims import Aim, draw_sizes, dwells_for, has_enough_images, neyman_dwells, parts_of
-from ._gaps import beside_peaks, steepest, wide_gaps
+from ._gaps import beside_peaks, known_peaks, steepest, wide_gaps
 from ._options import residual_of
 from ._situation import Situation
 
@@ -69,7 +69,7 @@ def _draw(now: Situation, aims: Sequence[Aim], energies: list[int]) -> Request:
 
 
 def groundwork(now: Situation, aims: Sequence[Aim]) -> Request | None:
-    """The spectra asked for, enough probes, no wide gap near the edge, and enough images, one in each window."""
+    """The spectra asked for, enough probes, no wide gap near the edge, and an image in each window."""
     parts = parts_of(aims)
     units = np.unique(np.concatenate([_requests.chosen_units(now), *(_layers(now, aim) for aim in aims)]))
     if parts and units.size:
@@ -80,11 +80,11 @@ def groundwork(now: Situation, aims: Sequence[Aim]) -> Request | None:
     # A smaller mask, or an earlier release, may have left too few probes for the margin to hold.
     if thin := [aim for aim in aims if _is_thin(now, aim)]:
         request = _draw(now, thin, _requests.all_visited(now, parts_of(thin)).tolist())
-        if request.probabilities.size:
+        if request.probabilities.size and now.fitted(request) is not None:
             return request
     wanted = {aim: wide_gaps(now, aim, steepest(now, aim), aim.part.fit.panel.energies) for aim in aims}
     wanted = {
-        aim: energies + beside_peaks(now, aim) + _too_noisy(now, aim, energies)
+        aim: energies + beside_peaks(now, aim) + known_peaks(now, aim) + _too_noisy(now, aim, energies)
         for aim, energies in wanted.items()
     }
     if lacking := [aim for aim in aims if wanted[aim]]:
@@ -129,10 +129,10 @@ def _first_comb(now: Situation, aim: Aim, visited: set[int]) -> list[int]:
             references / np.sqrt(np.abs(references).mean(axis=1) + 0.05)[:, None], references.shape[1]
         )
     else:  # Nothing is known beyond a window, so its ends hold the spline down.
-        places, comb = np.argsort(order), []
+        ranks, comb = np.argsort(order), []
         for first, last in ([_inside(now, window, share) for share in (0, 1)] for window in aim.windows):
-            near = (places[last] - places[first]) // 10
-            comb += [end for end in (first, last) if np.abs(places[list(visited)] - places[end]).min() > near]
+            near = (ranks[last] - ranks[first]) // 10
+            comb += [end for end in (first, last) if np.abs(ranks[list(visited)] - ranks[end]).min() > near]
     across = [window for name, window in windows_of(spec).items() if name not in ("pre", "post")]
     return comb + wide_gaps(now, aim, float(np.mean(across)), {*visited, *comb})
 

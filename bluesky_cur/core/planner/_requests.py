@@ -7,6 +7,7 @@ import numpy as np
 
 from .._analysis import Part
 from .._arrays import Floats, Ints
+from .._tuning import STANDS_OUT
 from ..readings import Request, draw, inclusion_probabilities
 from ._situation import CROWDED, Situation
 
@@ -45,7 +46,7 @@ def first_images(now: Situation, energies: list[int], dwell: float) -> Request:
 
 
 def images(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwell: float) -> Request:
-    """Where the panel is near its limit, the images leave out the units that it has read at their energies."""
+    """Where the panel is near its limit, images leave out the units that it read at their energies."""
     energies, width = now.in_order(energies), now.settings.unit_width
     request = Request("image", energies, regions=regions_of(now, parts), dwells=np.full(energies.size, dwell))
     if not any(map(now.crowded, parts)):
@@ -80,7 +81,8 @@ def visits(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dw
 
 def _with_pairs(now: Situation, parts: Sequence[Part], request: Request) -> Request:
     """Read some units twice, if there is noise to learn and they have the room."""
-    roomy = now.room_of_units[request.units].min(initial=np.inf) >= CROWDED * now.settings.shortest
+    exposures = max(CROWDED, CROWDED / 2 + (1 + _TWICE) * request.energies.size)
+    roomy = now.room_of_units[request.units].min(initial=np.inf) >= exposures * now.settings.shortest
     return replace(
         request, again=_TWICE if roomy and not all(part.fit.noise.absent for part in parts) else 0.0
     )
@@ -114,7 +116,7 @@ def new_probes(
     request, rng = visits(now, parts, energies, dwells), now.rng()
     if not chances.any():
         return request
-    # Line by line, so that the draw is spread over the field; and region by region, so that each has its share.
+    # Line by line, to spread the draw over the field; and region by region, so that each has its share.
     units = np.flatnonzero(chances)
     labels = (
         settings.labels.ravel()[units]
@@ -146,22 +148,28 @@ def asked_units(now: Situation) -> Ints:
 
 
 def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
-    """Read used and fresh units again, at the imaged energy where a change of the edge would show best."""
+    """Read used and fresh units again, at the imaged energy where a change of the edge would show best.
+
+    If the images miss the edge, the units are also read at the steepest energy that was visited.
+    """
     settings, part = now.settings, parts[0]
-    imaged = part.fit.images.energies
+    imaged, visited, slope = part.fit.images.energies, part.fit.panel.energies, part.change.slope
     noise = part.fit.noise.variance(part.fit.model.mean_spectrum[imaged], imaged, part.fit.images.dwells)
-    steepness = part.change.slope[imaged] ** 2 / (
-        noise + 1e-4 * part.fit.model.mean_spectrum.max() ** 2 + 1e-300
-    )
+    steepness = slope[imaged] ** 2 / (noise + 1e-4 * part.fit.model.mean_spectrum.max() ** 2 + 1e-300)
     # Only an image from before a pause can vouch for it.
     begun = {block.energy: block.step for block in reversed(now.ledger.standing("image"))}
     steepness *= [1 + 9 * (begun[each] < now.since) for each in imaged]
     steepness *= np.where(settings.sweep_position[imaged] == now.position, 2, 1)  # That needs no move.
-    energy = imaged[[steepness.argmax()]]
+    chosen, steepest = [imaged[steepness.argmax()]], visited[np.abs(slope[visited]).argmax()]
     # An earlier release may have read nothing twice.
     again = 0.0 if all(each.fit.noise.known for each in parts) else 1.0
-    room = now.room_of_units >= settings.shortest * (1 + again)
     used, rng, units = panel_units(now, parts), now.rng(1), [np.empty(0, np.intp)]
+    reads = now.room_of_units / (settings.shortest * (1 + again))
+    if not (reads[used] >= 1).any():  # Fresh units vouch only for the time since their image.
+        chosen = [min(imaged, key=begun.__getitem__)]
+    elif (reads[used] >= 2).any() and slope[steepest] ** 2 > STANDS_OUT * slope[chosen[0]] ** 2:
+        chosen.append(steepest)
+    room, energies = reads >= len(chosen), now.in_order(chosen)
     for each in {each.label: each for each in parts}.values():
         model = each.fit.model
         sizes = np.bincount(model.pixels // settings.unit_width, model.amount**2 + 0.1, room.size) * room
@@ -170,10 +178,14 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
         for group in fresh, sizes - fresh:
             if group.any():
                 units.append(
-                    draw(inclusion_probabilities(group, _CHECKED[settings.unit]), rng, np.flatnonzero(group))
+                    draw(
+                        inclusion_probabilities(1.0 * group, _CHECKED[settings.unit]),
+                        rng,
+                        np.flatnonzero(group),
+                    )
                 )
     return Request(
-        "repeat", energy, repeats=np.unique(np.concatenate(units)), dwells=dwells[energy], again=again
+        "repeat", energies, repeats=np.unique(np.concatenate(units)), dwells=dwells[energies], again=again
     )
 
 

@@ -1,6 +1,7 @@
 """The cheapest way to a goal, from the certificate's own terms. Errors are squared."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,9 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
     runs, won, doubt = _image_gains(now, certificate, dwells)
 
     # The axes are the number of visits, the new probes, the dwell and the number of images.
-    visits, more, which, images = np.ix_(range(energies.size + 1), _MORE_PROBES, *map(range, won.shape))
+    visits, more, which, images = np.ix_(
+        np.arange(energies.size + 1), _MORE_PROBES, *map(np.arange, won.shape)
+    )
     dose, seconds, affordable = _prices(now, aim, visits, more, dwells[which], images)
     gains = affordable * _gain(certificate, np.append(0, closed)[visits], more, won, doubt)
     if not gains.max() > _LEAST * aim.bound:
@@ -60,7 +63,11 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
     needed = max(aim.bound - aim.limit, overdue * aim.bound)
     needed = min(needed, _FURTHEST * aim.bound, _FURTHEST * gains.max())
     best = np.unravel_index(np.where(gains >= needed, costs, np.inf).argmin(), gains.shape)
-    alone = {"visits": (best[0], 0, 0, 0), "probes": (0, best[1], 0, 0), "images": (0, 0, *best[2:])}
+    alone: dict[str, Any] = {
+        "visits": (best[0], 0, 0, 0),
+        "probes": (0, best[1], 0, 0),
+        "images": (0, 0, *best[2:]),
+    }
     worth = {name: gains[index] / (costs[index] or np.inf) for name, index in alone.items()}
     return Route(
         visits=energies[: best[0]],
@@ -130,7 +137,7 @@ def _whiteness(fit: Fit) -> float:
 
 def _image_seconds(now: Situation, pixels: Ints, dwell: Floats) -> Floats:
     prices, lines = now.settings.prices, np.unique(pixels // now.settings.shape[1]).size
-    return prices.raster(dwell * pixels.size, lines, 1) + pixels.size * prices.dead_time
+    return prices.raster(0, lines, 1) + pixels.size * (dwell * prices.dwell + prices.dead_time)
 
 
 def _image_gains(now: Situation, certificate: Certificate, dwells: Floats) -> tuple[Ints, Floats, float]:

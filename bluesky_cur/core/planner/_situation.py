@@ -70,7 +70,7 @@ class Situation:
     def reserve(self) -> Floats:
         """The dose and the seconds of the reserved steps."""
         prices = np.sum([(0.0, 0.0), *(price(self.ledger, each) for each in self.reserved)], axis=0)
-        return prices + [0, len(self.reserved) * self.settings.prices.energy_move]
+        return prices + np.array([0, len(self.reserved) * self.settings.prices.energy_move])
 
     @property
     def dose_left(self) -> float:

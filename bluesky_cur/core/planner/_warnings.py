@@ -115,7 +115,9 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
                 continue
             upper, word = sqrt(part.certificate(name).upper), "threshold" if name == CUBE else "tolerance"
             if (least := (choice.reachable or {}).get((part.signal, part.label, name))) is not None:
-                within = _rounded_up(min(1.1 * upper, _OPTIMISM * sqrt(least)), 0.99 if name == CUBE else inf)
+                # Only a map's forecast is good enough to promise more than has been reached.
+                hoped = inf if name == CUBE else _OPTIMISM * sqrt(least)
+                within = _rounded_up(min(1.1 * upper, hoped), 0.99 if name == CUBE else inf)
                 cause = f"needs more photons than {spent} allows"
                 if choice.reason == Reason.NOISE_FLOOR:
                     cause = (
