@@ -7,7 +7,6 @@ import numpy as np
 
 from .._analysis import Part
 from .._arrays import Floats, Ints
-from .._tuning import STANDS_OUT
 from ..readings import Request, draw, inclusion_probabilities
 from ._situation import CROWDED, Situation
 
@@ -150,7 +149,8 @@ def asked_units(now: Situation) -> Ints:
 def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     """Read used and fresh units again, at the imaged energy where a change of the edge would show best.
 
-    If the images miss the edge, the units are also read at the steepest energy that was visited.
+    If the images miss the edge, or came when the panel may have been damaged already, the units are also
+    read at a steep energy that was visited early.
     """
     settings, part = now.settings, parts[0]
     imaged, visited, slope = part.fit.images.energies, part.fit.panel.energies, part.change.slope
@@ -160,14 +160,15 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     begun = {block.energy: block.step for block in reversed(now.ledger.standing("image"))}
     steepness *= [1 + 9 * (begun[each] < now.since) for each in imaged]
     steepness *= np.where(settings.sweep_position[imaged] == now.position, 2, 1)  # That needs no move.
-    chosen, steepest = [imaged[steepness.argmax()]], visited[np.abs(slope[visited]).argmax()]
+    shows = (slope * _burnt_since(now)) ** 2
+    chosen, steepest = [imaged[steepness.argmax()]], visited[shows[visited].argmax()]
     # An earlier release may have read nothing twice.
     again = 0.0 if all(each.fit.noise.known for each in parts) else 1.0
     used, rng, units = panel_units(now, parts), now.rng(1), [np.empty(0, np.intp)]
     reads = now.room_of_units / (settings.shortest * (1 + again))
     if not (reads[used] >= 1).any():  # Fresh units vouch only for the time since their image.
         chosen = [min(imaged, key=begun.__getitem__)]
-    elif (reads[used] >= 2).any() and slope[steepest] ** 2 > STANDS_OUT * slope[chosen[0]] ** 2:
+    elif (reads[used] >= 2).any() and shows[steepest] > 3 * shows[chosen[0]]:
         chosen.append(steepest)
     room, energies = reads >= len(chosen), now.in_order(chosen)
     for each in {each.label: each for each in parts}.values():
@@ -187,6 +188,14 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     return Request(
         "repeat", energies, repeats=np.unique(np.concatenate(units)), dwells=dwells[energies], again=again
     )
+
+
+def _burnt_since(now: Situation) -> Floats:
+    """For each energy, the log of the panel's dose now over its dose when that energy was first read."""
+    blocks = [block for step in now.ledger.steps for block in step.blocks.values()]
+    doses, first = np.cumsum([block.dwell for block in blocks]), np.full(now.settings.energies.size, np.inf)
+    np.minimum.at(first, [block.energy for block in blocks], doses)
+    return np.log(np.maximum(doses[-1] / first, 1))
 
 
 def _weighted(now: Situation, part: Part, sizes: Floats) -> Floats:
