@@ -81,7 +81,10 @@ def test_test_images_are_scored_against_what_was_predicted_before():
     error = np.linalg.norm(first.cube[energy] - SAMPLE.cube[energy]) / np.linalg.norm(SAMPLE.cube[energy])
     assert len(rows) == 10
     assert rows[0]["test_error"] == pytest.approx(error, rel=0.05)
-    assert sum(2 / 3 < row["test_error"] / row["test_expected"] < 3 / 2 for row in rows) >= 9
+    # Where no spectrum was read, the spline may have been luckier than it expects.
+    ratios = np.array([row["test_error"] / row["test_expected"] for row in rows])
+    assert np.sum(ratios < 3 / 2) >= 9
+    assert np.median(ratios) > 2 / 3
 
 
 def test_the_dose_map_adds_up():

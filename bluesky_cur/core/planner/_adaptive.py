@@ -97,7 +97,9 @@ def _asking(now: Situation, request: Request, route: Route | None = None) -> Cho
         return Choice(reason=now.exhausted(request))
     if route is None:  # As much again as the scan will have taken by the end of this step.
         dose, seconds = price(now.ledger, fitted)
-        images, dose, seconds = FEWEST_IMAGES, 2 * dose + now.ledger.dose, 2 * seconds + now.elapsed
+        # An even comb only finds the edge. The visits around it take about as long again.
+        times = 4 if fitted.probabilities.size and not now.settings.targets else 2
+        images, dose, seconds = FEWEST_IMAGES, times * dose + now.ledger.dose, times * seconds + now.elapsed
     else:
         images, dose, seconds = route.images.size, route.dose, route.seconds
     return Choice(fitted, images=images, dose=dose + now.reserve[0], seconds=seconds + now.reserve[1])
