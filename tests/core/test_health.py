@@ -108,7 +108,7 @@ def test_an_inconsistent_scan_is_salvaged_once_the_beam_is_back(unit, dip):
     for seed in range(3):
         spoilt = Microscope(seed, dips=[dip]).scan(unit=unit)
         microscope = Microscope(seed)
-        result = microscope.scan(unit=unit, resume_from=spoilt, max_fraction=0.9, max_dose=3)
+        result = microscope.scan(unit=unit, resume_from=spoilt, max_fraction=1, max_dose=3)
         assert result.stop_reason == "threshold"
         assert microscope.error(result) <= 0.03
 

@@ -98,8 +98,8 @@ def crossings(
                     use = read & (last == before) & group
                     if use.sum() >= _FEWEST_PIXELS:
                         pair = tables[before][:, use], table[:, use]
-                        paused = any(blocks[before].step < at <= block.step for at in ledger.breaks)
-                        ours.append(_compared(fit, history, (blocks[before], block), pair, use, paused))
+                        strict = _forgives_no_gain(ledger, fit, blocks[before], block)
+                        ours.append(_compared(fit, history, (blocks[before], block), pair, use, strict))
             found += ours
             # A check that failed says nothing of how the sample should read.
             if ledger.steps[block.step].request.kind != "repeat" or not any(each.conflict for each in ours):
@@ -109,6 +109,13 @@ def crossings(
     dark = [block for block in dark if not ledger.steps[block.step].request.replaces]
     dark += _before_dark_checks(ledger, fit, found, label, signal)
     return found + [Crossing(block, block, 0.0, np.inf, 0.0, (0.0, 0.0), True, (0.0, 0.0)) for block in dark]
+
+
+def _forgives_no_gain(ledger: Ledger, fit: Fit, earlier: Block, later: Block) -> bool:
+    """Two retakes must agree outright. So must a moved sample after a pause, as it may be another one."""
+    paused = any(earlier.step < at <= later.step for at in ledger.breaks)
+    retaken = all(ledger.steps[each.step].request.replaces for each in (earlier, later))
+    return retaken or (paused and fit.placed.moved)
 
 
 def _before_dark_checks(
@@ -175,7 +182,7 @@ def _compared(
     blocks: tuple[Block, Block],
     tables: tuple[Floats, Floats],
     use: Bools,
-    paused: bool,
+    strict: bool,
 ) -> Crossing:
     earlier, later = tables
     differences, expected = later[0] - earlier[0], later[2]
@@ -185,10 +192,11 @@ def _compared(
     information = float(np.sum(amount**2 / variances)) + 1e-300
     weights = amount / variances / information
     difference, level = float(weights @ differences), float(weights @ expected)
-    variance = _inflation((differences - difference * amount) / np.sqrt(variances)) / information
+    variance = (
+        _inflation((differences - difference * amount) / np.sqrt(variances), fit.placed.moved) / information
+    )
 
-    # After a pause it may be another sample, and a shift and a gain together make any few lines match.
-    shapes = np.column_stack([amount, expected]) * (not (paused and fit.placed.moved))
+    shapes = np.column_stack([amount, expected]) * (not strict)
     misfit = np.sum((differences - shapes @ np.linalg.lstsq(shapes, differences, rcond=1e-3)[0]) ** 2)
     # Readings that were placed by interpolation miss some of the sample's contrast.
     norm, contrast = float(expected @ expected), expected.size * expected.var()
@@ -203,11 +211,11 @@ def _compared(
     return Crossing(*blocks, difference, variance, level, (before, after), conflict, squares)
 
 
-def _inflation(residuals: Floats) -> float:
+def _inflation(residuals: Floats, moved: bool) -> float:
     """The factor on a mean's variance, from residuals in units of their noise.
 
-    What is beyond noise, as from a misplaced line, may be shared by neighbours and then averages out slowly.
+    If the sample moved, neighbours share what a misplaced line adds to the noise, so it averages out slowly.
     """
     squares = float(residuals @ residuals)
-    shared = max(float(residuals[1:] @ residuals[:-1]), 0) / (squares or 1.0)
+    shared = moved * max(float(residuals[1:] @ residuals[:-1]), 0) / (squares or 1.0)
     return 1 + max(squares / (residuals.size - 1) - 1, 0) * (1 + shared) / (1 - shared)

@@ -75,6 +75,8 @@ def damage_of(settings: Settings, fit: Fit, change: Change, goals: Mapping[str, 
     if not change.crossings:
         return Damage()
     if not change.shown("damage"):
+        if change.possible("damage"):  # Something changed, so no critical dose is ruled out.
+            return Damage(lower=0.0)
         return Damage(lower=_least_critical_dose(change, settings.electronvolt) / full)
     criticals = change.courses.criticals
     chances = (
