@@ -98,6 +98,11 @@ class Change:
         return self.amiss and bool(self.chances[cause] > 1 - _OPEN)
 
     @property
+    def unsteady(self) -> bool:
+        """Whether the sample clearly changes or the beam wanders, though it may be open which."""
+        return self.amiss and bool(self.probabilities @ ((self.course >= 0) | (self.wanders > 0)) > 1 - _OPEN)
+
+    @property
     def corrects(self) -> bool:
         """Whether the readings are corrected by the posterior mean. Until then, it counts as error."""
         return self.shown("change") or self.shown("gain")

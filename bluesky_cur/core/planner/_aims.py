@@ -35,7 +35,7 @@ class Aim:
     @property
     def bound(self) -> float:
         """Until the check has been made, a change that nothing has shown is left to it."""
-        if self.checked or self.part.change.shown("change") or self.part.change.shown("wander"):
+        if self.checked or self.part.change.unsteady:
             return self.certificate.upper
         return self.certificate.upper - 2 * self.certificate.change
 

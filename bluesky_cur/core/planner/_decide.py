@@ -102,8 +102,7 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
                 return Choice(reason=Reason.INCONSISTENT, fault="changed")
     for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
         # A change that alone would use up the goal. Its size is known best once the check has been made.
-        shown = [cause for cause in ("change", "wander") if aim.part.change.shown(cause)]
-        if shown and 2 * aim.certificate.change > aim.limit * (0.7 if checks else 2):
+        if aim.part.change.unsteady and 2 * aim.certificate.change > aim.limit * (0.7 if checks else 2):
             return Choice(reason=Reason.INCONSISTENT, fault="change")
     return None
 
