@@ -43,8 +43,8 @@ class Noise:
 
     @property
     def relative_variance(self) -> float:
-        """Of a sum of such variances. The pairs weigh unequally in it, so they count as half as many."""
-        return 4 / max(self.pairs, 1)
+        """Of a sum of such variances. The pairs weigh unequally in it, so they count as a sixth as many."""
+        return 12 / max(self.pairs, 1)
 
 
 def noise_of(ledger: Ledger, signal: int) -> Noise:
