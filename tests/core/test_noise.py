@@ -75,7 +75,8 @@ def test_the_stated_uncertainty_covers_the_spread_of_the_learned_noise():
     noises = [at_one_energy(*rng.poisson(values, (2, 100)).astype(float)) for _ in range(200)]
     ratios = [noise.variance(values, 0).sum() / values.sum() for noise in noises]
     assert np.mean(ratios) == pytest.approx(1, abs=0.04)
-    assert np.var(ratios) < noises[0].relative_variance < 3 * np.var(ratios)
+    # In a scan, dwells and weights differ from pair to pair, and the spread is some three times this one.
+    assert 3 * np.var(ratios) < noises[0].relative_variance < 9 * np.var(ratios)
 
 
 def test_a_ledgers_second_readings_give_the_noise_at_the_full_dwell():
