@@ -317,8 +317,8 @@ def test_it_is_carried_on_to_an_honest_bound(loaded, name):
     if name == "format_3/run":  # What stands in for its sample lacks the damage, which counts as error.
         threshold = 0.1
     assert noisy or error(parent, truth) > 2 * threshold
-    # Two regions share 18 lines, of which few have room for a further spectrum within a full scan's dose.
-    limit = {"max_dose": 3} if name.startswith("format_2/") else {}
+    # In these, few lines have room for a further spectrum within a full scan's dose.
+    limit = {"max_dose": 3} if name.startswith(("format_2/", "format_1_kinds/flown")) else {}
     result, bl, documents = carry_on(name, parent, threshold, **limit)
 
     assert result.stop_reason in ({"threshold"} if noisy else {"threshold", "complete"})
@@ -337,7 +337,7 @@ def test_a_sweep_that_was_cut_short_is_finished_but_for_its_scattered_probes(nam
     documents = documents_of(name)
     sweep = [at for at, (_, doc) in enumerate(documents) if doc.get("data", {}).get("cur_role") == "probe"]
     parent = replay(documents[: sweep[len(sweep) // 2]])
-    result, _, _ = carry_on(name, parent, 0.05)
+    result, _, _ = carry_on(name, parent, 0.05, max_dose=3)
     assert result.stop_reason == "threshold" and error(result, experiment(name).truth) <= 0.05
     assert result.measured[parent.measured].all() and (result.excluded == parent.excluded).all()
     step = result._record.ledger.steps[len(parent.history)]

@@ -33,16 +33,17 @@ def share(text):
 
 
 def test_the_demo_keeps_to_its_dwells_and_cap_and_is_scored_without_noise(monkeypatch):
-    monkeypatch.setattr(_scan, "_DEMO_SHAPE", SMALL)
+    shape = (20, 12, 12)
+    monkeypatch.setattr(_scan, "_DEMO_SHAPE", shape)
     limits = (
-        "--min-dwell 0.001 --max-dwell 0.05 --max-dose 120kGy --dose-rate 1e6 --threshold 10% --photons 2000"
+        "--min-dwell 0.001 --max-dwell 0.05 --max-dose 240kGy --dose-rate 1e6 --threshold 10% --photons 2000"
     )
     outcome = command("demo", *FREE, *limits.split())
     assert outcome.status == 0
-    result, clean = load_result(open_catalog("runs")[-1]), phantom(SMALL, species=3).clean
+    result, clean = load_result(open_catalog("runs")[-1]), phantom(shape, species=3).clean
     assert result.settings["dwell"] == {"full": 0.02, "min": 0.001, "max": 0.05}
     assert result.settings["max_dose"] == pytest.approx(0.6) and result.dose.max() <= 0.6
-    assert outcome.field("Peak dose").endswith(f"({200 * result.peak_dose:.3g} kGy)")
+    assert outcome.field("Peak dose").endswith(f"({400 * result.peak_dose:.3g} kGy)")
     assert outcome.share("Peak dose") == pytest.approx(result.dose.max(), rel=0.006)
     error = np.linalg.norm(result.cube - clean) / np.linalg.norm(clean)
     assert outcome.share("True error") == pytest.approx(error, rel=0.006)

@@ -53,7 +53,7 @@ def test_one_strange_pixel_is_within_the_bound_and_shows_in_the_uncertainty(unit
 
 
 def test_a_layer_one_line_thick_is_not_missed_between_the_probes():
-    assert rare(sum(trial("layers", "line", seed, (40, 36, 12)).false_stop for seed in range(30)), 30)
+    assert rare(sum(trial("layers", "line", seed).false_stop for seed in range(30)), 30)
 
 
 @pytest.mark.slow

@@ -96,11 +96,11 @@ def test_locks_and_steering_are_inherited(flown):
 def test_steering_stops_at_a_motor_limit(offset):
     scan, places = moving(), []
     motor, bottom = scan.bl.stage.y, scan.args[4]
-    motor._limits = (bottom - 0.5, 100)
+    motor._limits = (bottom - 0.2, 100)
     motor.subscribe(lambda value, **_: places.append(value), run=False)
     result = scan.run(**FOLLOW, unit="line", max_fraction=0.35, per_energy=lambda: (offset, 0.0))
-    assert bottom - 0.5 <= min(places) <= bottom - 0.49
-    assert min(visit["steered_y"] for visit in result.visits) == pytest.approx(-0.5 - offset, abs=0.01)
+    assert bottom - 0.2 <= min(places) <= bottom - 0.19
+    assert min(visit["steered_y"] for visit in result.visits) == pytest.approx(-0.2 - offset, abs=0.01)
     assert max(abs(visit["steered_x"]) for visit in result.visits) > 1
 
 

@@ -92,10 +92,8 @@ def test_the_panel_is_marked_and_bad_ones_are_crossed():
     marks = {each.get_label().split()[0]: each.get_offsets().tolist() for each in figure.axes[0].collections}
     assert marks["excluded"] == [[5, 3]]
     between = ~np.isin(result.energies, result.imaged)
-    assert (
-        sorted(marks["chosen"] + marks["probes"])
-        == np.argwhere(result.measured[between].any(axis=0).T).tolist()
-    )
+    in_panel = result.measured[between].sum(axis=0) > 1  # The check may read other pixels at one energy.
+    assert sorted(marks["chosen"] + marks["probes"]) == np.argwhere(in_panel.T).tolist()
     assert result.warnings[0] in words(figure)
 
 

@@ -19,7 +19,7 @@ from ._spline import Spline, fit_spline, straight_lines
 
 _FOLDS = 8
 #: A reading is never trusted to better than this share of the signal, which keeps the algebra well posed.
-_PRECISION = 1e-4
+_PRECISION = 1e-5
 #: The most known spectra that the spline uses.
 _KNOWN = 8
 
