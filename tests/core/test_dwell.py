@@ -99,7 +99,8 @@ def test_max_dose_holds_at_a_fixed_dwell_too(unit):
 
 
 def test_read_noise_is_learned_and_not_told():
-    quiet, noisy = (run(PhotonSource(SAMPLE, seed=0, read_noise=each), threshold=NOISE) for each in (0, 10))
+    sources = (PhotonSource(SAMPLE, seed=0, read_noise=each) for each in (0, 10))
+    quiet, noisy = (run(source, threshold=NOISE, max_fraction=1) for source in sources)
     assert error(noisy.cube) <= noisy.upper <= NOISE
     assert noisy.fraction > quiet.fraction
 

@@ -197,7 +197,8 @@ def _compared(
     )
 
     shapes = np.column_stack([amount, expected]) * (not strict)
-    misfit = np.sum((differences - shapes @ np.linalg.lstsq(shapes, differences, rcond=1e-3)[0]) ** 2)
+    misfits = (differences - shapes @ np.linalg.lstsq(shapes, differences, rcond=1e-3)[0]) ** 2
+    misfit = misfits.sum() - misfits.max()  # One reading alone may be a lone count in a short dwell.
     # Readings that were placed by interpolation miss some of the sample's contrast.
     norm, contrast = float(expected @ expected), expected.size * expected.var()
     allowed = CONFLICT**2 * norm + CONFLICT * contrast * fit.placed.moved

@@ -142,7 +142,10 @@ class Change:
 
 
 def infer_change(ledger: Ledger, fit: Fit, history: History, found: list[Crossing], label: int) -> Change:
-    found = [each for each in found if not each.conflict]
+    # A check that failed anywhere may be of another sample, and must not correct this one.
+    checks = {block.step for block in ledger.standing("repeat")}
+    failed = {each.later.step for each in found if each.conflict} & checks
+    found = [each for each in found if not each.conflict and each.later.step not in failed]
     highest = max(float(each.max(initial=0)) for each in history.doses.values()) or 1.0
     courses = Courses(highest * 3.0 ** np.arange(-3, 3), highest, history, max(ledger.breaks, default=0))
     shapes, slope = _shapes(ledger.settings.energies, fit.model.mean_spectrum)

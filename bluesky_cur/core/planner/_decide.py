@@ -103,6 +103,8 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
         # A change that alone would use up the goal. Its size is known best once the check has been made.
         if aim.part.change.unsteady and 2 * aim.certificate.change > aim.limit * (0.7 if checks else 2):
+            if not checks and (check := now.fitted(_check(now, parts))) is not None and check.repeats.size:
+                return Choice(check)  # It tells the cause.
             return Choice(reason=Reason.INCONSISTENT, fault="change")
     return None
 
