@@ -15,7 +15,8 @@ def test_epics_devices_give_the_same_cube(real_file):
     whole = read_cube(real_file("DS4.hdf5"))
     crop = SimpleNamespace(cube=whole.values[::13, 14:22, 12:21], energies=whole.energies[::13])
     scan = Scan(sample=crop)
-    with soft_ioc(crop.cube, crop.energies) as bl:
+    # On a busy machine, ophyd can lose the end of a move that begins within milliseconds of the last.
+    with soft_ioc(crop.cube, crop.energies, dwell=0.02) as bl:
         scan.args = bl.scan_args
         result = scan.run(threshold=0.03, snake=True, shutter=bl.shutter)
         assert bl.exposures.mean() == pytest.approx(result.fraction)
