@@ -219,6 +219,7 @@ class Mover:
                 yield Msg("sleep", None, _BETWEEN_MOVES)
             group = short_uid("set")
             for axis in together:
+                yield from _tidied_up(axis.motor)
                 yield Msg("set", axis.motor, moves[axis][0], group=group)
             yield Msg("wait", None, group=group)
             if self._interruptions.disturbed:
@@ -226,6 +227,14 @@ class Mover:
         for axis, move in moves.items():
             axis.expect(*move)
             yield from axis.read()
+
+
+def _tidied_up(motor: Any) -> MsgGenerator[None]:
+    """On a busy computer, ophyd may still be tidying up after a move when the next point's is due."""
+    for _ in range(25):
+        if not getattr(motor, "_callbacks", {}).get("_req_done"):
+            return
+        yield Msg("sleep", None, _BETWEEN_MOVES)
 
 
 def _coupled(y: Any, x: Any) -> bool:

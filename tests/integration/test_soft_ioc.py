@@ -1,12 +1,15 @@
 """The last member of the device matrix in tests/plan/test_devices.py."""
 
+import threading
+import time
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from ophyd import EpicsMotor
 
 from bluesky_cur._files import read_cube
-from sim_devices import soft_ioc
+from sim_devices import phantom, soft_ioc
 from tests.plan.counting import CLEAN, COUNTING, DWELL, FREE, assert_sound
 from tests.plan.scans import Scan, assert_same, simulated
 
@@ -15,8 +18,7 @@ def test_epics_devices_give_the_same_cube(real_file):
     whole = read_cube(real_file("DS4.hdf5"))
     crop = SimpleNamespace(cube=whole.values[::13, 14:22, 12:21], energies=whole.energies[::13])
     scan = Scan(sample=crop)
-    # On a busy machine, ophyd can lose the end of a move that begins within milliseconds of the last.
-    with soft_ioc(crop.cube, crop.energies, dwell=0.02) as bl:
+    with soft_ioc(crop.cube, crop.energies) as bl:
         scan.args = bl.scan_args
         result = scan.run(threshold=0.03, snake=True, shutter=bl.shutter)
         assert bl.exposures.mean() == pytest.approx(result.fraction)
@@ -70,3 +72,21 @@ def test_a_scaler_counts_for_its_preset_time(counting):
     rows = scan.stream("primary")
     assert [row["cur_dwell"] for row in rows] == pytest.approx([row["scaler_clock"] / 1e7 for row in rows])
     assert scaler.preset_time.get() == 0.01
+
+
+def test_a_move_waits_until_ophyd_has_tidied_up_after_the_last(monkeypatch):
+    """The thread that ends a move stalls, as on a busy computer, before it forgets that move's status."""
+    reset, stalls = EpicsMotor._reset_sub, iter(range(12))
+
+    def late(motor, kind):
+        if not threading.current_thread().name.startswith("bluesky") and next(stalls, None) is not None:
+            time.sleep(0.1)
+        reset(motor, kind)
+
+    monkeypatch.setattr(EpicsMotor, "_reset_sub", late)
+    sample = phantom((6, 6, 6), species=1)
+    scan = Scan(sample=sample)
+    with soft_ioc(sample.cube, sample.energies) as bl:
+        scan.args = bl.scan_args
+        result = scan.run(threshold=0.1)
+        assert bl.exposures.mean() == pytest.approx(result.fraction)
