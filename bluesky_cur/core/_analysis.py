@@ -10,14 +10,16 @@ from ._goal import Goal, cube_goal, map_goal
 from ._noise import Noise, noise_of
 from ._settings import Settings
 from .certificate import Certificate, certify
-from .change import Change, Crossing, corrected, crossings, has_signal, history_of, infer_change
+from .change import Change, Crossing, corrected, crossings, has_signal, infer_change, without_beam
 from .instrument import Alignment, Tracker
 from .model import Fit, Images, Model, Panel, fit_model, gather_images, gather_panel, rough_model
-from .readings import Ledger
+from .readings import Block, Ledger
 from .targets import Measure, Spec, measure_of
 
 #: The name of the cube among a part's goals. No target can have it.
 CUBE = "the cube"
+#: A drift matters if it would have added this share of a squared bound.
+_MATTERS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Part:
     measures: dict[str, Measure]
     risk: float
     crossings: list[Crossing]
+    #: The visits that may have lost the beam.
+    dark: list[Block]
     change: Change
 
     @cached_property
@@ -49,6 +53,17 @@ class Part:
     def has_signal(self) -> bool:
         return has_signal(self.fit)
 
+    @cached_property
+    def doubt(self) -> Floats:
+        """What a change may have done to a pixel of unit amount: a covariance over the visited energies."""
+        return self.change.doubt(self.fit.model.mean_spectrum[self.fit.panel.energies])
+
+    @property
+    def unsteady(self) -> bool:
+        """Whether the sample clearly moves or changes, or the beam does."""
+        motion = self.fit.alignment.motion
+        return self.change.posterior.amiss or (motion is not None and motion.posterior.amiss)
+
     def certificate(self, name: str = CUBE) -> Certificate:
         if name not in self._certificates:
             self._certificates[name] = self.certify(self.measures.get(name), self.risk)
@@ -56,7 +71,7 @@ class Part:
 
     def certify(self, measure: Measure | None, risk: float) -> Certificate:
         """Bound any map, or with None the cube."""
-        return certify(self.fit, _goal(self.settings, self.fit.model, measure), risk, self.change.covariance)
+        return certify(self.fit, _goal(self.settings, self.fit.model, measure), risk, self.doubt)
 
     @cached_property
     def _certificates(self) -> dict[str, Certificate]:
@@ -73,6 +88,14 @@ class Analysis:
         self.alignment = self.tracker.align(ledger)
         signals = range(len(self.settings.signals))
         self.parts = [part for signal in signals for part in _parts(ledger, self.alignment, signal)]
+
+    @cached_property
+    def registered(self) -> bool:
+        """Whether the sample clearly moved, and by enough to matter to a goal."""
+        if (motion := self.alignment.motion) is None or not motion.posterior.amiss:
+            return False
+        certificates = [part.certificate(name) for part in self.parts for name in (CUBE, *part.measures)]
+        return any(each.per_pixel * motion.extent**2 > _MATTERS * each.upper for each in certificates)
 
     def of(self, signal: int) -> list[Part]:
         return [part for part in self.parts if part.signal == signal]
@@ -129,17 +152,16 @@ def _part(
     settings = ledger.settings
     weights = _weights(settings, readings[0], [measures.get(name) for name in limits_of(settings, signal)])
     fit = fit_model(settings, *readings, noise, weights, alignment, ledger.prior)
-    history = history_of(ledger, fit, label)
-    found = crossings(ledger, fit, history, label, signal, alignment.limit(signal))
-    change = infer_change(ledger, fit, history, found, label)
-    if change.corrects:
+    found, dark = crossings(ledger, fit, label, signal), without_beam(ledger, fit, label, signal)
+    change = infer_change(ledger, fit, found, label)
+    if change.spectra.any() or change.image_gain:
         ledger = corrected(ledger, fit, change, signal)
         images = gather_images(ledger, alignment, label, signal)
         panel = gather_panel(ledger, alignment, label, signal, images)
         fit = fit_model(settings, images, panel, noise, weights, alignment, ledger.prior)
     # The confidence holds for all conditions together.
     risk = (1 - settings.confidence) / max(settings.conditions, 1) / len(settings.regions)
-    return Part(settings, signal, label, fit, measures, risk, found, change)
+    return Part(settings, signal, label, fit, measures, risk, found, dark, change)
 
 
 def _goal(settings: Settings, model: Model, measure: Measure | None) -> Goal:

@@ -1,4 +1,4 @@
-"""Array type aliases, and a look-up."""
+"""Array type aliases, and look-ups."""
 
 from typing import Any
 
@@ -8,6 +8,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
+
+
+def on_grid(values: Floats, pixels: Ints, shape: tuple[int, int]) -> Floats:
+    """An image with these values at these pixels, and NaN elsewhere."""
+    grid = np.full(shape, np.nan)
+    grid.flat[pixels] = values
+    return grid
 
 
 def locate(ascending: Ints, wanted: Ints) -> tuple[Ints, Bools]:

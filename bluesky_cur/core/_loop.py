@@ -11,7 +11,7 @@ from ._analysis import Analysis
 from ._arrays import Floats, Ints
 from ._outcome import Outcome
 from ._report import Reason, Report
-from .instrument import Steering, Tracker, wild_in_image, wild_in_visit
+from .instrument import Tracker, wild_in_image, wild_in_visit
 from .planner import Choice, Situation, decide, explain
 from .readings import Block, Ledger, Request, Role, approach, last_energy, price, visit_durations
 
@@ -149,7 +149,7 @@ class _Step:
     def __init__(self, ledger: Ledger, analysis: Analysis, timer: _Timer) -> None:
         assert ledger.pending is not None
         self._ledger, self._settings, self._step, self._timer = ledger, ledger.settings, ledger.pending, timer
-        self._steering = Steering(ledger, analysis.tracker, analysis.alignment)
+        self._tracker, self._alignment = analysis.tracker, analysis.alignment
         self._is_image = self._step.request.kind == "image"
         self._given_up = np.zeros(self._settings.n_pixels, bool)
         self._at = last_energy(ledger) if len(ledger.steps) >= max(ledger.breaks, default=0) + 1 else None
@@ -170,23 +170,16 @@ class _Step:
     def run(self) -> Generator[Action, None, bool]:
         """Return False if the time ran out first."""
         for block in self._step.blocks.values():
-            if block.lock is not None and block.read.any():
-                self._steering.hear(block.lock, lock=True)
             if not block.read.all():
                 if not self._timer.allows(self._step.request, block.energy):
                     return False
                 yield from self._fill(block)
             yield from self._second_looks(block)
-            if not self._is_image:
-                self._steering.hear(block)
         return True
 
     def _fill(self, block: Block) -> Iterator[Action]:
         yield from self._arrive(block.energy)
-        shift = block.shift
-        if not block.read.any():
-            yield from self._lock(block)
-            shift = self._steering.shift(block.energy)
+        shift = block.shift if block.read.any() else (yield from self._steer(block))
         for attempt in range(1 + RETAKES):
             missing = block.pixels[~block.read]
             if attempt:
@@ -212,22 +205,26 @@ class _Step:
             yield Approach(first)
         self._at = energy
 
-    def _lock(self, block: Block) -> Iterator[Action]:
+    def _steer(self, block: Block) -> Generator[Action, None, tuple[float, float]]:
+        """Where to send the stage, from the grid. Each move of the energy may jolt the sample, so a lock finds it."""
+        if self._settings.drift != "follow" or not (self._alignment.moved and self._alignment.motion):
+            return 0.0, 0.0
+        drift = self._alignment.motion.ahead[block.energy]
         if block.lock is None:
-            pixels = self._usable(self._steering.lock_units(block, image=self._is_image))
-            yield from self._extra(block, pixels, Role.LOCK, self._steering.shift(block.energy))
-        if block.lock is not None:
-            self._steering.hear(block.lock, lock=True)
+            yield from self._extra(block, self._tracker.lock_units(block), Role.LOCK, self._against(drift))
+        return self._against(self._tracker.locked(block.lock, drift) if block.lock else drift)
+
+    def _against(self, drift: Floats) -> tuple[float, float]:
+        reach = min(1.0, self._settings.max_shift / (np.hypot(*drift) or 1.0))
+        dy, dx = (0.0 - drift * reach).round(3).tolist()
+        return dy, dx
 
     def _second_looks(self, block: Block) -> Iterator[Action]:
         """A hot reading is gone when it is taken again. A real hot grain reads the same."""
         if block.looks or not block.pixels.size:
             return
         wild = np.concatenate([self._wild(block, signal) for signal in range(len(block.values))])
-        if wild.size:
-            yield from self._arrive(block.energy)
-            pixels = self._usable(np.unique(wild // self._settings.unit_width))
-            yield from self._extra(block, pixels, Role.LOOK, block.shift)
+        yield from self._extra(block, np.unique(wild // self._settings.unit_width), Role.LOOK, block.shift)
 
     def _wild(self, block: Block, signal: int) -> Ints:
         if not self._is_image:
@@ -237,23 +234,17 @@ class _Step:
         image[block.pixels] = block.values[signal]
         return wild_in_image(image.reshape(self._settings.shape))
 
-    def _extra(self, block: Block, pixels: Ints, role: Role, shift: tuple[float, float]) -> Iterator[Action]:
+    def _extra(self, block: Block, units: Ints, role: Role, shift: tuple[float, float]) -> Iterator[Action]:
+        pixels = self._ledger.places(Request("repeat", units[:0], repeats=units, regions=self._step.request.regions))
         each = self._settings.dose(block.energy, block.dwell)
         # A second look is a retake, which only a `max_dose` that was given forbids.
         free = role == Role.LOOK and self._settings.max_dose is None
         if 0 < each * pixels.size <= self._spare and (free or each <= self._headroom[pixels].min()):
             self._spare -= each * pixels.size
             self._headroom[pixels] -= each
-            roles = np.full(pixels.size, role)
-            yield Visit(
-                block.energy, pixels, roles, shift, False, self._by_lines, self._seconds(block), pixels[:0]
-            )
-
-    def _usable(self, units: Ints) -> Ints:
-        pixels = self._settings.pixels_of(units)
-        if self._step.request.regions.size and self._settings.labels is not None:
-            pixels = pixels[np.isin(self._settings.labels.ravel()[pixels], self._step.request.regions)]
-        return pixels[~self._ledger.excluded[pixels]]
+            yield from self._arrive(block.energy)
+            roles, seconds = np.full(pixels.size, role), self._seconds(block)
+            yield Visit(block.energy, pixels, roles, shift, False, self._by_lines, seconds, pixels[:0])
 
     @property
     def _by_lines(self) -> bool:

@@ -14,7 +14,6 @@ from ._cube import Cube
 from ._outcome import Outcome
 from ._report import Report
 from ._settings import Settings
-from .instrument import resampled
 from .readings import Block, Ledger, Prior, visit_durations
 
 #: The maps and spectra that a prior hands on.
@@ -134,10 +133,6 @@ class Record:
         leading = np.full((spectra.shape[1], ours.n_pixels), nan)
         for model in models:
             leading[:, model.pixels] = spectra.T @ model.spectra @ model.images
-        alignment = self.outcome.alignment
-        if not alignment.registered:  # Shifts that are left alone must not add up over a series.
-            offset = alignment.drift(self.ledger.standing("image")[0])
-            leading = np.array([resampled(each.reshape(ours.shape), offset).ravel() for each in leading])
         # Pixels that gave spectra are spared in the next scan, until that would be half of them.
         used = [
             ours.pixels_of(step.request.units) for step in self.ledger.steps if step.request.kind == "sweep"

@@ -68,9 +68,9 @@ def report(analysis: Analysis, choice: Choice) -> Report:
         disagreement=sqrt(max(apart, 0) / (level or nan)),
         lower=figures.lower,
         upper=figures.upper,
-        drift=analysis.tracker.extent if settings.drift != "ignore" else nan,
+        drift=motion.extent if (motion := analysis.alignment.motion) else nan,
         gain_scatter=sqrt(
-            max((part.change.wander * part.change.shown("wander") for part in parts), default=nan)
+            max((part.change.wander * part.change.posterior.shown("wander") for part in parts), default=nan)
         ),
         **(_paper(parts, np.random.default_rng([settings.seed, step, 1])) if squared >= 0 else {}),
         **(_tested(analysis) if ledger.steps[-1].request.test and squared >= 0 else {}),
@@ -120,7 +120,8 @@ def outcome(analysis: Analysis, *, withheld: bool = False) -> Outcome:
                 [part.certificate(name) for part in parts] if bounded else [],
                 withheld=withheld or not all(part.has_signal for part in parts),
             )
-    return Outcome(len(analysis.ledger.steps), analysis.alignment, signals, maps, _damage(analysis))
+    alignment = replace(analysis.alignment, registered=analysis.registered, motion=None)
+    return Outcome(len(analysis.ledger.steps), alignment, signals, maps, _damage(analysis))
 
 
 def map_outcome(
@@ -155,15 +156,11 @@ def _tested(analysis: Analysis) -> dict[str, float]:
     for part in analysis.of(0):
         model = part.fit.model
         predicted = model.spectra[block.energy] @ model.images
-        values = image[model.pixels] / _image_gain(part)
+        values = image[model.pixels] / (1 + part.change.image_gain)
         noise, use = part.fit.noise.variance(predicted, block.energy, block.dwell), np.isfinite(values)
         squares += np.sum((values - predicted) ** 2 - noise, where=use), np.sum(predicted**2, where=use)
     error = sqrt(max(squares[0], 0) / (squares[1] or nan))
     return {"test_expected": float(_by_energy(analysis.of(0))[block.energy]), "test_error": error}
-
-
-def _image_gain(part: Part) -> float:
-    return 1 + part.change.image_gain if part.change.corrects else 1.0
 
 
 def _by_energy(parts: Sequence[Part]) -> Floats:
@@ -182,7 +179,7 @@ def _signal(analysis: Analysis, signal: int, withheld: bool) -> SignalOutcome:
         uncertainty=np.full(settings.n_pixels, nan),
         error_by_energy=np.full(settings.energies.size, nan),
         entries=_outsize(analysis, signal),
-        image_gain=float(np.mean([_image_gain(part) for part in parts] or [1.0])),
+        image_gain=1 + float(np.mean([part.change.image_gain for part in parts] or [0.0])),
     )
     if not found.figures.estimate >= 0:
         return found
@@ -199,6 +196,7 @@ def _signal(analysis: Analysis, signal: int, withheld: bool) -> SignalOutcome:
         terms={
             "images": sum((each.visited - each.probes.total) * each.goal.size for each in certificates),
             "gaps": sum(each.gaps * each.goal.size for each in certificates),
+            "drift": sum(each.drift * each.goal.size for each in certificates),
             "change": sum(each.change * each.goal.size for each in certificates),
             "squared_norm": sum(each.goal.size for each in certificates),
         },
@@ -208,7 +206,7 @@ def _signal(analysis: Analysis, signal: int, withheld: bool) -> SignalOutcome:
 
 def _outsize(analysis: Analysis, signal: int) -> Floats:
     """The readings that cannot be modelled, which the cube keeps. A saturated one is NaN."""
-    alignment, shape, found = analysis.alignment, analysis.settings.shape, [np.empty((3, 0))]
+    alignment, shape, found = replace(analysis.alignment, registered=True), analysis.settings.shape, [np.empty((3, 0))]
     for block in (block for kind in ("sweep", "image") for block in analysis.ledger.standing(kind)):
         values = block.values[signal]
         if (
@@ -225,7 +223,7 @@ def _probes(part: Part) -> dict[str, np.ndarray]:
     """A row for each unit. Errors are squared, summed over the interpolated spectrum, in the cube's units.
 
     The estimate's square is the sum of ``others * (held_out - held_out_noise) + fitted - fitted_noise`` and
-    of the terms "images", "gaps" and "change", over "squared_norm".
+    of the terms "images", "gaps", "drift" and "change", over "squared_norm".
     """
     certificate, panel = part.certificate(), part.fit.panel
     first = np.unique(panel.units, return_index=True)[1]
@@ -255,7 +253,7 @@ def _damage(analysis: Analysis) -> Damage:
     """Of several regions and signals, the one that shows damage most clearly speaks for all."""
     if not (parts := [part for part in analysis.parts if part.probed and part.has_signal]):
         return Damage()
-    part = max(parts, key=lambda each: each.change.chances["damage"])
+    part = max(parts, key=lambda each: each.change.of_damage.sum())
     goals = {"cube": part.certificate().goal} | {name: part.certificate(name).goal for name in part.measures}
     return damage_of(
         analysis.settings, part.fit, part.change, {name: each for name, each in goals.items() if each.size}

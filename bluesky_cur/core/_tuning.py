@@ -28,12 +28,13 @@ UNUSUAL_SHARE = 0.3
 #: A pixel's leverage, or an energy's squared surprise, stands out at this many times that of the others.
 STANDS_OUT = 8.0
 
-# Change
+# Drift and change
 
-#: The prior probability of each of: a change of the sample, a wandering beam, and a gain of the images.
-CHANGE_PRIOR = 0.1
-#: The share of a correction that may be wrong, since a change may differ from place to place.
-CORRECTION_ERROR = 0.35
+#: The prior probability of each kind of drift, and of each kind of change. With less, a change that the
+#: readings only hint at would count for too little.
+DRIFT_PRIOR, CHANGE_PRIOR = 0.1, 0.3
+#: The variance of a change from place to place, over its square, until the readings show it.
+UNEVENNESS = 0.4
 #: How often a test may name a fault that is not there.
 FALSE_ALARM = 0.003
 #: Two visits conflict if they differ by more than noise and this share of the signal, beyond a gain.

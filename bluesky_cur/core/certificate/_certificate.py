@@ -55,18 +55,23 @@ class Certificate:
     form: Floats
     #: The terms of the estimate. What is known of the images' noise, and the probes do not show;
     images: float
-    #: what the spline misses, of which visits could remove `closable`; and what a change may have done.
+    #: what the spline misses, of which visits could remove `closable`; and what the corrections leave.
     gaps: float
     closable: float
+    drift: float
     change: float
     #: At each energy, what is white and not in the images. Only an image at that energy removes it.
     white: Floats
     #: At each pixel: the fit's variance, and the error that lies beyond the probes' reach.
     of_fit: Floats
     unlike: Floats
-    #: The margins for the draw of the probes, and for the spline's variances.
+    #: The margins for the draw of the probes, for the spline's variances, and for the corrections.
     sampling: float
     gaps_margin: float
+    drift_margin: float
+    change_margin: float
+    #: The error that the images would have if each were misplaced by one pixel.
+    per_pixel: float
     #: The variance that one reading at the full dwell gives the goal at each energy, but for the form.
     reading_noise: Floats
     rounding: float
@@ -87,16 +92,20 @@ class Certificate:
 
     @property
     def estimate(self) -> float:
-        return self.visited + self.gaps + self.change
+        return self.visited + self.gaps + self.drift + self.change
 
     @property
     def margin(self) -> float:
-        return hypot(self.sampling, self.gaps_margin)
+        return hypot(self.sampling, self.gaps_margin, self.drift_margin, self.change_margin)
+
+    @property
+    def doubt(self) -> float:
+        """The part of the bound that comes from drift and change."""
+        return self.drift + self.change + hypot(self.drift_margin, self.change_margin)
 
     @property
     def upper(self) -> float:
-        """A change is one number for the whole field, so it counts once more, as its own margin."""
-        return self.estimate + float(self.unlike.sum()) + self.margin + self.change + self.rounding
+        return self.estimate + float(self.unlike.sum()) + self.margin + self.rounding
 
     @property
     def lower(self) -> float:
@@ -108,7 +117,7 @@ class Certificate:
         return float(self.goal.sensitivity(self.reading_noise.size) @ self.reading_noise)
 
 
-def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> Certificate:
+def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
     """`change` is the covariance, over the visited energies, of a change in a pixel of unit amount."""
     model, through = fit.model, goal.through(fit.spline.interpolation)
     form, probes = through.T @ through, _probes(fit, goal)
@@ -144,17 +153,26 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats | None = None) -> 
     quantile = MARGIN * stdtrit((np.count_nonzero(probes.others) + 1) / 2, 1 - risk)
     by_draw = (max(probes.total, 0) + probes.noise + of_white) * np.expm1(min(quantile * relative, 3))
     by_noise = MARGIN * ndtri(1 - risk) * sqrt(fit.noise.relative_variance) * (probes.noise + 2 * unread)
+    coefficients, motion = fit.regression.coefficients[:, : fit.imaged.size], fit.alignment.motion
+    of_images = coefficients.T @ form @ coefficients
+    shifts = np.kron(of_images, np.ones((2, 2))) * _slope_moments(fit, goal)
+    blur = float(np.sum(fit.blur * goal.weights @ fit.blur.T * of_images)) if fit.alignment.moved else 0.0
+    of_change, of_drift = form @ change * amounts, shifts @ motion.doubt if motion else 0 * shifts
     return Certificate(
         *(fit, goal, probes, form),
         images=images,
         gaps=of_closable + of_white,
         closable=of_closable,
-        change=0.0 if change is None else float(np.sum(form * change)) * amounts,
+        drift=float(np.trace(of_drift)) + blur,
+        change=float(np.trace(of_change)),
         white=white_error,
         of_fit=of_fit,
         unlike=unlike,
         sampling=hypot(by_draw, by_noise),
-        gaps_margin=_gaps_margin(closable, risk),
+        gaps_margin=_margin(closable.T @ closable, risk),
+        drift_margin=hypot(_margin(of_drift, risk), blur / 2),
+        change_margin=_margin(of_change, risk),
+        per_pixel=float(np.trace(shifts)) / 2,
         reading_noise=reading_noise(fit, goal),
         rounding=_ROUNDING**2
         * amounts
@@ -170,15 +188,22 @@ def reading_noise(fit: Fit, goal: Goal) -> Floats:
     return fit.noise.variance(spectra, np.arange(len(spectra))[:, None]).mean(axis=1) * total[-1]
 
 
-def _gaps_margin(factor: Floats, risk: float) -> float:
-    """How far the square of a Gaussian with covariance ``factor @ factor.T`` may lie above its mean.
+def _slope_moments(fit: Fit, goal: Goal) -> Floats:
+    """The weighted sums of the products of the images' slopes, over (image, y or x)."""
+    columns = np.arange(0, goal.weights.size, step := 1 + goal.weights.size // (8 * _SAMPLE))
+    around = fit.model.images[: fit.imaged.size, fit.neighbours(columns)]
+    slopes = (around[:, :, 1] - around[:, :, 0]).reshape(-1, columns.size) / 2
+    return slopes * goal.weights[columns] @ slopes.T * step
+
+
+def _margin(product: Floats, risk: float) -> float:
+    """How far a quadratic form in Gaussians may lie above its mean, from the form times their covariance.
 
     It is taken for a gamma variable of the same mean and variance (Satterthwaite).
     """
-    square = factor.T @ factor if len(factor) > factor.shape[1] else factor @ factor.T
-    if not (mean := float(np.trace(square))):
+    if not (mean := float(np.trace(product))) > 0:
         return 0.0
-    shape = 1 / (2 * np.sum((square / mean) ** 2) + SPLINE_VARIANCE)
+    shape = 1 / (2 * np.sum(product / mean * product.T / mean) + SPLINE_VARIANCE)
     return mean * max(gammaincinv(shape, 1 - risk) / shape - 1, 0.0)
 
 

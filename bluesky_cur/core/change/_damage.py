@@ -6,6 +6,7 @@ from math import inf, isfinite, nan
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .._arrays import Floats
 from .._goal import Goal, MapGoal
@@ -15,6 +16,8 @@ from ._laws import Change, converted
 
 #: Each tail of the critical dose's interval.
 _TAIL = 0.025
+#: Damage would have shown at this many standard errors.
+_SHOWS = 4.0
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,12 @@ class Damage:
         Whether the cube is the sample as it was before the beam.
     critical_dose, lower, upper : float
         The dose that does 63% of the damage, and its 95% interval. `upper` is infinite if the damage had
-        not begun to level off. If none was found, only `lower` is given: the least critical dose that the
-        readings allow, for damage that would in the end move the edge by 1 eV. All are NaN if nothing could
-        be compared.
+        not begun to level off. If none was found, only `lower` is given, and it is `seen_to`, or 0 if
+        something else changed.
+    seen_from, seen_to : float
+        The range of critical doses that the scan could have seen, for damage that would in the end move the
+        edge by 1 eV. Faster damage was over before anything was read twice, and slower damage had hardly
+        begun. Both are NaN if none would have shown.
     moved : dict
         The root-mean-square change that the damage made, or uncorrected would have made: to each target by
         its name, in its own units, and to the "cube", as a share of its norm.
@@ -52,6 +58,8 @@ class Damage:
     target: str = "cube"
     points: list[list[float]] = field(default_factory=list, repr=False)
     law: list[list[float]] = field(default_factory=list, repr=False)
+    seen_from: float = nan
+    seen_to: float = nan
 
     def to_json(self) -> dict[str, Any]:
         """Doses that are not finite are null."""
@@ -66,40 +74,37 @@ class Damage:
         return cls(**{**stored, **doses})
 
 
-_DOSES = "critical_dose", "lower", "upper"
+_DOSES = "critical_dose", "lower", "upper", "seen_from", "seen_to"
 
 
 def damage_of(settings: Settings, fit: Fit, change: Change, goals: Mapping[str, Goal]) -> Damage:
     """`goals` are by name, the cube's first."""
-    full = settings.energies.size
-    if not change.crossings:
-        return Damage()
-    if not change.shown("damage"):
-        if change.possible("damage"):  # Something changed, so no critical dose is ruled out.
-            return Damage(lower=0.0)
-        return Damage(lower=_least_critical_dose(change, settings.electronvolt) / full)
-    criticals = change.courses.criticals
-    chances = (
-        np.bincount(change.course.clip(0), change.of_damage)[: criticals.size] / change.chances["damage"]
-    )
+    full, chances, criticals = settings.energies.size, change.of_damage, change.courses.criticals
+    seen_from, seen_to = _seen(change, settings.electronvolt) / full
+    if not change.posterior.shown("damage"):
+        # If something changed, no critical dose is ruled out.
+        lower = 0.0 if change.posterior.possible("damage") else seen_to
+        return Damage(lower=lower, seen_from=seen_from, seen_to=seen_to)
+    chances = chances / chances.sum()
     # Each dose that was tried stands for those up to half way to its neighbours.
-    edges = np.log(criticals[0]) + np.log(criticals[1] / criticals[0]) * (np.arange(criticals.size + 1) - 0.5)
+    edges = np.log(criticals[0] / full) + np.log(3) * (np.arange(criticals.size + 1) - 0.5)
     middle, lower, upper = np.exp(np.interp([0.5, _TAIL, 1 - _TAIL], np.append(0, np.cumsum(chances)), edges))
-    moved = {name: _size(fit, goal, fit.spline.interpolation @ change.moved) for name, goal in goals.items()}
     target = [*goals][min(1, len(goals) - 1)]
     points, law = _against_dose(fit, change, goals[target])
     return Damage(
-        *(True, True, middle / full),
-        lower=0.0 if chances[0] > _TAIL else lower / full,
-        upper=inf if chances[-1] > _TAIL else upper / full,
-        moved=moved,
+        *(True, True, middle),
+        lower=0.0 if chances[0] > _TAIL else lower,
+        upper=inf if chances[-1] > _TAIL else upper,
+        moved={name: size_of(fit, goal, fit.spline.interpolation @ change.moved) for name, goal in goals.items()},
         target=target,
         points=(points / [full, 1, 1]).tolist(),
         law=(law / [full, 1]).tolist(),
+        seen_from=seen_from,
+        seen_to=seen_to,
     )
 
 
-def _size(fit: Fit, goal: Goal, spectrum: Floats) -> float:
+def size_of(fit: Fit, goal: Goal, spectrum: Floats) -> float:
     """The root-mean-square change that this one, for each unit of amount, makes to a goal."""
     return float(np.sqrt(np.sum(goal.through(spectrum) ** 2) * (goal.weights @ fit.model.amount**2)))
 
@@ -113,7 +118,7 @@ def _against_dose(fit: Fit, change: Change, goal: Goal) -> tuple[Floats, Floats]
     doses = np.linspace(0, courses.highest_dose, 25)
     curves = converted(doses, courses.criticals) @ spectra
     final = curves[-1]
-    scale = _size(fit, goal, final) * (np.sign(goal.through(final)[0]) if isinstance(goal, MapGoal) else 1)
+    scale = size_of(fit, goal, final) * (np.sign(goal.through(final)[0]) if isinstance(goal, MapGoal) else 1)
     law = curves @ final / (final @ final)
     points = []
     for each in change.crossings:
@@ -123,15 +128,15 @@ def _against_dose(fit: Fit, change: Change, goal: Goal) -> tuple[Floats, Floats]
     return np.array(sorted(points)).reshape(-1, 3), np.column_stack([doses, scale * law])
 
 
-def _least_critical_dose(change: Change, shift: float) -> float:
-    """The least that the readings allow, of damage that would in the end move the edge by `shift`."""
-    criticals = change.courses.highest_dose * np.geomspace(1e-2, 1e4, 60)
-    features, differences = [], []
+def _seen(change: Change, shift: float) -> Floats:
+    """The range of critical doses at which damage that moves the edge by `shift` would have shown."""
+    criticals = change.courses.highest_dose * np.geomspace(1e-5, 1e4, 120)
+    information = np.zeros(criticals.size)
     for each in change.crossings:
-        error = (each.variance + 2 * change.wander * each.level**2) ** 0.5
         before, after = (converted(dose, criticals) for dose in each.doses)
-        features.append((after - before) * change.slope[each.later.energy] * shift / error)
-        differences.append(each.difference / error)
-    information, scores = np.sum(np.square(features), axis=0), np.array(differences) @ features
-    ruled_out = information - np.abs(scores) > 2 * np.sqrt(information)
-    return float(criticals[ruled_out].max()) if ruled_out.any() else nan
+        signal = (after - before) * change.slope[each.later.energy] * shift
+        information += signal**2 / (each.variance + 2 * change.wander * each.level**2)
+    # Readings far apart in dose can leave a gap in the range. The stretch that shows best is stated.
+    stretches, _ = ndimage.label(information > _SHOWS**2)
+    best = stretches[information.argmax()]
+    return criticals[stretches == best][[0, -1]] if best else np.full(2, nan)

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from .._arrays import Bools, Floats, Ints
+from .._arrays import Bools, Floats, Ints, on_grid
+from .._posterior import Posterior
 from ..readings import Block
-from ._spline import filled, interpolated, resampled
+from ._resampling import filled, interpolated, resampled
 
 #: A block's step and energy.
 Key = tuple[int, int]
-_ROUNDS = 4
 
 
 def key(block: Block) -> Key:
@@ -20,56 +21,65 @@ def key(block: Block) -> Key:
 
 
 @dataclass(frozen=True, eq=False)
+class Motion:
+    """What the model of drift says beside the drifts themselves. Distances are in pixels."""
+
+    posterior: Posterior
+    #: The covariance of the errors in the shifts, over (imaged energy, y or x).
+    doubt: Floats
+    #: The root mean square of the drifts.
+    extent: float
+    #: The drift that an image at each energy would now find, but for jitter; and points' lag behind it.
+    ahead: Floats
+    lag: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Alignment:
     """A reading for which the stage was sent to a place saw the sample at that place plus the drift."""
 
-    #: Whether the drift is corrected. If not, readings count where they were asked for.
+    #: Whether correcting the drift mattered to a goal.
     registered: bool = False
     #: Each block's drift: (dy, dx) in pixels, and for an image the change from its first line to its last.
     drifts: Mapping[Key, Floats] = field(default_factory=dict)
     #: For each signal, the magnitude from which a reading is kept out of the model and the norm.
     limits: tuple[float, ...] = ()
+    #: None if the positions are trusted. It is not stored.
+    motion: Motion | None = None
 
-    def drift(self, block: Block) -> Floats:
-        return self.drifts.get(key(block), np.zeros(4))
+    @cached_property
+    def moved(self) -> bool:
+        return any(drift.any() for drift in self.drifts.values())
 
-    def motion(self, block: Block) -> Floats:
+    def shift(self, block: Block) -> Floats:
         """From a block's pixels to the places of the sample that they count for."""
-        if not self.registered:
-            return np.zeros(4)
-        return self.drift(block) + np.array([*block.shift, 0.0, 0.0])
+        return np.add(self.drifts.get(key(block), 0.0), [*block.shift, 0, 0])
 
     def limit(self, signal: int) -> float:
         return self.limits[signal] if self.limits else np.inf
 
-    def image(
-        self, block: Block, signal: int, shape: tuple[int, int], others: Sequence[Block] = ()
-    ) -> Floats:
-        """An image on the sample's grid: NaN where it is unknown, and +inf where it cannot be modelled.
+    def grid(self, block: Block, signal: int, shape: tuple[int, int]) -> Floats:
+        """A block's readings: NaN where it has none, and +inf where they cannot be modelled."""
+        values = block.values[signal]
+        return on_grid(np.where(np.abs(values) >= self.limit(signal), np.inf, values), block.pixels, shape)
 
-        The pixels that it left out are taken from `others`, which may have seen the sample at another place.
-        """
-        grid = self._grid(block, signal, shape)
+    def image(self, block: Block, signal: int, shape: tuple[int, int], others: Sequence[Block] = ()) -> Floats:
+        """The same on the sample's grid. The pixels that the image left out are taken from `others`."""
+        grid = self.grid(block, signal, shape)
         holes = np.isnan(grid)
         for each in others:
-            lent = np.where(holes, self._grid(each, signal, shape), np.nan)
-            grid = _with_lent(grid, lent, (self.motion(each) - self.motion(block))[:2])
-        return resampled(grid, self.motion(block))
-
-    def _grid(self, block: Block, signal: int, shape: tuple[int, int]) -> Floats:
-        grid = np.full(shape[0] * shape[1], np.nan)
-        grid[block.pixels] = block.values[signal]
-        grid[np.abs(grid) >= self.limit(signal)] = np.inf
-        return grid.reshape(shape)
+            lent = np.where(holes, self.grid(each, signal, shape), np.nan)
+            grid = _with_lent(grid, lent, (self.shift(each) - self.shift(block))[:2])
+        return resampled(grid, self.shift(block))
 
     def places(self, block: Block, pixels: Ints, shape: tuple[int, int]) -> Floats:
         """The (y, x) on the sample that a visit saw at these pixels."""
-        motion, (y, x) = self.motion(block), np.divmod(pixels, shape[1])
-        return np.array([y, x]) + motion[:2, None] + motion[2:, None] * (y / (shape[0] - 1) - 0.5)
+        shift, (y, x) = self.shift(block)[:, None], np.divmod(pixels, shape[1])
+        return np.array([y, x]) + shift[:2] + shift[2:] * (y / max(shape[0] - 1, 1) - 0.5)
 
     def nearest(self, block: Block, pixels: Ints, shape: tuple[int, int]) -> tuple[Ints, Bools]:
         """The sample's nearest pixels to those places, and which of the places lie in the field."""
-        if np.abs(self.motion(block)).sum() < 0.5 or key(block) not in self.drifts:
+        if not self.registered:
             return pixels, np.ones(pixels.size, bool)
         y, x = np.rint(self.places(block, pixels, shape)).astype(np.intp)
         inside = (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])
@@ -87,7 +97,7 @@ def _with_lent(grid: Floats, lent: Floats, apart: Floats) -> Floats:
         return found
     image = filled(interpolated(grid, holes))
     places, misses = np.nonzero(holes) + apart[:, None], np.zeros(grid.shape)
-    for _ in range(_ROUNDS):
+    for _ in range(4):
         misses[holes] = lent[holes] - ndimage.map_coordinates(image, places, mode="nearest")
         image += holes * ndimage.shift(misses, apart, order=1, mode="grid-constant")
     return np.where(holes, image, found)

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from .._arrays import Floats, Ints
 from ..readings import Block, Ledger
-from ._spline import filled
+from ._resampling import filled
 
 #: A reading is wild this many times further from what is expected than all but a few others are.
 WILD = 4.0

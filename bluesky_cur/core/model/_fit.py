@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
-from .._arrays import Bools, Floats, Ints
+from .._arrays import Bools, Floats, Ints, locate, on_grid
 from .._noise import Noise, fit_variance
 from .._settings import Settings
 from .._tuning import SMOOTHING
-from ..instrument import Alignment, Splines, filled
+from ..instrument import Alignment, filled, nearest, resampled
 from ..readings import Block, Prior
 from ._images import Images, denoise, smoothed
 from ._model import Model
@@ -28,24 +29,20 @@ class Placed:
     """A model's images at the places that a visit really saw."""
 
     def __init__(self, images: Floats, pixels: Ints, alignment: Alignment, shape: tuple[int, int]) -> None:
-        self._images, self._pixels, self._alignment, self._shape = images, pixels, alignment, shape
+        self._images, self._pixels, self.alignment, self.shape = images, pixels, alignment, shape
 
     def at(self, block: Block, columns: Ints) -> Floats:
         """(image, column), for some columns of the images. It is NaN outside the known field."""
-        if not self._alignment.motion(block).any():
+        if not self.alignment.shift(block).any():
             return self._images[:, columns]
-        places = self._alignment.places(block, self._pixels[columns], self._shape)
-        return np.where(self._splines.covers(*places), self._splines.at(*places).T, np.nan)
-
-    @property
-    def moved(self) -> bool:
-        return self._alignment.registered
+        places = self.alignment.places(block, self._pixels[columns], self.shape)
+        values = [ndimage.map_coordinates(each, places, mode="nearest", prefilter=False) for each in self._knots]
+        return values * nearest(on_grid(np.ones(1), self._pixels, self.shape), places)
 
     @cached_property
-    def _splines(self) -> Splines:
-        grid = np.full((len(self._images), self._shape[0] * self._shape[1]), np.nan)
-        grid[:, self._pixels] = self._images
-        return Splines(grid.reshape(-1, *self._shape))
+    def _knots(self) -> list[Floats]:
+        grids = (filled(on_grid(each, self._pixels, self.shape)) for each in self._images)
+        return [ndimage.spline_filter(each, mode="nearest") for each in grids]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +66,32 @@ class Fit:
     residuals: Floats
     held_out: Floats
     variances: Floats
+
+    @property
+    def alignment(self) -> Alignment:
+        return self.placed.alignment
+
+    def expected(self, block: Block, columns: Ints) -> Floats:
+        """What the model says that a visit should have read at these pixels."""
+        return self.model.spectra[block.energy] @ self.placed.at(block, columns)
+
+    def neighbours(self, columns: Ints) -> Ints:
+        """(y or x, before or after, column). A pixel stands in for a neighbour that it lacks."""
+        pixels, width = self.model.pixels, self.placed.shape[1]
+        wanted = pixels[columns] + np.array([[-width, width], [-1, 1]])[..., None]
+        found, present = locate(pixels, wanted)
+        present[1] &= wanted[1] // width == pixels[columns] // width
+        return np.where(present, found, columns)
+
+    @cached_property
+    def blur(self) -> Floats:
+        """What resampling has done to each image: about twice what a further trip there and back would do."""
+        pixels, blur = self.model.pixels, np.zeros(self.images.values.shape, np.float32)
+        for row in np.flatnonzero(self.images.motions.any(axis=1)):
+            image = filled(on_grid(self.model.images[row], pixels, self.placed.shape))
+            fraction = (self.images.motions[row] + 0.5) % 1 - 0.5
+            blur[row] = 2 * np.nan_to_num(image - resampled(resampled(image, -fraction), fraction)).flat[pixels]
+        return blur
 
     @cached_property
     def imaged(self) -> Ints:
@@ -204,7 +227,7 @@ def _denoised(
 
 def _regressors(panel: Panel, placed: Placed, maps: Floats) -> Floats:
     """(visited energy, image, probe): the images where the panel was read. If it stood still, one will do."""
-    if not placed.moved:
+    if not placed.alignment.moved:
         return maps[None, :, panel.columns]
     x = np.zeros((panel.energies.size, len(maps), panel.columns.size))
     for block, row, dwell in panel.visits:

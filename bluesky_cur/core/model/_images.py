@@ -28,6 +28,8 @@ class Images:
     #: The total dwell of each image, and the number of exposures that it is the mean of.
     dwells: Floats
     exposures: Floats
+    #: (image, 4): the motion by which each was resampled.
+    motions: Floats
 
 
 def gather_images(ledger: Ledger, alignment: Alignment, label: int, signal: int) -> Images:
@@ -36,16 +38,17 @@ def gather_images(ledger: Ledger, alignment: Alignment, label: int, signal: int)
     pixels, sweeps = settings.regions[label], ledger.standing("sweep", label)
     energies, rows = np.unique(np.array([block.energy for block in blocks], np.intp), return_inverse=True)
     dwells = np.bincount(rows, [block.dwell for block in blocks], energies.size).astype(float)
-    values = np.zeros((energies.size, pixels.size))
+    values, motions = np.zeros((energies.size, pixels.size)), np.zeros((energies.size, 4))
     for row, block in zip(rows, blocks, strict=True):
         spared = ledger.steps[block.step].request.spared.size
         others = [each for each in sweeps if spared and each.energy == block.energy]
         image = alignment.image(block, signal, settings.shape, others)
         values[row] += image.ravel()[pixels] * (block.dwell / dwells[row])
+        motions[row] = alignment.shift(block)
     valid = ~ledger.excluded[pixels] & ~np.isnan(values).any(axis=0) & np.isfinite(values).any(axis=0)
     if not valid.all():
         pixels, values = pixels[valid], values[:, valid]
-    return Images(energies, pixels, _unsaturated(values), dwells, 1.0 * np.bincount(rows))
+    return Images(energies, pixels, _unsaturated(values), dwells, 1.0 * np.bincount(rows), motions)
 
 
 def _unsaturated(values: Floats) -> Floats:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats, Ints
-from ..instrument import WILD, Alignment, among
+from .._arrays import Floats, Ints, on_grid
+from ..instrument import WILD, Alignment, nearest
 from ..readings import Block, Ledger
 from ._images import Images
 
@@ -35,8 +35,7 @@ def gather_panel(ledger: Ledger, alignment: Alignment, label: int, signal: int, 
     units, draws, chances = _drawn(ledger, label)
     columns = np.flatnonzero(np.isin(images.pixels // settings.unit_width, units))
     pixels = images.pixels[columns]
-    known = np.zeros(settings.n_pixels, bool)
-    known[images.pixels] = True
+    known = on_grid(np.ones(1), images.pixels, settings.shape)
 
     blocks = ledger.standing("sweep", label)
     # Where an image holds a sweep's readings, they are no test of it.
@@ -51,8 +50,7 @@ def gather_panel(ledger: Ledger, alignment: Alignment, label: int, signal: int, 
         good = np.abs(values) < alignment.limit(signal)
         # A first reading that is wild gets a second look. A second reading gets none, and is left out.
         good[1:] &= np.abs(values[1:]) <= WILD * np.abs(values[0]).max(where=good[0], initial=brightest)
-        if alignment.registered:
-            good &= among(known.reshape(settings.shape), *alignment.places(block, pixels, settings.shape))
+        good &= nearest(known, alignment.places(block, pixels, settings.shape)) > 0
         row, count = rows[block.energy], good.sum(axis=0)
         sums[row] += np.sum(values, axis=0, where=good) * block.dwell
         dwells[row] += count * block.dwell

@@ -1,7 +1,7 @@
 """The goals of a scan as the planner sees them. Errors are squared."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,14 +30,15 @@ class Aim:
 
     @cached_property
     def certificate(self) -> Certificate:
-        return self.part.certificate(self.name)
+        """Until the check has been made, a change that nothing has shown is left to it."""
+        certificate = self.part.certificate(self.name)
+        if self.checked or self.part.change.posterior.amiss:
+            return certificate
+        return replace(certificate, change=0.0, change_margin=0.0)
 
     @property
     def bound(self) -> float:
-        """Until the check has been made, a change that nothing has shown is left to it."""
-        if self.checked or self.part.change.unsteady:
-            return self.certificate.upper
-        return self.certificate.upper - 2 * self.certificate.change
+        return self.certificate.upper
 
     @property
     def limit(self) -> float:

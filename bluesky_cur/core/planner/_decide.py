@@ -1,22 +1,25 @@
 """What comes before and after any strategy: faults, the check, and the test images."""
 
 from dataclasses import replace
+from itertools import product, takewhile
 
 import numpy as np
 
 from .._analysis import Part
 from .._report import Reason
-from ..change import suspect_visits
 from ..readings import Block, Request, price
 from . import _adaptive, _curiss, _requests
 from ._aims import aims_of, dwells_for
 from ._groundwork import opening
 from ._situation import Choice, Situation
 
+#: How many checks in a row may find no beam before the scan gives up.
+_PATIENCE = 10
+
 
 def decide(now: Situation) -> Choice:
     settings, parts = now.settings, now.analysis.parts
-    if now.ledger.steps and not parts:
+    if now.ledger.standing("image") and not parts:
         return Choice(reason=Reason.FAILED)
     probed = [part for part in parts if part.probed and part.fit.panel.columns.size]
     check = _check(now, probed) if probed else None
@@ -35,11 +38,6 @@ def decide(now: Situation) -> Choice:
     )
     if choice.request is not None or check is None or not all(part.has_signal for part in probed):
         return choice
-    # This waits until the end, since with few images a real feature fits as badly as a fault does.
-    for part in probed:
-        energies = suspect_visits(now.ledger, part.fit, part.label, part.signal)
-        if energies and (request := spare.fitted(_again(now, part, energies))) is not None:
-            return Choice(request)
     if not checked and check.repeats.size:
         return _afford(now, check, left=tests)
     if tests and now.affords(tests[0]):
@@ -90,43 +88,59 @@ def _checked(now: Situation) -> bool:
 
 def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     """Take again what may be spoilt. If that does not help, give up at once rather than spend the budget."""
-    steps = now.ledger.steps
-    checks = [block for block in now.ledger.standing("repeat") if block.step >= now.since]
-    if checks and checks[-1].pixels.size and not checks[-1].read.any():
+    if not parts:
+        return None
+    steps, last = now.ledger.steps, [*now.ledger.blocks()][-1]
+    checks = sum(1 for _ in takewhile(lambda each: each.kind == "repeat", reversed(now.steps_since_break)))
+    if checks and last.pixels.size and not last.read.any():
         return Choice(reason=Reason.INCONSISTENT, fault="silent")
-    for part in parts:
-        for crossing in (each for each in part.crossings if each.conflict):
-            if steps[crossing.later.step].request.kind != "repeat":
-                return _retake(now, part, [crossing.earlier, crossing.later])
-            if crossing.later.step >= now.since:
-                return Choice(reason=Reason.INCONSISTENT, fault="changed")
+    dark = [(part, block) for part in parts for block in part.dark if not _is_retake(now, block)]
+    if any(block.step == last.step if checks else block is last for _, block in dark):
+        # A retake would prove nothing until the beam is known to be back.
+        if checks < _PATIENCE and (check := now.fitted(_check(now, parts))) and check.repeats.size:
+            return Choice(check)
+        if checks:
+            return Choice(reason=Reason.INCONSISTENT, fault="dark")
+    for part, kind in product(parts, ("sweep", "image")):
+        blocks = [block for of, block in dark if of is part and steps[block.step].request.kind == kind]
+        if blocks and (request := _retake(now, part, blocks)):
+            return Choice(request)
+    for part, crossing in ((part, each) for part in parts for each in part.crossings if each.conflict):
+        if steps[crossing.later.step].request.kind != "repeat":
+            return _settle(now, part, [crossing.earlier, crossing.later])
+        if checks and crossing.later.step == last.step:
+            return Choice(reason=Reason.INCONSISTENT, fault="changed")
     for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
-        # A change that alone would use up the goal. Its size is known best once the check has been made.
-        if aim.part.change.unsteady and 2 * aim.certificate.change > aim.limit * (0.7 if checks else 2):
+        # A doubt that is the largest term, and alone would use up the goal. The check shows its size best.
+        terms = aim.certificate
+        if aim.part.unsteady and terms.doubt > max(aim.limit * (0.8 if checks else 1), terms.visited + terms.gaps):
             if not checks and (check := now.fitted(_check(now, parts))) is not None and check.repeats.size:
-                return Choice(check)  # It tells the cause.
+                return Choice(check)
             return Choice(reason=Reason.INCONSISTENT, fault="change")
     return None
 
 
-def _retake(now: Situation, part: Part, blocks: list[Block]) -> Choice:
+def _is_retake(now: Situation, block: Block) -> bool:
+    return now.ledger.steps[block.step].request.replaces and block.step >= now.since
+
+
+def _settle(now: Situation, part: Part, blocks: list[Block]) -> Choice:
     """Of two visits that conflict, take the panel's again first, as the cheaper; and each only once."""
     for kind in "sweep", "image":
-        requests = [(block, now.ledger.steps[block.step].request) for block in blocks]
-        ours = [(block, request) for block, request in requests if request.kind == kind]
-        if not ours or any(request.replaces and block.step >= now.since for block, request in ours):
-            continue
-        energy, dwell = ours[0][0].energy, max(block.dwell for block, _ in ours)
-        again = (
-            _again(now, part, [energy]) if kind == "sweep" else _requests.images(now, [part], [energy], dwell)
-        )
-        if (request := now.fitted(replace(again, replaces=True))) is not None:
+        ours = [block for block in blocks if now.ledger.steps[block.step].request.kind == kind]
+        if ours and not any(_is_retake(now, block) for block in ours) and (request := _retake(now, part, ours)):
             return Choice(request)
     return Choice(reason=Reason.INCONSISTENT, fault="crossing")
 
 
-def _again(now: Situation, part: Part, energies: list[int]) -> Request:
-    return replace(_requests.visits(now, [part], energies, dwells_for(now, aims_of(now))), replaces=True)
+def _retake(now: Situation, part: Part, blocks: list[Block]) -> Request | None:
+    """Images, or visits of the panel, to take the place of these."""
+    energies = [block.energy for block in blocks]
+    if now.ledger.steps[blocks[0].step].request.kind == "image":
+        request = _requests.images(now, [part], energies, max(block.dwell for block in blocks))
+    else:
+        request = _requests.visits(now, [part], energies, dwells_for(now, aims_of(now)))
+    return now.fitted(replace(request, replaces=True))
 
 
 def _tests(now: Situation) -> list[Request]:

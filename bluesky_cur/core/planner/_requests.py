@@ -7,12 +7,12 @@ import numpy as np
 
 from .._analysis import Part
 from .._arrays import Floats, Ints
-from ..readings import Request, draw, inclusion_probabilities
+from ..readings import Request, draw, inclusion_probabilities, visit_times
 from ._situation import CROWDED, Situation
 
 #: The share of a sweep's units that are read twice, and the readings of the first images that are.
 _TWICE, _FIRST_PAIRS = 0.25, 96
-#: The most units of `spectra_at` that are measured, and the used and the fresh units of a check.
+#: The most units of `spectra_at` that are measured, and the fresh units of a check. It has twice as many used ones.
 _CHOSEN = {"pixel": 24, "line": 2}
 _CHECKED = {"pixel": 32, "line": 1}
 
@@ -149,25 +149,24 @@ def asked_units(now: Situation) -> Ints:
 def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     """Read used and fresh units again, at the imaged energy where a change of the edge would show best.
 
-    If the images miss the edge, or came when the panel may have been damaged already, the units are also
-    read at a steep energy that was visited early.
+    That is where the spectrum is steep, and was first read long ago. If an energy that has no image would
+    show it much better, they are read there too.
     """
     settings, part = now.settings, parts[0]
-    imaged, visited, slope = part.fit.images.energies, part.fit.panel.energies, part.change.slope
-    noise = part.fit.noise.variance(part.fit.model.mean_spectrum[imaged], imaged, part.fit.images.dwells)
-    steepness = slope[imaged] ** 2 / (noise + 1e-4 * part.fit.model.mean_spectrum.max() ** 2 + 1e-300)
-    # Only an image from before a pause can vouch for it.
-    begun = {block.energy: block.step for block in reversed(now.ledger.standing("image"))}
-    steepness *= [1 + 9 * (begun[each] < now.since) for each in imaged]
-    steepness *= np.where(settings.sweep_position[imaged] == now.position, 2, 1)  # That needs no move.
-    shows = (slope * _burnt_since(now)) ** 2
-    chosen, steepest = [imaged[steepness.argmax()]], visited[shows[visited].argmax()]
+    imaged, visited, mean = part.fit.images.energies, part.fit.panel.energies, part.fit.model.mean_spectrum
+    times, age = visit_times(now.ledger), np.zeros(mean.size)
+    for block in now.ledger.standing("sweep") + now.ledger.standing("image"):
+        # Only a reading from before a pause can vouch for it.
+        age[block.energy] = max(age[block.energy], 1.1 - times[block][1] + (block.step < now.since))
+    noise = part.fit.noise.variance(mean, np.arange(mean.size)) + (1e-3 * np.abs(mean).max()) ** 2
+    shows = (part.change.slope * age) ** 2 / (noise + 1e-300)
+    chosen, steepest = [imaged[shows[imaged].argmax()]], visited[shows[visited].argmax()]
     # An earlier release may have read nothing twice.
     again = 0.0 if all(each.fit.noise.known for each in parts) else 1.0
     used, rng, units = panel_units(now, parts), now.rng(1), [np.empty(0, np.intp)]
     reads = now.room_of_units / (settings.shortest * (1 + again))
     if not (reads[used] >= 1).any():  # Fresh units vouch only for the time since their image.
-        chosen = [min(imaged, key=begun.__getitem__)]
+        chosen = [now.ledger.standing("image")[0].energy]
     elif (reads[used] >= 2).any() and shows[steepest] > 3 * shows[chosen[0]]:
         chosen.append(steepest)
     room, energies = reads >= len(chosen), now.in_order(chosen)
@@ -176,11 +175,11 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
         sizes = np.bincount(model.pixels // settings.unit_width, model.amount**2 + 0.1, room.size) * room
         fresh = sizes.copy()
         fresh[used] = 0
-        for group in fresh, sizes - fresh:
+        for group, count in (fresh, _CHECKED[settings.unit]), (sizes - fresh, 2 * _CHECKED[settings.unit]):
             if group.any():
                 units.append(
                     draw(
-                        inclusion_probabilities(1.0 * group, _CHECKED[settings.unit]),
+                        inclusion_probabilities(1.0 * group, count),
                         rng,
                         np.flatnonzero(group),
                     )
@@ -188,14 +187,6 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     return Request(
         "repeat", energies, repeats=np.unique(np.concatenate(units)), dwells=dwells[energies], again=again
     )
-
-
-def _burnt_since(now: Situation) -> Floats:
-    """For each energy, the log of the panel's dose now over its dose when that energy was first read."""
-    blocks = [block for step in now.ledger.steps for block in step.blocks.values()]
-    doses, first = np.cumsum([block.dwell for block in blocks]), np.full(now.settings.energies.size, np.inf)
-    np.minimum.at(first, [block.energy for block in blocks], doses)
-    return np.log(np.maximum(doses[-1] / first, 1))
 
 
 def _weighted(now: Situation, part: Part, sizes: Floats) -> Floats:

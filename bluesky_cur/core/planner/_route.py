@@ -167,7 +167,8 @@ def _gain(certificate: Certificate, closed: Floats, more: Ints, won: Floats, dou
     spread = certificate.visited + certificate.probes.noise + certificate.gaps - certificate.closable or 1.0
     # The margin is the spread times expm1 of the probes' relative error.
     sampling = (spread - won) * np.expm1(np.log1p(certificate.sampling / spread) / np.sqrt(1 + more))
-    margin = np.hypot(sampling, certificate.gaps_margin * (1 - closed))
+    of_doubt = np.hypot(certificate.drift_margin, certificate.change_margin)
+    margin = np.hypot(np.hypot(sampling, certificate.gaps_margin * (1 - closed)), of_doubt)
     return (
         won
         + closed * certificate.closable

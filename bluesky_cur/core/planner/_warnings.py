@@ -7,8 +7,7 @@ import numpy as np
 
 from .._analysis import CUBE, Analysis, Part, limits_of
 from .._report import Reason
-from ..change import Damage
-from ..instrument import LEFT_ALONE
+from ..change import Damage, comparisons, size_of
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
@@ -18,7 +17,8 @@ _FAULTS = {
     "changed": "Readings taken again disagree with the earlier ones by {disagreement:.1%}. The beam was "
     "lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
-    "change": "{change}",
+    "dark": "The beam was lost, and did not come back. " + _AGAIN,
+    "change": "The readings leave too much doubt about how the sample was at the start. {change}",
     "crossing": "An image and the spectra disagree where they cross, and taking them again did not mend "
     "it, or had no room in max_dose. The beam dropped out, the monochromator did not return to the same "
     "energy, or the sample changed. " + _AGAIN,
@@ -31,15 +31,14 @@ _OPTIMISM = 2.2
 
 def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ...]:
     """Return the warnings that go with this ending."""
-    changes = [
-        _where(part) + text for part in analysis.parts if part.probed for text in _changes(part, damage)
-    ]
+    changes = [_where(part) + text for part in analysis.parts if part.probed for text in _changes(part, damage)]
+    changes += _motions(analysis)
     if choice.fault is None:
         return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
     conflicts = [each.squares for part in analysis.parts for each in part.crossings if each.conflict]
     apart, level = np.sum([(0.0, 1e-300), *conflicts], axis=0)
     fault = _FAULTS[choice.fault].format(disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes))
-    if analysis.alignment.registered and choice.fault in ("change", "crossing"):
+    if analysis.registered and choice.fault in ("change", "crossing"):
         fault += _OR_MOTION
     elif analysis.settings.drift == "ignore" and choice.fault in ("change", "changed", "crossing"):
         fault += _OR_IGNORED
@@ -49,41 +48,44 @@ def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ..
 
 def _changes(part: Part, damage: Damage) -> Iterator[str]:
     """Name the cause, or those that the readings leave open; how far it moved the goals; and what to do."""
-    change, settings = part.change, part.settings
-    unexplained = not any(map(change.shown, ("change", "wander", "gain")))
-    if change.possible("change") or (change.amiss and unexplained):
+    change, posterior, settings = part.change, part.change.posterior, part.settings
+    if posterior.possible("damage") or posterior.possible("time"):
         causes, remedies = [], []
-        if change.possible("damage"):
+        if posterior.possible("damage"):
             causes.append("the beam damages the sample" + _critical(damage, settings.gray))
             remedies.append(
                 "Set max_dose below the critical dose, on a fresh place."
                 if settings.dwell
                 else "Give dwell and max_dose, and the scan spares each pixel."
             )
-        if not change.shown("damage"):
+        if posterior.possible("time"):
             causes.append("the monochromator creeps, the beam's strength drifts, or the sample reacts")
             remedies.append("Let the optics settle, divide by a monitor, or follow a reaction with a series.")
-        moved = [f"the map {name!r} by {_moved(part, name):.2g}" for name in part.measures]
-        effect = (
-            f"That would have moved {' and '.join(moved) or f'the cube by {_moved(part, CUBE):.2%}'}. "
-            "It was corrected, and what is in doubt counts as error."
-            if change.corrects
-            else "That counts as error."
-        )
-        yield f"Readings changed during the scan: {', or '.join(causes)}. {effect} {' '.join(remedies)}"
-    if change.shown("wander"):
+        spectrum = part.fit.spline.interpolation @ change.moved
+        sizes = {name: size_of(part.fit, part.certificate(name).goal, spectrum) for name in (CUBE, *part.measures)}
+        moved = " and ".join(f"the map {name!r} by {sizes[name]:.2g}" for name in part.measures)
+        effect = f"The correction moved {moved or f'the cube by {sizes[CUBE]:.2%}'}. " * bool(spectrum.any())
         yield (
-            f"The beam's strength wandered by {sqrt(change.wander):.1%} between energies, as top-ups make "
-            "it, which counts as error. Divide by a monitor: signal={'monitor': ...}."
+            f"Readings changed during the scan: {', or '.join(causes)}. {effect}What is in doubt counts as "
+            f"error. {' '.join(remedies)}"
         )
-    if change.shown("gain"):
+    if posterior.possible("wander"):
+        yield (
+            f"The beam's strength may have wandered by {sqrt(change.wander):.1%} between energies, as top-ups "
+            "make it, which counts as error. Divide by a monitor: signal={'monitor': ...}."
+        )
+    if posterior.shown("gain"):
         yield f"Images read {abs(change.image_gain):.1%} off from the spectra, and were scaled to them."
 
 
-def _moved(part: Part, name: str) -> float:
-    certificate, moved = part.certificate(name), part.change.moved
-    squares = max(float(moved @ certificate.form @ moved), 0.0)
-    return sqrt(squares * (certificate.goal.weights @ part.fit.model.amount**2))
+def _motions(analysis: Analysis) -> Iterator[str]:
+    if (motion := analysis.alignment.motion) and analysis.registered:
+        yield f"The sample moved by {motion.extent:.2g} pixels (root mean square). The cube is registered."
+        if motion.posterior.shown("lag"):
+            yield (
+                f"Points lie ({motion.lag[0]:.2f}, {motion.lag[1]:.2f}) pixels in y and x from where images "
+                "have them, as when a raster's readings lag behind its motion. That was corrected."
+            )
 
 
 def _critical(damage: Damage, gray: float) -> str:
@@ -167,6 +169,13 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
                 f"{_where(part)}The readings are a level and noise, so there is no bound. "
                 "Check the beam and the shutter."
             )
+        compared = comparisons(ledger, part.fit, part.label, part.signal) if part.probed else ()
+        if flashes := {each.block.energy for each in compared if each.flashes(part.fit)}:
+            at = ", ".join(f"{energy:.6g}" for energy in np.sort(analysis.settings.energies[[*flashes]])[:5])
+            yield (
+                f"{_where(part)}A few pixels read far above their spectra at {at}, as a crystal that "
+                "diffracts or a rare species does. The bound cannot cover others like them that were not read."
+            )
         for name in part.measures if part.probed else ():
             if not part.certificate(name).goal.size:
                 yield f"{_where(part)}No pixel has the element that the target {name!r} needs."
@@ -180,15 +189,6 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
             f"A few readings ({outsize}) are so large that they would hold most of the norm, as an overflow "
             "is. The error and its bound leave them out."
         )
-    if (lag := analysis.tracker.lag) is not None:
-        yield (
-            f"Points lie ({lag[0]:.2f}, {lag[1]:.2f}) pixels in y and x from where images have them, as "
-            f"when a raster's readings lag behind its motion. That was corrected."
-        )
-    elif alignment.registered:
-        extent = analysis.tracker.extent
-        moved = f" by {extent:.2g} pixels (root mean square)" if extent >= LEFT_ALONE else ""
-        yield f"The sample moved{moved}. The cube is registered."
 
 
 def _where(part: Part) -> str:

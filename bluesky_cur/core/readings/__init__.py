@@ -1,6 +1,6 @@
 """What was exposed: at which energy, where, when, in which signal and role, and with what probability."""
 
-from ._clock import approach, last_energy, price, visit_durations
+from ._clock import approach, last_energy, price, visit_durations, visit_times
 from ._ledger import ROUNDING, Block, Ledger, Step
 from ._measured import measured_costs
 from ._prior import Prior
@@ -29,4 +29,5 @@ __all__ = [
     "stray_at",
     "stray_of",
     "visit_durations",
+    "visit_times",
 ]

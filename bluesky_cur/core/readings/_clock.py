@@ -1,12 +1,13 @@
 """Time, counted from exposures and moves, so that a simulation and a real scan decide alike."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from .._arrays import Ints
 from .._settings import Settings
-from ._ledger import Ledger
+from ._ledger import Block, Ledger
 from ._request import Request
 
 #: Its kind, energy, pixels, those of them that are read twice, its dwell, and its number of exposures.
@@ -48,6 +49,12 @@ def visit_durations(ledger: Ledger) -> list[float]:
         for twice in [block.again.pixels if block.again else block.pixels[:0]]
     )
     return list(durations(ledger.settings, visits))
+
+
+def visit_times(ledger: Ledger) -> dict[Block, tuple[float, float]]:
+    """When each block began and ended, as shares of the scan's time so far."""
+    ends = np.cumsum([0, *visit_durations(ledger)])
+    return dict(zip(ledger.blocks(), pairwise(ends / (ends[-1] or 1.0)), strict=True))
 
 
 def last_energy(ledger: Ledger) -> int | None:

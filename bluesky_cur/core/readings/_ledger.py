@@ -95,7 +95,7 @@ class Step:
         """Say what each pixel is to this step."""
         request = self.request
         if request.kind != "sweep":
-            return np.full(pixels.size, Role.IMAGE if request.kind == "image" else Role.REPEAT)
+            return np.full(pixels.size, Role[request.kind.upper()])
         chosen = np.isin(pixels // settings.unit_width, request.skeleton)
         return np.where(chosen, Role.SKELETON, Role.PROBE)
 
@@ -349,7 +349,7 @@ class Ledger:
         return self.pending
 
     def _exclude(self, step: Step) -> None:
-        if step.request.kind != "repeat":
+        if not step.request.repeats.size:
             lacking = np.concatenate([block.pixels[~block.read] for block in step.blocks.values()])
             if lacking.size:
                 self.excluded = self.excluded.copy()

@@ -20,12 +20,14 @@ class Role(IntEnum):
     PROBE = 2
     #: The check.
     REPEAT = 3
-    #: Finds the sample before an image is steered to it.
+    #: Finds the sample before a visit is steered to it.
     LOCK = 4
     #: A second look at a wild reading.
     LOOK = 5
     #: Reads an entry again at once, which shows the noise.
     AGAIN = 6
+    #: A short first exposure, which shows damage that the first image would complete.
+    GLANCE = 7
 
     @property
     def is_extra(self) -> bool:
@@ -53,10 +55,10 @@ class Request:
     """One step of a scan: a visit to each of `energies`, in that order.
 
     An ``image`` covers every pixel. A ``sweep`` covers the units in `skeleton` and `probes`, and a
-    ``repeat``, the check, those in `repeats`. A unit is a pixel or a line.
+    ``repeat``, the check, or a ``glance`` those in `repeats`. A unit is a pixel or a line.
     """
 
-    kind: Literal["image", "sweep", "repeat"]
+    kind: Literal["image", "sweep", "repeat", "glance"]
     energies: Ints
     skeleton: Ints = field(default_factory=_ints)
     probes: Ints = field(default_factory=_ints)

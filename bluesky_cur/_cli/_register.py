@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from .._arrays import Bools, Floats
-from ._spline import Splines
+from ..core._arrays import Bools, Floats
+from ._splines import Splines
 
 #: A smaller field holds too little to tell a shift from a change of contrast.
 SMALLEST_FIELD = 12
