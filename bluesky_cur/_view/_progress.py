@@ -213,6 +213,8 @@ class _Run:
     def _describe(self, request: Request) -> str:
         if request.kind == "repeat":
             return "health check"
+        if request.kind == "glance":
+            return "short first exposure"
         if request.kind == "sweep":
             units = counted(request.units.size, self._settings.unit)
             return f"{counted(request.energies.size, 'energy', 'energies')}, {units}"

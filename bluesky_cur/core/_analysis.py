@@ -54,9 +54,9 @@ class Part:
         return has_signal(self.fit)
 
     @cached_property
-    def doubt(self) -> Floats:
-        """What a change may have done to a pixel of unit amount: a covariance over the visited energies."""
-        return self.change.doubt(self.fit.model.mean_spectrum[self.fit.panel.energies])
+    def change_errors(self) -> Floats:
+        """What a change may have done to a pixel of unit amount: draws, (visited energy, draw)."""
+        return self.change.errors(self.fit.model.mean_spectrum[self.fit.panel.energies])
 
     @property
     def unsteady(self) -> bool:
@@ -71,7 +71,7 @@ class Part:
 
     def certify(self, measure: Measure | None, risk: float) -> Certificate:
         """Bound any map, or with None the cube."""
-        return certify(self.fit, _goal(self.settings, self.fit.model, measure), risk, self.doubt)
+        return certify(self.fit, _goal(self.settings, self.fit.model, measure), risk, self.change_errors)
 
     @cached_property
     def _certificates(self) -> dict[str, Certificate]:
@@ -152,7 +152,8 @@ def _part(
     settings = ledger.settings
     weights = _weights(settings, readings[0], [measures.get(name) for name in limits_of(settings, signal)])
     fit = fit_model(settings, *readings, noise, weights, alignment, ledger.prior)
-    found, dark = crossings(ledger, fit, label, signal), without_beam(ledger, fit, label, signal)
+    dark = without_beam(ledger, fit, label, signal)
+    found = crossings(ledger, fit, label, signal, dark)
     change = infer_change(ledger, fit, found, label)
     if change.spectra.any() or change.image_gain:
         ledger = corrected(ledger, fit, change, signal)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import softmax
 
 from ._arrays import Floats, Ints
@@ -16,15 +16,16 @@ from ._tuning import FALSE_ALARM
 
 #: A cause with this probability is left open.
 _OPEN = 0.1
+_DRAWS = 400
 #: For each cause, the number of its option, or 0 if it is absent.
 _Hypothesis = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    #: The parameters under the likeliest hypothesis, and the mean of ``outer(true - mean, true - mean)``.
+    #: The parameters under the likeliest hypothesis, and draws of the true ones less those, (parameter, draw).
     mean: Floats
-    doubt: Floats
+    errors: Floats
     #: For each cause, the probability of each of its options.
     chances: Mapping[str, Floats]
     #: Whether there clearly is some cause. Two can mimic each other, so that neither is ever as clear.
@@ -79,14 +80,12 @@ def infer(design: Floats, observed: Floats, causes: Mapping[str, Floats], prior:
         best, last = max(tried, key=lambda one: tried[one].log_weight), best
 
     weights = softmax([each.log_weight for each in tried.values()])
-    means, doubt = np.zeros((len(tried), score.size)), np.zeros_like(information)
-    for weight, mean, each in zip(weights, means, tried.values(), strict=True):
-        mean[each.active] = each.sizes * each.mean
-        if weight > 1e-6:
-            covariance = each.sizes[:, None] * cho_solve(each.factor, np.diag(each.sizes))
-            doubt[np.ix_(each.active, each.active)] += weight * covariance
-    apart = means - means[weights.argmax()]
+    mean, errors = np.zeros(score.size), np.zeros((score.size, _DRAWS))
+    mean[tried[best].active] = tried[best].sizes * tried[best].mean
+    rng, drawn = np.random.default_rng(0), np.searchsorted(np.cumsum(weights), (np.arange(_DRAWS) + 0.5) / _DRAWS)
+    for index in np.unique(drawn):
+        each, columns = [*tried.values()][index], np.flatnonzero(drawn == index)
+        spread = solve_triangular(each.factor[0], rng.standard_normal((each.active.size, columns.size)))
+        errors[np.ix_(each.active, columns)] = each.sizes[:, None] * (each.mean[:, None] + spread)
     chances = {name: np.bincount(at, weights)[1:] for name, at in zip(causes, np.transpose([*tried]), strict=True)}
-    return Posterior(
-        means[weights.argmax()], doubt + apart.T * weights @ apart, chances, bool(weights[0] < FALSE_ALARM)
-    )
+    return Posterior(mean, errors - mean[:, None], chances, bool(weights[0] < FALSE_ALARM))

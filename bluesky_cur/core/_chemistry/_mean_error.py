@@ -47,7 +47,7 @@ def mean_error(part: Part, shares: Floats) -> MeanError:
     amount, apart = shares @ fit.model.amount, shares**2 @ sizes
     relative = amount**2 / (fit.weights @ fit.model.amount**2 or 1.0)
     factors = (
-        spline.interpolation @ _root(visited + amount**2 * part.doubt),
+        spline.interpolation @ _root(visited + amount**2 * np.cov(part.change_errors, bias=True)),
         spline.smooth * np.sqrt(relative),
         spline.white * np.sqrt(relative * (1 - fit.unexplained_white) + apart * fit.unexplained_white),
         (np.arange(len(spline.white))[:, None] == fit.panel.energies) * np.sqrt(apart * white),

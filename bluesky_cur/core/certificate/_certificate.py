@@ -118,7 +118,7 @@ class Certificate:
 
 
 def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
-    """`change` is the covariance, over the visited energies, of a change in a pixel of unit amount."""
+    """`change` has draws of what a change leaves in a pixel of unit amount, (visited energy, draw)."""
     model, through = fit.model, goal.through(fit.spline.interpolation)
     form, probes = through.T @ through, _probes(fit, goal)
     # From the pixel that the fit's weights make typical, to the sum over this goal's pixels.
@@ -157,21 +157,22 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
     of_images = coefficients.T @ form @ coefficients
     shifts = np.kron(of_images, np.ones((2, 2))) * _slope_moments(fit, goal)
     blur = float(np.sum(fit.blur * goal.weights @ fit.blur.T * of_images)) if fit.alignment.moved else 0.0
-    of_change, of_drift = form @ change * amounts, shifts @ motion.doubt if motion else 0 * shifts
+    of_change, change_margin = _drawn(form * amounts, change, risk)
+    of_drift, drift_margin = _drawn(shifts, motion.errors, risk) if motion else (0.0, 0.0)
     return Certificate(
         *(fit, goal, probes, form),
         images=images,
         gaps=of_closable + of_white,
         closable=of_closable,
-        drift=float(np.trace(of_drift)) + blur,
-        change=float(np.trace(of_change)),
+        drift=of_drift + blur,
+        change=of_change,
         white=white_error,
         of_fit=of_fit,
         unlike=unlike,
         sampling=hypot(by_draw, by_noise),
-        gaps_margin=_margin(closable.T @ closable, risk),
-        drift_margin=hypot(_margin(of_drift, risk), blur / 2),
-        change_margin=_margin(of_change, risk),
+        gaps_margin=_gaps_margin(closable, risk),
+        drift_margin=hypot(drift_margin, blur / 2),
+        change_margin=change_margin,
         per_pixel=float(np.trace(shifts)) / 2,
         reading_noise=reading_noise(fit, goal),
         rounding=_ROUNDING**2
@@ -196,14 +197,22 @@ def _slope_moments(fit: Fit, goal: Goal) -> Floats:
     return slopes * goal.weights[columns] @ slopes.T * step
 
 
-def _margin(product: Floats, risk: float) -> float:
-    """How far a quadratic form in Gaussians may lie above its mean, from the form times their covariance.
+def _drawn(form: Floats, errors: Floats, risk: float) -> tuple[float, float]:
+    """The mean of a quadratic form over draws, each cut at the bound, and how far that bound lies above it."""
+    squares = np.sum(form @ errors * errors, axis=0).clip(0)
+    bound = float(np.quantile(squares, 1 - risk))
+    return (mean := float(squares.clip(None, bound).mean())), max(bound - mean, 0.0)
+
+
+def _gaps_margin(factor: Floats, risk: float) -> float:
+    """How far the square of a Gaussian with covariance ``factor @ factor.T`` may lie above its mean.
 
     It is taken for a gamma variable of the same mean and variance (Satterthwaite).
     """
-    if not (mean := float(np.trace(product))) > 0:
+    square = factor.T @ factor if len(factor) > factor.shape[1] else factor @ factor.T
+    if not (mean := float(np.trace(square))):
         return 0.0
-    shape = 1 / (2 * np.sum(product / mean * product.T / mean) + SPLINE_VARIANCE)
+    shape = 1 / (2 * np.sum((square / mean) ** 2) + SPLINE_VARIANCE)
     return mean * max(gammaincinv(shape, 1 - risk) / shape - 1, 0.0)
 
 

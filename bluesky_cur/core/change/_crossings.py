@@ -1,7 +1,7 @@
 """Comparing readings of one energy that were taken at different times, or at different doses."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,9 +51,10 @@ def doses_before(ledger: Ledger) -> Iterator[tuple[Block, Floats]]:
             doses[part.pixels] += half
 
 
-def crossings(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Crossing]:
+def crossings(ledger: Ledger, fit: Fit, label: int, signal: int, dark: list[Block]) -> list[Crossing]:
     """Compare each reading with the last one of its entry: at the panel's pixels, and at the others."""
-    points = [each for kind in ("glance", "sweep", "repeat") for each in ledger.standing(kind, label)]
+    glances = [each for each in ledger.standing("glance") if each not in dark]
+    points = [*glances, *ledger.standing("sweep", label), *ledger.standing("repeat", label)]
     images = {block.energy: block for block in ledger.standing("image", label)}
     standing, read = {*points, *ledger.standing("image", label)}, np.zeros(ledger.settings.n_pixels, bool)
     for block in points:
@@ -77,7 +78,8 @@ def crossings(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Crossin
         # A check that failed says nothing of how the sample should read.
         if ledger.steps[block.step].request.kind != "repeat" or not any(each.conflict for each in own):
             earlier[block.energy].append((block, table))
-        found += own
+        # A glance cannot be taken again, so any difference from it is a change.
+        found += [replace(each, conflict=False) if each.earlier in glances else each for each in own]
         if images.get(block.energy) is block and not ledger.steps[block.step].request.spared.size:
             found += _used_against_fresh(ledger, fit, block, doses[fit.model.pixels])
     return found

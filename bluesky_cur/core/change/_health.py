@@ -84,7 +84,7 @@ def comparisons(ledger: Ledger, fit: Fit, label: int, signal: int) -> Iterator[C
         dark = np.abs(LOST_BEAM * panel.values[visited]) < np.abs(expected[panel.columns])
         confirmed[panel.columns] = dark & (panel.dwells[visited] > 0)
         yield Comparison(block, values, expected, confirmed)
-    for block in ledger.standing("repeat", label):
+    for block in ledger.standing("glance") + ledger.standing("repeat", label):
         columns, inside = locate(pixels, block.pixels)
         if inside.any():
             yield Comparison(block, block.values[signal, inside], fit.expected(block, columns[inside]))

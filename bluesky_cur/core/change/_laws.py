@@ -25,7 +25,7 @@ _SHAPES = (1.0, 0.5, *[0.2] * 6)
 
 
 class Courses:
-    """The first courses are those of damage, one for each of `criticals`. The last three go with time."""
+    """The first courses are those of damage, one for each of `criticals`. The others go with time."""
 
     def __init__(self, ledger: Ledger) -> None:
         #: The dose that each visit's pixels had typically had, in full dwells.
@@ -35,17 +35,17 @@ class Courses:
             if block.pixels.size
         }
         self.highest_dose = max(self.doses.values())
-        self.criticals = min(self.doses.values()) * 3.0 ** np.arange(
-            2 + np.log(self.highest_dose / min(self.doses.values())) / np.log(3)
-        )
+        # Faster damage is over before it can be seen, and slower damage is linear in the dose.
+        lowest = min(self.doses.values())
+        self.criticals = lowest * 3.0 ** np.arange(1, 2 + np.log(self.highest_dose / lowest) / np.log(3))
         self._times, self._since = visit_times(ledger), max(ledger.breaks, default=0)
 
     def at(self, block: Block, doses: Floats | float) -> Floats:
         """How far each has come, (..., course): 1 at the highest dose, or at the end of the scan."""
         damage = converted(doses, self.criticals) / converted(self.highest_dose, self.criticals)
         time = np.mean(self._times[block])
-        slow = [time, np.expm1(-2 * time) / np.expm1(-2), 0 < self._since <= block.step]
-        return np.concatenate([damage, np.broadcast_to(slow, (*damage.shape[:-1], 3))], axis=-1)
+        slow = [time, np.expm1(-2 * time) / np.expm1(-2), *[block.step >= self._since] * (self._since > 0)]
+        return np.concatenate([damage, np.broadcast_to(slow, (*damage.shape[:-1], len(slow)))], axis=-1)
 
 
 def converted(doses: Floats | float, criticals: Floats) -> Floats:
@@ -92,11 +92,12 @@ class Change:
         """The sample's change at the visited energies, as it would show in an uncorrected model."""
         return self.effects[:, :-1] @ self.posterior.mean[: self.effects.shape[1] - 1]
 
-    def doubt(self, levels: Floats) -> Floats:
-        """The covariance of the error that the correction leaves, given the mean spectrum's visited values."""
-        count = self.effects.shape[1]
-        doubt = self.effects @ self.posterior.doubt[:count, :count] @ self.effects.T
-        return doubt + self.wander * np.diag(levels**2) + self.unevenness * (doubt + np.outer(self.moved, self.moved))
+    def errors(self, levels: Floats) -> Floats:
+        """Draws of what the correction leaves, (visited energy, draw), given the mean spectrum there."""
+        errors = self.effects @ self.posterior.errors[: self.effects.shape[1]]
+        normal = np.random.default_rng(0).standard_normal((1 + levels.size, errors.shape[1]))
+        uneven = self.unevenness**0.5 * normal[0] * (errors + self.moved[:, None])
+        return errors + uneven + self.wander**0.5 * levels[:, None] * normal[1:]
 
 
 def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) -> Change:
@@ -106,7 +107,7 @@ def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) ->
     found = [each for each in found if not each.conflict and each.later.step not in failed]
     courses, (shapes, slope) = Courses(ledger), _shapes(ledger.settings.energies, fit.model.mean_spectrum)
     visits = list(dict.fromkeys(block for each in found for block in (each.earlier, each.later)))
-    n_courses = courses.criticals.size + 3
+    n_courses = len(courses.at(next(ledger.blocks()), 0.0))
     count = n_courses * len(_SHAPES)
 
     design = np.zeros((len(found), count + 1 + len(visits)))
@@ -118,8 +119,8 @@ def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) ->
     at = np.arange(design.shape[1])
     changes = np.pad(np.kron(np.eye(n_courses), np.outer(_CHANGES, _SHAPES)), [(0, 0), (0, at.size - count)])
     causes = {
-        "damage": changes[: -3 * len(_CHANGES)],
-        "time": changes[-3 * len(_CHANGES) :],
+        "damage": changes[: (first := courses.criticals.size * len(_CHANGES))],
+        "time": changes[first:],
         "gain": np.outer(_GAINS, at == count),
         "wander": np.outer(_WANDERS, at > count),
     }

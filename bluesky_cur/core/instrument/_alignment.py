@@ -25,8 +25,8 @@ class Motion:
     """What the model of drift says beside the drifts themselves. Distances are in pixels."""
 
     posterior: Posterior
-    #: The covariance of the errors in the shifts, over (imaged energy, y or x).
-    doubt: Floats
+    #: Draws of the errors in the images' shifts, with a row for each imaged energy's y and x.
+    errors: Floats
     #: The root mean square of the drifts.
     extent: float
     #: The drift that an image at each energy would now find, but for jitter; and points' lag behind it.

@@ -76,7 +76,7 @@ class Tracker:
         apart = np.kron(means / means.sum(axis=1)[:, None] @ (features - features[0])[: len(images)], np.eye(2))
         motion = Motion(
             posterior,
-            doubt=apart @ posterior.doubt @ apart.T,
+            errors=apart @ posterior.errors,
             extent=float(np.sqrt(np.mean(np.sum((motions - steering)[:-1] ** 2, axis=1)))),
             ahead=ahead @ amplitudes,
             lag=posterior.mean[causes["lag"][0] > 0],

@@ -53,7 +53,7 @@ def _open(now: Situation, request: Request) -> Choice:
     for each in request, replace(request, again=0.0), included, first:
         if each.energies.size and (fitted := now.fitted(each)) is not None:
             return _afford(now, fitted)
-    if now.ledger.steps:
+    if now.ledger.standing("image"):
         return Choice(reason=now.exhausted(first))
     return Choice(replace(first, dwells=np.array([now.settings.shortest])))
 
@@ -113,7 +113,8 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
     for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
         # A doubt that is the largest term, and alone would use up the goal. The check shows its size best.
         terms = aim.certificate
-        if aim.part.unsteady and terms.doubt > max(aim.limit * (0.8 if checks else 1), terms.visited + terms.gaps):
+        largest = terms.drift + terms.change > max(terms.visited, terms.gaps)
+        if aim.part.unsteady and largest and terms.doubt > aim.limit * (0.8 if checks else 1):
             if not checks and (check := now.fitted(_check(now, parts))) is not None and check.repeats.size:
                 return Choice(check)
             return Choice(reason=Reason.INCONSISTENT, fault="change")

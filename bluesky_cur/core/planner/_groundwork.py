@@ -9,8 +9,8 @@ from scipy.ndimage import median_filter
 
 from .._arrays import Floats, Ints
 from .._tuning import OPENING_DWELL, PANEL_LINES, PANEL_PIXELS, STANDS_OUT
-from ..readings import Request
-from ..targets import lacks_windows, windows_of
+from ..readings import Request, price
+from ..targets import Spec, lacks_windows, windows_of
 from . import _requests
 from ._aims import Aim, draw_sizes, dwells_for, has_enough_images, neyman_dwells, parts_of
 from ._gaps import beside_peaks, known_peaks, steepest, wide_gaps
@@ -42,7 +42,28 @@ def opening(now: Situation) -> Request | None:
     # They leave most of the dose for what follows, or half of it if they are all the images there will be.
     most = min(settings.pixel_budget, settings.budget / settings.pixels.size) / len(wanted)
     dwell = min(1.0, most / 2) if settings.images else min(OPENING_DWELL, most / 10)
-    return _requests.first_images(now, wanted, dwell)
+    return _glance(now, wanted, dwell) or _requests.first_images(now, wanted, dwell)
+
+
+def _glance(now: Situation, wanted: list[int], dwell: float) -> Request | None:
+    """A very short first exposure where the edge is likeliest, which shows a sample that its first image ruins.
+
+    It is compared with that image, or if there is to be none at its energy, with a second and longer glance.
+    """
+    settings, steps = now.settings, [step.request.kind for step in now.ledger.steps]
+    if now.ledger.prior or settings.shortest > dwell / 4 or steps not in ([], ["glance"]):
+        return None
+    windows = [each for spec in settings.targets or () for each in _across(spec)]
+    energy = _inside(now, windows[0] if windows else [-np.inf, np.inf])
+    if steps and energy in wanted:
+        return None
+    request = _requests.glance(now, energy, dwell if steps else max(dwell / 10, settings.shortest))
+    return request if now.affords(request) and price(now.ledger, request)[1] < now.seconds_left / 10 else None
+
+
+def _across(spec: Spec) -> list[list[float]]:
+    """A map's windows on the edge itself."""
+    return [window for name, window in windows_of(spec).items() if name not in ("pre", "post")]
 
 
 def first_sweep(now: Situation, aims: Sequence[Aim]) -> Request:
@@ -133,8 +154,7 @@ def _first_comb(now: Situation, aim: Aim, visited: set[int]) -> list[int]:
         for first, last in ([_inside(now, window, share) for share in (0, 1)] for window in aim.windows):
             near = (ranks[last] - ranks[first]) // 10
             comb += [end for end in (first, last) if np.abs(ranks[list(visited)] - ranks[end]).min() > near]
-    across = [window for name, window in windows_of(spec).items() if name not in ("pre", "post")]
-    return comb + wide_gaps(now, aim, float(np.mean(across)), {*visited, *comb})
+    return comb + wide_gaps(now, aim, float(np.mean(_across(spec))), {*visited, *comb})
 
 
 def _panel_size(now: Situation, aim: Aim, cut: float = 1.0) -> int:

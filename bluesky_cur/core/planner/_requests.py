@@ -7,7 +7,7 @@ import numpy as np
 
 from .._analysis import Part
 from .._arrays import Floats, Ints
-from ..readings import Request, draw, inclusion_probabilities, visit_times
+from ..readings import GOLDEN, Request, draw, inclusion_probabilities, visit_times
 from ._situation import CROWDED, Situation
 
 #: The share of a sweep's units that are read twice, and the readings of the first images that are.
@@ -34,13 +34,24 @@ def all_visited(now: Situation, parts: Sequence[Part]) -> Ints:
     return np.setdiff1d(energies, parts[0].fit.images.energies) if any(map(now.crowded, parts)) else energies
 
 
+def glance(now: Situation, energy: int, dwell: float) -> Request:
+    """An even sample of units, and the same each time."""
+    settings = now.settings
+    units = np.unique(settings.pixels // settings.unit_width)
+    count = min(2 * _CHECKED[settings.unit], units.size // 8 + 1)
+    chosen = units[(GOLDEN * (1 + np.arange(count)) % 1 * units.size).astype(np.intp)]
+    return Request("glance", np.array([energy]), repeats=np.unique(chosen), dwells=np.array([dwell]))
+
+
 def first_images(now: Situation, energies: list[int], dwell: float) -> Request:
     """Some lines are read twice, which shows the noise before any spectrum is planned."""
     settings = now.settings
     lines = np.unique(settings.pixels // settings.shape[1]).size
     share = min(max(_FIRST_PAIRS / len(energies) / settings.pixels.size, 1 / lines), 0.25)
+    glanced = [each.energy for each in now.ledger.standing("glance")]
+    order = np.array(sorted(now.in_order(energies), key=lambda energy: energy not in glanced))
     return Request(
-        "image", now.in_order(energies), dwells=np.full(len(energies), dwell), again=max(share, 1 / lines)
+        "image", order, dwells=np.full(len(energies), dwell), again=max(share, 1 / lines)
     )
 
 
@@ -149,17 +160,18 @@ def asked_units(now: Situation) -> Ints:
 def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     """Read used and fresh units again, at the imaged energy where a change of the edge would show best.
 
-    That is where the spectrum is steep, and was first read long ago. If an energy that has no image would
+    That is where the spectrum is steep, was first read long ago, and not lately. If an energy that has no image would
     show it much better, they are read there too.
     """
     settings, part = now.settings, parts[0]
     imaged, visited, mean = part.fit.images.energies, part.fit.panel.energies, part.fit.model.mean_spectrum
-    times, age = visit_times(now.ledger), np.zeros(mean.size)
+    times, first, last = visit_times(now.ledger), np.zeros(mean.size), np.full(mean.size, np.inf)
     for block in now.ledger.standing("sweep") + now.ledger.standing("image"):
         # Only a reading from before a pause can vouch for it.
-        age[block.energy] = max(age[block.energy], 1.1 - times[block][1] + (block.step < now.since))
+        age = 1.1 - times[block][1] + (block.step < now.since)
+        first[block.energy], last[block.energy] = max(first[block.energy], age), min(last[block.energy], age)
     noise = part.fit.noise.variance(mean, np.arange(mean.size)) + (1e-3 * np.abs(mean).max()) ** 2
-    shows = (part.change.slope * age) ** 2 / (noise + 1e-300)
+    shows = (part.change.slope * first) ** 2 * np.minimum(first, last) / (noise + 1e-300)
     chosen, steepest = [imaged[shows[imaged].argmax()]], visited[shows[visited].argmax()]
     # An earlier release may have read nothing twice.
     again = 0.0 if all(each.fit.noise.known for each in parts) else 1.0
