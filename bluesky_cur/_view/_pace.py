@@ -3,10 +3,10 @@
 from math import isfinite, nan
 from statistics import median
 
-from ..core._glimpse import planned
 from ..core._report import Report
 from ..core._settings import Settings
 from ..core.readings import Request, image
+from ._glimpse import planned
 
 
 class Pace:

@@ -13,7 +13,7 @@ from .._files._paths import printable
 from .._result import CURResult, column_names
 from ..core._arrays import Floats
 from ..core._chemistry import ChemicalMap
-from ..core._glimpse import Glimpse
+from ._glimpse import Glimpse
 from ._wording import map_unit
 
 #: A `CURSeries`, which lies in a layer above this one.

@@ -7,11 +7,11 @@ import pytest
 
 from bluesky_cur import LiveView, methods_paragraph, simulate
 from bluesky_cur._callback import replay
+from bluesky_cur._view._glimpse import Glimpse
 from bluesky_cur._view._picture import draw
 from bluesky_cur._view._report import report
 from bluesky_cur._view._style import new_figure
 from bluesky_cur.core import _analysis
-from bluesky_cur.core._glimpse import Glimpse
 from bluesky_cur.core._record import Record
 from sim_devices import SimSource, phantom
 from tests.plan.scans import Scan

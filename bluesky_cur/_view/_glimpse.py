@@ -7,10 +7,10 @@ from math import nan
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from ._arrays import Floats, Ints
-from ._record import Record
-from ._settings import Settings
-from .readings import Block, Ledger, Request, Role, Step, price
+from ..core._arrays import Floats, Ints
+from ..core._record import Record
+from ..core._settings import Settings
+from ..core.readings import Block, Ledger, Request, Role, Step, price
 
 
 @dataclass(frozen=True, eq=False)
