@@ -6,8 +6,8 @@ from math import isnan
 from typing import Any
 
 from .._result import CURResult
-from ..core._species import Spectra, novelty, panel_spectra
 from ._entries import species_report
+from ._species import Spectra, novelty, panel_spectra
 
 logger = logging.getLogger("bluesky_cur")
 

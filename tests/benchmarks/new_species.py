@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from bluesky_cur import simulate
-from bluesky_cur.core._species import novelty, panel_spectra
+from bluesky_cur._series._species import novelty, panel_spectra
 from sim_devices import SimSource, phantom
 
 #: Only the proportions change until the last step, which has a new species in patches.

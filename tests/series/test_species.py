@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binomtest
 
 from bluesky_cur import simulate
-from bluesky_cur.core._species import Spectra, _chance, novelty, panel_spectra
+from bluesky_cur._series._species import Spectra, _chance, novelty, panel_spectra
 from sim_devices import SimSource, phantom
 from tests.benchmarks.new_species import RISK, reports
 

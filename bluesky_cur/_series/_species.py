@@ -12,9 +12,9 @@ from math import nan, sqrt
 import numpy as np
 from scipy.special import gammaincc
 
-from ._analysis import Part
-from ._arrays import Bools, Floats, Ints
-from ._record import Record
+from ..core._analysis import Part
+from ..core._arrays import Bools, Floats, Ints
+from ..core._record import Record
 
 _FEWEST_ENERGIES, _FEWEST_SPECTRA = 10, 6
 #: The least share of the energies, or of the spectra, that is kept to make the table of readings whole.
