@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._blind_error import blind_error as blind_error
     from ._callback import CURCallback as CURCallback
     from ._catalog import CatalogWriter as CatalogWriter
     from ._catalog import error_history as error_history
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
     from ._view import plot_spectrum as plot_spectrum
     from ._view import save_figure as save_figure
     from ._view import write_report as write_report
-    from .core.certificate._paper import blind_error as blind_error
 
 # Names load on first use, so that `bluesky-cur --help` and `simulate` do not wait for Bluesky or Tiled.
 _HOMES = {
@@ -48,7 +48,7 @@ _HOMES = {
     "LiveView": "_view",
     "adaptive_cur_scan": "_plan",
     "adaptive_cur_series": "_series",
-    "blind_error": "core.certificate._paper",
+    "blind_error": "_blind_error",
     "commission_fly_scan": "_plan",
     "edge_grid": "_files._edge_grid",
     "error_history": "_catalog",

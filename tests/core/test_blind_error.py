@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from bluesky_cur.core.certificate._paper import blind_error
+from bluesky_cur._blind_error import blind_error
 
 MATRIX = np.random.default_rng(0).normal(size=(6, 8))
 ROWS, COLUMNS = [4, 1], [5, 2]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from bluesky_cur.core.certificate._paper import blind_error
+from bluesky_cur._blind_error import blind_error
 
 
 class Approximation(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bluesky_cur._blind_error import blind_error
 from bluesky_cur.core.certificate._estimator import uniform_variance
-from bluesky_cur.core.certificate._paper import blind_error
 
 from . import matrices
 from .approximations import (

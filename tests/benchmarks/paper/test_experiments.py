@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from bluesky_cur.core.certificate import _paper
+from bluesky_cur import _blind_error
 
 from . import approximations, matrices, measured, synthetic
 from .__main__ import report
@@ -82,7 +82,7 @@ def test_a_wrong_estimator_fails_the_command(rng, monkeypatch, capsys):
         return report([synthetic.exponential_decay(rng, size=60, ranks=(10,)), "a note"])
 
     assert run() == 0
-    monkeypatch.setattr(_paper, "squared_error", lambda squared, probabilities: squared.sum())
+    monkeypatch.setattr(_blind_error, "squared_error", lambda squared, probabilities: squared.sum())
     assert run() == 1
     assert "MISSED: the mean estimate" in capsys.readouterr().out
 

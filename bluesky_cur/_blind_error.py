@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._arrays import Floats, Ints
-from ..readings._sampling import draw, inclusion_probabilities
-from ._estimator import squared_error
-from ._paper_intervals import bootstrap_interval, gaussian_interval
+from .core._arrays import Floats, Ints
+from .core.certificate._estimator import squared_error
+from .core.certificate._paper_intervals import bootstrap_interval, gaussian_interval
+from .core.readings import draw, inclusion_probabilities
 
 
 @dataclass(frozen=True)
