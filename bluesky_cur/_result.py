@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arguments import ERROR_AGAINST, with_references
+from ._measured_costs import measured_costs
 from .core import _checks, _motion
 from .core._arrays import Bools, Floats
 from .core._chemistry import ChemicalMap, RegionSpectrum, chemical_map, map_warnings, region_spectrum
@@ -20,7 +21,6 @@ from .core._outcome import Figures
 from .core._record import Record
 from .core._report import Report
 from .core.change import Damage
-from .core.readings import measured_costs
 
 if TYPE_CHECKING:
     import xarray

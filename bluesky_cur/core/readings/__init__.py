@@ -2,7 +2,6 @@
 
 from ._clock import approach, last_energy, price, visit_durations
 from ._ledger import ROUNDING, Block, Ledger, Step
-from ._measured import measured_costs
 from ._prior import Prior
 from ._request import Request, Role, image
 from ._sampling import GOLDEN, draw, inclusion_probabilities
@@ -24,7 +23,6 @@ __all__ = [
     "image",
     "inclusion_probabilities",
     "last_energy",
-    "measured_costs",
     "price",
     "stray_at",
     "stray_of",

@@ -6,11 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._arrays import Bools, Floats
-from .._costs import Costs
-from .._settings import Settings
-from ._clock import approach
-from ._ledger import Block, Ledger
+from .core._arrays import Bools, Floats
+from .core._costs import Costs
+from .core._settings import Settings
+from .core.readings import Block, Ledger, approach
 
 
 @dataclass(frozen=True, eq=False)
