@@ -186,7 +186,7 @@ def test_a_rare_grains_spectrum_lies_in_its_band(pointed_at):
         result = run(sample, threshold=0.04, seed=seed)
         if pointed_at:
             result = run(sample, threshold=0.04, seed=seed, resume_from=result, spectra_at=grain)
-        found, truth = result.region_spectrum(grain), sample.clean[:, grain].mean(axis=1)
+        found, truth = result.region_spectrum(grain), sample.cube[:, grain].mean(axis=1)
         assert not pointed_at or found.measured == grain.sum()
         assert not pointed_at or np.max(found.upper - found.lower) < 0.1 * truth.max()
         covered.append(np.mean((found.lower <= truth) & (truth <= found.upper)))

@@ -34,8 +34,7 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
         if isinstance(goal, RatioGoal):
             slopes = measure.numerators - np.outer(goal.values @ shares, measure.functionals[-1])
         # The map is not corrected, so the correction is a part of its error.
-        error = mean_error(part, shares)
-        factor = np.column_stack([error.factor, error.gain @ error.residual])
+        factor = np.column_stack(mean_error(part, shares))
         variance += total**2 * np.sum((slopes @ factor) ** 2, axis=1)
     typical = found.estimate / np.sqrt(np.nanmean(found._half_widths**2))
     width = half_width(variance, settings.confidence) + np.abs(_clipped(measure, values, typical * widths))

@@ -56,12 +56,14 @@ def region_spectrum(record: Record, where: Bools, signal: int) -> RegionSpectrum
         inside = where.ravel()[model.pixels]
         if not (size := int(inside.sum())):
             continue
-        count, measured = count + size, measured + int(inside[panel.columns].sum())
-        error, today = mean_error(part, inside / size), model.spectra @ (model.images @ inside) / size
-        apart = np.nan_to_num(_mean(cube, model.pixels[inside]) - today)
-        apart -= error.gain @ apart[panel.energies]
-        total += size * (today + error.gain @ error.residual + apart)
-        variance += size**2 * np.sum(error.factor**2, axis=1)
+        probes = int(inside[panel.columns].sum())
+        count, measured = count + size, measured + probes
+        correction, factor = mean_error(part, inside / size)
+        today = model.spectra @ (model.images @ inside) / size
+        # The measured pixels follow their readings, whatever the stored cube has there.
+        apart = np.nan_to_num(_mean(cube, model.pixels[inside]) - today) * (1 - probes / size)
+        total += size * (today + correction + apart)
+        variance += size**2 * np.sum(factor**2, axis=1)
         distance += size * np.abs(apart)
     if not count:
         raise ValueError("The region holds no pixel that the scan has a value for.")
