@@ -39,8 +39,8 @@ class Cube:
         spectra[energies[inside].astype(np.intp), columns[inside]] = values[inside]
         return spectra
 
-    def linear(self, functionals: Floats, pixels: Ints) -> Iterator[tuple[slice, Floats]]:
-        """Yield ``functionals @ spectra`` for these ascending pixels, part by part."""
+    def linear(self, functionals: Floats, pixels: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Yield these ascending pixels part by part, each with ``functionals @ spectra``."""
         size, used = max(_CHUNK // functionals.shape[1], 1), functionals.any(axis=0)
         for start in range(0, pixels.size, size):
             part = pixels[start : start + size]
@@ -48,9 +48,9 @@ class Cube:
             for model in self.outcome.models.values():
                 columns, inside = locate(model.pixels, part)
                 found[:, inside] = functionals @ model.spectra @ model.images[:, columns[inside]]
-            if (special := np.isin(part, self.outcome.entries[1].astype(np.intp))).any():
-                found[:, special] = functionals[:, used] @ self.spectra(part[special])[used]
-            yield slice(start, start + part.size), found
+            special = np.isin(part, self.outcome.entries[1].astype(np.intp))
+            found[:, special] = functionals[:, used] @ self.spectra(part[special])[used]
+            yield part, found
 
     @property
     def mean_spectrum(self) -> Floats:
@@ -63,16 +63,10 @@ class Cube:
 
 def mapped(cube: Cube, measure: Measure) -> tuple[Floats, Floats]:
     """A map, (component, pixel), and each pixel's amount. Each region has its own idea of too little."""
-    components = len(measure.combine(np.ones((len(measure.functionals), 0))))
-    values, amount = (
-        np.full((components, cube.settings.n_pixels), np.nan),
-        np.full(cube.settings.n_pixels, np.nan),
-    )
+    amount = np.full(cube.settings.n_pixels, np.nan)
+    values = np.tile(amount, (len(measure.numerators) if measure.layered else 1, 1))
     for model in cube.outcome.models.values():
         for part, linear in cube.linear(measure.functionals, model.pixels):
-            values[:, model.pixels[part]], amount[model.pixels[part]] = (
-                measure.combine(linear),
-                measure.amount(linear),
-            )
+            values[:, part], amount[part] = measure.combine(linear), measure.amount(linear)
         values[:, model.pixels[~measure.present(amount[model.pixels])]] = np.nan
     return values, amount

@@ -1,8 +1,8 @@
 """A chemical map, with its intervals and what there is to say against it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from math import inf, isfinite, nan
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .. import _summary
 from .._analysis import signal_of
 from .._arrays import Floats
 from .._cube import Cube, mapped
-from .._outcome import MapOutcome, SignalOutcome
+from .._outcome import MapOutcome
 from .._record import Record
 from ..targets import (
     LABELS,
@@ -26,9 +26,9 @@ from ..targets import (
     names_of,
     windows_of,
 )
-from ._misfit import Misfit
+from ._misfit import misfit_of
 
-_IGNORED = ("name", "tolerance", *LABELS)
+_IGNORED = ("name", "tolerance", "signal", *LABELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +77,6 @@ class ChemicalMap:
     misfit: Floats | None = None
     calibration: Calibration | None = None
     warnings: tuple[str, ...] = ()
-    #: What the sampling alone gives the intervals, before they are cut off at the map's limits.
-    _half_widths: Floats = field(default_factory=lambda: np.array(nan))
 
     def __repr__(self) -> str:
         mapped = self.value[..., np.isfinite(self.value).reshape(-1, *self.amount.shape).all(axis=0)]
@@ -100,10 +98,12 @@ class ChemicalMap:
 def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
     settings = record.settings
     named = {spec["name"]: spec for spec in settings.targets or ()}
-    if given is None and not named:
-        raise ValueError("This scan had no target. Give one, such as {'kind': 'edge'}.")
-    if given is None or isinstance(given, str):
-        given = next(iter(named.values())) if given is None else named.get(given, given)
+    if given is None:
+        if not settings.targets:
+            raise ValueError("This scan had no target. Give one, such as {'kind': 'edge'}.")
+        given = settings.targets[0]
+    elif isinstance(given, str):
+        given = named.get(given, given)
     spec = checked_target(
         given, settings.energies, settings.signals, settings.references, settings.reference_labels
     )
@@ -115,40 +115,35 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
     # A stored target gives its windows. Its function, if it has one, is only a name.
     measure = measure_of({**(found.spec if found else {}), **spec}, settings.energies, cube.mean_spectrum)
     found = found or _assessed(record, measure, signal)
-    value, widths, amount, figures = found.values, found.half_widths, found.amount.copy(), found.figures
-    shape = (len(value), *settings.shape) if measure.layered else settings.shape
-    more: dict[str, Any] = {"_half_widths": widths.reshape(shape)}
-    warnings: Iterable[str] = ()
+    shape = (-1, *settings.shape) if measure.layered else settings.shape
+    value, widths = found.values.reshape(shape), found.half_widths.reshape(shape)
+    misfit, calibration, warnings = None, None, list[str]()
     if isinstance(measure, Fractions):
-        misfit = Misfit(record, signal, measure, value, amount)
-        more |= {"names": names_of(measure.spec), "misfit": misfit.factors.reshape(settings.shape)}
-        warnings = misfit.warnings()
+        misfit, warnings = misfit_of(record, cube, measure, found)
     elif isinstance(measure, Valence):
-        more["calibration"] = measure.calibration
-        widths = np.hypot(widths, measure.calibration.half_width(value, settings.confidence))
-        warnings = _of_calibration(measure, value, settings.confidence)
-    # Until there are spectra, the cube is no more than straight lines between the images.
-    more["warnings"] = tuple(warnings) if isfinite(record.outcome.signals[signal].figures.estimate) else ()
-    value, lower, upper = (
-        np.clip(each, *measure.limits).reshape(shape) for each in (value, value - widths, value + widths)
-    )
-    errors = figures.estimate, figures.upper, figures.noise_floor
+        calibration, warnings = measure.calibration, [*_of_calibration(measure, value, settings.confidence)]
+        widths = np.hypot(widths, calibration.half_width(value, settings.confidence))
     return ChemicalMap(
-        value,
-        lower,
-        upper,
-        *errors,
-        amount.reshape(settings.shape),
-        measure.spec,
-        settings.confidence,
-        **more,
+        value=np.clip(value, *measure.limits),
+        lower=np.clip(value - widths, *measure.limits),
+        upper=np.clip(value + widths, *measure.limits),
+        estimate=found.figures.estimate,
+        bound=found.figures.upper,
+        noise_floor=found.figures.noise_floor,
+        amount=found.amount.reshape(settings.shape).copy(),
+        target=measure.spec,
+        confidence=settings.confidence,
+        names=names_of(spec) if measure.layered else (),
+        misfit=misfit,
+        calibration=calibration,
+        # Until there are spectra, the cube is no more than straight lines between the images.
+        warnings=tuple(warnings) if isfinite(cube.outcome.figures.estimate) else (),
     )
 
 
 def map_warnings(record: Record) -> list[str]:
     """Those of the scan's own targets. Only maps that rest on references have any."""
-    specs = [spec for spec in record.settings.targets or () if "references" in spec]
-    names = [spec["name"] for spec in specs if spec["name"] in record.outcome.maps]
+    names = [name for name, found in record.outcome.maps.items() if "references" in found.spec]
     return [text for name in names for text in chemical_map(record, name).warnings]
 
 
@@ -176,7 +171,7 @@ def _stored(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
     """What the scan itself certified, if this is one of its targets."""
 
     def essence(each: Spec) -> dict[str, Any]:
-        return {key: value for key, value in each.items() if key not in (*_IGNORED, "signal")}
+        return {key: value for key, value in each.items() if key not in _IGNORED}
 
     for ours in record.settings.targets or ():
         found = record.outcome.maps.get(ours["name"])
@@ -192,16 +187,14 @@ def _assessed(record: Record, measure: Measure, signal: int) -> MapOutcome:
 
     If another release made the run, the two maps differ, and their distance adds to the error.
     """
-    settings, parts = record.settings, record.analysis.of(signal)
+    settings, parts, cube = record.settings, record.analysis.of(signal), record.cubes[signal]
     risk = (1 - settings.confidence) / len(settings.regions)
     certificates = (
         [part.certify(measure, risk) for part in parts] if all(part.probed for part in parts) else []
     )
-    found = _summary.map_outcome(
-        record.cubes[signal], measure, certificates, withheld=record.withheld(signal)
-    )
-    stored: SignalOutcome = record.outcome.signals[signal]
-    today = replace(stored, models={part.label: part.fit.model for part in parts}, entries=np.empty((3, 0)))
+    found = _summary.map_outcome(cube, measure, certificates, withheld=record.withheld(signal))
+    models = {part.label: part.fit.model for part in parts}
+    today = replace(cube.outcome, models=models, entries=np.empty((3, 0)))
     apart = np.abs(mapped(Cube(settings, today), measure)[0] - found.values)
     if not np.nansum(apart):
         return found

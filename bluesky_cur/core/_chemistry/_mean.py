@@ -7,7 +7,7 @@ from .._analysis import signal_of
 from .._arrays import Bools, Floats
 from .._goal import RatioGoal, map_goal
 from .._record import Record
-from ..targets import Measure, measure_of
+from ..targets import measure_of
 from ._map import ChemicalMap
 from ._mean_error import half_width, mean_error
 
@@ -18,8 +18,7 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
     A calibration's error is left out, since it is the same in every scan of a series.
     """
     settings, where = record.settings, where.ravel()
-    values, widths = (each.reshape(-1, where.size)[:, where] for each in (found.value, found._half_widths))
-    mean, variance = values.mean(axis=1), np.zeros(len(values))
+    mean, variance = found.value.reshape(-1, where.size)[:, where].mean(axis=1), 0.0
     if not found.bound > 0:
         return mean + np.array([[0], [found.bound], [found.bound]])
     measure = measure_of(found.target, settings.energies, settings.energies)
@@ -36,17 +35,17 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
         # The map is not corrected, so the correction is a part of its error.
         factor = np.column_stack(mean_error(part, shares))
         variance += total**2 * np.sum((slopes @ factor) ** 2, axis=1)
-    typical = found.estimate / np.sqrt(np.nanmean(found._half_widths**2))
-    width = half_width(variance, settings.confidence) + np.abs(_clipped(measure, values, typical * widths))
+    width = half_width(variance, settings.confidence)
+    if found.names:
+        width += np.abs(_clipped(found, where))
     return np.clip([mean, mean - width, mean + width], *measure.limits)
 
 
-def _clipped(measure: Measure, values: Floats, errors: Floats) -> Floats:
-    """By how much errors move the mean of values that cannot pass a limit. That does not average out."""
-    moved = np.zeros(len(values))
-    for sign, limit in zip((1, -1), measure.limits, strict=True):
-        if np.isfinite(limit):
-            room = np.abs(values - limit) / np.maximum(errors, 1e-100)
-            beyond = np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi) - room * ndtr(-room)
-            moved += sign * np.mean(errors * beyond, axis=1)
-    return moved
+def _clipped(fractions: ChemicalMap, where: Bools) -> Floats:
+    """By how much errors move the mean of values that cannot pass 0 or 1. That does not average out."""
+    widths = np.fmax(fractions.upper - fractions.value, fractions.value - fractions.lower)
+    errors = np.maximum(fractions.estimate * widths / np.sqrt(np.nanmean(widths**2)), 1e-100)
+    # The mean excess of a normal error over z standard deviations is pdf(z) - z * (1 - cdf(z)).
+    z = np.array([fractions.value, 1 - fractions.value]) / errors
+    raised, lowered = errors * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
+    return (raised - lowered).reshape(-1, where.size)[:, where].mean(axis=1)

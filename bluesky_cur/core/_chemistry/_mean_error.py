@@ -17,7 +17,7 @@ from ..model._images import smoothed
 _FREEDOM = 10
 
 
-def half_width(variance: Floats, confidence: float) -> Floats:
+def half_width(variance: Floats | float, confidence: float) -> Floats:
     return stdtrit(_FREEDOM, (1 + confidence) / 2) * np.sqrt(variance)
 
 

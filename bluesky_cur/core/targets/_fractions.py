@@ -1,13 +1,12 @@
 """The shares of reference spectra: linear combination fitting, as XANES users do it."""
 
-from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Floats
-from ._measure import Measure, edge_windows
+from ._measure import Measure
 from ._references import LABELS
 
 MAX_COMPONENTS = 8
@@ -34,10 +33,7 @@ class Fractions(Measure):
         if np.linalg.matrix_rank(array - array.mean(axis=0)) < array.shape[1]:
             raise ValueError("The references of a 'fractions' target repeat each other. Leave one out.")
 
-    def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
-        return edge_windows(energies, spectrum)
-
-    def prepare(self, spectrum: Floats) -> None:
+    def prepare(self) -> None:
         pre, post, fit = self.inside("pre"), self.mean_over("post"), self.inside("fit")
         # A slope from a short window would swamp the post-edge with its noise, so that takes a level.
         sloped = np.ptp(self.energies[pre]) > 0.1 * np.ptp(self.energies)
@@ -50,26 +46,24 @@ class Fractions(Measure):
         self._gram = matched @ matched.T
         rows = np.vstack([matched, post])
         self.functionals = rows - (rows @ line) @ baseline
-        self._line, self._baseline = line, baseline
         #: The energies within `fit`, lowest first, and the normalised references there.
-        self.fitted_at = np.flatnonzero(fit)[np.argsort(self.energies[fit])]
+        self.fitted_at = self.indices("fit")
         self.standards = matched.T[self.fitted_at]
+        self._line, self._baseline = line[self.fitted_at], baseline
 
-    def over_fit(self) -> Floats:
-        """Functionals that give a spectrum at `fitted_at`, less its line."""
-        at = self.fitted_at
-        return (at[:, None] == np.arange(self.energies.size)) - self._line[at] @ self._baseline
+    def flattened(self, spectra: Floats) -> Floats:
+        """Spectra (energy, spectrum) at `fitted_at`, less their lines."""
+        return spectra[self.fitted_at] - self._line @ (self._baseline @ spectra)
 
     def fitted(self, spectra: Floats) -> tuple[Floats, Floats, Floats]:
         """Spectra (energy, spectrum) as normalised and as fitted, both at `fitted_at`, and their shares."""
         linear = self.functionals @ spectra
         shares = self.combine(linear)
         with np.errstate(all="ignore"):
-            return self.over_fit() @ spectra / self.amount(linear), self.standards @ shares, shares
+            return self.flattened(spectra) / self.amount(linear), self.standards @ shares, shares
 
     def combine(self, linear: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return on_simplex(self._gram, linear[:-1] / linear[-1])
+        return on_simplex(self._gram, super().combine(linear))
 
     @property
     def numerators(self) -> Floats:

@@ -31,7 +31,7 @@ class Function(Measure):
                 f"A target's function must turn a spectrum into one number: {error!r}."
             ) from error
 
-    def prepare(self, spectrum: Floats) -> None:
+    def prepare(self) -> None:
         self.functionals = np.eye(self.energies.size)
         self._function = _called(self.spec["function"], self.energies)
 

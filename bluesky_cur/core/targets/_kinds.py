@@ -43,11 +43,8 @@ def checked_target(
         raise ValueError(
             f"A target must be a dict such as {{'kind': 'edge', 'tolerance': 0.2}}, not {given!r:.80}."
         )
-    spec = dict(given)
-    name = _checks.choice(
-        "A target's kind", spec.get("kind", "function" if "function" in spec else None), (*KINDS, "valence")
-    )
-    spec = {"kind": name, "name": name} | spec
+    name = given.get("kind", "function" if "function" in given else None)
+    spec = {"kind": _checks.choice("A target's kind", name, (*KINDS, "valence")), "name": name, **given}
     if name == "valence":
         spec["by"] = _checks.choice("A 'valence' target's 'by'", spec.get("by", "edge"), (*_VALENCES,))
     kind = _kind(spec)
@@ -75,20 +72,14 @@ def checked_target(
     return spec
 
 
-def checked_targets(
-    given: Any,
-    energies: Floats,
-    signals: tuple[str, ...],
-    references: Floats | None,
-    labels: Spec | None = None,
-) -> tuple[Spec, ...]:
-    """Check each target. Those that would share a name get a number after it."""
+def checked_targets(given: Any, *of_scan: Any) -> tuple[Spec, ...]:
+    """Check each as `checked_target` does. Those that would share a name get a number after it."""
     listed = list(given) if isinstance(given, list | tuple) else [given]
     if len(listed) > MAX_TARGETS:
         raise ValueError(f"{len(listed)} targets are more than the limit of {MAX_TARGETS}.")
     specs: dict[str, Spec] = {}
     for each in listed:
-        spec = checked_target(each, energies, signals, references, labels)
+        spec = checked_target(each, *of_scan)
         name, number = spec["name"], 1
         while name in specs:
             number += 1

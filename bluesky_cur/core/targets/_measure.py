@@ -1,14 +1,16 @@
-"""What every chemical target is: a few linear functionals of a spectrum, and a way to combine them."""
+"""What every chemical target is: a few linear functionals of a spectrum, over the element's amount."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arrays import Bools, Floats
+from .._arrays import Bools, Floats, Ints
 
 #: A target as the user gives it.
 Spec = Mapping[str, Any]
+#: The lowest and highest energy of each, by name.
+Windows = dict[str, tuple[float, float]]
 #: The default `min_amount`.
 MIN_AMOUNT = 0.2
 
@@ -30,33 +32,36 @@ class Measure:
     #: Whether the map is a ratio to its last functional.
     divides: ClassVar[bool] = True
 
-    #: (functional, energy)
+    #: (functional, energy). The map is ``offset + scale * the others / the last``, which is the amount.
     functionals: Floats
+    offset = 0.0
+    scale = 1.0
 
     def __init__(self, spec: Spec, energies: Floats, spectrum: Floats) -> None:
         self.energies = energies
-        order = np.argsort(energies)
+        self.ascending = order = np.argsort(energies)
         #: The target with everything filled in.
         self.spec: dict[str, Any] = dict(spec)
         if missing := [name for name in self.windows if name not in spec]:
             found = self.default_windows(energies[order], spectrum[order])
             self.spec |= {name: [float(end) for end in found[name]] for name in missing}
-        self.prepare(spectrum)
+        self.prepare()
 
     @classmethod
     def check(cls, spec: dict[str, Any], energies: Floats) -> None:
         """Refuse options that cannot work, and put the others in their working form."""
 
-    def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
-        raise NotImplementedError
+    def default_windows(self, energies: Floats, spectrum: Floats) -> Windows:
+        return edge_windows(energies, spectrum)
 
-    def prepare(self, spectrum: Floats) -> None:
+    def prepare(self) -> None:
         """Set `functionals`."""
         raise NotImplementedError
 
     def combine(self, linear: Floats) -> Floats:
         """From (functional, pixel), return the map as (component, pixel)."""
-        raise NotImplementedError
+        with np.errstate(all="ignore"):
+            return self.offset + self.scale * linear[:-1] / linear[-1]
 
     def amount(self, linear: Floats) -> Floats:
         """How much of the element each pixel holds."""
@@ -66,24 +71,32 @@ class Measure:
         low, high = self.spec[window]
         return (self.energies >= low) & (self.energies <= high)
 
+    def indices(self, window: str) -> Ints:
+        """The energies inside a window, lowest first."""
+        return self.ascending[self.inside(window)[self.ascending]]
+
     def mean_over(self, window: str) -> Floats:
         inside = self.inside(window)
         return inside / inside.sum()
 
+    def moved(self, spectra: Floats, shift: float) -> Floats:
+        """Spectra, (energy, spectrum), moved up in energy."""
+        at, ordered = self.energies[self.ascending], spectra[self.ascending]
+        return np.transpose([np.interp(self.energies - shift, at, each) for each in ordered.T])
+
     @property
     def numerators(self) -> Floats:
         """N, (component, energy), such that the map is ``N @ spectrum / amount`` but for a constant."""
-        raise NotImplementedError
+        return self.scale * self.functionals[:-1]
 
     def present(self, amount: Floats) -> Bools:
         """Where there is enough of the element for a map."""
         known = amount[np.isfinite(amount)]
         least = self.spec.get("min_amount", MIN_AMOUNT) * np.percentile(known, 99) if known.size else np.inf
-        with np.errstate(invalid="ignore"):
-            return (amount >= least) & (amount > 0)
+        return (amount >= least) & (amount > 0)
 
 
-def edge_windows(energies: Floats, spectrum: Floats) -> dict[str, tuple[float, float]]:
+def edge_windows(energies: Floats, spectrum: Floats) -> Windows:
     """Windows before, across and after the main rise of an ascending spectrum."""
     peak = max(int(spectrum.argmax()), 1)
     rise = spectrum - spectrum[: peak + 1].min()

@@ -1,6 +1,5 @@
 """An oxidation state: an edge position or a share, calibrated on standards whose valence is known."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf, sqrt
 from typing import Any
@@ -11,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 from .. import _checks
 from .._arrays import Floats
 from ._edge import Edge
-from ._measure import Measure
+from ._measure import Measure, Windows
 from ._references import LABELS, names_of
 from ._share import Share
 
@@ -88,56 +87,41 @@ class Valence(Measure):
                 "A line through two standards cannot show its own error. Add a third, or give 'scatter': the "
                 "standard deviation of a compound's valence about such a line, such as 0.1."
             )
-        measure = cls(spec, energies, standards[:, 0])
-        if not measure.calibration.is_sound:
-            found = ", ".join(f"{each:.6g}" for each in measure.calibration.positions)
-            raise ValueError(
-                f"The standards give {found} for their {spec['by']}, which does not follow the valences "
-                f"{spec['valences']}. Check their order, {list(names_of(spec))!r:.200}, and the windows."
-            )
+        cls(spec, energies, standards[:, 0])  # It refuses standards that give no line.
 
-    def default_windows(self, energies: Floats, spectrum: Floats) -> Mapping[str, tuple[float, float]]:
+    def default_windows(self, energies: Floats, spectrum: Floats) -> Windows:
         """Those of the standards, so that every sample has the same calibration."""
-        standards = np.array(self.spec["references"])[np.argsort(self.energies)]
+        standards = np.array(self.spec["references"])[self.ascending]
         return super().default_windows(energies, np.mean(standards / (np.ptp(standards, axis=0) + 1e-300), 1))
 
-    def prepare(self, spectrum: Floats) -> None:
-        super().prepare(spectrum)
-        standards, valences = np.array(self.spec["references"]), np.array(self.spec["valences"])
-        positions = self._positions(standards)
-        if not (np.isfinite(positions).all() and np.ptp(positions) > 1e-9 * np.abs(positions).max()):
+    def prepare(self) -> None:
+        super().prepare()
+        self.calibration = line = self._calibrated()
+        if not (np.ptp(line.positions) > 1e-9 * np.abs(line.positions).max() and line.is_sound):
+            found = ", ".join(f"{each:.6g}" for each in line.positions)
             raise ValueError(
-                f"The standards of a 'valence' target do not differ in their {self.spec['by']}, or one has "
-                "none, within its windows."
+                f"The standards give {found} for their {self.spec['by']}, which does not follow the valences "
+                f"{self.spec['valences']}. Check their order, {list(line.names)!r:.200}, and the windows."
             )
+        self.offset, self.scale = line.intercept + line.slope * self.offset, line.slope * self.scale
+
+    @np.errstate(all="ignore")
+    def _calibrated(self) -> Calibration:
+        """The least-squares line, while the map is still the position."""
+        standards, valences = np.array(self.spec["references"]), np.array(self.spec["valences"])
+        moved = self.moved(standards, self.spec.get("energy_error", 0.0))
+        positions, displaced = (self.combine(self.functionals @ each)[0] for each in (standards, moved))
         apart = positions - positions.mean()
         slope = float(apart @ valences / (apart @ apart))
         left, freedom = valences - valences.mean() - slope * apart, float(valences.size - 2)
         scatter = sqrt(left @ left / freedom) if freedom else 0.0
         if "scatter" in self.spec:
             scatter, freedom = max(scatter, self.spec["scatter"]), inf
-        order, error = np.argsort(self.energies), self.spec.get("energy_error", 0.0)
-        moved = [np.interp(self.energies - error, self.energies[order], each[order]) for each in standards.T]
-        self.calibration = Calibration(
-            names_of(self.spec),
-            positions,
-            valences,
-            slope,
-            float(valences.mean() - slope * positions.mean()),
-            scatter,
-            freedom,
-            abs(slope * float(np.mean(self._positions(np.transpose(moved)) - positions))),
+        intercept = float(valences.mean() - slope * positions.mean())
+        from_energy = abs(slope * float(np.mean(displaced - positions)))
+        return Calibration(
+            names_of(self.spec), positions, valences, slope, intercept, scatter, freedom, from_energy
         )
-
-    def combine(self, linear: Floats) -> Floats:
-        return self.calibration.intercept + self.calibration.slope * super().combine(linear)
-
-    @property
-    def numerators(self) -> Floats:
-        return self.calibration.slope * super().numerators
-
-    def _positions(self, spectra: Floats) -> Floats:
-        return super().combine(self.functionals @ spectra)[0]
 
 
 class ValenceByEdge(Valence, Edge):
