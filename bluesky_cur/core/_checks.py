@@ -130,11 +130,7 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
 
 
 def seed(value: Any) -> int:
-    if value is None:
-        return secrets.randbits(32)
-    if not is_integer(value) or not 0 <= value <= MAX_SEED:
-        raise ValueError(f"seed must be None or a whole number from 0 to 2**53 - 1, not {value!r}.")
-    return int(value)
+    return secrets.randbits(32) if value is None else whole("seed", value, MAX_SEED)
 
 
 def _pixel_map(name: str, value: Any, grid: tuple[int, int]) -> Floats:
@@ -160,11 +156,10 @@ def mask(value: Any, grid: tuple[int, int]) -> Ints:
 
 def probe_weights(value: Any, grid: tuple[int, int], region: Bools | None) -> Floats:
     array = _pixel_map("probe_weights", value, grid)
-    inside = array if region is None else array[region]
-    if not (np.isfinite(inside).all() and (inside >= 0).all() and inside.any()):
-        raise ValueError("probe_weights must be finite, not negative, and not all zero inside the mask.")
     if region is not None:
         array[~region] = 0
+    if not (np.isfinite(array).all() and (array >= 0).all() and array.any()):
+        raise ValueError("probe_weights must be finite, not negative, and not all zero inside the mask.")
     # Rounded as the start document stores them, so that a stored run draws what the live one drew.
     return (array / array.max()).astype(np.float32).astype(float)
 
@@ -232,7 +227,7 @@ def pixel_choice(name: str, value: Any, grid: tuple[int, int], region: Bools | N
     return array.astype(bool)
 
 
-def test_images(value: Any, n_energies: int) -> int:
-    if not is_integer(value) or not 0 <= value < n_energies:
-        raise ValueError(f"test_images must be a whole number from 0 to {n_energies - 1}, not {value!r:.80}.")
+def whole(name: str, value: Any, most: int) -> int:
+    if not is_integer(value) or not 0 <= value <= most:
+        raise ValueError(f"{name} must be a whole number from 0 to {most}, not {value!r:.80}.")
     return int(value)

@@ -14,8 +14,6 @@ def pack(array: NDArray | None, dtype: str) -> str | None:
     return base64.b64encode(zlib.compress(np.ascontiguousarray(array, dtype).tobytes())).decode("ascii")
 
 
-def unpack(text: str | None, dtype: str, shape: tuple[int, ...]) -> NDArray | None:
+def unpack(text: str, dtype: str, shape: tuple[int, ...]) -> NDArray:
     """Undo `pack`."""
-    if text is None:
-        return None
     return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype).reshape(shape)

@@ -13,7 +13,6 @@ _GROUPS = 12
 _MAX_SPECTRA = 20_000
 # The references must explain this share of what a straight line leaves, or the best shift means nothing.
 _LEAST_EXPLAINED = 0.5
-_NO_SPECTRUM = "The sample has no complete spectrum to fit a shift to."
 
 
 def fit_shift(
@@ -45,25 +44,22 @@ def fit_shift(
         raise ValueError(
             f"The sample has shape {values.shape}, but its first axis must be {at.size} energies."
         )
+    values = values.reshape(at.size, -1)
+    read = np.isfinite(values).any(axis=1)
     # Beyond its ends a reference keeps its end values, so use only energies that each is near.
     first, last = max(grid[0] for grid, _ in references), min(grid[-1] for grid, _ in references)
-    read = np.isfinite(values).reshape(at.size, -1).any(axis=1)
-    if not read.any():
-        raise ValueError(_NO_SPECTRUM)
     inside = (at >= first - limit) & (at <= last + limit) & read
-    if inside.sum() < len(references) + 4:
+    at, values = at[inside], values[inside, :: 1 + values.shape[1] // _MAX_SPECTRA]
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if not (read.any() and values.shape[1]):
+        raise ValueError("The sample has no complete spectrum to fit a shift to.")
+    if at.size < len(references) + 4:
         raise ValueError("The sample and the references share too few energies to fit a shift.")
-    at = at[inside]
     lines = np.linalg.qr(np.column_stack([np.ones_like(at), at - at.mean()]))[0]
 
     def curved(columns: Floats) -> Floats:
         return columns - lines @ (lines.T @ columns)
 
-    values = values.reshape(len(values), -1)
-    values = values[inside, :: 1 + values.shape[1] // _MAX_SPECTRA]
-    values = values[:, np.isfinite(values).all(axis=0)]
-    if not values.size:
-        raise ValueError(_NO_SPECTRUM)
     means = _group_means(curved(values))
 
     def misfit(shift: float) -> float:

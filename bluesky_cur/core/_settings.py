@@ -15,44 +15,39 @@ from ._dwell import Dwell
 from ._packing import pack, unpack
 from .targets import Spec, checked_targets, labels_of, stored_target
 
-#: A check takes the user's value, and the settings declared above it.
-Check = Callable[[Any, Mapping[str, Any]], Any]
+#: A check takes the user's value, and settings that have all those declared above it.
+Check = Callable[[Any, "Settings"], Any]
+#: The arrays that are stored packed: their type as stored, and in memory.
+_PACKED = {
+    "labels": ("<i4", np.intp),
+    "references": ("<f8", float),
+    "mask": ("?", bool),
+    "probe_weights": ("<f4", float),
+    "spectra_at": ("?", bool),
+}
+#: What restores the other values that JSON does not keep as they are.
+_RESTORE: dict[str, Callable[[Any], Any]] = {
+    "energies": lambda stored: np.array(stored, float),
+    "dwell": lambda stored: Dwell(**stored),
+    "costs": lambda stored: Costs(**stored),
+    **dict.fromkeys(("shape", "signals", "include", "images", "targets"), tuple),
+}
 
 
-def _setting(
-    about: str,
-    takes: Any,
-    check: Check,
-    default: Any = None,
-    store: Callable[[Any], Any] = lambda value: value,
-    load: Check = lambda value, _: value,
-    **more: Any,
-) -> Any:
+def _setting(about: str, takes: Any, check: Check, default: Any = None, **more: Any) -> Any:
     """`about` is its help. `takes` is its keyword's annotation, from which a server validates JSON."""
     declared = {"about": about, "takes": takes, "keyword_default": default, "check": check}
-    return field(default=default, metadata={**declared, "store": store, "load": load, **more})
+    return field(default=default, metadata=declared | more)
 
 
-def _one_of(about: str, name: str, *options: str) -> Any:
-    def check(value: Any, _: Any) -> str:
-        return _checks.choice(name, value, options)
-
-    return _setting(about, Literal[options], check, options[0], choices=options)
-
-
-def _packed(
-    about: str, check: Check, dtype: str, shape: Callable[[Mapping[str, Any]], Any], kind: type = float
-) -> Any:
-    def load(text: str, known: Mapping[str, Any]) -> Any:
-        return np.array(unpack(text, dtype, shape(known)), kind)
-
-    return _setting(about, Any, check, store=lambda array: pack(array, dtype), load=load)
-
-
-def _gray(known: Mapping[str, Any]) -> float:
-    dwell, costs = known.get("dwell"), known.get("costs")
-    seconds = dwell.full if dwell else costs and costs.dwell
-    return float((known.get("dose_rate") or nan) * (seconds or nan) * known["energies"].size)
+def _one_of(name: str, about: str, *options: str) -> Any:
+    return _setting(
+        about,
+        Literal[options],
+        lambda value, _: _checks.choice(name, value, options),
+        options[0],
+        choices=options,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +71,7 @@ class Settings:
         """Stop when the upper bound on the relative error is at most this, such as 0.03. With None, stop when
         more beam no longer pays. A dict has a threshold for each signal, by name.""",
         float | dict[str, float | None] | None,
-        lambda value, known: _checks.threshold(value, known["signals"]),
+        lambda value, known: _checks.threshold(value, known.signals),
     )
     confidence: float = _setting(
         "The confidence of that bound.",
@@ -85,14 +80,19 @@ class Settings:
         default=0.95,
     )
     metric: str = _one_of(
+        "metric",
         "The error of the whole signal, or of the part that varies with energy, which suits transmission.",
-        *("metric", "total", "contrast"),
+        "total",
+        "contrast",
     )
-    unit: str = _one_of("Whether spectra are taken at pixels or along whole lines.", "unit", "pixel", "line")
-    strategy: str = _one_of('"curiss" is the published baseline.', "strategy", "adaptive", "curiss")
+    unit: str = _one_of("unit", "Whether spectra are taken at pixels or along whole lines.", "pixel", "line")
+    strategy: str = _one_of("strategy", '"curiss" is the published baseline.', "adaptive", "curiss")
     drift: str = _one_of(
+        "drift",
         "Correct for the sample's motion; also steer the stage after it; or trust the positions.",
-        *("drift", "register", "follow", "ignore"),
+        "register",
+        "follow",
+        "ignore",
     )
     max_shift: float = _setting(
         """How many pixels "follow" may steer. It never takes a motor past its limit.""",
@@ -106,8 +106,6 @@ class Settings:
         the values. A plan narrows the range to what its devices take.""",
         dict[str, float] | None,
         lambda value, _: Dwell.checked(value),
-        store=Dwell.to_json,
-        load=lambda value, _: Dwell(**value),
     )
     dose_rate: float | None = _setting(
         """Gray for each second that the beam is on a pixel. It needs `dwell`, or a "dwell" in `costs`.""",
@@ -119,12 +117,12 @@ class Settings:
         Without it, none is planned more than a full scan's. With `dose_rate` it may be a dose, such as
         "2 MGy".""",
         float | str | None,
-        lambda value, known: _checks.dose("max_dose", value, _gray(known)),
+        lambda value, known: _checks.dose("max_dose", value, known.gray),
     )
     max_fraction: float = _setting(
         "No step is begun that would take the mean dose past this share of a full scan's.",
         float,
-        lambda value, known: _checks.max_fraction(value, free_dwell="dwell" in known),
+        lambda value, known: _checks.max_fraction(value, free_dwell=known.dwell is not None),
         default=0.5,
     )
     max_time: float | None = _setting(
@@ -144,66 +142,52 @@ class Settings:
         "dwell" may be a list, with a value for each energy. With `dwell` there is "dead_time" too. Without
         costs, the scan assumes 0.01, 0.05, 0.3 and 5. An earlier result's `costs` are the measured ones.""",
         dict[str, float | list[float]] | None,
-        lambda value, known: Costs.checked(value, known["energies"].size),
-        store=Costs.to_json,
-        load=lambda value, _: Costs(**value),
+        lambda value, known: Costs.checked(value, known.energies.size),
     )
-    references: Floats | None = _packed(
+    references: Floats | None = _setting(
         "Spectra that the sample may contain: a path, a list of paths, or an array (energy, component).",
-        lambda value, known: _checks.references(value, known["energies"].size),
-        "<f8",
-        lambda known: (known["energies"].size, -1),
+        Any,
+        lambda value, known: _checks.references(value, known.energies.size),
     )
-    mask: Bools | None = _packed(
+    mask: Bools | None = _setting(
         """Boolean (y, x), True at the pixels to measure. Or whole-number labels of regions, each of which
         gets its own bound; 0 is left out.""",
-        lambda value, known: _checks.mask(value, known["shape"]) > 0,
-        "?",
-        lambda known: known["shape"],
-        bool,
+        Any,
+        lambda value, known: _checks.mask(value, known.shape) > 0,
     )
-    probe_weights: Floats | None = _packed(
+    probe_weights: Floats | None = _setting(
         "(y, x) weights for drawing probes.",
-        lambda value, known: _checks.probe_weights(value, known["shape"], known.get("mask")),
-        "<f4",
-        lambda known: known["shape"],
+        Any,
+        lambda value, known: _checks.probe_weights(value, known.shape, known.mask),
     )
     include: tuple[float, ...] | None = _setting(
         "Energies that are always imaged. The nearest of the scan's own is taken.",
         Any,
-        lambda value, known: _checks.on_grid("include", value, known["energies"]),
-        store=list,
-        load=lambda value, _: (*value,),
+        lambda value, known: _checks.on_grid("include", value, known.energies),
     )
     images: tuple[float, ...] | None = _setting(
         """Your own list of energies to image, at the full dwell. No other is imaged, but for `include`.
         Spectra are added to bound the error, and to fill in between them.""",
         Any,
-        lambda value, known: _checks.on_grid("images", value, known["energies"]),
-        store=list,
-        load=lambda value, _: (*value,),
+        lambda value, known: _checks.on_grid("images", value, known.energies),
     )
-    spectra_at: Bools | None = _packed(
+    spectra_at: Bools | None = _setting(
         "Boolean (y, x): pixels whose spectra are measured whatever the error, or an even sample of many.",
-        lambda value, known: _checks.pixel_choice("spectra_at", value, known["shape"], known.get("mask")),
-        "?",
-        lambda known: known["shape"],
-        bool,
+        Any,
+        lambda value, known: _checks.pixel_choice("spectra_at", value, known.shape, known.mask),
     )
     test_images: int = _setting(
         "Images to take at random at the end, and score against what was predicted.",
         int,
-        lambda value, known: _checks.test_images(value, known["energies"].size),
+        lambda value, known: _checks.whole("test_images", value, known.energies.size - 1),
         default=0,
     )
     targets: tuple[Spec, ...] | None = _setting(
         """Chemical maps to work toward: a dict or a list. The scan goes on until each "tolerance" is met.""",
         Any,
         lambda value, known: checked_targets(
-            value, known["energies"], known["signals"], known.get("references"), known["reference_labels"]
+            value, known.energies, known.signals, known.references, known.reference_labels
         ),
-        store=lambda specs: [stored_target(spec) for spec in specs],
-        load=lambda specs, _: (*specs,),
     )
 
     @classmethod
@@ -216,23 +200,16 @@ class Settings:
         cls, energies: Any, shape: Any, *, signals: tuple[str, ...] = ("",), flown: bool = False, **given: Any
     ) -> "Settings":
         """Build settings from a user's arguments, or raise ValueError."""
-        known: dict[str, Any] = {"energies": _checks.energies(energies), "shape": _checks.shape(shape)}
-        known["signals"] = _checks.signals(signals)
-        known["reference_labels"] = labels_of(given.get("references"))
+        settings = cls(_checks.energies(energies), _checks.shape(shape), _checks.signals(signals), flown)
+        settings = replace(settings, reference_labels=labels_of(given.get("references")))
         given.setdefault("seed", None)
-        for item in fields(cls):
-            if item.metadata and item.name in given:
-                value = given.pop(item.name)
-                if value is not None or item.default is not None:
-                    known[item.name] = item.metadata["check"](value, known)
-                if item.name == "mask" and value is not None:
-                    labels = _checks.mask(value, known["shape"])
-                    known["labels"] = labels if labels.max() > 1 else None
-        if given:
-            raise TypeError(f"Unknown settings: {sorted(given)}.")
-        settings = cls(flown=flown, **known)
-        settings._check_together()
-        return settings
+        for name in sorted(given, key=cls.names().index):
+            item = cls.__dataclass_fields__[name]
+            if given[name] is not None or item.default is not None:
+                settings = replace(settings, **{name: item.metadata["check"](given[name], settings)})
+        if settings.mask is not None and (labels := _checks.mask(given["mask"], settings.shape)).max() > 1:
+            return settings.changed(labels=labels)
+        return settings.changed()
 
     def changed(self, **changes: Any) -> "Settings":
         """Return these settings with some checked values in place of their own, or raise ValueError."""
@@ -247,27 +224,23 @@ class Settings:
                 "dose_rate needs the seconds of a full scan's dwell. Give dwell, or costs['dwell']."
             )
         image = self.dose(int(self.ascending[-1]), self.pixels.size) * self.shortest
-        if self.budget < image:
-            raise ValueError(
-                f"max_fraction={self.max_fraction:g} does not pay for one image of the {self.energies.size}. "
-                f"Raise it above {image / self.full_scan:.3g}."
-            )
-        if self.budget < sum(self.dose(energy, self.pixels.size) for energy in self.included) * self.shortest:
-            raise ValueError(
-                f"max_fraction={self.max_fraction:g} does not pay for the {len(self.included)} images that "
-                "are asked for. Raise it, or ask for fewer."
-            )
+        asked = sum(self.dose(energy, self.pixels.size) for energy in self.included) * self.shortest
         count = max(len(self.included), 1)
-        if self.pixel_budget < (least := count * self.shortest):
+        first = "one image" if count == 1 else f"the {count} images that are asked for"
+        if self.budget < (dose := max(image, asked)):
+            raise ValueError(
+                f"max_fraction={self.max_fraction:g} does not pay for {first}. "
+                f"Raise it above {dose / self.full_scan:.3g}."
+            )
+        if self.pixel_budget < (dose := count * self.shortest):
             raise ValueError(
                 f"max_dose={self.max_dose or 1:g} does not pay for the first images at the shortest dwell. "
-                f"Raise it above {least / self.energies.size:.3g}."
+                f"Raise it above {dose / self.energies.size:.3g}."
             )
-        if self.max_time is not None and self.costs is not None:
-            needed = count * self.prices.raster(image, self.shape[0], 1)
-            if self.max_time < needed:
-                first = "one image takes" if count == 1 else f"the {count} images that are asked for take"
-                raise ValueError(f"max_time is {self.max_time:g} seconds, but {first} {needed:.3g}.")
+        needed = count * self.prices.raster(image, self.shape[0], 1)
+        if self.costs and (self.max_time or inf) < needed:
+            takes = "takes" if count == 1 else "take"
+            raise ValueError(f"max_time is {self.max_time:g} seconds, but {first} {takes} {needed:.3g}.")
         if self.images == ():
             raise ValueError("images is empty. Give the energies to image, or leave it out.")
         if self.images and (self.test_images or self.strategy == "curiss"):
@@ -292,37 +265,32 @@ class Settings:
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values that any document store keeps exactly."""
-        stored = {
-            "energies": self.energies.tolist(),
-            "shape": list(self.shape),
-            "signals": list(self.signals),
-            "flown": self.flown,
-            "plans_stray": self.plans_stray,
-            "labels": pack(self.labels, "<i4"),
-            "reference_labels": self.reference_labels,
-        }
-        for item in fields(self):
-            if item.metadata:
-                value = getattr(self, item.name)
-                stored[item.name] = None if value is None else item.metadata["store"](value)
+        stored = {item.name: getattr(self, item.name) for item in fields(self)}
+        stored["energies"] = self.energies.tolist()
+        stored["targets"] = self.targets and tuple(map(stored_target, self.targets))
+        for name, value in stored.items():
+            if name in _PACKED:
+                stored[name] = pack(value, _PACKED[name][0])
+            elif isinstance(value, Costs | Dwell):
+                stored[name] = value.to_json()
+            elif isinstance(value, tuple):
+                stored[name] = list(value)
         return stored
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Settings":
         """Undo `to_json`. Nothing is checked and what is missing has its default, so any stored run opens."""
-        known: dict[str, Any] = {
-            "energies": np.array(stored["energies"], dtype=float),
-            "shape": tuple(stored["shape"]),
-            "signals": tuple(stored.get("signals") or ("",)),
-            "flown": stored["flown"],
-            "plans_stray": stored.get("plans_stray", False),
-            "reference_labels": stored.get("reference_labels"),
-        }
-        if stored.get("labels") is not None:
-            known["labels"] = np.array(unpack(stored["labels"], "<i4", known["shape"]), np.intp)
-        for item in fields(cls):
-            if item.metadata and stored.get(item.name) is not None:
-                known[item.name] = item.metadata["load"](stored[item.name], known)
+        known: dict[str, Any] = {}
+        for name in cls.__dataclass_fields__:
+            if (value := stored.get(name)) is None:
+                continue
+            if name in _PACKED:
+                packed, kind = _PACKED[name]
+                shape = (len(stored["energies"]), -1) if name == "references" else stored["shape"]
+                value = np.array(unpack(value, packed, shape), kind)
+            elif name in _RESTORE:
+                value = _RESTORE[name](value)
+            known[name] = value
         return cls(**known)
 
     def threshold_of(self, signal: int) -> float | None:
@@ -378,7 +346,8 @@ class Settings:
     @property
     def gray(self) -> float:
         """What a full scan gives one pixel. NaN without `dose_rate`."""
-        return _gray(vars(self))
+        seconds = self.dwell.full if self.dwell else self.costs and self.costs.dwell
+        return (self.dose_rate or nan) * (seconds or nan) * self.energies.size
 
     @property
     def shortest(self) -> float:

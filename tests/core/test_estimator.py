@@ -6,12 +6,10 @@ import pytest
 
 from bluesky_cur.core.certificate._estimator import (
     estimated_variance,
-    root_bias,
     squared_error,
-    sub_gaussian_bound,
-    uniform_variance,
 )
 from bluesky_cur.core.readings._sampling import draw, inclusion_probabilities
+from tests.benchmarks.paper.synthetic import uniform_variance
 
 
 def cur_residual(n_columns):
@@ -79,18 +77,14 @@ def test_variance_needs_two_probes_drawn_by_chance(probabilities):
     assert np.isnan(estimated_variance(np.ones(len(probabilities)), np.array(probabilities)))
 
 
-def test_root_bias_predicts_the_shortfall():
+def test_the_roots_shortfall_is_the_papers():
     squared = np.arange(1.0, 15)
     shortfall = np.sqrt(squared.sum()) - np.sqrt(over_all_samples(squared_error, squared, 7)).mean()
-    assert root_bias(squared.sum(), uniform_variance(squared, 7)) == pytest.approx(shortfall, rel=0.03)
-    assert root_bias(0, 0) == 0
+    assert uniform_variance(squared, 7) / (8 * squared.sum() ** 1.5) == pytest.approx(shortfall, rel=0.03)
 
 
-def test_sub_gaussian_bound_holds_when_one_column_has_all_the_error():
-    squared = np.array([1.0] + [0] * 9)
+def test_the_papers_tail_bound_holds_when_one_column_has_all_the_error():
+    squared, tolerance, probability = np.array([1.0] + [0] * 9), 0.8, 0.9
     roots = np.sqrt(over_all_samples(squared_error, squared, 9))
-    assert 0 < np.mean(np.abs(roots - 1) >= 0.8) <= sub_gaussian_bound(0.8, 0.9) < 1
-    assert sub_gaussian_bound(0.8, 0.9) == pytest.approx(2 * np.exp(-2 * 0.96**2 * 0.81))
-    assert sub_gaussian_bound(0.8, 0.01) == 1
-    with pytest.raises(ValueError, match="tolerance"):
-        sub_gaussian_bound(3, 0.9)
+    bound = 2 * np.exp(-2 * (tolerance * (2 - tolerance) * probability) ** 2)
+    assert 0 < np.mean(np.abs(roots - 1) >= tolerance) <= bound < 1

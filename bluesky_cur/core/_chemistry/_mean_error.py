@@ -31,7 +31,7 @@ def mean_error(part: Part, shares: Floats) -> tuple[Floats, Floats]:
     # A typical pixel's own error is what noise does not explain of the held-out residuals.
     weights = fit.probe_weights / (fit.probe_weights @ sizes[columns] or 1.0)
     root = _root(fit.held_out * weights @ fit.held_out.T - np.diag(fit.variances @ weights))
-    own, unshared = root @ root.T, shares**2 @ sizes
+    own, unshared = root @ root.T, float(shares**2 @ sizes)
     place = fit.model.images @ shares
     of_coefficients = np.diag(place @ fit.regression.covariances @ place)
     shared = of_coefficients + _of_images(fit, shares, unshared) + _of_species(part, shares)

@@ -78,7 +78,7 @@ def _shift(record: Record, measure: Fractions, spectra: Floats) -> str:
     curves = [(energies[order], each) for each in references[order].T]
     limit = max(np.ptp(measure.spec["fit"]) / 2, np.ptp(energies) / 10)
     try:
-        shift = fit_shift(energies[read], spectra[read], curves, limit=limit)
+        shift = fit_shift(energies[read], spectra[read], curves, limit=float(limit))
     except ValueError:
         return ""
     moved = Fractions(measure.spec | {"references": measure.moved(references, shift)}, energies, energies)

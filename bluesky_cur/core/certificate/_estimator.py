@@ -43,30 +43,3 @@ def estimated_variance(squared_residuals: Floats, probabilities: Floats) -> floa
     shares = corrections / corrections.sum()
     spread = np.sum(deviations(squared_residuals, probabilities) ** 2)
     return float(spread / np.sum(shares * (1 - shares))) if spread else 0.0
-
-
-def uniform_variance(all_squared_residuals: Floats, count: int) -> float:
-    """Return the exact variance of `squared_error` over uniform draws of ``count`` of these units."""
-    total = len(all_squared_residuals)
-    if count == total:
-        return 0.0
-    return float(total * (total - count) / count * np.var(all_squared_residuals, ddof=1))
-
-
-def root_bias(squared: float, variance: float) -> float:
-    """Return how far the estimate's root falls below the error on average, to second order.
-
-    ``squared`` is the squared error and ``variance`` that of its estimate.
-    """
-    return variance / squared / (8 * math.sqrt(squared)) if squared > 0 else 0.0
-
-
-def sub_gaussian_bound(tolerance: float, smallest_probability: float) -> float:
-    """Bound the chance that the estimate's root is off by ``tolerance`` of the error, or more.
-
-    It holds for any residual, given the smallest inclusion probability among the units whose
-    residual is not zero. It says nothing (returns 1) unless that probability is well above a half.
-    """
-    if not 0 < tolerance < 1:
-        raise ValueError(f"tolerance must lie between 0 and 1, got {tolerance}")
-    return min(1.0, 2 * math.exp(-2 * (tolerance * (2 - tolerance) * smallest_probability) ** 2))

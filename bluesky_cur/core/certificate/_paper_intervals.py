@@ -13,8 +13,8 @@ from scipy.special import ndtri
 from .._arrays import Floats
 from ._estimator import deviations, estimated_variance, squared_error
 
-_RESAMPLES = 1000
-_MAX_TERMS = 256
+#: Resamples are drawn in batches, which bounds the memory.
+_RESAMPLES, _BATCH = 1000, 25
 
 
 def gaussian_interval(
@@ -44,18 +44,7 @@ def bootstrap_interval(
     if not terms.any():
         return math.sqrt(squared), math.sqrt(squared)
     terms = terms - terms.mean()
-    if len(terms) > _MAX_TERMS:
-        terms = _pooled(terms, rng)
-    shifts = terms[rng.integers(len(terms), size=(_RESAMPLES, len(terms)))].sum(axis=1)
+    shifts = [rng.choice(terms, (_BATCH, terms.size)).sum(axis=1) for _ in range(_RESAMPLES // _BATCH)]
     ends = squared - np.quantile(shifts, [(1 + confidence) / 2, (1 - confidence) / 2])
     lower, upper = np.sqrt(np.maximum(ends, 0))
     return float(lower), float(upper)
-
-
-def _pooled(terms: Floats, rng: np.random.Generator) -> Floats:
-    """Add centred terms up in random groups, so that resampling costs the same for any number.
-
-    The resampled sum keeps its mean and variance exactly, and its skew on average.
-    """
-    sums = np.bincount(rng.permutation(len(terms)) % _MAX_TERMS, weights=terms).astype(float)
-    return sums * (np.linalg.norm(terms) / np.linalg.norm(sums)) if sums.any() else sums

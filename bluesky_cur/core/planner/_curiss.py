@@ -33,10 +33,7 @@ def choose(now: Situation) -> Choice:
     budget = (now.dose_left + now.ledger.dose) / settings.full_scan - n_probes / n_units
     if settings.conditions:
         budget = min(budget, _FIRST_BUDGET * _GROWTH**now.ledger.sweeps)
-    try:
-        n_images, n_skeleton = budget_split(budget, n_energies, n_units)
-    except ValueError:  # too small a budget for the published split
-        n_images, n_skeleton = 1, 1
+    n_images, n_skeleton = budget_split(budget, n_energies, n_units)
 
     order = energy_order(settings.references, n_energies, np.random.default_rng(settings.seed))
     order = np.array(list(dict.fromkeys([*settings.included, *order.tolist()])))
@@ -82,6 +79,6 @@ def _sweep(now: Situation, part: Part, n_skeleton: int, n_probes: int, n_units: 
     )
     skeleton = np.sort(free[pivot_units(rows, count, rng)]) if count > 0 else free[:0]
     others = np.setdiff1d(free, skeleton)
-    chances = inclusion_probabilities(np.ones(others.size), n_probes) if others.size else np.empty(0)
+    chances = inclusion_probabilities(np.ones(others.size), n_probes)
     drawn = draw(chances, rng)
     return Request("sweep", energies, skeleton, others[drawn], chances[drawn])

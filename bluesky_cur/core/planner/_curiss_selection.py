@@ -17,10 +17,9 @@ _SLACK = 1e-9
 def budget_split(fraction: float, n_energies: int, n_units: int) -> tuple[int, int]:
     """Return how many images and skeleton units to measure, within ``fraction`` of a full scan.
 
-    The two numbers are about equal. Where an image crosses a spectrum, the entry is paid for once.
+    The two numbers are about equal. Where an image crosses a spectrum, the entry is paid for once. Too
+    small a budget still gets one of each.
     """
-    if not 0 < fraction <= 1:
-        raise ValueError(f"fraction must be above 0 and at most 1, got {fraction}")
     budget = fraction * n_energies * n_units
     balanced = budget / (n_energies + n_units)
     rounded_up = max(math.ceil(balanced - _SLACK), 1)
@@ -29,10 +28,7 @@ def budget_split(fraction: float, n_energies: int, n_units: int) -> tuple[int, i
             n_skeleton = math.floor((budget - n_images * n_units) / (n_energies - n_images) + _SLACK)
             if n_skeleton > 0:
                 return n_images, n_skeleton
-    least = (n_energies + n_units - 1) / (n_energies * n_units)
-    raise ValueError(
-        f"a fraction of {fraction:.3g} does not buy one image and one spectrum; they need {least:.3g}"
-    )
+    return 1, 1
 
 
 def energy_order(references: Floats | None, n_energies: int, rng: np.random.Generator) -> Ints:
@@ -55,8 +51,6 @@ def pivot_units(rows: Floats, count: int, rng: np.random.Generator) -> Ints:
     ``rows`` has a row per unit: its values in the images, side by side. Once the units drawn span
     all the rows, the images prefer no other, and the rest are drawn uniformly.
     """
-    if not 0 <= count <= len(rows):
-        raise ValueError(f"cannot choose {count} of {len(rows)} units")
     basis = np.ascontiguousarray(_left_singular_vectors(rows)[:, :count])
     rank = basis.shape[1]
     weights = np.einsum("ij,ij->i", basis, basis)

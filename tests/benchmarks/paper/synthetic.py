@@ -3,7 +3,6 @@
 import numpy as np
 
 from bluesky_cur._blind_error import blind_error
-from bluesky_cur.core.certificate._estimator import uniform_variance
 
 from . import matrices
 from .approximations import (
@@ -29,6 +28,12 @@ PAPER_COVERAGE = {
     25: (93.3, 93.5),
     30: (93.6, 93.7),
 }
+
+
+def uniform_variance(squared, count):
+    """The exact variance of the squared estimate, over uniform draws of `count` of these columns."""
+    total = len(squared)
+    return total * (total - count) / count * np.var(squared, ddof=1) if count < total else 0.0
 
 
 def accuracy(trials):
