@@ -78,9 +78,7 @@ def blind_error(
 
     rng = np.random.default_rng(seed)
     others = np.delete(np.arange(shape[1]), columns)
-    chances = (
-        inclusion_probabilities(_weights(weights, shape[1], others), probes) if others.size else np.empty(0)
-    )
+    chances = inclusion_probabilities(_weights(weights, shape[1], others), probes)
     drawn = draw(chances, rng)
     probabilities = np.concatenate([np.ones(len(columns)), chances[drawn]])
 
@@ -134,10 +132,6 @@ def _residuals(matrix: Any, rows: Ints, columns: Ints, probes: Ints) -> NDArray[
     read = read.astype(np.result_type(read, np.float64))
     if not np.isfinite(read).all():
         raise ValueError("the matrix has entries that are not finite in the columns that were read")
-    if not (rows.size and columns.size):
-        return read
     skeleton = read[:, : len(columns)]
-    u, values, vh = np.linalg.svd(skeleton[rows], full_matrices=False)
-    kept = values > max(len(rows), len(columns)) * np.finfo(float).eps * values[0]
-    # Applying the two halves of the pseudoinverse separately is stable for an ill-conditioned core.
-    return read - (skeleton @ vh[kept].conj().T / values[kept]) @ (u[:, kept].conj().T @ read[rows])
+    # Solving with the core is stable where multiplying by its pseudoinverse is not.
+    return read - skeleton @ np.linalg.lstsq(skeleton[rows], read[rows], rcond=None)[0]
