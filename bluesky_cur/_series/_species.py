@@ -38,9 +38,8 @@ class Spectra:
     #: (energy, spectrum), in the scan's order of energies. NaN where there is no reading.
     values: Floats
     pixels: Ints
-    #: (spectrum, 3): what one standard deviation of the beam's strength, and a pixel's step in y and in x,
-    #: do to each spectrum, as a share of it. All spectra of a visit share these faults.
-    faults: Floats
+    #: The relative standard deviation of the beam's strength, which all spectra of a visit share.
+    wander: Floats
     #: The root mean square of the cube at the visited energies, and the bound on its error there, in each
     #: spectrum's region.
     levels: Floats
@@ -68,19 +67,10 @@ class Novelty:
 
 
 def panel_spectra(record: Record, signal: int) -> Spectra:
-    found = [_of_region(part) for part in record.analysis.of(signal) if part.probed]
-    values = np.hstack([np.empty((record.settings.energies.size, 0)), *(each.values for each in found)])
-    keep = _evenly(values.shape[1], _MOST_SPECTRA)
-
-    def joined(name: str, empty: np.ndarray) -> np.ndarray:
-        return np.concatenate([empty, *(getattr(each, name) for each in found)])[keep]
-
-    return Spectra(
-        values[:, keep],
-        joined("pixels", np.empty(0, np.intp)),
-        joined("faults", np.empty((0, 3))),
-        *(joined(name, np.empty(0)) for name in ("levels", "errors", "corrections")),
-    )
+    none = Spectra(np.empty((record.settings.energies.size, 0)), np.empty(0, np.intp), *np.empty((4, 0)))
+    found = [none, *(_of_region(part) for part in record.analysis.of(signal) if part.probed)]
+    keep = _evenly(sum(each.pixels.size for each in found), _MOST_SPECTRA)
+    return Spectra(*(np.hstack([getattr(each, name) for each in found])[..., keep] for name in vars(none)))
 
 
 def _of_region(part: Part) -> Spectra:
@@ -94,18 +84,13 @@ def _of_region(part: Part) -> Spectra:
     lacking = ~read[fit.imaged].any(axis=1)
     values[fit.images.energies[lacking]] = fit.images.values[np.ix_(lacking, panel.columns)]
 
-    mean = np.full(settings.n_pixels, nan)
-    mean[model.pixels] = fit.regression.coefficients.mean(axis=0) @ model.images
-    with np.errstate(divide="ignore", invalid="ignore"):
-        slopes = [each.ravel()[pixels] / mean[pixels] for each in np.gradient(mean.reshape(settings.shape))]
-    faults = np.column_stack([np.full(pixels.size, sqrt(part.change.wander)), *slopes])
     level = sqrt(model.squared_norms()[panel.energies].mean() / model.pixels.size)
     bound, entries = part.certificate(), settings.energies.size * model.pixels.size
     error = sqrt((bound.visited + bound.unlike.sum() + bound.sampling) * bound.goal.size / entries)
     return Spectra(
         values,
         pixels,
-        np.where(np.isfinite(faults), faults, 0),
+        np.full(pixels.size, sqrt(part.change.wander)),
         np.full(pixels.size, level),
         np.full(pixels.size, error),
         np.sqrt(np.sum(added**2, axis=0) / read.sum(axis=0)),
@@ -117,36 +102,33 @@ def novelty(new: Spectra, earlier: Sequence[Spectra]) -> Novelty:
     energies, ours, theirs = _comparable(new, earlier)
     if energies.size < _FEWEST_ENERGIES or min(ours.size, theirs.shape[1]) < _FEWEST_SPECTRA:
         return Novelty()
-    both = np.hstack([theirs, new.values[np.ix_(energies, ours)]])
+    spectra = new.values[np.ix_(energies, ours)]
+    both = np.hstack([theirs, spectra])
     by_energy, by_spectrum = _noise(both)
     old, now = np.hsplit(both / by_energy[:, None] / by_spectrum, [theirs.shape[1]])
 
-    left, strengths, right = np.linalg.svd(old, full_matrices=False)
+    left, strengths, _ = np.linalg.svd(old, full_matrices=False)
     rank = _rank(strengths, old.shape, _KNOWN)
     span, amounts = left[:, :rank], left[:, :rank].T @ now
     residuals = now - span @ amounts
-    # The span has noise of its own, and a visit's faults are common to its spectra. Both correlate them.
-    weights = amounts.T / strengths[:rank]
-    faults = new.faults[ours] * np.sqrt(np.mean(now**2, axis=0))[:, None]
-    shared = np.hstack([weights, faults])
+    # The span has noise of its own, and a visit's beam is common to its spectra. Both correlate them.
+    of_beam = new.wander[ours] * np.sqrt(np.mean(now**2, axis=0))
+    shared = np.column_stack([amounts.T / strengths[:rank], of_beam])
     variances, vectors = np.linalg.eigh(np.eye(ours.size) + shared @ shared.T)
     white = residuals @ (vectors / np.sqrt(variances)) @ vectors.T
     white = np.clip(white, -_CLIP, _CLIP)
 
     directions, found, _ = np.linalg.svd(white, full_matrices=False)
     direction, shape = directions[:, 0], (energies.size - rank, ours.size)
-    # What the earlier spectra show in this direction, too faintly to be in the span, is not new either.
-    before = np.sum((direction @ (old - span * strengths[:rank] @ right[:rank])) ** 2) / (old.shape[1] - rank)
     rest = np.sum(found[1:] ** 2) / ((shape[0] - 1) * (shape[1] - 1))
     peak = direction * by_energy
-    spectra = np.hsplit(both, [theirs.shape[1]])[1]
     scales = np.fmax(np.sqrt(np.mean(spectra**2, axis=0)), new.levels[ours])
     sizes = np.abs(direction @ residuals) * by_spectrum[-ours.size :] * sqrt(np.mean(peak**2)) / scales
     errors = np.concatenate([each.errors / each.levels for each in (new, earlier[-1])])
     floors = np.nan_to_num(errors).max() + _MISPLACED * new.corrections[ours] / scales
     strongest = int(np.argmax(sizes - floors))
     return Novelty(
-        _chance(found[0] ** 2 / max(before, rest, 1.0), *shape),
+        _chance(found[0] ** 2 / max(rest, 1.0), *shape),
         float(sizes[strongest]),
         float(floors[strongest]),
         int(new.pixels[ours[strongest]]),

@@ -20,7 +20,7 @@ def mixtures(rng, count, leaning, new=0.0):
     amounts = np.vstack([rng.dirichlet(leaning, count).T, np.zeros(count)]) * rng.uniform(0.5, 1.5, count)
     amounts[3, 0] = new
     values = rng.poisson(1e4 * SPECIES @ amounts) / 1e4
-    return Spectra(values, np.arange(count), np.zeros((count, 3)), np.ones(count), *np.zeros((2, count)))
+    return Spectra(values, np.arange(count), np.zeros(count), np.ones(count), *np.zeros((2, count)))
 
 
 def test_the_chance_of_a_singular_value_is_that_of_noise():
@@ -48,7 +48,7 @@ def test_a_wild_reading_or_a_wandering_beam_is_no_species():
     assert not novelty(spiked, earlier).is_species(0.001)
     wandering = replace(steady, values=steady.values * rng.normal(1, 0.03, (ENERGIES, 1)))
     assert novelty(wandering, earlier).is_species(0.001)
-    wandering.faults[:, 0] = 0.03
+    wandering.wander[:] = 0.03
     assert not novelty(wandering, earlier).is_species(0.001)
 
 
