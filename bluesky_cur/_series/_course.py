@@ -11,8 +11,8 @@ from .._result import CURResult
 from .._view._scene import leader
 from ..core import _checks
 from ..core._arrays import Floats, Ints
-from ..core._chemistry import mean_of_map
 from ..core.targets import as_mapping, windows_of
+from ._mean import mean_of_map
 
 
 @dataclass(frozen=True, eq=False)

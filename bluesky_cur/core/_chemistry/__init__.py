@@ -1,14 +1,15 @@
 """Chemical maps and the spectra of regions, from a record."""
 
 from ._map import ChemicalMap, chemical_map, map_warnings
-from ._mean import mean_of_map
+from ._mean_error import half_width, mean_error
 from ._region import RegionSpectrum, region_spectrum
 
 __all__ = [
     "ChemicalMap",
     "RegionSpectrum",
     "chemical_map",
+    "half_width",
     "map_warnings",
-    "mean_of_map",
+    "mean_error",
     "region_spectrum",
 ]

@@ -3,13 +3,12 @@
 import numpy as np
 from scipy.special import ndtr
 
-from .._analysis import signal_of
-from .._arrays import Bools, Floats
-from .._goal import RatioGoal, map_goal
-from .._record import Record
-from ..targets import measure_of
-from ._map import ChemicalMap
-from ._mean_error import half_width, mean_error
+from ..core._analysis import signal_of
+from ..core._arrays import Bools, Floats
+from ..core._chemistry import ChemicalMap, half_width, mean_error
+from ..core._goal import RatioGoal, map_goal
+from ..core._record import Record
+from ..core.targets import measure_of
 
 
 def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -> Floats:
