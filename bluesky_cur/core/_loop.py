@@ -207,7 +207,7 @@ class _Step:
 
     def _steer(self, block: Block) -> Generator[Action, None, tuple[float, float]]:
         """Where to send the stage, from the grid. Each move of the energy may jolt the sample, so a lock finds it."""
-        if self._settings.drift != "follow" or not (self._alignment.moved and self._alignment.motion):
+        if self._settings.drift != "follow" or self._alignment.motion is None:
             return 0.0, 0.0
         drift = self._alignment.motion.ahead[block.energy]
         if block.lock is None:

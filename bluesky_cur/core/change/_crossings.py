@@ -55,8 +55,10 @@ def crossings(ledger: Ledger, fit: Fit, label: int, signal: int, dark: list[Bloc
     """Compare each reading with the last one of its entry: at the panel's pixels, and at the others."""
     glances = [each for each in ledger.standing("glance") if each not in dark]
     points = [*glances, *ledger.standing("sweep", label), *ledger.standing("repeat", label)]
-    images = {block.energy: block for block in ledger.standing("image", label)}
-    standing, read = {*points, *ledger.standing("image", label)}, np.zeros(ledger.settings.n_pixels, bool)
+    images = ledger.standing("image", label)
+    # Later images would repeat these two's errors, since they have the same used pixels.
+    late = [each for each in images if each.step > images[0].step][:2]
+    standing, read = {*points, *images}, np.zeros(ledger.settings.n_pixels, bool)
     for block in points:
         read[block.pixels] = True
     columns = np.flatnonzero(read[fit.model.pixels])
@@ -80,7 +82,7 @@ def crossings(ledger: Ledger, fit: Fit, label: int, signal: int, dark: list[Bloc
             earlier[block.energy].append((block, table))
         # A glance cannot be taken again, so any difference from it is a change.
         found += [replace(each, conflict=False) if each.earlier in glances else each for each in own]
-        if images.get(block.energy) is block and not ledger.steps[block.step].request.spared.size:
+        if block in late and not ledger.steps[block.step].request.spared.size:
             found += _used_against_fresh(ledger, fit, block, doses[fit.model.pixels])
     return found
 
@@ -103,7 +105,7 @@ def _compared(fit: Fit, blocks: tuple[Block, Block], earlier: Floats, later: Flo
     weights = amount / variances / information
     difference, moved = float(weights @ differences), fit.alignment.moved
     residuals = differences - difference * amount
-    variance = _inflation(residuals / np.sqrt(variances)) / information
+    variance = _variance(weights, residuals, 1 / information)
     excess = (residuals**2 - noise) / variances / information
     doses = [float(weights * amount @ each[4]) for each in (earlier, later)]
 
@@ -122,14 +124,14 @@ def _compared(fit: Fit, blocks: tuple[Block, Block], earlier: Floats, later: Flo
     )
 
 
-def _inflation(residuals: Floats) -> float:
-    """The factor on a mean's variance, from residuals in units of their noise.
+def _variance(weights: Floats, residuals: Floats, of_noise: float) -> float:
+    """Of a weighted sum of readings: what noise gives it, and whatever the residuals show beyond that.
 
-    Neighbours share what a misplaced line or a wandering beam adds to the noise, so it averages out slowly.
+    Neighbours share a misplaced line, a wandering beam or a layer, so that part averages out slowly.
     """
-    squares = float(residuals @ residuals)
-    shared = max(float(residuals[1:] @ residuals[:-1]), 0) / (squares or 1.0)
-    return 1 + max(squares / (residuals.size - 1) - 1, 0) * (1 + shared) / (1 - shared)
+    terms = weights * residuals
+    shared = max(float(terms[1:] @ terms[:-1]), 0) / (terms @ terms or 1.0)
+    return of_noise + max(terms @ terms - of_noise, 0) * (1 + shared) / (1 - shared)
 
 
 def _used_against_fresh(ledger: Ledger, fit: Fit, block: Block, doses: Floats) -> list[Crossing]:
@@ -158,8 +160,8 @@ def _used_against_fresh(ledger: Ledger, fit: Fit, block: Block, doses: Floats) -
         ]
     ).T
     solver, values = np.linalg.pinv(design, 1e-8), images.values[:, columns][own][0]
-    squares = (values - design @ solver @ values) ** 2
+    difference, residuals = float(solver[0] @ values), values - design @ solver @ values
     rounding = (1e-4 * np.abs(fit.model.mean_spectrum).max()) ** 2
-    variance = 2 * solver[0] ** 2 @ np.maximum(squares, squares.mean() / 2) + rounding + 1e-300
+    variance = _variance(solver[0], residuals, solver[0] @ solver[0] * residuals.var())
     pair = float(np.median(doses[columns])), float(doses[used].mean())
-    return [Crossing(block, block, pair, float(solver[0] @ values), float(variance))]
+    return [Crossing(block, block, pair, difference, 2 * variance + rounding + 1e-300)]

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from .._arrays import Bools, Floats, locate
-from .._tuning import CONFLICT, FALSE_ALARM
+from .._arrays import Floats, locate
+from .._tuning import FALSE_ALARM
 from ..model import Fit
 from ..readings import Block, Ledger
 from ._crossings import LOST_BEAM
 
 #: A reading under this share of what is expected is dark.
-_DARK = 0.3
+_DARK = 0.15
 #: The standard errors that noise never reaches, in all the stretches of a scan.
 _SIGMAS = 6.0
 
@@ -38,56 +38,70 @@ def has_signal(fit: Fit) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A visit's readings in the order taken, beside what the other visits foretell of them."""
+    """A visit's readings in the order taken, beside the least and the most that the other visits suggest."""
 
     block: Block
     values: Floats
-    expected: Floats
-    #: Whether another visit to this energy read as little there.
-    confirmed: Bools | bool = False
+    least: Floats
+    most: Floats
 
     def lost_beam(self, fit: Fit) -> bool:
-        """Whether a stretch of the readings is all but dark, and should not be."""
-        gains = np.nan_to_num(self.expected * (_DARK * self.expected - self.values))
-        totals = np.append(0, np.cumsum(gains))
+        """Whether a stretch of several readings is all but dark, beyond noise, and matters."""
+        least = np.nan_to_num(self.least)
+        totals = np.append(0, np.cumsum(np.nan_to_num(least * (_DARK * least - self.values))))
         end = int(np.argmax(totals - np.minimum.accumulate(totals)))
-        stretch = slice(int(totals[: end + 1].argmin()), end)
-        expected, squares = np.nan_to_num(self.expected[stretch]), np.nansum(self.expected**2)
-        noise = fit.noise.variance(expected, self.block.energy, self.block.dwell).sum()
-        matters = totals[end] - totals[stretch.start] > _DARK * squares * max(1.5 / gains.size, 1e-3)
-        confirmed = np.broadcast_to(self.confirmed, gains.shape)[stretch].any()
-        return bool(matters and expected.sum() ** 2 > _SIGMAS**2 * noise and not confirmed)
+        missing = least[int(totals[: end + 1].argmin()) : end]
+        noise = fit.noise.variance(missing, self.block.energy, self.block.dwell).sum()
+        beyond_noise = missing.sum() ** 2 > _SIGMAS**2 * noise + 2.5 * missing @ missing
+        return bool(beyond_noise and missing @ missing > max(2 / least.size, 1e-3) * np.nansum(self.most**2))
 
-    def flashes(self, fit: Fit) -> int:
-        """How many readings are far above what is expected of them, when most are not."""
-        excess = np.nan_to_num(self.values - self.expected, posinf=0)
-        least = max(2 * _SIGMAS * np.quantile(np.abs(excess), 0.8), np.abs(fit.model.mean_spectrum).max() / 2)
-        return int(np.sum(excess > least))
+    def has_flash(self, fit: Fit) -> bool:
+        """Whether a few readings are far above what their pixels give at any energy nearby."""
+        most = np.maximum(self.most, np.abs(fit.model.mean_spectrum).max())
+        noise = np.sqrt(fit.noise.variance(most, self.block.energy, self.block.dwell))
+        excess = np.nan_to_num(self.values - self.most, posinf=0)
+        return bool((excess > most / 2 + _SIGMAS * (noise + np.quantile(excess, 0.8).clip(0))).any())
 
 
 def comparisons(ledger: Ledger, fit: Fit, label: int, signal: int) -> Iterator[Comparison]:
     """A visit is foretold by the fit that left it out, an image by the others, and a check by the model."""
     images, panel, pixels = fit.images, fit.panel, fit.model.pixels
+    foretold = fit.regression.held_out
+    least, most = _range(np.where(panel.dwells > 0, panel.values, foretold), foretold)
     for block, row, dwells in panel.visits:
-        for part in block.passes:
-            values = part.at(pixels[panel.columns], signal)
-            use = (dwells > 0) & np.isfinite(values)
-            if use.any():
-                yield Comparison(block, values[use], fit.regression.held_out[row, use])
-    gram = images.values @ images.values.T
+        for values in (part.at(pixels[panel.columns], signal) for part in block.passes):
+            if (use := (dwells > 0) & np.isfinite(values)).any():
+                yield Comparison(block, values[use], least[row, use], most[row, use])
+
+    order = np.argsort(ledger.settings.energies[images.energies])
+    values, rows = images.values[order].astype(np.float32), fit.imaged[order]
+    gram = (images.values @ images.values.T)[np.ix_(order, order)]
     precision = np.linalg.inv(gram + (1e-9 * np.trace(gram) + 1e-300) * np.eye(len(gram)))
-    for block in ledger.standing("image", label):
-        row = int(np.argmax(images.energies == block.energy))
-        values = images.values[row]
-        expected = values - precision[row] / precision[row, row] @ images.values
-        confirmed, visited = np.zeros(pixels.size, bool), fit.imaged[row]
-        dark = np.abs(LOST_BEAM * panel.values[visited]) < np.abs(expected[panel.columns])
-        confirmed[panel.columns] = dark & (panel.dwells[visited] > 0)
-        yield Comparison(block, values, expected, confirmed)
+    least, most = _range(values, values - (precision / np.diag(precision)[:, None]).astype(np.float32) @ values)
+    for block in ledger.standing("image", label) if len(values) > 1 else ():
+        row = int(np.argmax(images.energies[order] == block.energy))
+        # A stretch is real if the panel, which was there at another time, read as little in it.
+        agrees = (panel.dwells[rows[row]] > 0) & (LOST_BEAM * panel.values[rows[row]] < least[row, panel.columns])
+        if not (agrees & (values[row, panel.columns] < _DARK * least[row, panel.columns])).any():
+            yield Comparison(block, values[row], least[row], most[row])
+
     for block in ledger.standing("glance") + ledger.standing("repeat", label):
         columns, inside = locate(pixels, block.pixels)
         if inside.any():
-            yield Comparison(block, block.values[signal, inside], fit.expected(block, columns[inside]))
+            expected = fit.expected(block, columns[inside])
+            yield Comparison(block, block.values[signal, inside], expected, expected)
+
+
+def _range(spectra: Floats, foretold: Floats) -> tuple[Floats, Floats]:
+    """For spectra, (energy, pixel), the least and the most that each entry is expected to be.
+
+    A spectrum may rise from nothing, but hardly falls far below what it has reached on both sides.
+    """
+    around = np.pad(spectra, [(1, 1), (0, 0)], mode="reflect")
+    before, after = around[:-2].copy(), around[2:].copy()
+    np.maximum.accumulate(before[1:], out=before[1:])
+    np.maximum.accumulate(after[-2::-1], out=after[-2::-1])
+    return np.minimum(foretold, np.minimum(before, after)).clip(0), np.maximum(foretold, np.maximum(around[:-2], around[2:]))
 
 
 def without_beam(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Block]:
@@ -96,24 +110,21 @@ def without_beam(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Bloc
     levels = np.abs(fit.model.mean_spectrum[fit.panel.energies])
     around = np.pad(levels, 1, mode="reflect")
     # A spectrum may rise from nothing. It seldom dips deeply at one energy, and never falls to nothing.
-    least = np.maximum(np.minimum(around[:-2], around[2:]) / LOST_BEAM, _DARK**2 / 2 * np.maximum.accumulate(levels))
+    least = np.maximum(np.minimum(around[:-2], around[2:]) / LOST_BEAM, _DARK / 3 * np.maximum.accumulate(levels))
     noise = np.sum(fit.variances, axis=1) / np.maximum(np.sum(fit.panel.dwells > 0, axis=1), 1) ** 2
     dark = fit.panel.energies[1:][(least - levels > _SIGMAS * np.sqrt(noise))[1:]]
     sweeps = ledger.standing("sweep", label)
     found += [block for block in sweeps if block.energy in dark and block.energy not in fit.images.energies]
 
-    # The beam may have been away just before and after a visit that a retake proved wrong.
+    # If a retake shows that a visit began or ended in the dark, the one before or after it was dark too.
     blocks, latest = list(ledger.blocks()), {block.energy: block for block in sweeps}
-    for index, block in enumerate(blocks):
+    for before, block, after in zip(blocks, blocks[1:], [*blocks[2:], None], strict=False):
         request = ledger.steps[block.step].request
-        replaced = request.kind == "sweep" and request.covers(label) and block not in sweeps
-        if replaced and _differ(fit, block, latest[block.energy], signal):
-            found += [each for each in blocks[max(index - 1, 0) : index + 2] if each in sweeps]
+        if request.kind == "sweep" and request.covers(label) and block not in sweeps:
+            both = np.array([block.values[signal], latest[block.energy].at(block.pixels, signal)])
+            ends = np.array_split(both[:, np.isfinite(both).all(axis=0)], 8, axis=1)[::7]
+            for beside, (old, new) in zip((before, after), ends, strict=True):
+                noise = fit.noise.variance(new, block.energy, block.dwell).sum()
+                if beside in sweeps and new.sum() - 1.3 * old.sum() > 3 * noise**0.5:
+                    found.append(beside)
     return found
-
-
-def _differ(fit: Fit, first: Block, second: Block, signal: int) -> bool:
-    values = np.array([first.values[signal], second.at(first.pixels, signal)])
-    old, new = values[:, np.isfinite(values).all(axis=0)]
-    noise = sum(fit.noise.variance(new, first.energy, each.dwell).sum() for each in (first, second))
-    return bool(np.sum(new - old) ** 2 > _SIGMAS**2 * noise + (CONFLICT * new.sum()) ** 2)

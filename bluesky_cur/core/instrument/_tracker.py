@@ -64,7 +64,7 @@ class Tracker:
             misses, left = (observed - np.einsum("pqa,pa->pq", axes, shares @ each) for each in (motions, steering))
             weights = (1 + np.sum(misses**2, axis=1, keepdims=True) / _FREEDOM) ** -0.5
             design = np.einsum("pf,pqa->pqfa", shares @ moving * weights, axes).reshape(-1, 2 * moving.shape[1])
-            posterior = infer(design, np.ravel(left * weights), causes, DRIFT_PRIOR)
+            posterior = infer(*_unshared(design, np.ravel(left * weights), causes["lag"][0] > 0), causes, DRIFT_PRIOR)
             amplitudes = posterior.mean.reshape(-1, 2)
             before, motions = motions, steering + moving @ amplitudes
             if np.abs(motions - before).max() < _GRID / 4:
@@ -88,17 +88,17 @@ class Tracker:
         """Units on the sample's slopes, which show where it is."""
         settings, scout = self._ledger.settings, self._references[0][0].levels[0]
         slopes = np.nan_to_num(np.hypot(*np.gradient(scout))).reshape(-1, settings.unit_width)
-        chances = inclusion_probabilities(np.sum(slopes**2, axis=1), max(_LOCK // settings.unit_width, 1))
+        chances = inclusion_probabilities(np.sum(slopes**2, axis=1), max(_LOCK // settings.unit_width, 2))
         return draw(chances, np.random.default_rng([settings.seed, block.step, 2, block.energy]))
 
     def locked(self, lock: Block, foreseen: Floats) -> Floats:
-        """The drift that a lock's readings show, given the one that the last alignment foresaw."""
+        """The drift that a lock's readings show, or the `foreseen` one if they allow that."""
         (references, motions), drift = self._references, foreseen
         for _ in range(_ROUNDS // 2):
             observed, axes, shares = self._sighting(lock, references, lock.shift + drift - motions)
             misses = observed - np.einsum("pqa,pa->pq", axes, lock.shift + foreseen - shares @ motions)
             drift = foreseen + np.linalg.lstsq(np.vstack([*axes, np.eye(2)]), np.append(misses, [0, 0]), rcond=None)[0]
-        return drift
+        return drift if np.sum((axes @ (drift - foreseen)) ** 2) > _FREEDOM / 4 else foreseen
 
     def _remembered(self, work: Callable[..., Any], *arguments: Any) -> Any:
         if (name := (work, *arguments, self._still.limits)) not in self._memory:
@@ -168,6 +168,14 @@ class Tracker:
         if block in self._ledger.standing("image"):
             return self._pyramid(block, self._signal).patches(), searched
         return (scattered(block.pixels, values, settings.shape[1]),), searched
+
+
+def _unshared(design: Floats, observed: Floats, lag: Bools) -> tuple[Floats, Floats]:
+    """Visits read the same pixels, and err alike. Whiten so that together they show a lag as well as the best do."""
+    vectors, strengths, _ = np.linalg.svd(design[:, lag], full_matrices=False)
+    best = np.sum(design[:, lag] ** 2, axis=1).max(initial=0)
+    removed = vectors * (1 - (1 + strengths**2 / (best or 1.0)) ** -0.5)
+    return design - removed @ (vectors.T @ design), observed - removed @ (vectors.T @ observed)
 
 
 def _features(ledger: Ledger, blocks: list[Block], n_sighted: int) -> tuple[Floats, Floats, Floats, dict[str, Floats]]:

@@ -170,7 +170,7 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
                 "Check the beam and the shutter."
             )
         compared = comparisons(ledger, part.fit, part.label, part.signal) if part.probed else ()
-        if flashes := {each.block.energy for each in compared if each.flashes(part.fit)}:
+        if flashes := {each.block.energy for each in compared if each.has_flash(part.fit)}:
             at = ", ".join(f"{energy:.6g}" for energy in np.sort(analysis.settings.energies[[*flashes]])[:5])
             yield (
                 f"{_where(part)}A few pixels read far above their spectra at {at}, as a crystal that "
