@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from ..core._arrays import Floats
-from ..core.instrument import LEFT_ALONE, SMALLEST_FIELD, detail, filled, finest_scale, register, resampled
+from ..core.instrument import Pyramid, Sighting, filled, resampled, sight
 
-_WIDTHS = (0.8, 1.5)  # pixels; wider than the scan's, since many images of a stack are faint
+_LEFT_ALONE = 0.25  # pixels; stacks that are published as aligned still hold shifts nearly this large
+_SIGMAS = 5.0  # standard deviations by which a correlation must stand out
+_FLAT = 0.01  # a direction with less than this share of the other's information lies along stripes
 _SPIKE = 5.0  # times the range of an image's local medians
-_MEMORY = 0.95  # how much of the template is kept from one energy to the next
-_FLAT = 0.01  # a direction with less than this share of the other's squared slope lies along stripes
 _EXACT = 0.01  # pixels; no shift is known better, and no sample is stiller
 _MAX_IMAGES = 3000
 
@@ -33,8 +33,7 @@ def align_stack(stack: ArrayLike) -> Alignment:
 
     `stack` is (energy, y, x), in the order of its energies, with at most 3000 images. The sample may move by
     up to a third of the field from one image to the next. A stack is left as it is if its shifts are under a
-    quarter of a pixel (root mean square, weighted by signal), if it shows nothing, or if it is under 12
-    pixels wide.
+    quarter of a pixel (root mean square, weighted by signal), or if it shows nothing.
 
     Neighbouring images must have something in common. If a few grains vanish from one image to the next and
     others appear, one can be taken for another.
@@ -46,7 +45,7 @@ def align_stack(stack: ArrayLike) -> Alignment:
         raise ValueError(f"at most {_MAX_IMAGES} images can be aligned, not {len(stack)}")
     n, ny, nx = stack.shape
     shifts, size = _shifts(stack)
-    if size < LEFT_ALONE:
+    if size < _LEFT_ALONE:
         return Alignment(stack, np.zeros((n, 2)), (slice(0, ny), slice(0, nx)))
     first, end = np.ceil(-shifts.min(axis=0)).astype(int), np.floor((ny, nx) - shifts.max(axis=0)).astype(int)
     if (end - first).min() < 4:
@@ -62,63 +61,77 @@ def straightened(stack: NDArray[Any]) -> NDArray[Any]:
 
 
 def _shifts(stack: NDArray[Any]) -> tuple[Floats, float]:
-    """Each image's shift, and their root mean square, weighted by signal."""
-    none = np.zeros((len(stack), 2)), 0.0
-    if len(stack) > _MAX_IMAGES or min(stack.shape[1:]) < SMALLEST_FIELD:
-        return none
-    details = [_cleaned(image) for image in stack]
-    scales = [finest_scale(image) for image in details]
-    clearest = min(range(len(stack)), key=lambda e: (scales[e][0], -scales[e][1]))
-    scale = scales[clearest][0]
-    for image in details:
-        image[:] = detail(image, scale, _WIDTHS)
-    shifts, errors, links = _chained(details, clearest, scale)
-    if np.isfinite(errors).sum() < 2:
-        return none
-    # Along stripes only noise has fixed a shift, so that direction is dropped.
-    slopes, axes = np.linalg.eigh(np.cov(np.reshape(np.gradient(details[clearest]), (2, -1))))
-    shifts = _carried(shifts, errors, links) @ (axes * (slopes > _FLAT * slopes[-1])) @ axes.T
-    signal = np.array([image.var() for image in details]) * np.isfinite(errors)
-    shifts -= np.average(shifts, axis=0, weights=signal)
-    return shifts, float(np.sqrt(np.average(np.sum(shifts**2, axis=1), weights=signal)))
-
-
-def _chained(details: list[Floats], start: int, scale: int) -> tuple[Floats, Floats, Floats]:
-    """Shifts from the image `start` outward, each against a fading sum of the images before it.
-
-    What is measured is `links @ shifts`, an image's shift less its template's, and the errors are of that.
-    """
-    n, reach = len(details), max(details[0].shape) / 3
-    shifts, errors, links = np.zeros((n, 2)), np.full(n, np.inf), np.eye(n)
-    for onward in range(start + 1, n), range(start - 1, -1, -1):
-        templates, last = [(details[start], links[start] * np.linalg.norm(details[start]))], shifts[start]
+    """Each image's shift, and their root mean square, weighted by how well each is known."""
+    count = len(stack)
+    if not 1 < count <= _MAX_IMAGES:
+        return np.zeros((count, 2)), 0.0
+    clarity = [np.var(image := _cleaned(each)) - Pyramid(image).noise for each in stack]
+    start = int(np.argmax(clarity))
+    motions, information, score = np.zeros((count, 2)), np.zeros((count, 2, count, 2)), np.zeros((count, 2))
+    for onward in range(start + 1, count), range(start - 1, -1, -1):
+        # The references are the last image that matched, and the first. Where the contrast changes
+        # altogether, an image that matched none leads on.
+        rows, pyramids = [start], {start: Pyramid(_cleaned(stack[start]))}
         for e in onward:
-            image = ndimage.shift(details[e], -last.round(), order=0, cval=np.nan)
-            own = links[e] * np.linalg.norm(details[e])
-            for template, parts in templates:
-                found = register(image, template[None], reach, scale, rigid=True, faint=True)
-                if found.error < np.inf:
-                    shifts[e] = last = last.round() - found.motion[:2]
-                    errors[e], links[e] = found.error, links[e] - parts / parts.sum()
-                    new, old = np.nan_to_num([_moved_back(details[e], last), template])
-                    templates = [(_MEMORY * old + np.sign(np.vdot(new, old)) * new, _MEMORY * parts + own)]
-                    break
-            else:  # Where the contrast changes altogether, the first image of the new kind leads on.
-                shifts[e], templates[1:] = last, [(_moved_back(details[e], last), own)]
-    errors[start] = errors.min()
-    return shifts, errors, links
+            pyramids = {row: pyramids[row] for row in rows} | {e: Pyramid(_cleaned(stack[e]))}
+            peaks = ((row, _peak(pyramids[e], pyramids[row])) for row in rows)
+            row, peak = next(((row, peak) for row, peak in peaks if peak is not None), (rows[0], None))
+            motions[e] = motions[row]
+            if peak is None:
+                rows = [*dict.fromkeys([rows[0], start, e])]
+                continue
+            rows = [*dict.fromkeys([row, start])]
+            motions[e], (observed, axes, shares) = _located(
+                pyramids[e], [pyramids[each] for each in rows], motions[rows], motions[row] + peak
+            )
+            design = np.einsum("pr,pqa->pqra", np.column_stack([np.ones(len(shares)), -shares]), axes)
+            information[np.ix_([e, *rows], [0, 1], [e, *rows], [0, 1])] += np.einsum(
+                "pqra,pqsb->rasb", design, design
+            )
+            score[[e, *rows]] += np.einsum("pqra,pq->ra", design, observed)
+            rows = [e, start]
+
+    # A random walk, whose stride is learned, carries the shifts across images that show little or nothing.
+    weights = np.einsum("eaea->e", information)
+    flat, walk = information.reshape(2 * count, -1), np.kron(np.diff(np.eye(count), axis=0), np.eye(2))
+    stride = np.mean(np.diff(motions, axis=0) ** 2) + _EXACT**2
+    shifts = -np.linalg.solve(
+        flat + walk.T @ walk / stride + 1e-6 * np.eye(2 * count), score.ravel()
+    ).reshape(-1, 2)
+    if not weights.any():
+        return np.zeros((count, 2)), 0.0
+    known, axes = np.linalg.eigh(np.einsum("eaeb->ab", information))
+    shifts = shifts @ (axes * (known > _FLAT * known[-1])) @ axes.T
+    shifts -= np.average(shifts, axis=0, weights=weights)
+    return shifts, float(np.sqrt(np.average(np.sum(shifts**2, axis=1), weights=weights)))
 
 
-def _carried(shifts: Floats, errors: Floats, links: Floats) -> Floats:
-    """The likeliest random walk, which carries the shifts across images that show little or nothing."""
-    locked, variances = np.isfinite(errors), errors**2 + _EXACT**2
-    noise = variances[locked][1:] + variances[locked][:-1]
-    steps = np.mean(np.diff(shifts[locked], axis=0) ** 2, axis=1)
-    stride = steps.mean()
-    for _ in range(5):  # Fisher scoring for the variance of a step
-        stride = max(np.average(steps - noise, weights=(stride + noise) ** -2), _EXACT**2)
-    walk, measured = np.diff(np.eye(len(shifts)), axis=0), links.T / variances @ links
-    return np.linalg.solve(measured + walk.T @ walk / stride, measured @ shifts)
+def _peak(image: Pyramid, reference: Pyramid) -> Floats | None:
+    """The whole-pixel shift at which two images' details correlate best, if that is beyond chance."""
+    ours, theirs = (
+        ndimage.gaussian_laplace(each.levels[0] - each.levels[0].mean(), 1.0) for each in (image, reference)
+    )
+    match = signal.fftconvolve(theirs, ours[::-1, ::-1]) ** 2 / (
+        np.sum(ours**2) * np.sum(theirs**2) or np.inf
+    )
+    # The sum of the squared correlations at all shifts is about the variance of one, times the pixels.
+    if not match.max() > -np.expm1(-(_SIGMAS**2) * match.sum() / ours.size) > 0:
+        return None
+    return np.unravel_index(match.argmax(), match.shape) - np.array(ours.shape) + 1.0
+
+
+def _located(
+    image: Pyramid, references: list[Pyramid], motions: Floats, motion: Floats
+) -> tuple[Floats, Sighting]:
+    """Refine an image's motion by Gauss-Newton, against references with these `motions`."""
+    patches = image.patches()
+    for _ in range(4):
+        observed, axes, shares = sighting = sight(patches, references, np.ravel(motion - motions))
+        misses = observed - np.einsum("pqa,pa->pq", axes, motion - shares @ motions)
+        motion = (
+            motion + np.linalg.lstsq(np.vstack([*axes, np.eye(2)]), np.append(misses, [0, 0]), rcond=None)[0]
+        )
+    return motion, sighting
 
 
 def _moved_back(image: Floats, shift: Floats) -> Floats:

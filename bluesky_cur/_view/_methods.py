@@ -230,15 +230,20 @@ def drift_range(result: CURResult) -> float:
 
 
 def damage_finding(result: CURResult) -> str:
-    """Empty if nothing could be compared."""
-    found = result.damage
-    if not found.found:
-        if not isfinite(found.lower):
-            return ""
-        return (
-            "No beam damage was found: any that would in the end move the edge by 1 eV has a critical dose "
-            f"above {dose(found.lower, result)}."
+    """Empty if nothing could be compared. Runs of formats 1 to 3 know only the upper end of what they saw."""
+    found, edge = result.damage, "damage that would in the end move the edge by 1 eV"
+    seen = ""
+    if isfinite(found.seen_to):
+        seen = (
+            f" The scan could have seen {edge} at critical doses from {dose(found.seen_from, result)} to "
+            f"{dose(found.seen_to, result)}, and no faster or slower damage."
         )
+    elif found.lower > 0 and not found.found:
+        seen = f" The scan could have seen {edge} at critical doses up to {dose(found.lower, result)}, but not the fastest."
+    if not found.found:
+        if found.lower == 0:
+            return f"Readings changed during the scan, and beam damage may be the cause.{seen}"
+        return f"No beam damage was seen.{seen}" if seen else ""
     text = "Beam damage was found"
     if isfinite(found.upper):
         interval = f"from {percent(found.lower)} to {percent(found.upper)} at 95% confidence"
@@ -246,8 +251,8 @@ def damage_finding(result: CURResult) -> str:
     elif isfinite(found.lower):
         text += f". It had not begun to level off, and its critical dose is above {dose(found.lower, result)}"
     if found.corrected:
-        return f"{text}. The cube was corrected to zero dose by a first-order law."
-    return f"{text}. The cube is not corrected for it."
+        return f"{text}. The cube was corrected to zero dose by a first-order law.{seen}"
+    return f"{text}. The cube is not corrected for it.{seen}"
 
 
 def _norm(scene: Scene) -> str:

@@ -235,7 +235,9 @@ class _Step:
         return wild_in_image(image.reshape(self._settings.shape))
 
     def _extra(self, block: Block, units: Ints, role: Role, shift: tuple[float, float]) -> Iterator[Action]:
-        pixels = self._ledger.places(Request("repeat", units[:0], repeats=units, regions=self._step.request.regions))
+        pixels = self._ledger.places(
+            Request("repeat", units[:0], repeats=units, regions=self._step.request.regions)
+        )
         each = self._settings.dose(block.energy, block.dwell)
         # A second look is a retake, which only a `max_dose` that was given forbids.
         free = role == Role.LOOK and self._settings.max_dose is None

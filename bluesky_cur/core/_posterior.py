@@ -65,8 +65,7 @@ def infer(design: Floats, observed: Floats, causes: Mapping[str, Floats], prior:
         factor = cho_factor(information[active][:, active] * np.outer(sizes, sizes) + np.eye(active.size))
         mean = cho_solve(factor, sizes * score[active])
         priors = [
-            prior / (len(each) - 1) if at else 1 - prior
-            for each, at in zip(options, hypothesis, strict=True)
+            prior / (len(each) - 1) if at else 1 - prior for each, at in zip(options, hypothesis, strict=True)
         ]
         evidence = sizes * score[active] @ mean / 2 - np.log(np.diag(factor[0])).sum()
         return _Gaussian(evidence + np.log(priors).sum(), active, sizes, mean, factor)
@@ -82,10 +81,15 @@ def infer(design: Floats, observed: Floats, causes: Mapping[str, Floats], prior:
     weights = softmax([each.log_weight for each in tried.values()])
     mean, errors = np.zeros(score.size), np.zeros((score.size, _DRAWS))
     mean[tried[best].active] = tried[best].sizes * tried[best].mean
-    rng, drawn = np.random.default_rng(0), np.searchsorted(np.cumsum(weights), (np.arange(_DRAWS) + 0.5) / _DRAWS)
+    rng, drawn = (
+        np.random.default_rng(0),
+        np.searchsorted(np.cumsum(weights), (np.arange(_DRAWS) + 0.5) / _DRAWS),
+    )
     for index in np.unique(drawn):
         each, columns = [*tried.values()][index], np.flatnonzero(drawn == index)
         spread = solve_triangular(each.factor[0], rng.standard_normal((each.active.size, columns.size)))
         errors[np.ix_(each.active, columns)] = each.sizes[:, None] * (each.mean[:, None] + spread)
-    chances = {name: np.bincount(at, weights)[1:] for name, at in zip(causes, np.transpose([*tried]), strict=True)}
+    chances = {
+        name: np.bincount(at, weights)[1:] for name, at in zip(causes, np.transpose([*tried]), strict=True)
+    }
     return Posterior(mean, errors - mean[:, None], chances, bool(weights[0] < FALSE_ALARM))

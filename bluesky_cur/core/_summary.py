@@ -206,7 +206,11 @@ def _signal(analysis: Analysis, signal: int, withheld: bool) -> SignalOutcome:
 
 def _outsize(analysis: Analysis, signal: int) -> Floats:
     """The readings that cannot be modelled, which the cube keeps. A saturated one is NaN."""
-    alignment, shape, found = replace(analysis.alignment, registered=True), analysis.settings.shape, [np.empty((3, 0))]
+    alignment, shape, found = (
+        replace(analysis.alignment, registered=True),
+        analysis.settings.shape,
+        [np.empty((3, 0))],
+    )
     for block in (block for kind in ("sweep", "image") for block in analysis.ledger.standing(kind)):
         values = block.values[signal]
         if (

@@ -3,36 +3,44 @@ import pytest
 from scipy import ndimage
 
 from bluesky_cur import read_cube, simulate
+from bluesky_cur.core.instrument import Pyramid, sight
 from bluesky_cur.core.instrument._alignment import _with_lent
-from bluesky_cur.core.instrument._register import detail, register
-from bluesky_cur.core.instrument._spline import Splines
 from sim_devices import PhotonSource, phantom
 from tests.core.cases import DWELL, trial
-from tests.core.scans import Microscope, requests
+from tests.core.scans import Microscope, rare, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 MOVING = {"runout": (4, -3), "creep": (0.3, 0.2), "jitter": 0.3}
 
 
-def test_splines_agree_with_scipy():
-    rng = np.random.default_rng(0)
-    maps, (y, x) = rng.random((2, 20, 24)), rng.uniform(5, 14, (2, 50))
-    found = Splines(maps).at(y, x, slopes=True)
-    value, above = (ndimage.map_coordinates(maps[1], [y + step, x], mode="nearest") for step in (0, 1e-6))
-    np.testing.assert_allclose(found[:, 0, 1], value, atol=1e-3)
-    np.testing.assert_allclose(found[:, 1, 1], (above - value) / 1e-6, atol=1e-2)
+def located(image, references, start=(0.0, 0.0)):
+    """An image's shift from references that are all in one place, and its standard error in each axis."""
+    shift, references = np.array(start), [Pyramid(each) for each in references]
+    for _ in range(6):
+        observed, axes, _ = sight(Pyramid(image).patches(), references, np.tile(shift, len(references)))
+        design = np.vstack([*axes, 1e-3 * np.eye(2)])
+        shift = np.linalg.lstsq(design, np.append(observed, [0, 0]), rcond=None)[0]
+    return shift, np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
 
 
-def test_an_image_is_registered_across_a_change_of_contrast():
+def test_an_image_is_located_across_a_change_of_contrast():
     cube = phantom((40, 60, 60), seed=1).cube
-    moved = ndimage.shift(cube[14], (-5.3, 2.6), mode="nearest")
-    found = register(detail(moved), np.array([detail(cube[-1]), detail(cube[20])]), 16)
-    np.testing.assert_allclose(found.motion[:2], [5.3, -2.6], atol=0.15)
+    shift, _ = located(ndimage.shift(cube[14], (-5.3, 2.6), mode="nearest"), cube[[-1, 20]])
+    np.testing.assert_allclose(shift, [5.3, -2.6], atol=0.15)
 
 
-def test_noise_gives_no_lock():
+def test_chemistry_moves_an_image_by_no_more_than_its_stated_error():
+    scores = []
+    for seed in range(20):
+        cube = phantom((40, 24, 24), seed=seed).cube
+        shift, error = located(cube[13], cube[[-1]])
+        scores += list(shift / error)
+    assert rare(np.sum(np.abs(scores) > 2), len(scores))
+
+
+def test_noise_says_nothing_of_the_shift():
     first, second = np.random.default_rng(0).normal(size=(2, 60, 60))
-    assert register(detail(first), detail(second)[None], 16).error == np.inf
+    assert located(first, [second])[1].min() > 1
 
 
 @UNITS

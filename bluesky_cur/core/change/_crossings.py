@@ -97,7 +97,9 @@ def _readings(fit: Fit, block: Block, columns: Ints, signal: int, doses: Floats)
     return np.array([residuals, variances, expected, fit.model.amount[columns], doses[pixels]])
 
 
-def _compared(fit: Fit, blocks: tuple[Block, Block], earlier: Floats, later: Floats, strict: bool) -> Crossing:
+def _compared(
+    fit: Fit, blocks: tuple[Block, Block], earlier: Floats, later: Floats, strict: bool
+) -> Crossing:
     """If `strict`, no gain is forgiven: a sample that moved in a pause may be another one."""
     differences, noise, expected, amount = later[0] - earlier[0], earlier[1] + later[1], later[2], later[3]
     variances = noise + 0.2 * noise.mean()

@@ -95,7 +95,9 @@ def damage_of(settings: Settings, fit: Fit, change: Change, goals: Mapping[str, 
         *(True, True, middle),
         lower=0.0 if chances[0] > _TAIL else lower,
         upper=inf if chances[-1] > _TAIL else upper,
-        moved={name: size_of(fit, goal, fit.spline.interpolation @ change.moved) for name, goal in goals.items()},
+        moved={
+            name: size_of(fit, goal, fit.spline.interpolation @ change.moved) for name, goal in goals.items()
+        },
         target=target,
         points=(points / [full, 1, 1]).tolist(),
         law=(law / [full, 1]).tolist(),

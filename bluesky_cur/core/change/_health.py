@@ -77,11 +77,15 @@ def comparisons(ledger: Ledger, fit: Fit, label: int, signal: int) -> Iterator[C
     values, rows = images.values[order].astype(np.float32), fit.imaged[order]
     gram = (images.values @ images.values.T)[np.ix_(order, order)]
     precision = np.linalg.inv(gram + (1e-9 * np.trace(gram) + 1e-300) * np.eye(len(gram)))
-    least, most = _range(values, values - (precision / np.diag(precision)[:, None]).astype(np.float32) @ values)
+    least, most = _range(
+        values, values - (precision / np.diag(precision)[:, None]).astype(np.float32) @ values
+    )
     for block in ledger.standing("image", label) if len(values) > 1 else ():
         row = int(np.argmax(images.energies[order] == block.energy))
         # A stretch is real if the panel, which was there at another time, read as little in it.
-        agrees = (panel.dwells[rows[row]] > 0) & (LOST_BEAM * panel.values[rows[row]] < least[row, panel.columns])
+        agrees = (panel.dwells[rows[row]] > 0) & (
+            LOST_BEAM * panel.values[rows[row]] < least[row, panel.columns]
+        )
         if not (agrees & (values[row, panel.columns] < _DARK * least[row, panel.columns])).any():
             yield Comparison(block, values[row], least[row], most[row])
 
@@ -101,7 +105,9 @@ def _range(spectra: Floats, foretold: Floats) -> tuple[Floats, Floats]:
     before, after = around[:-2].copy(), around[2:].copy()
     np.maximum.accumulate(before[1:], out=before[1:])
     np.maximum.accumulate(after[-2::-1], out=after[-2::-1])
-    return np.minimum(foretold, np.minimum(before, after)).clip(0), np.maximum(foretold, np.maximum(around[:-2], around[2:]))
+    return np.minimum(foretold, np.minimum(before, after)).clip(0), np.maximum(
+        foretold, np.maximum(around[:-2], around[2:])
+    )
 
 
 def without_beam(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Block]:
@@ -110,7 +116,9 @@ def without_beam(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Bloc
     levels = np.abs(fit.model.mean_spectrum[fit.panel.energies])
     around = np.pad(levels, 1, mode="reflect")
     # A spectrum may rise from nothing. It seldom dips deeply at one energy, and never falls to nothing.
-    least = np.maximum(np.minimum(around[:-2], around[2:]) / LOST_BEAM, _DARK / 3 * np.maximum.accumulate(levels))
+    least = np.maximum(
+        np.minimum(around[:-2], around[2:]) / LOST_BEAM, _DARK / 3 * np.maximum.accumulate(levels)
+    )
     noise = np.sum(fit.variances, axis=1) / np.maximum(np.sum(fit.panel.dwells > 0, axis=1), 1) ** 2
     dark = fit.panel.energies[1:][(least - levels > _SIGMAS * np.sqrt(noise))[1:]]
     sweeps = ledger.standing("sweep", label)

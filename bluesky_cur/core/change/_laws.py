@@ -125,9 +125,13 @@ def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) ->
         "wander": np.outer(_WANDERS, at > count),
     }
     errors = np.sqrt([each.variance for each in found])
-    posterior = infer(design / errors[:, None], [each.difference for each in found] / errors, causes, CHANGE_PRIOR)
+    posterior = infer(
+        design / errors[:, None], [each.difference for each in found] / errors, causes, CHANGE_PRIOR
+    )
     unevenness = _unevenness(found, design[:, :count] @ posterior.mean[:count])
-    return Change(found, courses, posterior, shapes, slope, _effects(ledger, fit, courses, shapes, label), unevenness)
+    return Change(
+        found, courses, posterior, shapes, slope, _effects(ledger, fit, courses, shapes, label), unevenness
+    )
 
 
 def corrected(ledger: Ledger, fit: Fit, change: Change, signal: int) -> Ledger:
@@ -170,6 +174,8 @@ def _effects(ledger: Ledger, fit: Fit, courses: Courses, shapes: Floats, label: 
     sweeps = [block for block in ledger.standing("sweep", label) if block.energy in energies[~imaged]]
     blocks = [block for block in (*ledger.standing("image", label), *sweeps) if block.pixels.size]
     shares = np.array([(energies == each.energy) * each.dwell * each.pixels.size for each in blocks]).T
-    reached = shares / shares.sum(axis=1)[:, None] @ [courses.at(each, courses.doses[each]) for each in blocks]
+    reached = (
+        shares / shares.sum(axis=1)[:, None] @ [courses.at(each, courses.doses[each]) for each in blocks]
+    )
     changes = (reached[:, :, None] * shapes[energies, None]).reshape(energies.size, -1)
     return np.column_stack([changes, fit.model.mean_spectrum[energies] * imaged])

@@ -63,7 +63,9 @@ class Alignment:
         values = block.values[signal]
         return on_grid(np.where(np.abs(values) >= self.limit(signal), np.inf, values), block.pixels, shape)
 
-    def image(self, block: Block, signal: int, shape: tuple[int, int], others: Sequence[Block] = ()) -> Floats:
+    def image(
+        self, block: Block, signal: int, shape: tuple[int, int], others: Sequence[Block] = ()
+    ) -> Floats:
         """The same on the sample's grid. The pixels that the image left out are taken from `others`."""
         grid = self.grid(block, signal, shape)
         holes = np.isnan(grid)

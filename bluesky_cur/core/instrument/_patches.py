@@ -135,7 +135,9 @@ def _sight(patches: Patches, references: Sequence[Pyramid], apart: Floats) -> tu
     noise = count * (mixture**2 @ ([each.noise for each in references] / units**2)) / 4 / scale**2
     real = np.maximum(strengths - noise[:, None] / (strengths + 1e-150), 0) / error[:, None]
     axes = axes * real[..., None] / scale
-    observed = projections[..., 0] / error[:, None] * (real > 0) + (axes @ (shares @ apart)[..., None])[..., 0]
+    observed = (
+        projections[..., 0] / error[:, None] * (real > 0) + (axes @ (shares @ apart)[..., None])[..., 0]
+    )
     return observed, axes, shares
 
 

@@ -41,5 +41,7 @@ def resampled(image: Floats, motion: Floats) -> Floats:
     places = np.indices(image.shape) - motion[:2, None, None] - motion[2:, None, None] * along
     near = nearest(image, places)
     # Beyond its border, an image goes on with the slope that it has there.
-    values = ndimage.map_coordinates(np.pad(filled(image), 3, "reflect", reflect_type="odd"), places + 3, mode="nearest")
+    values = ndimage.map_coordinates(
+        np.pad(filled(image), 3, "reflect", reflect_type="odd"), places + 3, mode="nearest"
+    )
     return np.where(np.isfinite(near), values, near)

@@ -61,10 +61,16 @@ class Tracker:
         motions = steering = np.array([*(block.shift for block in sighted), (0, 0)])
         for _ in range(_ROUNDS):
             observed, axes, shares = self._sightings(sighted, len(images), motions)
-            misses, left = (observed - np.einsum("pqa,pa->pq", axes, shares @ each) for each in (motions, steering))
+            misses, left = (
+                observed - np.einsum("pqa,pa->pq", axes, shares @ each) for each in (motions, steering)
+            )
             weights = (1 + np.sum(misses**2, axis=1, keepdims=True) / _FREEDOM) ** -0.5
-            design = np.einsum("pf,pqa->pqfa", shares @ moving * weights, axes).reshape(-1, 2 * moving.shape[1])
-            posterior = infer(*_unshared(design, np.ravel(left * weights), causes["lag"][0] > 0), causes, DRIFT_PRIOR)
+            design = np.einsum("pf,pqa->pqfa", shares @ moving * weights, axes).reshape(
+                -1, 2 * moving.shape[1]
+            )
+            posterior = infer(
+                *_unshared(design, np.ravel(left * weights), causes["lag"][0] > 0), causes, DRIFT_PRIOR
+            )
             amplitudes = posterior.mean.reshape(-1, 2)
             before, motions = motions, steering + moving @ amplitudes
             if np.abs(motions - before).max() < _GRID / 4:
@@ -73,7 +79,9 @@ class Tracker:
         # A shift that all images share does no harm, so the doubt is about the first one's.
         _, rows = np.unique([block.energy for block in images], return_inverse=True)
         means = (rows == np.arange(rows.max() + 1)[:, None]) * [block.dwell for block in images]
-        apart = np.kron(means / means.sum(axis=1)[:, None] @ (features - features[0])[: len(images)], np.eye(2))
+        apart = np.kron(
+            means / means.sum(axis=1)[:, None] @ (features - features[0])[: len(images)], np.eye(2)
+        )
         motion = Motion(
             posterior,
             errors=apart @ posterior.errors,
@@ -97,7 +105,10 @@ class Tracker:
         for _ in range(_ROUNDS // 2):
             observed, axes, shares = self._sighting(lock, references, lock.shift + drift - motions)
             misses = observed - np.einsum("pqa,pa->pq", axes, lock.shift + foreseen - shares @ motions)
-            drift = foreseen + np.linalg.lstsq(np.vstack([*axes, np.eye(2)]), np.append(misses, [0, 0]), rcond=None)[0]
+            drift = (
+                foreseen
+                + np.linalg.lstsq(np.vstack([*axes, np.eye(2)]), np.append(misses, [0, 0]), rcond=None)[0]
+            )
         return drift if np.sum((axes @ (drift - foreseen)) ** 2) > _FREEDOM / 4 else foreseen
 
     def _remembered(self, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -109,8 +120,12 @@ class Tracker:
         """The signal that stands clearest of its noise, and in it the brightest of these images."""
         found = []
         for signal in range(len(self._ledger.settings.signals)):
-            block, best = max(((each, self._pyramid(each, signal)) for each in images), key=lambda each: each[1].power)
-            found.append((np.var(filled(best.levels[0])) / (best.noise + 1e-6 * best.power or 1.0), signal, block))
+            block, best = max(
+                ((each, self._pyramid(each, signal)) for each in images), key=lambda each: each[1].power
+            )
+            found.append(
+                (np.var(filled(best.levels[0])) / (best.noise + 1e-6 * best.power or 1.0), signal, block)
+            )
         return max(found)[1:]
 
     def _pyramid(self, block: Block, signal: int) -> Pyramid:
@@ -131,7 +146,10 @@ class Tracker:
         for row, block in enumerate(blocks[:n_images]):
             if 2 * block.pixels.size >= blocks[0].pixels.size:
                 whole.setdefault(block.energy, row)
-        pyramids = {row: self._remembered(self._pyramid, blocks[row], self._signal) for row in [*whole.values()][:_REFERENCES]}
+        pyramids = {
+            row: self._remembered(self._pyramid, blocks[row], self._signal)
+            for row in [*whole.values()][:_REFERENCES]
+        }
         self._references = [*pyramids.values()], motions[[*pyramids]]
         identity = np.eye(len(motions))
         found = [(np.empty((0, 2)), np.empty((0, 2, 2)), identity[:0])]
@@ -178,7 +196,9 @@ def _unshared(design: Floats, observed: Floats, lag: Bools) -> tuple[Floats, Flo
     return design - removed @ (vectors.T @ design), observed - removed @ (vectors.T @ observed)
 
 
-def _features(ledger: Ledger, blocks: list[Block], n_sighted: int) -> tuple[Floats, Floats, Floats, dict[str, Floats]]:
+def _features(
+    ledger: Ledger, blocks: list[Block], n_sighted: int
+) -> tuple[Floats, Floats, Floats, dict[str, Floats]]:
     """What each parameter adds to these blocks' drifts, to their shears, and to a drift now at each energy.
 
     The first block's drift is zero, but for a jump since the prior. Also returns the causes.
@@ -204,8 +224,12 @@ def _features(ledger: Ledger, blocks: list[Block], n_sighted: int) -> tuple[Floa
     )
     owners = np.repeat([*starts], [each.shape[1] for each in starts.values()])
     ones = np.ones(energies.size, np.intp)
-    now = at(np.arange(energies.size), ones, ones * len(ledger.steps), ones < 0, np.zeros((ones.size, n_sighted)))
+    now = at(
+        np.arange(energies.size), ones, ones * len(ledger.steps), ones < 0, np.zeros((ones.size, n_sighted))
+    )
     start, end, ahead = (np.hstack([*each.values()]) for each in (starts, ends, now))
-    origin = (start[0] + end[0]) / 2 * (owners != "jump" if ledger.prior and ledger.prior.maps is not None else 1)
+    origin = (
+        (start[0] + end[0]) / 2 * (owners != "jump" if ledger.prior and ledger.prior.maps is not None else 1)
+    )
     causes = {name: np.outer(sizes, np.repeat(owners == name, 2)) for name, sizes in _SIZES.items()}
     return (start + end) / 2 - origin, (end - start) * ~is_point[:, None], ahead - origin, causes

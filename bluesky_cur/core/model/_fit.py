@@ -36,7 +36,9 @@ class Placed:
         if not self.alignment.shift(block).any():
             return self._images[:, columns]
         places = self.alignment.places(block, self._pixels[columns], self.shape)
-        values = [ndimage.map_coordinates(each, places, mode="nearest", prefilter=False) for each in self._knots]
+        values = [
+            ndimage.map_coordinates(each, places, mode="nearest", prefilter=False) for each in self._knots
+        ]
         return values * nearest(on_grid(np.ones(1), self._pixels, self.shape), places)
 
     @cached_property
@@ -90,7 +92,9 @@ class Fit:
         for row in np.flatnonzero(self.images.motions.any(axis=1)):
             image = filled(on_grid(self.model.images[row], pixels, self.placed.shape))
             fraction = (self.images.motions[row] + 0.5) % 1 - 0.5
-            blur[row] = 2 * np.nan_to_num(image - resampled(resampled(image, -fraction), fraction)).flat[pixels]
+            blur[row] = (
+                2 * np.nan_to_num(image - resampled(resampled(image, -fraction), fraction)).flat[pixels]
+            )
         return blur
 
     @cached_property

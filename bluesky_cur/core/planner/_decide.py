@@ -129,7 +129,11 @@ def _settle(now: Situation, part: Part, blocks: list[Block]) -> Choice:
     """Of two visits that conflict, take the panel's again first, as the cheaper; and each only once."""
     for kind in "sweep", "image":
         ours = [block for block in blocks if now.ledger.steps[block.step].request.kind == kind]
-        if ours and not any(_is_retake(now, block) for block in ours) and (request := _retake(now, part, ours)):
+        if (
+            ours
+            and not any(_is_retake(now, block) for block in ours)
+            and (request := _retake(now, part, ours))
+        ):
             return Choice(request)
     return Choice(reason=Reason.INCONSISTENT, fault="crossing")
 

@@ -50,9 +50,7 @@ def first_images(now: Situation, energies: list[int], dwell: float) -> Request:
     share = min(max(_FIRST_PAIRS / len(energies) / settings.pixels.size, 1 / lines), 0.25)
     glanced = [each.energy for each in now.ledger.standing("glance")]
     order = np.array(sorted(now.in_order(energies), key=lambda energy: energy not in glanced))
-    return Request(
-        "image", order, dwells=np.full(len(energies), dwell), again=max(share, 1 / lines)
-    )
+    return Request("image", order, dwells=np.full(len(energies), dwell), again=max(share, 1 / lines))
 
 
 def images(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwell: float) -> Request:

@@ -31,7 +31,9 @@ _OPTIMISM = 2.2
 
 def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ...]:
     """Return the warnings that go with this ending."""
-    changes = [_where(part) + text for part in analysis.parts if part.probed for text in _changes(part, damage)]
+    changes = [
+        _where(part) + text for part in analysis.parts if part.probed for text in _changes(part, damage)
+    ]
     changes += _motions(analysis)
     if choice.fault is None:
         return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
@@ -62,7 +64,9 @@ def _changes(part: Part, damage: Damage) -> Iterator[str]:
             causes.append("the monochromator creeps, the beam's strength drifts, or the sample reacts")
             remedies.append("Let the optics settle, divide by a monitor, or follow a reaction with a series.")
         spectrum = part.fit.spline.interpolation @ change.moved
-        sizes = {name: size_of(part.fit, part.certificate(name).goal, spectrum) for name in (CUBE, *part.measures)}
+        sizes = {
+            name: size_of(part.fit, part.certificate(name).goal, spectrum) for name in (CUBE, *part.measures)
+        }
         moved = " and ".join(f"the map {name!r} by {sizes[name]:.2g}" for name in part.measures)
         effect = f"The correction moved {moved or f'the cube by {sizes[CUBE]:.2%}'}. " * bool(spectrum.any())
         yield (
