@@ -71,9 +71,9 @@ def _shifts(stack: NDArray[Any]) -> tuple[Floats, float]:
     for onward in range(start + 1, count), range(start - 1, -1, -1):
         # The references are the last image that matched, and the first. Where the contrast changes
         # altogether, an image that matched none leads on.
-        rows, pyramids = [start], {start: Pyramid(_cleaned(stack[start]))}
+        rows, pyramids = [start], {start: _detail(stack[start])}
         for e in onward:
-            pyramids = {row: pyramids[row] for row in rows} | {e: Pyramid(_cleaned(stack[e]))}
+            pyramids = {row: pyramids[row] for row in rows} | {e: _detail(stack[e])}
             peaks = ((row, _peak(pyramids[e], pyramids[row])) for row in rows)
             row, peak = next(((row, peak) for row, peak in peaks if peak is not None), (rows[0], None))
             motions[e] = motions[row]
@@ -106,11 +106,15 @@ def _shifts(stack: NDArray[Any]) -> tuple[Floats, float]:
     return shifts, float(np.sqrt(np.average(np.sum(shifts**2, axis=1), weights=weights)))
 
 
+def _detail(image: NDArray[Any]) -> Pyramid:
+    """Chemistry is mostly smooth, so the fine detail shows position best."""
+    image = _cleaned(image)
+    return Pyramid(image - ndimage.gaussian_filter(image, 1.0))
+
+
 def _peak(image: Pyramid, reference: Pyramid) -> Floats | None:
     """The whole-pixel shift at which two images' details correlate best, if that is beyond chance."""
-    ours, theirs = (
-        ndimage.gaussian_laplace(each.levels[0] - each.levels[0].mean(), 1.0) for each in (image, reference)
-    )
+    ours, theirs = (ndimage.gaussian_filter(each, 1.0) for each in (image.levels[0], reference.levels[0]))
     match = signal.fftconvolve(theirs, ours[::-1, ::-1]) ** 2 / (
         np.sum(ours**2) * np.sum(theirs**2) or np.inf
     )
@@ -126,11 +130,8 @@ def _located(
     """Refine an image's motion by Gauss-Newton, against references with these `motions`."""
     patches = image.patches()
     for _ in range(4):
-        observed, axes, shares = sighting = sight(patches, references, np.ravel(motion - motions))
-        misses = observed - np.einsum("pqa,pa->pq", axes, motion - shares @ motions)
-        motion = (
-            motion + np.linalg.lstsq(np.vstack([*axes, np.eye(2)]), np.append(misses, [0, 0]), rcond=None)[0]
-        )
+        sighting = sight(patches, references, np.ravel(motion - motions))
+        motion = motion + sighting.step(motion - motions)
     return motion, sighting
 
 

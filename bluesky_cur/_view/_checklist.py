@@ -37,7 +37,9 @@ def checks(scene: Scene) -> Iterator[tuple[str, str]]:
     else:
         yield (
             "Drift",
-            f"{drift:.2f} pixels (root mean square), too little to matter." if isfinite(drift) else "Not measured.",
+            f"{drift:.2f} pixels (root mean square), too little to matter."
+            if isfinite(drift)
+            else "Not measured.",
         )
     wander = last.get("gain_scatter", nan)
     yield "Beam", (

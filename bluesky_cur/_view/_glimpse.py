@@ -134,7 +134,7 @@ class Glimpse:
     def _displacement(self, block: Block, pixel: int) -> float:
         """What a visit read more at this pixel because the sample had moved, by the cube."""
         alignment, shape = self._record.outcome.alignment, self.settings.shape
-        if block.step >= self._record.outcome.steps or not alignment.motion(block).any():
+        if block.step >= self._record.outcome.steps or not alignment.shift(block).any():
             return 0.0
         image, place = self._cube.image(block.energy), alignment.places(block, np.array([pixel]), shape)
         return float(map_coordinates(image.reshape(shape), place, order=1, mode="nearest")[0] - image[pixel])

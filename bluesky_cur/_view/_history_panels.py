@@ -117,7 +117,7 @@ def microscope(axes: "Axes", scene: Scene) -> None:
     box = axes.get_position(original=True)
     axes.set_position((box.x0, box.y0 + 0.38 * box.height, box.width, 0.62 * box.height))
     below = axes.inset_axes((box.x0, box.y0, box.width, 0.32 * box.height), transform=axes.figure.transFigure)
-    dress(below, "", f"Visit ({title})", "Gain (%)")
+    dress(below, "", f"Visit ({title})", "Gain\n(%)")
 
     # The drift of a step is published when it ends, but its steering can be watched.
     for axis, colour, latest in zip("yx", (BLUE, ORANGE), scene.glimpse.steering().T, strict=True):
@@ -136,9 +136,7 @@ def microscope(axes: "Axes", scene: Scene) -> None:
         legend_on_top(axes, columns=2)
     else:
         placeholder(axes, "Not looked for" if scene.settings.drift == "ignore" else "No shift found")
-    axes.set_title(
-        "registered" if result.registered else "not resampled", loc="right", fontsize=8, color=GREY
-    )
+    axes.set_title("registered" * result.registered, loc="right", fontsize=8, color=GREY)
 
     gains = 100 * (column["gain"] - 1)
     below.axhline(0, color=GREY, lw=0.5)

@@ -40,7 +40,7 @@ _MAPS = {
 }
 _WINDOWS = ("pre", "edge", "part", "rest", "fit", "post")
 #: The words by which a scan's warning says that its readings were corrected for a change.
-_CORRECTED = "It was corrected, and what is in doubt counts as error"
+_CORRECTED = "That was corrected, which moved", "It was corrected, and what is in doubt counts as error"
 #: Of targets, signals and regions, each. An export holds them all.
 _MOST = 4
 
@@ -218,7 +218,7 @@ def _corrections(scene: Scene) -> Iterator[str]:
         yield f"Images were scaled to the spectra that cross them, by up to {percent(worst)}."
     if count := int(result.excluded.sum()):
         yield f"Readings stayed bad at {counted(count, 'pixel')}, which the cube leaves out."
-    if any(_CORRECTED in text for text in result.warnings) and not result.damage.corrected:
+    if any(each in text for text in result.warnings for each in _CORRECTED) and not result.damage.corrected:
         yield "The readings changed slowly during the scan, and were corrected to its start."
     if finding := damage_finding(result):
         yield finding

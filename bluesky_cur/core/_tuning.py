@@ -30,9 +30,11 @@ STANDS_OUT = 8.0
 
 # Drift and change
 
-#: The prior probability of each kind of drift, and of each kind of change. With less, a change that the
-#: readings only hint at would count for too little.
-DRIFT_PRIOR, CHANGE_PRIOR = 0.1, 0.3
+#: The prior probability of each kind of drift. Together they stay under the usual risk, so a field too small
+#: to show any shift is trusted.
+DRIFT_PRIOR = 0.008
+#: The same for each kind of change. With less, one that the readings only hint at would count for too little.
+CHANGE_PRIOR = 0.3
 #: The variance of a change from place to place, over its square, until the readings show it.
 UNEVENNESS = 0.4
 #: How often a test may name a fault that is not there.

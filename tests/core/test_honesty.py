@@ -195,7 +195,7 @@ def test_the_error_at_each_energy_is_known(real_file, name, threshold):
     """Where no spectrum was read, it is the spline's expected error, and the true one may be far less."""
     cube, visited, others = read_cube(real_file(name)), [], []
     for seed in range(3):
-        result = simulate(cube.values, cube.energies, threshold=threshold, seed=seed)
+        result = simulate(cube.values, cube.energies, threshold=threshold, drift="ignore", seed=seed)
         true, sizes = (np.linalg.norm(each, axis=(1, 2)) for each in (result.cube - cube.values, cube.values))
         read = result.measured.any(axis=(1, 2))
         ratios = true / sizes / np.maximum(result.error_by_energy, 1e-12)

@@ -30,14 +30,15 @@ def moved(by):
 def test_ds4s_references_are_flagged_until_they_are_shifted(real_file):
     cube, path = read_cube(real_file("DS4.hdf5")), real_file("fe_k_references.csv")
     target = {"kind": "fractions", "references": path, "tolerance": 0.1}
-    wrong = simulate(cube.values, cube.energies, targets=target, seed=0)
+    wrong = simulate(cube.values, cube.energies, targets=target, drift="ignore", seed=0)
     (warning,) = wrong.warnings
     assert "(Fe, Hematite, Magnetite) do not describe" in warning and "shift='fit'" in warning
     assert float(warning.split("references by ")[1].split()[0]) == pytest.approx(5.9, abs=0.3)
     assert np.nanmedian(wrong.map().misfit) == pytest.approx(0.19, abs=0.03)
 
     references = read_references(path, cube.energies, shift="fit", sample=cube)
-    right = simulate(cube.values, cube.energies, targets={**target, "references": references}, seed=0)
+    target["references"] = references
+    right = simulate(cube.values, cube.energies, targets=target, drift="ignore", seed=0)
     afterwards = wrong.map({**target, "references": {"path": path, "shift": "fit"}})
     assert right.warnings == []
     for found in right.map(), afterwards:

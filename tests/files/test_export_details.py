@@ -31,7 +31,7 @@ import h5py
 def estimate(probes):
     p = {name: entry[()] for name, entry in probes.items()}
     panel = p["others"] * (p["held_out"] - p["held_out_noise"]) + p["fitted"] - p["fitted_noise"]
-    return float((panel.sum() + p["images"] + p["gaps"] + p["change"]) / p["squared_norm"]) ** 0.5
+    return float((panel.sum() + p["images"] + p["gaps"] + p["drift"] + p["change"]) / p["squared_norm"]) ** 0.5
 
 found = []
 for path, group in json.loads(sys.argv[1]):
@@ -111,6 +111,7 @@ def test_the_estimate_is_recomputed_with_h5py_alone(tmp_path):
     expected = [each.estimate for each in (*cases.values(), experiment().signals["Mn"])]
     assert_allclose(found, expected, rtol=1e-9, equal_nan=False)
     assert cases["registered.hdf5"].registered
+    assert details(tmp_path / "registered.hdf5")["probes"]["drift"] > 0
     assert details(tmp_path / "gaps.hdf5")["probes"]["gaps"] > 0
     assert details(tmp_path / "top-ups.hdf5")["probes"]["change"] > 0
 
@@ -121,7 +122,7 @@ def test_the_probes_are_the_panel_and_stand_for_the_field(photons, tmp_path):
     result = simulate(source, SAMPLE.energies, threshold=0.03, seed=0)
     probes = details(result.export(tmp_path / "out.hdf5"))["probes"]
     between = ~np.isin(result.energies, result.imaged)
-    panel = np.argwhere(result.measured[between].any(axis=0))
+    panel = np.argwhere(result.measured[between].sum(axis=0) > 1)  # The check reads others at one.
     assert_array_equal(np.transpose([probes["y_index"], probes["x_index"]]), panel)
     assert np.sum(1 + probes["others"]) == pytest.approx(20 * 24, rel=0.25)
     assert probes["held_out"].sum() > probes["fitted"].sum() > 0

@@ -178,12 +178,14 @@ def test_a_monitor_is_scaled_as_the_user_says(whole, follows):
     assert not result.retakes
 
 
-def test_second_readings_from_before_the_beam_came_are_taken_again(whole):
+def test_second_readings_from_before_the_beam_came_are_taken_again():
+    whole, dwell = Counting(), DWELL | {"min": 0.004}  # With no room for a glance, an image comes first.
+    whole.run(dwell=dwell)
     rows = whole.stream("primary")
     dark = [row["cur_role"] for row in rows].index("again") + 1
     scan = Counting(dips=[(0, dark, 0.01)])
     scan.args[0].append(scan.bl.monitor)
-    result = scan.run(signal={"key": "det", "monitor": "monitor", "monitor_follows_dwell": True})
+    result = scan.run(signal={"key": "det", "monitor": "monitor", "monitor_follows_dwell": True}, dwell=dwell)
     logged = [
         json.loads(row["cur_detail"]) for row in scan.stream("cur_log") if row["cur_kind"] == "withdrawn"
     ]
@@ -198,7 +200,7 @@ def test_a_signal_in_an_array_is_scaled_too():
     scan = Counting(counts=None)
     scan.args[0] = [scan.bl.mca]
     result = scan.run(signal={"key": "mca", "channels": list(scan.bl.mca.window)})
-    first = next(result._record.ledger.blocks())
+    first = result._record.ledger.standing("image")[0]
     assert first.dwell != 1
     np.testing.assert_allclose(first.values[0], SAMPLE.clean[first.energy].ravel(), rtol=1e-6)
 

@@ -158,7 +158,8 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
     shifts = np.kron(of_images, np.ones((2, 2))) * _slope_moments(fit, goal)
     blur = float(np.sum(fit.blur * goal.weights @ fit.blur.T * of_images)) if fit.alignment.moved else 0.0
     of_change, change_margin = _drawn(form * amounts, change, risk)
-    of_drift, drift_margin = _drawn(shifts, motion.errors, risk) if motion else (0.0, 0.0)
+    errors = [motion.errors[each] if motion else np.zeros((2, 1)) for each in fit.images.energies]
+    of_drift, drift_margin = _drawn(shifts, np.vstack(errors), risk)
     return Certificate(
         *(fit, goal, probes, form),
         images=images,

@@ -78,7 +78,8 @@ def crossings(ledger: Ledger, fit: Fit, label: int, signal: int, dark: list[Bloc
                 if use.sum() >= _FEWEST_PIXELS
             ]
         # A check that failed says nothing of how the sample should read.
-        if ledger.steps[block.step].request.kind != "repeat" or not any(each.conflict for each in own):
+        failed = block in dark or any(each.conflict for each in own)
+        if not (failed and ledger.steps[block.step].request.kind == "repeat"):
             earlier[block.energy].append((block, table))
         # A glance cannot be taken again, so any difference from it is a change.
         found += [replace(each, conflict=False) if each.earlier in glances else each for each in own]
@@ -92,8 +93,7 @@ def _readings(fit: Fit, block: Block, columns: Ints, signal: int, doses: Floats)
     pixels, expected = fit.model.pixels[columns], fit.expected(block, columns)
     values = block.at(pixels, signal)
     residuals = np.where(np.abs(values) < fit.alignment.limit(signal), values - expected, np.nan)
-    rounding = (1e-4 * np.abs(fit.model.mean_spectrum).max()) ** 2 + 1e-300
-    variances = fit.noise.variance(expected, block.energy, block.dwell) + rounding
+    variances = fit.noise.variance(expected, block.energy, block.dwell) + _rounding(fit)
     return np.array([residuals, variances, expected, fit.model.amount[columns], doses[pixels]])
 
 
@@ -103,7 +103,7 @@ def _compared(
     """If `strict`, no gain is forgiven: a sample that moved in a pause may be another one."""
     differences, noise, expected, amount = later[0] - earlier[0], earlier[1] + later[1], later[2], later[3]
     variances = noise + 0.2 * noise.mean()
-    information = float(np.sum(amount**2 / variances)) + 1e-300
+    information = float(np.sum((amount**2 + 1e-12) / variances))
     weights = amount / variances / information
     difference, moved = float(weights @ differences), fit.alignment.moved
     residuals = differences - difference * amount
@@ -120,10 +120,15 @@ def _compared(
     lost = bright > LOST_BEAM * dim and (bright - dim) ** 2 > 25 * noise.sum()
     return Crossing(
         *(*blocks, (doses[0], doses[1]), difference, variance, float(weights @ expected)),
-        unevenness=(float(excess.sum()), float(excess.size * excess.var()) + 1e-300),
+        unevenness=(float(excess.sum()), float(excess.size * excess.var()) + variance**2),
         conflict=bool(lost or misfit > _BEYOND_NOISE * noise.sum() + allowed),
         squares=(float(np.sum(differences**2 - noise)), float(expected @ expected)),
     )
+
+
+def _rounding(fit: Fit) -> float:
+    """No reading is trusted to better than this variance."""
+    return float(1e-4 * np.abs(fit.model.mean_spectrum).max() or 1.0) ** 2
 
 
 def _variance(weights: Floats, residuals: Floats, of_noise: float) -> float:
@@ -163,7 +168,6 @@ def _used_against_fresh(ledger: Ledger, fit: Fit, block: Block, doses: Floats) -
     ).T
     solver, values = np.linalg.pinv(design, 1e-8), images.values[:, columns][own][0]
     difference, residuals = float(solver[0] @ values), values - design @ solver @ values
-    rounding = (1e-4 * np.abs(fit.model.mean_spectrum).max()) ** 2
     variance = _variance(solver[0], residuals, solver[0] @ solver[0] * residuals.var())
     pair = float(np.median(doses[columns])), float(doses[used].mean())
-    return [Crossing(block, block, pair, difference, 2 * variance + rounding + 1e-300)]
+    return [Crossing(block, block, pair, difference, 2 * variance + _rounding(fit))]

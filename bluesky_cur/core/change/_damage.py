@@ -6,7 +6,6 @@ from math import inf, isfinite, nan
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from .._arrays import Floats
 from .._goal import Goal, MapGoal
@@ -16,8 +15,6 @@ from ._laws import Change, converted
 
 #: Each tail of the critical dose's interval.
 _TAIL = 0.025
-#: Damage would have shown at this many standard errors.
-_SHOWS = 4.0
 
 
 @dataclass(frozen=True)
@@ -58,8 +55,8 @@ class Damage:
     target: str = "cube"
     points: list[list[float]] = field(default_factory=list, repr=False)
     law: list[list[float]] = field(default_factory=list, repr=False)
-    seen_from: float = nan
-    seen_to: float = nan
+    seen_from: float = field(default=nan, repr=False)
+    seen_to: float = field(default=nan, repr=False)
 
     def to_json(self) -> dict[str, Any]:
         """Doses that are not finite are null."""
@@ -80,7 +77,7 @@ _DOSES = "critical_dose", "lower", "upper", "seen_from", "seen_to"
 def damage_of(settings: Settings, fit: Fit, change: Change, goals: Mapping[str, Goal]) -> Damage:
     """`goals` are by name, the cube's first."""
     full, chances, criticals = settings.energies.size, change.of_damage, change.courses.criticals
-    seen_from, seen_to = _seen(change, settings.electronvolt) / full
+    seen_from, seen_to = change.seen / full
     if not change.posterior.shown("damage"):
         # If something changed, no critical dose is ruled out.
         lower = 0.0 if change.posterior.possible("damage") else seen_to
@@ -123,22 +120,8 @@ def _against_dose(fit: Fit, change: Change, goal: Goal) -> tuple[Floats, Floats]
     scale = size_of(fit, goal, final) * (np.sign(goal.through(final)[0]) if isinstance(goal, MapGoal) else 1)
     law = curves @ final / (final @ final)
     points = []
-    for each in change.crossings:
+    for each, residual in zip(change.crossings, change.residuals, strict=True):
         if (height := abs(final[each.later.energy])) > 5 * each.variance**0.5:
-            share = np.interp(each.doses[0], doses, law) + each.difference / final[each.later.energy]
+            share = np.interp(each.doses[1], doses, law) + residual / final[each.later.energy]
             points.append([each.doses[1], scale * share, abs(scale) * each.variance**0.5 / height])
     return np.array(sorted(points)).reshape(-1, 3), np.column_stack([doses, scale * law])
-
-
-def _seen(change: Change, shift: float) -> Floats:
-    """The range of critical doses at which damage that moves the edge by `shift` would have shown."""
-    criticals = change.courses.highest_dose * np.geomspace(1e-5, 1e4, 120)
-    information = np.zeros(criticals.size)
-    for each in change.crossings:
-        before, after = (converted(dose, criticals) for dose in each.doses)
-        signal = (after - before) * change.slope[each.later.energy] * shift
-        information += signal**2 / (each.variance + 2 * change.wander * each.level**2)
-    # Readings far apart in dose can leave a gap in the range. The stretch that shows best is stated.
-    stretches, _ = ndimage.label(information > _SHOWS**2)
-    best = stretches[information.argmax()]
-    return criticals[stretches == best][[0, -1]] if best else np.full(2, nan)

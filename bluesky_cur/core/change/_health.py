@@ -93,7 +93,9 @@ def comparisons(ledger: Ledger, fit: Fit, label: int, signal: int) -> Iterator[C
         columns, inside = locate(pixels, block.pixels)
         if inside.any():
             expected = fit.expected(block, columns[inside])
-            yield Comparison(block, block.values[signal, inside], expected, expected)
+            yield Comparison(
+                block, block.values[signal, inside], expected.clip(None, np.nanmedian(expected)), expected
+            )
 
 
 def _range(spectra: Floats, foretold: Floats) -> tuple[Floats, Floats]:

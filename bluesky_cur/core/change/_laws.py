@@ -22,12 +22,14 @@ from ._crossings import Crossing, doses_before
 _CHANGES, _WANDERS, _GAINS = (0.01, 0.05, 0.25), (0.005, 0.012, 0.03, 0.08), (0.05,)
 #: The prior sizes of a shift, a gain and each bump, relative to each other.
 _SHAPES = (1.0, 0.5, *[0.2] * 6)
+#: Damage would have shown at this many standard errors.
+_SHOWS = 3.0
 
 
 class Courses:
     """The first courses are those of damage, one for each of `criticals`. The others go with time."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, fastest: float) -> None:
         #: The dose that each visit's pixels had typically had, in full dwells.
         self.doses = {
             block: float(np.median(doses[block.pixels[:: 1 + block.pixels.size // 500]]))
@@ -35,9 +37,9 @@ class Courses:
             if block.pixels.size
         }
         self.highest_dose = max(self.doses.values())
-        # Faster damage is over before it can be seen, and slower damage is linear in the dose.
-        lowest = min(self.doses.values())
-        self.criticals = lowest * 3.0 ** np.arange(1, 2 + np.log(self.highest_dose / lowest) / np.log(3))
+        # Faster damage cannot be seen, and slower damage is linear in the dose.
+        criticals = self.highest_dose * 3.0 ** np.arange(-12, 3)
+        self.criticals = criticals[criticals >= np.fmin(fastest / 2, self.highest_dose)]
         self._times, self._since = visit_times(ledger), max(ledger.breaks, default=0)
 
     def at(self, block: Block, doses: Floats | float) -> Floats:
@@ -58,6 +60,8 @@ class Change:
     """The parameters are each course's amplitude in each shape, the images' gain, and the visits' gains."""
 
     crossings: list[Crossing]
+    #: What the correction leaves of each one's difference.
+    residuals: Floats
     courses: Courses
     posterior: Posterior
     #: (energy, shape), each as high as the mean spectrum rises; and the slope of the mean spectrum.
@@ -67,6 +71,8 @@ class Change:
     effects: Floats
     #: The variance of a change from place to place, over its square.
     unevenness: float
+    #: The least and the largest critical dose that could have been seen, in full dwells, or NaN.
+    seen: Floats
 
     @cached_property
     def spectra(self) -> Floats:
@@ -105,7 +111,9 @@ def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) ->
     checks = {block.step for block in ledger.standing("repeat")}
     failed = {each.later.step for each in found if each.conflict} & checks
     found = [each for each in found if not each.conflict and each.later.step not in failed]
-    courses, (shapes, slope) = Courses(ledger), _shapes(ledger.settings.energies, fit.model.mean_spectrum)
+    shapes, slope = _shapes(ledger.settings.energies, fit.model.mean_spectrum)
+    seen = _seen(found, slope * ledger.settings.electronvolt)
+    courses = Courses(ledger, seen[0])
     visits = list(dict.fromkeys(block for each in found for block in (each.earlier, each.later)))
     n_courses = len(courses.at(next(ledger.blocks()), 0.0))
     count = n_courses * len(_SHAPES)
@@ -124,13 +132,19 @@ def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) ->
         "gain": np.outer(_GAINS, at == count),
         "wander": np.outer(_WANDERS, at > count),
     }
-    errors = np.sqrt([each.variance for each in found])
-    posterior = infer(
-        design / errors[:, None], [each.difference for each in found] / errors, causes, CHANGE_PRIOR
-    )
+    differences, errors = np.reshape([(each.difference, each.variance**0.5) for each in found], (-1, 2)).T
+    posterior = infer(design / errors[:, None], differences / errors, causes, CHANGE_PRIOR)
     unevenness = _unevenness(found, design[:, :count] @ posterior.mean[:count])
     return Change(
-        found, courses, posterior, shapes, slope, _effects(ledger, fit, courses, shapes, label), unevenness
+        found,
+        differences - design @ posterior.mean,
+        courses,
+        posterior,
+        shapes,
+        slope,
+        _effects(ledger, fit, courses, shapes, label),
+        unevenness,
+        seen,
     )
 
 
@@ -159,6 +173,16 @@ def _shapes(energies: Floats, mean: Floats) -> tuple[Floats, Floats]:
     bumps = np.exp(-(((along - along[0])[:, None] / np.ptp(along) * centres[-1] - centres) ** 2))
     shapes = np.column_stack([steps / np.gradient(energies[order]), mean[order], bumps])[np.argsort(order)]
     return shapes * np.ptp(mean) / np.maximum(np.abs(shapes).max(axis=0), 1e-300), shapes[:, 0]
+
+
+def _seen(found: list[Crossing], slope: Floats) -> Floats:
+    """The range of critical doses at which damage that in the end adds `slope` would have shown."""
+    criticals, information = np.geomspace(1e-5, 1e7, 200), np.zeros(200)
+    for each in found:
+        before, after = (converted(dose, criticals) for dose in each.doses)
+        information += ((after - before) * slope[each.later.energy]) ** 2 / each.variance
+    shown = criticals[information > _SHOWS**2]
+    return shown[[0, -1]] if shown.size else np.full(2, np.nan)
 
 
 def _unevenness(found: list[Crossing], changes: Floats) -> float:

@@ -25,8 +25,8 @@ class Motion:
     """What the model of drift says beside the drifts themselves. Distances are in pixels."""
 
     posterior: Posterior
-    #: Draws of the errors in the images' shifts, with a row for each imaged energy's y and x.
-    errors: Floats
+    #: For each imaged energy, draws of the error in its shift: (y or x, draw).
+    errors: Mapping[int, Floats]
     #: The root mean square of the drifts.
     extent: float
     #: The drift that an image at each energy would now find, but for jitter; and points' lag behind it.
@@ -81,7 +81,7 @@ class Alignment:
 
     def nearest(self, block: Block, pixels: Ints, shape: tuple[int, int]) -> tuple[Ints, Bools]:
         """The sample's nearest pixels to those places, and which of the places lie in the field."""
-        if not self.registered:
+        if not self.registered or key(block) not in self.drifts or np.abs(self.shift(block)).sum() < 0.5:
             return pixels, np.ones(pixels.size, bool)
         y, x = np.rint(self.places(block, pixels, shape)).astype(np.intp)
         inside = (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])

@@ -46,13 +46,19 @@ class Sighting(NamedTuple):
     axes: Floats
     shares: Floats
 
+    def step(self, apart: Floats, spread: float = 1.0) -> Floats:
+        """What to add to the readings' shift, which is `apart` from each reference's, give or take `spread`."""
+        misses = self.observed - np.einsum("pqa,pa->pq", self.axes, self.shares @ apart)
+        design = np.vstack([*self.axes, np.eye(2) / spread])
+        return np.linalg.lstsq(design, np.append(misses, [0, 0]), rcond=None)[0]
+
 
 class Pyramid:
     """An image, binned by two again and again. It is NaN where it is unknown."""
 
     def __init__(self, image: Floats) -> None:
         self.levels = [image]
-        while min(image.shape) >= _SIDE and max(image.shape) >= 2 * _SIDE:
+        while min(image.shape) > _SIDE:
             self.levels.append(image := _tiles(image, 2).mean(axis=2))
         rough = np.diff(np.diff(self.levels[0], 2, axis=0), 2, axis=1)
         #: The variance of a pixel's noise, after Immerkaer, and the image's mean square.
@@ -87,7 +93,7 @@ class Pyramid:
 def scattered(pixels: Ints, values: Floats, width: int) -> Patches:
     """A visit's readings, in patches of about the size of a tile."""
     count = min(max(pixels.size // _SIDE**2, 1), _MOST_PATCHES)
-    use = np.linspace(0, pixels.size - 1, min(pixels.size // count, 2 * _SIDE**2) * count).round()
+    use = np.linspace(0, pixels.size - 1, np.clip(pixels.size // count, 2, 2 * _SIDE**2) * count).round()
     use = use.astype(np.intp).reshape(count, -1)
     return Patches(np.array(np.divmod(pixels[use], width), float), values[use])
 
@@ -160,7 +166,7 @@ def search(pixels: Ints, values: Floats, reference: Floats, reach: float) -> Flo
     seen = windows[np.divmod(pixels[use], reference.shape[1])]
     seen = seen - seen.sum(axis=0) / max(use.size, 1)
     norms = np.sqrt(np.einsum("nyx,nyx->yx", seen, seen) * np.sum(values[use] ** 2)) + 1e-300
-    correlations = np.tensordot(values[use], seen, 1) / norms
+    correlations = np.abs(np.tensordot(values[use], seen, 1)) / norms
     best = np.unravel_index(correlations.argmax(), correlations.shape)
     return 1.0 * (best - spans) if correlations[best] > 0.7 else None
 

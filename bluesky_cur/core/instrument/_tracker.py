@@ -29,12 +29,12 @@ _SIZES = {
 #: The most images that others are compared with, and the most visits that are. Others get no jitter.
 _REFERENCES, _MOST_VISITS = 5, 200
 #: The degrees of freedom of a patch's errors (Student), so that a few false matches cannot move the sample.
-_FREEDOM = 16
+_FREEDOM = 30
 #: The model is linearised about multiples of this shift, so that most of the work can be remembered.
 _GRID = 0.125
 _ROUNDS = 8
-#: The pixels of a lock.
-_LOCK = 32
+#: The pixels of a lock, and the squared standard errors by which it must differ to be believed.
+_LOCK, _SHOWN = 32, 4.0
 
 
 class Tracker:
@@ -76,15 +76,13 @@ class Tracker:
             if np.abs(motions - before).max() < _GRID / 4:
                 break
 
-        # A shift that all images share does no harm, so the doubt is about the first one's.
-        _, rows = np.unique([block.energy for block in images], return_inverse=True)
-        means = (rows == np.arange(rows.max() + 1)[:, None]) * [block.dwell for block in images]
-        apart = np.kron(
-            means / means.sum(axis=1)[:, None] @ (features - features[0])[: len(images)], np.eye(2)
+        # A shift that all images share does no harm, so the errors are about the first one's.
+        errors = np.tensordot(
+            features[: len(images)] - features[0], posterior.errors.reshape(*amplitudes.shape, -1), 1
         )
         motion = Motion(
             posterior,
-            errors=apart @ posterior.errors,
+            errors={block.energy: each for block, each in zip(images, errors, strict=True)},
             extent=float(np.sqrt(np.mean(np.sum((motions - steering)[:-1] ** 2, axis=1)))),
             ahead=ahead @ amplitudes,
             lag=posterior.mean[causes["lag"][0] > 0],
@@ -101,15 +99,12 @@ class Tracker:
 
     def locked(self, lock: Block, foreseen: Floats) -> Floats:
         """The drift that a lock's readings show, or the `foreseen` one if they allow that."""
-        (references, motions), drift = self._references, foreseen
-        for _ in range(_ROUNDS // 2):
-            observed, axes, shares = self._sighting(lock, references, lock.shift + drift - motions)
-            misses = observed - np.einsum("pqa,pa->pq", axes, lock.shift + foreseen - shares @ motions)
-            drift = (
-                foreseen
-                + np.linalg.lstsq(np.vstack([*axes, np.eye(2)]), np.append(misses, [0, 0]), rcond=None)[0]
-            )
-        return drift if np.sum((axes @ (drift - foreseen)) ** 2) > _FREEDOM / 4 else foreseen
+        references, motions = self._references
+        apart = lock.shift + foreseen - motions
+        step = (found := self._sighting(lock, references, apart)).step(apart)
+        if np.sum((found.axes @ step) ** 2) < _SHOWN:
+            return foreseen
+        return foreseen + self._sighting(lock, references, apart + step).step(apart)
 
     def _remembered(self, work: Callable[..., Any], *arguments: Any) -> Any:
         if (name := (work, *arguments, self._still.limits)) not in self._memory:
@@ -168,16 +163,18 @@ class Tracker:
         return [Pyramid(each.reshape(self._ledger.settings.shape)) for each in maps]
 
     def _sighting(self, block: Block, references: list[Pyramid], apart: Floats) -> Sighting:
-        """Sharp detail gives no slope to follow from afar, so a search may find a better place to start."""
+        """Far from the true shift a linear model says little, so the readings may point to a better start."""
         groups, searched = self._remembered(self._patches, block, references[0])
-        starts = [apart]
-        if searched is not None and np.abs(searched - apart[0]).max() > 0.7:
-            starts.append(apart - apart[0] + searched)
-        found = [
-            self._remembered(sight, groups, tuple(references), tuple(start.flat))
-            for start in np.round(np.array(starts) / _GRID) * _GRID
-        ]
-        return found[-1] if np.sum(found[-1].axes ** 2) > 2 * np.sum(found[0].axes ** 2) else found[0]
+
+        def about(start: Floats) -> Sighting:
+            return self._remembered(
+                sight, groups, tuple(references), tuple(_GRID * np.round(start.ravel() / _GRID))
+            )
+
+        found = [about(apart)]
+        steps = [found[0].step(apart, 3.0), *([] if searched is None else [searched - apart[0]])]
+        found += [about(apart + step) for step in steps if np.abs(step).max() > 0.7]
+        return max(found, key=lambda each: np.sum(each.axes**2))
 
     def _patches(self, block: Block, scout: Pyramid) -> tuple[tuple[Patches, ...], Floats | None]:
         settings, values = self._ledger.settings, block.values[self._signal]

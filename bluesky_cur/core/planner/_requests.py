@@ -12,9 +12,9 @@ from ._situation import CROWDED, Situation
 
 #: The share of a sweep's units that are read twice, and the readings of the first images that are.
 _TWICE, _FIRST_PAIRS = 0.25, 96
-#: The most units of `spectra_at` that are measured, and the fresh units of a check. It has twice as many used ones.
+#: The most units of `spectra_at` that are measured, and the fresh and the used units of a check.
 _CHOSEN = {"pixel": 24, "line": 2}
-_CHECKED = {"pixel": 32, "line": 1}
+_CHECKED = {"pixel": (32, 64), "line": (1, 1)}
 
 
 def regions_of(now: Situation, parts: Sequence[Part]) -> Ints:
@@ -38,7 +38,7 @@ def glance(now: Situation, energy: int, dwell: float) -> Request:
     """An even sample of units, and the same each time."""
     settings = now.settings
     units = np.unique(settings.pixels // settings.unit_width)
-    count = min(2 * _CHECKED[settings.unit], units.size // 8 + 1)
+    count = min(_CHECKED[settings.unit][1], units.size // 4 + 1)
     chosen = units[(GOLDEN * (1 + np.arange(count)) % 1 * units.size).astype(np.intp)]
     return Request("glance", np.array([energy]), repeats=np.unique(chosen), dwells=np.array([dwell]))
 
@@ -185,7 +185,7 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
         sizes = np.bincount(model.pixels // settings.unit_width, model.amount**2 + 0.1, room.size) * room
         fresh = sizes.copy()
         fresh[used] = 0
-        for group, count in (fresh, _CHECKED[settings.unit]), (sizes - fresh, 2 * _CHECKED[settings.unit]):
+        for group, count in zip((fresh, sizes - fresh), _CHECKED[settings.unit], strict=True):
             if group.any():
                 units.append(
                     draw(

@@ -17,7 +17,8 @@ _FAULTS = {
     "changed": "Readings taken again disagree with the earlier ones by {disagreement:.1%}. The beam was "
     "lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
-    "dark": "The beam was lost, and did not come back. " + _AGAIN,
+    "dark": "The sample reads dark: the beam was lost and did not come back, or the sample has gone. "
+    + _AGAIN,
     "change": "The readings leave too much doubt about how the sample was at the start. {change}",
     "crossing": "An image and the spectra disagree where they cross, and taking them again did not mend "
     "it, or had no room in max_dose. The beam dropped out, the monochromator did not return to the same "
@@ -68,7 +69,9 @@ def _changes(part: Part, damage: Damage) -> Iterator[str]:
             name: size_of(part.fit, part.certificate(name).goal, spectrum) for name in (CUBE, *part.measures)
         }
         moved = " and ".join(f"the map {name!r} by {sizes[name]:.2g}" for name in part.measures)
-        effect = f"The correction moved {moved or f'the cube by {sizes[CUBE]:.2%}'}. " * bool(spectrum.any())
+        effect = f"That was corrected, which moved {moved or f'the cube by {sizes[CUBE]:.2%}'}. " * bool(
+            spectrum.any()
+        )
         yield (
             f"Readings changed during the scan: {', or '.join(causes)}. {effect}What is in doubt counts as "
             f"error. {' '.join(remedies)}"
