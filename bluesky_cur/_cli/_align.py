@@ -114,7 +114,7 @@ def _detail(image: NDArray[Any]) -> Pyramid:
 
 def _peak(image: Pyramid, reference: Pyramid) -> Floats | None:
     """The whole-pixel shift at which two images' details correlate best, if that is beyond chance."""
-    ours, theirs = (ndimage.gaussian_filter(each, 1.0) for each in (image.levels[0], reference.levels[0]))
+    ours, theirs = (ndimage.gaussian_filter(each, 0.6) for each in (image.levels[0], reference.levels[0]))
     match = signal.fftconvolve(theirs, ours[::-1, ::-1]) ** 2 / (
         np.sum(ours**2) * np.sum(theirs**2) or np.inf
     )

@@ -56,7 +56,7 @@ class Part:
     @cached_property
     def change_errors(self) -> Floats:
         """What a change may have done to a pixel of unit amount: draws, (visited energy, draw)."""
-        return self.change.errors(self.fit.model.mean_spectrum[self.fit.panel.energies])
+        return self.change.errors(self.fit)
 
     @property
     def unsteady(self) -> bool:

@@ -35,8 +35,8 @@ STANDS_OUT = 8.0
 DRIFT_PRIOR = 0.008
 #: The same for each kind of change. With less, one that the readings only hint at would count for too little.
 CHANGE_PRIOR = 0.3
-#: The variance of a change from place to place, over its square, until the readings show it.
-UNEVENNESS = 0.4
+#: How much damage, and a change with time, are taken to differ from place to place, as shares of themselves.
+UNEVEN_DAMAGE, UNEVEN_REACTION = 0.35, 0.9
 #: How often a test may name a fault that is not there.
 FALSE_ALARM = 0.003
 #: Two visits conflict if they differ by more than noise and this share of the signal, beyond a gain.

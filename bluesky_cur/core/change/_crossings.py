@@ -31,8 +31,8 @@ class Crossing:
     difference: float
     variance: float
     level: float = 0.0
-    #: The variance of that difference from place to place, and the variance of this figure.
-    unevenness: tuple[float, float] = (0.0, np.inf)
+    #: The standard deviation of that difference from place to place, as far as it is clearly beyond noise.
+    scatter: float = 0.0
     #: Whether they differ by more than a change of the whole sample could explain.
     conflict: bool = False
     #: The sums of squares of the differences beyond noise, and of the model's values.
@@ -108,7 +108,7 @@ def _compared(
     difference, moved = float(weights @ differences), fit.alignment.moved
     residuals = differences - difference * amount
     variance = _variance(weights, residuals, 1 / information)
-    excess = (residuals**2 - noise) / variances / information
+    excess = (residuals**2 - noise * (1 + fit.noise.relative_variance**0.5)) / variances / information
     doses = [float(weights * amount @ each[4]) for each in (earlier, later)]
 
     shapes = np.column_stack([amount, expected]) * (not strict)
@@ -120,7 +120,7 @@ def _compared(
     lost = bright > LOST_BEAM * dim and (bright - dim) ** 2 > 25 * noise.sum()
     return Crossing(
         *(*blocks, (doses[0], doses[1]), difference, variance, float(weights @ expected)),
-        unevenness=(float(excess.sum()), float(excess.size * excess.var()) + variance**2),
+        scatter=float(max(excess.sum() - 2 * np.linalg.norm(excess), 0) ** 0.5),
         conflict=bool(lost or misfit > _BEYOND_NOISE * noise.sum() + allowed),
         squares=(float(np.sum(differences**2 - noise)), float(expected @ expected)),
     )

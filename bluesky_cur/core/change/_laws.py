@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from .._arrays import Floats
 from .._posterior import Posterior, infer
-from .._tuning import CHANGE_PRIOR, UNEVENNESS
+from .._tuning import CHANGE_PRIOR, UNEVEN_DAMAGE, UNEVEN_REACTION
 from ..model import Fit
 from ..readings import Block, Ledger, visit_times
 from ._crossings import Crossing, doses_before
@@ -69,8 +69,8 @@ class Change:
     slope: Floats
     #: (visited energy, parameter): what each but the visits' gains does to the model, for a unit amount.
     effects: Floats
-    #: The variance of a change from place to place, over its square.
-    unevenness: float
+    #: How much the amplitude of a shift was seen to differ from place to place.
+    patchiness: float
     #: The least and the largest critical dose that could have been seen, in full dwells, or NaN.
     seen: Floats
 
@@ -98,12 +98,23 @@ class Change:
         """The sample's change at the visited energies, as it would show in an uncorrected model."""
         return self.effects[:, :-1] @ self.posterior.mean[: self.effects.shape[1] - 1]
 
-    def errors(self, levels: Floats) -> Floats:
-        """Draws of what the correction leaves, (visited energy, draw), given the mean spectrum there."""
-        errors = self.effects @ self.posterior.errors[: self.effects.shape[1]]
-        normal = np.random.default_rng(0).standard_normal((1 + levels.size, errors.shape[1]))
-        uneven = self.unevenness**0.5 * normal[0] * (errors + self.moved[:, None])
-        return errors + uneven + self.wander**0.5 * levels[:, None] * normal[1:]
+    def errors(self, fit: Fit) -> Floats:
+        """Draws of what the correction leaves in a pixel of unit amount, (visited energy, draw).
+
+        It takes out one change for all pixels. How they differ from that is in the images, and stays.
+        """
+        count, rows, energies = self.effects.shape[1], fit.imaged, fit.panel.energies
+        errors = self.posterior.errors[:count]
+        normal = np.random.default_rng(0).standard_normal((1 + energies.size, errors.shape[1]))
+        is_damage = np.arange(count - 1) < self.courses.criticals.size * len(_SHAPES)
+        shares = np.where(is_damage, UNEVEN_DAMAGE, UNEVEN_REACTION)
+        assumed = self.effects[rows, :-1] * shares @ (errors + self.posterior.mean[:count, None])[:-1]
+        seen = self.patchiness * self.shapes[energies[rows], :1]
+        uneven = (
+            np.where(np.abs(assumed) > np.abs(seen), assumed, seen) * (normal[0] + normal[1 + rows]) / 2**0.5
+        )
+        wander = self.wander**0.5 * fit.model.mean_spectrum[energies, None] * normal[:0:-1]
+        return self.effects @ errors + fit.regression.coefficients[:, : rows.size] @ uneven + wander
 
 
 def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) -> Change:
@@ -134,7 +145,8 @@ def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) ->
     }
     differences, errors = np.reshape([(each.difference, each.variance**0.5) for each in found], (-1, 2)).T
     posterior = infer(design / errors[:, None], differences / errors, causes, CHANGE_PRIOR)
-    unevenness = _unevenness(found, design[:, :count] @ posterior.mean[:count])
+    # Where the sample moved, readings differ from place to place by interpolation alone.
+    patchiness = 0.0 if fit.alignment.moved else _patchiness(found, shapes[:, 0])
     return Change(
         found,
         differences - design @ posterior.mean,
@@ -143,7 +155,7 @@ def infer_change(ledger: Ledger, fit: Fit, found: list[Crossing], label: int) ->
         shapes,
         slope,
         _effects(ledger, fit, courses, shapes, label),
-        unevenness,
+        patchiness,
         seen,
     )
 
@@ -185,11 +197,10 @@ def _seen(found: list[Crossing], slope: Floats) -> Floats:
     return shown[[0, -1]] if shown.size else np.full(2, np.nan)
 
 
-def _unevenness(found: list[Crossing], changes: Floats) -> float:
-    """Regress the crossings' unevenness on their squared change, and add a standard error."""
-    variances, doubts = np.reshape([each.unevenness for each in found], (-1, 2)).T
-    information = changes**4 @ (1 / doubts) + UNEVENNESS**-2
-    return max(changes**2 @ (variances / doubts) / information + information**-0.5, UNEVENNESS / 4)
+def _patchiness(found: list[Crossing], shift: Floats) -> float:
+    """The standard deviation of the shift's amplitude from place to place, as the steep energies show it."""
+    steep = (each for each in found if abs(shift[each.later.energy]) > np.abs(shift).max() / 2)
+    return max((each.scatter / abs(shift[each.later.energy]) for each in steep), default=0.0)
 
 
 def _effects(ledger: Ledger, fit: Fit, courses: Courses, shapes: Floats, label: int) -> Floats:

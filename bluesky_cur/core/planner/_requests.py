@@ -54,27 +54,24 @@ def first_images(now: Situation, energies: list[int], dwell: float) -> Request:
 
 
 def images(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwell: float) -> Request:
-    """Where the panel is near its limit, images leave out the units that it read at their energies."""
-    energies, width = now.in_order(energies), now.settings.unit_width
+    """Where the panel is near its limit, images leave out the units that it read at their energies.
+
+    Those readings must have been taken where the image will be.
+    """
+    energies, alignment = now.in_order(energies), now.analysis.alignment
     request = Request("image", energies, regions=regions_of(now, parts), dwells=np.full(energies.size, dwell))
     if not any(map(now.crowded, parts)):
         return request
-    spared, sweeps = (
-        np.flatnonzero(now.room_of_units < CROWDED * now.settings.shortest),
-        now.ledger.standing("sweep"),
-    )
-    needed = np.bincount(now.ledger.places(request) // width, minlength=now.room_of_units.size)
-    for energy in energies:
-        read = np.unique(
-            np.concatenate(
-                [spared[:0], *(each.pixels[each.read] for each in sweeps if each.energy == energy)]
-            )
+    places, width = now.ledger.places(request), now.settings.unit_width
+    read = {energy: np.zeros(places.size, bool) for energy in energies}
+    for block in (each for each in now.ledger.standing("sweep") if each.energy in energies):
+        ahead = (
+            alignment.motion.ahead[block.energy] if alignment.motion and now.settings.drift != "follow" else 0
         )
-        read = read[np.isin(read, now.ledger.places(request))]
-        spared = spared[
-            (np.bincount(read // width, minlength=needed.size) == needed)[spared] & (needed[spared] > 0)
-        ]
-    return replace(request, spared=spared)
+        if np.hypot(*alignment.shift(block)[:2] - ahead) < 0.5:
+            read[block.energy] |= np.isin(places, block.pixels[block.read])
+    spared = np.setdiff1d(places // width, places[~np.all([*read.values()], axis=0)] // width)
+    return replace(request, spared=spared[now.room_of_units[spared] < CROWDED * now.settings.shortest])
 
 
 def visits(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwells: Floats) -> Request:

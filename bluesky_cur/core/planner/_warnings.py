@@ -15,7 +15,7 @@ _OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, t
 _OR_IGNORED = " With drift='ignore', readings also disagree like this if the sample moves."
 _FAULTS = {
     "changed": "Readings taken again disagree with the earlier ones by {disagreement:.1%}. The beam was "
-    "lost, or the sample was moved, damaged or exchanged. " + _AGAIN,
+    "lost, or the sample reacts, or was moved, damaged or exchanged. " + _AGAIN,
     "silent": "The check got no valid reading. Look at the beam and the detector. " + _AGAIN,
     "dark": "The sample reads dark: the beam was lost and did not come back, or the sample has gone. "
     + _AGAIN,
