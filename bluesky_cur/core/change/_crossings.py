@@ -56,8 +56,9 @@ def crossings(ledger: Ledger, fit: Fit, label: int, signal: int, dark: list[Bloc
     glances = [each for each in ledger.standing("glance") if each not in dark]
     points = [*glances, *ledger.standing("sweep", label), *ledger.standing("repeat", label)]
     images = ledger.standing("image", label)
-    # Later images would repeat these two's errors, since they have the same used pixels.
-    late = [each for each in images if each.step > images[0].step][:2]
+    # More images would repeat these two's errors, since they have the same used pixels.
+    late = [each for each in images if each.step > images[0].step]
+    late = late[:1] + late[-1:]
     standing, read = {*points, *images}, np.zeros(ledger.settings.n_pixels, bool)
     for block in points:
         read[block.pixels] = True

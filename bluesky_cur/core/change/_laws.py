@@ -20,8 +20,8 @@ from ._crossings import Crossing, doses_before
 
 #: The sizes that each cause may have, as shares of the signal.
 _CHANGES, _WANDERS, _GAINS = (0.01, 0.05, 0.25), (0.005, 0.012, 0.03, 0.08), (0.05,)
-#: The prior sizes of a shift, a gain and each bump, relative to each other.
-_SHAPES = (1.0, 0.5, *[0.2] * 6)
+#: The prior sizes of a shift, its second order, a gain and each bump, relative to each other.
+_SHAPES = (1.0, 0.5, 0.5, *[0.2] * 6)
 #: Damage would have shown at this many standard errors.
 _SHOWS = 3.0
 
@@ -177,13 +177,14 @@ def corrected(ledger: Ledger, fit: Fit, change: Change, signal: int) -> Ledger:
 
 
 def _shapes(energies: Floats, mean: Floats) -> tuple[Floats, Floats]:
-    """A shift, a gain, and bumps that lie closest where the spectrum is steep; and its slope."""
+    """A shift to second order, a gain, and bumps that lie closest where the spectrum is steep; and its slope."""
     order = np.argsort(energies)
     steps = np.gradient(gaussian_filter1d(mean[order], 0.7, mode="nearest"))
     along = np.cumsum(np.abs(steps) + (np.abs(steps).mean() or 1.0))
-    centres = np.arange(len(_SHAPES) - 2)
+    centres = np.arange(len(_SHAPES) - 3)
     bumps = np.exp(-(((along - along[0])[:, None] / np.ptp(along) * centres[-1] - centres) ** 2))
-    shapes = np.column_stack([steps / np.gradient(energies[order]), mean[order], bumps])[np.argsort(order)]
+    slope = steps / np.gradient(energies[order])
+    shapes = np.column_stack([slope, np.gradient(slope, energies[order]), mean[order], bumps])[np.argsort(order)]
     return shapes * np.ptp(mean) / np.maximum(np.abs(shapes).max(axis=0), 1e-300), shapes[:, 0]
 
 

@@ -14,7 +14,7 @@ from ._situation import CROWDED, Situation
 _TWICE, _FIRST_PAIRS = 0.25, 96
 #: The most units of `spectra_at` that are measured, and the fresh and the used units of a check.
 _CHOSEN = {"pixel": 24, "line": 2}
-_CHECKED = {"pixel": (32, 64), "line": (1, 1)}
+_CHECKED = {"pixel": (64, 64), "line": (1, 1)}
 
 
 def regions_of(now: Situation, parts: Sequence[Part]) -> Ints:
