@@ -184,7 +184,9 @@ def _shapes(energies: Floats, mean: Floats) -> tuple[Floats, Floats]:
     centres = np.arange(len(_SHAPES) - 3)
     bumps = np.exp(-(((along - along[0])[:, None] / np.ptp(along) * centres[-1] - centres) ** 2))
     slope = steps / np.gradient(energies[order])
-    shapes = np.column_stack([slope, np.gradient(slope, energies[order]), mean[order], bumps])[np.argsort(order)]
+    shapes = np.column_stack([slope, np.gradient(slope, energies[order]), mean[order], bumps])[
+        np.argsort(order)
+    ]
     return shapes * np.ptp(mean) / np.maximum(np.abs(shapes).max(axis=0), 1e-300), shapes[:, 0]
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Floats, Ints
+from ._resampling import filled
 
 #: A tile's side, and the most patches that are used of a visit, or of an image at each scale.
 _SIDE, _MOST_PATCHES = 8, 16
@@ -22,6 +23,8 @@ _SHARED = 4.0
 #: Mixtures weaker than this share of a reference's mean square are held back. They may be the difference
 #: of two images that lie a little apart, which could stand in for any shift.
 _WEAK = 1e-4
+#: The contrast of chemistry that may look like a shift, as a share of the sample's own.
+_MIMICRY = 0.15
 #: The step over which a slope is taken, in pixels.
 _STEP = 1e-3
 
@@ -68,6 +71,13 @@ class Pyramid:
     def curvature(self) -> "Pyramid":
         """As one more reference, it lets a mixture be sharper or softer than the spline."""
         return Pyramid(ndimage.laplace(self.levels[0]))
+
+    @cached_property
+    def mimicry(self) -> float:
+        """The shift that chemistry may pass for, in pixels: a feature's width, over the root of their number."""
+        image = ndimage.gaussian_filter(filled(self.levels[0]), 1.0)
+        slopes = _mean(np.diff(image, axis=0) ** 2) + _mean(np.diff(image, axis=1) ** 2)
+        return _MIMICRY * 2 * image.var() / (slopes or np.inf) / image.size**0.5
 
     def at(self, places: Floats, level: int) -> Floats:
         """The cubic B-spline whose knots are the pixels. It smooths noise alike wherever it is read."""

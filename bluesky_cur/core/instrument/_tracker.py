@@ -4,7 +4,7 @@ A drift is a runout that is smooth in energy, a creep that is smooth in time, a 
 points behind images, and a jitter. Each may be absent.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -60,17 +60,15 @@ class Tracker:
         moving = np.vstack([features[: len(sighted)], 0 * features[0]])
         motions = steering = np.array([*(block.shift for block in sighted), (0, 0)])
         for _ in range(_ROUNDS):
-            observed, axes, shares = self._sightings(sighted, len(images), motions)
-            misses, left = (
-                observed - np.einsum("pqa,pa->pq", axes, shares @ each) for each in (motions, steering)
-            )
-            weights = (1 + np.sum(misses**2, axis=1, keepdims=True) / _FREEDOM) ** -0.5
-            design = np.einsum("pf,pqa->pqfa", shares @ moving * weights, axes).reshape(
-                -1, 2 * moving.shape[1]
-            )
-            posterior = infer(
-                *_unshared(design, np.ravel(left * weights), causes["lag"][0] > 0), causes, DRIFT_PRIOR
-            )
+            tables = [np.empty((0, 2 * moving.shape[1] + 3))] * (len(images) + 1)
+            for row, found in self._sightings(sighted, len(images), motions):
+                at = min(row, len(images))
+                tables[at] = np.vstack([tables[at], _equations(found, moving, motions, steering)])
+            # Chemistry can pass for a shift of a whole image. All visits read the same pixels, and err alike.
+            spreads = [self._references[0][0].mimicry] * len(images)
+            spreads.append(np.sum(tables[-1][:, :2] ** 2, axis=1).max(initial=1e-9) ** -0.5)
+            table = np.vstack([*map(_whitened, tables, spreads)])
+            posterior = infer(table[:, 3:], table[:, 2], causes, DRIFT_PRIOR)
             amplitudes = posterior.mean.reshape(-1, 2)
             before, motions = motions, steering + moving @ amplitudes
             if np.abs(motions - before).max() < _GRID / 4:
@@ -132,8 +130,10 @@ class Tracker:
             image = interpolated(image, holes.reshape(image.shape))
         return Pyramid(np.where(np.isinf(image), np.nan, image))
 
-    def _sightings(self, blocks: list[Block], n_images: int, motions: Floats) -> Sighting:
-        """All patches' equations. Their shares are of all the rows of `motions`, their own among them.
+    def _sightings(
+        self, blocks: list[Block], n_images: int, motions: Floats
+    ) -> Iterator[tuple[int, Sighting]]:
+        """Each block's row, and its equations. Their shares are of all the rows of `motions`, their own among them.
 
         An image is compared with those before it, the first with a prior, and a visit with all.
         """
@@ -147,15 +147,13 @@ class Tracker:
         }
         self._references = [*pyramids.values()], motions[[*pyramids]]
         identity = np.eye(len(motions))
-        found = [(np.empty((0, 2)), np.empty((0, 2, 2)), identity[:0])]
         for row, block in enumerate(blocks):
             rows = [each for each in pyramids if each < row]
             references = [pyramids[each] for each in rows] or self._remembered(self._prior)
             if references:
                 rows = rows or [-1] * len(references)
                 observed, axes, shares = self._sighting(block, references, motions[row] - motions[rows])
-                found.append((observed, axes, identity[row] - shares @ identity[rows]))
-        return Sighting(*map(np.concatenate, zip(*found, strict=True)))
+                yield row, Sighting(observed, axes, identity[row] - shares @ identity[rows])
 
     def _prior(self) -> list[Pyramid]:
         prior = self._ledger.prior
@@ -185,12 +183,21 @@ class Tracker:
         return (scattered(block.pixels, values, settings.shape[1]),), searched
 
 
-def _unshared(design: Floats, observed: Floats, lag: Bools) -> tuple[Floats, Floats]:
-    """Visits read the same pixels, and err alike. Whiten so that together they show a lag as well as the best do."""
-    vectors, strengths, _ = np.linalg.svd(design[:, lag], full_matrices=False)
-    best = np.sum(design[:, lag] ** 2, axis=1).max(initial=0)
-    removed = vectors * (1 - (1 + strengths**2 / (best or 1.0)) ** -0.5)
-    return design - removed @ (vectors.T @ design), observed - removed @ (vectors.T @ observed)
+def _equations(found: Sighting, features: Floats, motions: Floats, steering: Floats) -> Floats:
+    """A row for each equation: its axis, what it observes of the drift, and what each parameter adds to that."""
+    observed, axes, shares = found
+    misses, of_drift = (
+        observed - np.einsum("pqa,pa->pq", axes, shares @ each) for each in (motions, steering)
+    )
+    design = np.einsum("pf,pqa->pqfa", shares @ features, axes).reshape(*observed.shape, -1)
+    weights = (1 + np.sum(misses**2, axis=1) / _FREEDOM) ** -0.5
+    return np.vstack([*np.dstack([axes, of_drift, design]) * weights[:, None, None]])
+
+
+def _whitened(table: Floats, spread: float) -> Floats:
+    """Allow for an error that all these equations share, as if they were displaced by about `spread` pixels."""
+    vectors, strengths, _ = np.linalg.svd(table[:, :2] * spread, full_matrices=False)
+    return table - vectors * (1 - (1 + strengths**2) ** -0.5) @ (vectors.T @ table)
 
 
 def _features(
