@@ -8,12 +8,11 @@ from scipy.special import ndtri
 
 from .._arrays import Floats, locate
 from .._tuning import FALSE_ALARM
+from ..instrument import DARK
 from ..model import Fit
 from ..readings import Block, Ledger
 from ._crossings import LOST_BEAM
 
-#: A reading under this share of what is expected is dark.
-_DARK = 0.15
 #: The standard errors that noise never reaches, in all the stretches of a scan.
 _SIGMAS = 6.0
 
@@ -48,7 +47,7 @@ class Comparison:
     def lost_beam(self, fit: Fit) -> bool:
         """Whether a stretch of several readings is all but dark, beyond noise, and matters."""
         least = np.nan_to_num(self.least)
-        totals = np.append(0, np.cumsum(np.nan_to_num(least * (_DARK * least - self.values))))
+        totals = np.append(0, np.cumsum(np.nan_to_num(least * (DARK * least - self.values))))
         end = int(np.argmax(totals - np.minimum.accumulate(totals)))
         missing = least[int(totals[: end + 1].argmin()) : end]
         noise = fit.noise.variance(missing, self.block.energy, self.block.dwell).sum()
@@ -86,7 +85,7 @@ def comparisons(ledger: Ledger, fit: Fit, label: int, signal: int) -> Iterator[C
         agrees = (panel.dwells[rows[row]] > 0) & (
             LOST_BEAM * panel.values[rows[row]] < least[row, panel.columns]
         )
-        if not (agrees & (values[row, panel.columns] < _DARK * least[row, panel.columns])).any():
+        if not (agrees & (values[row, panel.columns] < DARK * least[row, panel.columns])).any():
             yield Comparison(block, values[row], least[row], most[row])
 
     for block in ledger.standing("glance") + ledger.standing("repeat", label):
@@ -119,7 +118,7 @@ def without_beam(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Bloc
     around = np.pad(levels, 1, mode="reflect")
     # A spectrum may rise from nothing. It seldom dips deeply at one energy, and never falls to nothing.
     least = np.maximum(
-        np.minimum(around[:-2], around[2:]) / LOST_BEAM, _DARK / 3 * np.maximum.accumulate(levels)
+        np.minimum(around[:-2], around[2:]) / LOST_BEAM, DARK / 3 * np.maximum.accumulate(levels)
     )
     noise = np.sum(fit.variances, axis=1) / np.maximum(np.sum(fit.panel.dwells > 0, axis=1), 1) ** 2
     dark = fit.panel.energies[1:][(least - levels > _SIGMAS * np.sqrt(noise))[1:]]

@@ -9,7 +9,9 @@ from ._resampling import filled
 
 #: A reading is wild this many times further from what is expected than all but a few others are.
 WILD = 4.0
-#: It is also off by at least this share of the brightest pixel.
+#: A reading under this share of what is expected is dark.
+DARK = 0.15
+#: A wild reading is off by at least this share of the brightest pixel.
 _LEAST_WILD = 0.25
 #: A reading is outsize at this many times the largest of all but a few pixels.
 _OUTSIZE = 30.0
@@ -20,18 +22,21 @@ def _few(count: int) -> int:
 
 
 def wild_in_image(image: Floats) -> Ints:
-    """The pixels that stand out from their neighbours by more than the image's own detail does."""
+    """The pixels far above their neighbours, beyond the image's own detail; and those that are dark among them."""
     known = np.isfinite(image)
     if known.sum() < 16:
         return np.empty(0, np.intp)
     values = filled(image)
     around = (9 * ndimage.uniform_filter(values, 3, mode="mirror") - values) / 8
-    apart = np.where(known, np.abs(values - around), 0).ravel()
-    usual = max(WILD * np.quantile(apart[known.ravel()], 0.95), 0.5 * np.quantile(np.abs(image[known]), 0.99))
-    wild = np.flatnonzero(
-        (apart > usual) & (apart == ndimage.maximum_filter(apart.reshape(image.shape), 3).ravel())
-    )
-    return np.sort(wild[np.argsort(-apart[wild], kind="stable")[: 2 * _few(known.sum())]])
+    apart = np.where(known, np.abs(values - around), 0)
+    middle, most = np.quantile(apart[known], [0.5, 0.95])
+    hot = apart > max(WILD * most, 0.5 * np.quantile(np.abs(image[known]), 0.99))
+    hot &= apart == ndimage.maximum_filter(apart, 3)
+    # A brief loss of beam runs along a line, so the lines before and after it tell what to expect.
+    beside = ndimage.minimum_filter(values, footprint=[[1], [0], [1]], mode="mirror")
+    dark = known & (np.abs(values) < DARK * beside) & (beside - values > 2 * WILD * middle)
+    worst = np.argsort(-apart[hot], kind="stable")[: 2 * _few(known.sum())]
+    return np.union1d(np.flatnonzero(hot)[worst], np.flatnonzero(dark)[: 2 * image.shape[1]])
 
 
 def wild_in_visit(values: Floats, scout: Floats, brightest: float) -> Ints:

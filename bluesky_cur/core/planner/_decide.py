@@ -7,9 +7,10 @@ import numpy as np
 
 from .._analysis import Part
 from .._report import Reason
+from .._tuning import USUAL_STEPS
 from ..readings import Block, Request, price
 from . import _adaptive, _curiss, _requests
-from ._aims import aims_of, dwells_for
+from ._aims import Aim, aims_of, dwells_for
 from ._groundwork import opening
 from ._situation import Choice, Situation
 
@@ -111,14 +112,21 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         if checks and crossing.later.step == last.step:
             return Choice(reason=Reason.INCONSISTENT, fault="changed")
     for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
-        # A doubt that is the largest term, and alone would use up the goal. The check shows its size best.
-        terms = aim.certificate
-        largest = terms.drift + terms.change > max(terms.visited, terms.gaps)
-        if aim.part.unsteady and largest and terms.doubt > aim.limit * (0.8 if checks else 1):
+        if aim.part.unsteady and _is_hopeless(now, aim, checked=checks > 0):
             if not checks and (check := now.fitted(_check(now, parts))) is not None and check.repeats.size:
                 return Choice(check)
             return Choice(reason=Reason.INCONSISTENT, fault="change")
     return None
+
+
+def _is_hopeless(now: Situation, aim: Aim, *, checked: bool) -> bool:
+    """Whether the doubt about drift and change would use up the goal. The check shows its size best."""
+    terms, steps = aim.certificate, len(now.steps_since_break)
+    if steps > USUAL_STEPS and terms.estimate > aim.limit:  # It has stalled, and this is a likely cause.
+        return terms.doubt > aim.limit / 3
+    # While other terms are larger, the model is too rough to say.
+    rough = max(terms.visited, terms.gaps) > terms.drift + terms.change
+    return not rough and terms.doubt > aim.limit * (0.8 if checked else 1)
 
 
 def _is_retake(now: Situation, block: Block) -> bool:

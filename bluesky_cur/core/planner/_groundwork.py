@@ -31,7 +31,9 @@ def opening(now: Situation) -> Request | None:
                 wanted += order[[0, order.size // 2, -1]].tolist()
             else:
                 wanted += [
-                    _inside(now, each) for each in windows_of(spec).values() if not holds(now, each, wanted)
+                    _first_in(now, spec, each)
+                    for each in windows_of(spec).values()
+                    if not holds(now, each, wanted)
                 ]
         if not settings.targets:  # Where a prior's spectra differ most, or else where any edge has risen.
             wanted += _pivots(prior.spectra, 2) if prior else [int(order[-1])]
@@ -53,12 +55,21 @@ def _glance(now: Situation, wanted: list[int], dwell: float) -> Request | None:
     settings, steps = now.settings, [step.request.kind for step in now.ledger.steps]
     if now.ledger.prior or settings.shortest > dwell / 4 or steps not in ([], ["glance"]):
         return None
-    windows = [each for spec in settings.targets or () for each in _across(spec)]
-    energy = _inside(now, windows[0] if windows else [-np.inf, np.inf])
+    guesses = (_first_in(now, spec, each) for spec in settings.targets or () for each in _across(spec))
+    energy = next(guesses, int(settings.ascending[settings.energies.size // 2]))
     if steps and energy in wanted:
         return None
     request = _requests.glance(now, energy, dwell if steps else max(dwell / 10, settings.shortest))
     return request if now.affords(request) and price(now.ledger, request)[1] < now.seconds_left / 10 else None
+
+
+def _first_in(now: Situation, spec: Spec, window: list[float]) -> int:
+    """A window's middle, or where references show that the edge is steepest, since a change shows best there."""
+    if "references" not in spec or window not in _across(spec):
+        return _inside(now, window)
+    order, axis = now.settings.ascending, now.settings.energies[now.settings.ascending]
+    slopes = np.abs(np.gradient(np.mean(spec["references"], axis=1)[order], axis))
+    return int(order[np.argmax(np.where((axis >= window[0]) & (axis <= window[1]), slopes, -1))])
 
 
 def _across(spec: Spec) -> list[list[float]]:
