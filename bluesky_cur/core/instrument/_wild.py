@@ -34,7 +34,7 @@ def wild_in_image(image: Floats) -> Ints:
     hot &= apart == ndimage.maximum_filter(apart, 3)
     # A brief loss of beam runs along a line, so the lines before and after it tell what to expect.
     beside = ndimage.minimum_filter(values, footprint=[[1], [0], [1]], mode="mirror")
-    dark = known & (np.abs(values) < DARK * beside) & (beside - values > 2 * WILD * middle)
+    dark = known & (np.abs(values) < DARK * beside) & (beside - values > 3 * middle)
     worst = np.argsort(-apart[hot], kind="stable")[: 2 * _few(known.sum())]
     return np.union1d(np.flatnonzero(hot)[worst], np.flatnonzero(dark)[: 2 * image.shape[1]])
 
