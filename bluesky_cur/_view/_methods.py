@@ -239,7 +239,10 @@ def damage_finding(result: CURResult) -> str:
             f"{dose(found.seen_to, result)}, and no faster or slower damage."
         )
     elif found.lower > 0 and not found.found:
-        seen = f" The scan could have seen {edge} at critical doses up to {dose(found.lower, result)}, but not the fastest."
+        seen = (
+            f" The scan could have seen {edge} at critical doses up to {dose(found.lower, result)}, but not "
+            "the fastest."
+        )
     if not found.found:
         if found.lower == 0:
             return f"Readings changed during the scan, and beam damage may be the cause.{seen}"

@@ -206,7 +206,7 @@ class _Step:
         self._at = energy
 
     def _steer(self, block: Block) -> Generator[Action, None, tuple[float, float]]:
-        """Where to send the stage, from the grid. Each move of the energy may jolt the sample, so a lock finds it."""
+        """Where to send the stage, from the grid. An energy move may jolt the sample, so a lock finds it."""
         if self._settings.drift != "follow" or self._alignment.motion is None:
             return 0.0, 0.0
         drift = self._alignment.motion.ahead[block.energy]

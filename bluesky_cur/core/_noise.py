@@ -67,12 +67,35 @@ def learn_noise(first: Floats, second: Floats, energy: Ints, dwell: Floats, n_en
     # A spike must not pass for a bright entry, whose noise would be large.
     value = np.minimum(value, max(np.minimum(np.abs(first), np.abs(second)).max(), np.quantile(value, 0.95)))
     design = np.column_stack([np.ones(value.size), value, value**2, 1 / dwell])
-    coefficients, kept = fit_variance(design, squares)
-    ratios = squares / np.maximum(design @ coefficients, 0.05 * squares[kept].mean())
-    expected = np.minimum(design @ coefficients / (0.05 * squares[kept].mean()), 1)
+    glitches: Floats = np.ones(n_energies)
+    for _ in range(3):
+        coefficients, kept = fit_variance(design, scaled := squares / glitches[energy])
+        variances = np.maximum(design @ coefficients, 0.05 * scaled[kept].mean())
+        last, glitches = (
+            glitches,
+            _glitches(np.sign(first - second) * np.sqrt(squares / variances), energy, n_energies),
+        )
+        if (glitches == last).all():
+            break
+    ratios, expected = squares / glitches[energy] / variances, design @ coefficients / variances
     found, wanted = (np.bincount(energy, each * kept, n_energies) for each in (ratios, expected))
-    factors = (found + _PAIRS_OF_ONE_ENERGY) / (wanted + _PAIRS_OF_ONE_ENERGY)
+    factors = np.where(
+        glitches > 1, glitches, (found + _PAIRS_OF_ONE_ENERGY) / (wanted + _PAIRS_OF_ONE_ENERGY)
+    )
     return Noise(coefficients, factors, int(kept.sum()))
+
+
+def _glitches(scores: Floats, energy: Ints, n_energies: int) -> Floats:
+    """Each energy's factor if its noise is plainly larger, as where a monitor divides out a glitch; or 1.
+
+    Noise goes both ways. A spike or a lost beam does not.
+    """
+    factors = np.ones(n_energies)
+    for each in np.flatnonzero(np.bincount(energy, scores**2) > 2.5 * np.maximum(np.bincount(energy), 4)):
+        low, high = np.quantile(own := scores[energy == each], [0.2, 0.8])
+        if min(-low, high) > 1:
+            factors[each] = np.mean(own.clip(-4 * (high - low), 4 * (high - low)) ** 2)
+    return factors
 
 
 def fit_variance(design: Floats, squares: Floats) -> tuple[Floats, Bools]:

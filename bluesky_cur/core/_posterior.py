@@ -23,7 +23,7 @@ _Hypothesis = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    #: The parameters under the likeliest hypothesis, and draws of the true ones less those, (parameter, draw).
+    #: The parameters under the likeliest hypothesis, and draws of their errors, (parameter, draw).
     mean: Floats
     errors: Floats
     #: For each cause, the probability of each of its options.
@@ -90,6 +90,6 @@ def infer(design: Floats, observed: Floats, causes: Mapping[str, Floats], prior:
         spread = solve_triangular(each.factor[0], rng.standard_normal((each.active.size, columns.size)))
         errors[np.ix_(each.active, columns)] = each.sizes[:, None] * (each.mean[:, None] + spread)
     chances = {
-        name: np.bincount(at, weights)[1:] for name, at in zip(causes, np.transpose([*tried]), strict=True)
+        name: np.bincount(at, weights)[1:].astype(float) for name, at in zip(causes, np.transpose([*tried]), strict=True)
     }
     return Posterior(mean, errors - mean[:, None], chances, bool(weights[0] < FALSE_ALARM))

@@ -1,32 +1,83 @@
 """Samples that burn or react, and instruments that creep or lag."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
-from bluesky_cur import simulate
+from bluesky_cur import methods_paragraph, simulate
 from sim_devices import PhotonSource, phantom
-from tests.benchmarks.changes import CRITICAL, STRENGTHS, TARGETS, WAYS, trial
+from tests.benchmarks.changes import CRITICAL, STRENGTHS, TARGETS, WAYS, conditions, trial, trials
 from tests.core.cases import DWELL
 from tests.core.scans import rare
 
 TROUBLES = [name for name in STRENGTHS if name != "none"]
 
 
+@cache
 def ladder(trouble):
     """Two scans at each strength, from harmless to ruinous. They take turns at targets, units and dwells."""
     ways = [(target, *way) for target, way in WAYS if trouble != "lag" or way[0] == "pixel"]
-    strengths = enumerate(np.repeat(STRENGTHS[trouble], 2), 8 * TROUBLES.index(trouble))
-    return [trial(seed, *ways[4 * seed % len(ways)], **{trouble: each}) for seed, each in strengths]
+    strengths = enumerate(np.repeat(STRENGTHS[trouble][1], 2), 8 * TROUBLES.index(trouble))
+    return [
+        trial(seed, *ways[4 * seed % len(ways)], **conditions(trouble, each, seed))
+        for seed, each in strengths
+    ]
 
 
 def test_a_little_is_certified_much_is_named_and_the_bound_holds_between():
-    ladders = {trouble: ladder(trouble) for trouble in TROUBLES}
-    for trouble, scans in ladders.items():
-        assert all(each.certified for each in scans[:2]), trouble
-        assert all(each.names(trouble) for each in scans[-2:]), trouble
-    scans = [each for scans in ladders.values() for each in scans]
+    for trouble in TROUBLES:
+        assert all(each.certified for each in ladder(trouble)[:2]), trouble
+        assert all(each.names(trouble) for each in ladder(trouble)[-2:]), trouble
+    scans = [each for trouble in TROUBLES for each in ladder(trouble)]
     assert rare(sum(each.error > each.bound for each in scans), len(scans))
     assert sum(each.error > 1 for each in scans) >= 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("trouble", "strength"), [(name, each) for name in TROUBLES for each in STRENGTHS[name][1]]
+)
+def test_no_strength_lets_false_stops_through(trouble, strength):
+    scans = trials(trouble, strength, range(100, 136))
+    assert rare(sum(each.false_stop for each in scans), len(scans))
+
+
+def test_a_patchy_reaction_is_within_the_bound():
+    """It is strong enough to matter, and weak enough to be certified."""
+    scans = [trial(seed, reaction=1) for seed in range(30)]
+    assert rare(sum(each.error > each.bound for each in scans), len(scans))
+
+
+def test_a_still_sample_is_seldom_accused_of_anything():
+    scans = trials("none", 0, range(36))
+    assert rare(sum(each.accused for each in scans), len(scans))
+
+
+def test_many_energies_do_not_pass_for_damage():
+    for seed in range(3):
+        sample = phantom((1500, 24, 24), seed=seed)
+        result = simulate(PhotonSource(sample, seed=seed), sample.energies, threshold=0.015, seed=seed)
+        assert (result.stop_reason, result.warnings, result.damage.found) == ("threshold", [], False)
+
+
+@pytest.mark.parametrize("dwells", [0.02, 0.06, 0.2])
+def test_a_glance_shows_a_sample_that_its_first_image_ruins(dwells):
+    for seed in range(2):
+        found = trial(seed, free=True, reduction=2, reduction_dose=dwells)
+        assert found.result.stop_reason == "inconsistent" and found.names("reduction")
+        assert found.result.visits[0]["kind"] == "glance"
+
+
+def test_the_range_of_damage_that_could_have_been_seen_is_stated():
+    fixed, free = (trial(0, free=each).result for each in (False, True))
+    assert free.damage.seen_from < 0.1 / 50 < fixed.damage.seen_from < 2 / 50 < fixed.damage.seen_to
+    assert "No beam damage was seen" in (text := methods_paragraph(fixed))
+    assert "and no faster or slower damage" in text
+    hidden, shown = (
+        trial(0, reduction=1, reduction_dose=share * fixed.damage.seen_from * 50) for share in (1 / 4, 4)
+    )
+    assert shown.names("reduction") and not hidden.names("reduction")
 
 
 @pytest.mark.parametrize("shift", [0.3, 1.5])
@@ -83,7 +134,6 @@ def test_a_beam_that_fades_is_not_blamed_on_the_sample_alone():
     assert "monitor" in " ".join(trial(0, top_up=0.2, top_up_period=600).result.warnings)
 
 
-@pytest.mark.xfail(strict=True, reason="No entry at the edge is read both before and after such damage.")
 def test_damage_that_is_over_before_the_probes_reach_the_edge_is_not_certified():
     sample = phantom((50, 32, 32), species=2, counts=1000)
     truth = simulate(sample.clean, sample.energies, images=sample.energies, max_fraction=1, seed=0)

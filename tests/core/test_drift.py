@@ -6,6 +6,7 @@ from bluesky_cur import read_cube, simulate
 from bluesky_cur.core.instrument import Pyramid, sight
 from bluesky_cur.core.instrument._alignment import _with_lent
 from sim_devices import PhotonSource, phantom
+from tests.benchmarks import changes
 from tests.core.cases import DWELL, trial
 from tests.core.scans import Microscope, rare, requests
 
@@ -184,3 +185,61 @@ def test_a_scan_on_the_grid_can_be_carried_on_by_following(unit):
             unit=unit, threshold=0.04, drift="follow", max_fraction=0.9, resume_from=first
         )
         assert microscope.error(result) <= result.upper <= 0.04
+
+
+def smooth_particle(seed):
+    """A round particle whose core, off its centre, is another species. That looks much like a shift."""
+    sample, rng = phantom((50, 4, 4), seed=seed, species=2), np.random.default_rng(seed)
+    y, x = np.indices((60, 60)) / 29.5 - 1
+    core = np.exp(-12 * ((y - rng.uniform(-0.3, 0.3)) ** 2 + (x - 0.2) ** 2))
+    clean = np.tensordot(sample.references, [1 - core, core], 1) * np.exp(-4 * (y**2 + x**2) ** 1.5)
+    return clean + rng.normal(0, 0.016 * np.sqrt(np.mean(clean**2)), clean.shape), sample.energies
+
+
+def test_a_smooth_particle_that_holds_still_is_not_moved():
+    wrong = 0
+    for seed in range(30):
+        cube, energies = smooth_particle(seed)
+        result = simulate(cube, energies, threshold=0.03, seed=seed)
+        wrong += result.registered or not np.linalg.norm(result.cube - cube) <= 0.03 * np.linalg.norm(cube)
+    assert rare(wrong, 30)
+
+
+@pytest.mark.parametrize("shape", [(50, 10, 36), (50, 36, 7)])
+def test_a_narrow_field_is_registered(shape):
+    for seed in range(3):
+        found = changes.trial(seed, shape=shape, runout=(1.5, 1.5))
+        assert found.result.registered and not found.false_stop
+
+
+def test_what_resampling_blurs_is_in_the_bound():
+    """With a runout, the probes see each energy where its image does, and cannot show that blur."""
+    scans = [changes.trial(seed, sample={"grains": 30}, runout=(0.6, 0.6)) for seed in range(6)]
+    assert not any(each.error > each.bound for each in scans)
+    assert sum(each.error > 1 for each in scans) >= 3
+
+
+@pytest.mark.parametrize(
+    ("sample", "faults"),
+    [({}, {"top_up": 0.04, "hot_rate": 2e-4}), ({"peak": 0.6, "energies": "uneven"}, {})],
+    ids=["top-ups and spikes", "a narrow peak"],
+)
+@pytest.mark.slow
+def test_a_moving_sample_with_another_trouble_is_within_its_bound(sample, faults):
+    above = 0
+    for seed in range(30):
+        microscope = Microscope(seed, (80, 36, 36), sample, **MOVING, **faults)
+        result = microscope.scan(drift=("register", "follow")[seed % 2])
+        above += microscope.error(result) > result.upper
+    assert rare(above, 30)
+
+
+def test_a_raw_stack_of_few_particles_is_nearly_as_good_as_one_that_was_aligned_first():
+    ratios = []
+    for seed in range(3):
+        options = {"shape": (60, 56, 56), "sample": {"particles": 3, "transmission": True}, "counts": 2000}
+        still, moving = Microscope(seed, **options), Microscope(seed, runout=(5.5, -5.5), **options)
+        aligned, raw = (each.scan(threshold=0.06) for each in (still, moving))
+        assert moving.error(raw) <= raw.upper
+        ratios.append(moving.error(raw) / still.error(aligned))
+    assert np.mean(ratios) < 1.25

@@ -1,11 +1,13 @@
 """The beam and the detector: what can be corrected is, and otherwise the bound is withheld."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from bluesky_cur import simulate
-from sim_devices import phantom
-from tests.core.scans import Microscope
+from sim_devices import PhotonSource, phantom
+from tests.core.scans import Microscope, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 
@@ -122,3 +124,41 @@ def test_a_flipped_sample_does_not_pass_for_a_shifted_one(unit, axes):
         first = simulate(sample.cube, threshold=0.05, **options)
         again = simulate(np.flip(sample.cube, axes), threshold=0.04, resume_from=first, **options)
         assert (again.stop_reason, len(again.history)) == ("inconsistent", len(first.history) + 1)
+
+
+@pytest.mark.parametrize("length", [3, 15, 120, 500])
+def test_a_brief_loss_of_beam_is_taken_again_wherever_it_falls(length):
+    for seed, first in enumerate(range(40, 4000, 490)):
+        microscope = Microscope(seed, dips=[(first, length, 0)])
+        result = microscope.scan(max_dose=2, max_fraction=1)
+        assert result.stop_reason == "threshold"
+        assert microscope.error(result) <= 0.03
+
+
+@pytest.mark.parametrize("sample", [{"grains": 30}, {"layers": 3}, {"particles": 4, "transmission": True}])
+def test_what_is_really_dark_is_not_taken_again(sample):
+    results = [Microscope(seed, sample=sample).scan(threshold=0.08) for seed in range(4)]
+    assert sum(request.replaces for result in results for request in requests(result)) <= 1
+
+
+def test_a_crystal_that_diffracts_is_named_and_a_narrow_peak_is_not():
+    sample = phantom((80, 30, 30), energies="uneven", peak=0.6)
+    assert simulate(PhotonSource(sample, seed=0), sample.energies, threshold=0.03, seed=0).warnings == []
+    cube = sample.cube.copy()
+    cube[-1, 10:13, 10:13] += 2 * cube[-1].mean()
+    assert "diffracts" in " ".join(simulate(cube, sample.energies, threshold=0.03, seed=0).warnings)
+
+
+@pytest.mark.parametrize("louder", [4, 20])
+def test_a_glitch_that_a_monitor_divides_out_is_only_noise(louder):
+    for seed in range(4):
+        sample, rng = phantom((20, 14, 14), seed=seed, species=2), np.random.default_rng(seed)
+        noise = 0.007 * sample.clean.mean() * np.where(np.isin(np.arange(20), [6, 7]), louder, 1)
+
+        def read(energy, y, x, clean=sample.clean, noise=noise, rng=rng):
+            return rng.normal(clean[energy, y.astype(int), x.astype(int)], noise[energy])
+
+        source = SimpleNamespace(shape=sample.clean.shape, read=read)
+        result = simulate(source, sample.energies, threshold=0.03, max_fraction=1, seed=seed)
+        assert result.stop_reason == "threshold" or (louder > 4 and result.stop_reason == "budget")
+        assert np.linalg.norm(result.cube - sample.clean) <= result.upper * np.linalg.norm(sample.clean)

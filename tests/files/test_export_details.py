@@ -31,7 +31,8 @@ import h5py
 def estimate(probes):
     p = {name: entry[()] for name, entry in probes.items()}
     panel = p["others"] * (p["held_out"] - p["held_out_noise"]) + p["fitted"] - p["fitted_noise"]
-    return float((panel.sum() + p["images"] + p["gaps"] + p["drift"] + p["change"]) / p["squared_norm"]) ** 0.5
+    squared = panel.sum() + p["images"] + p["gaps"] + p["drift"] + p["change"]
+    return float(squared / p["squared_norm"]) ** 0.5
 
 found = []
 for path, group in json.loads(sys.argv[1]):

@@ -199,7 +199,7 @@ def _slope_moments(fit: Fit, goal: Goal) -> Floats:
 
 
 def _drawn(form: Floats, errors: Floats, risk: float) -> tuple[float, float]:
-    """The mean of a quadratic form over draws, each cut at the bound, and how far that bound lies above it."""
+    """The mean of a quadratic form over draws, each cut at the bound, and the margin up to that bound."""
     squares = np.sum(form @ errors * errors, axis=0).clip(0)
     bound = float(np.quantile(squares, 1 - risk))
     return (mean := float(squares.clip(None, bound).mean())), max(bound - mean, 0.0)

@@ -138,8 +138,8 @@ def _variance(weights: Floats, residuals: Floats, of_noise: float) -> float:
     Neighbours share a misplaced line, a wandering beam or a layer, so that part averages out slowly.
     """
     terms = weights * residuals
-    shared = max(float(terms[1:] @ terms[:-1]), 0) / (terms @ terms or 1.0)
-    return of_noise + max(terms @ terms - of_noise, 0) * (1 + shared) / (1 - shared)
+    shared = max(float(terms[1:] @ terms[:-1]), 0) / float(terms @ terms or 1.0)
+    return of_noise + max(float(terms @ terms) - of_noise, 0) * (1 + shared) / (1 - shared)
 
 
 def _used_against_fresh(ledger: Ledger, fit: Fit, block: Block, doses: Floats) -> list[Crossing]:

@@ -112,7 +112,7 @@ def _range(spectra: Floats, foretold: Floats) -> tuple[Floats, Floats]:
 
 
 def without_beam(ledger: Ledger, fit: Fit, label: int, signal: int) -> list[Block]:
-    """The visits that may have lost the beam: for a stretch, or throughout. A real feature reads the same again."""
+    """The visits that may have lost the beam, for a stretch or throughout."""
     found = [each.block for each in comparisons(ledger, fit, label, signal) if each.lost_beam(fit)]
     levels = np.abs(fit.model.mean_spectrum[fit.panel.energies])
     around = np.pad(levels, 1, mode="reflect")

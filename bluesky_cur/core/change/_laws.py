@@ -47,7 +47,7 @@ class Courses:
         damage = converted(doses, self.criticals) / converted(self.highest_dose, self.criticals)
         time = np.mean(self._times[block])
         slow = [time, np.expm1(-2 * time) / np.expm1(-2), *[block.step >= self._since] * (self._since > 0)]
-        return np.concatenate([damage, np.broadcast_to(slow, (*damage.shape[:-1], len(slow)))], axis=-1)
+        return np.concatenate([damage, np.broadcast_to(np.array(slow), (*damage.shape[:-1], len(slow)))], axis=-1)
 
 
 def converted(doses: Floats | float, criticals: Floats) -> Floats:
@@ -177,7 +177,7 @@ def corrected(ledger: Ledger, fit: Fit, change: Change, signal: int) -> Ledger:
 
 
 def _shapes(energies: Floats, mean: Floats) -> tuple[Floats, Floats]:
-    """A shift to second order, a gain, and bumps that lie closest where the spectrum is steep; and its slope."""
+    """A shift to second order, a gain, and bumps that crowd where the spectrum is steep; and its slope."""
     order = np.argsort(energies)
     steps = np.gradient(gaussian_filter1d(mean[order], 0.7, mode="nearest"))
     along = np.cumsum(np.abs(steps) + (np.abs(steps).mean() or 1.0))

@@ -50,7 +50,7 @@ class Sighting(NamedTuple):
     shares: Floats
 
     def step(self, apart: Floats, spread: float = 1.0) -> Floats:
-        """What to add to the readings' shift, which is `apart` from each reference's, give or take `spread`."""
+        """What to add to a shift that is `apart` from each reference's, give or take `spread`."""
         misses = self.observed - np.einsum("pqa,pa->pq", self.axes, self.shares @ apart)
         design = np.vstack([*self.axes, np.eye(2) / spread])
         return np.linalg.lstsq(design, np.append(misses, [0, 0]), rcond=None)[0]
@@ -74,7 +74,7 @@ class Pyramid:
 
     @cached_property
     def mimicry(self) -> float:
-        """The shift that chemistry may pass for, in pixels: a feature's width, over the root of their number."""
+        """The shift that chemistry may pass for: a feature's width, over the root of their number."""
         image = ndimage.gaussian_filter(filled(self.levels[0]), 1.0)
         slopes = _mean(np.diff(image, axis=0) ** 2) + _mean(np.diff(image, axis=1) ** 2)
         return _MIMICRY * 2 * image.var() / (slopes or np.inf) / image.size**0.5
@@ -103,12 +103,12 @@ class Pyramid:
 def scattered(pixels: Ints, values: Floats, width: int) -> Patches:
     """A visit's readings, in patches of about the size of a tile."""
     count = min(max(pixels.size // _SIDE**2, 1), _MOST_PATCHES)
-    use = np.linspace(0, pixels.size - 1, np.clip(pixels.size // count, 2, 2 * _SIDE**2) * count).round()
-    use = use.astype(np.intp).reshape(count, -1)
-    return Patches(np.array(np.divmod(pixels[use], width), float), values[use])
+    spread = np.linspace(0, pixels.size - 1, np.clip(pixels.size // count, 2, 2 * _SIDE**2) * count).round()
+    use = spread.astype(np.intp).reshape(count, -1)
+    return Patches(1.0 * np.stack(np.divmod(pixels[use], width)), values[use])
 
 
-def sight(groups: Sequence[Patches], references: Sequence[Pyramid], apart: Sequence[float]) -> Sighting:
+def sight(groups: Sequence[Patches], references: Sequence[Pyramid], apart: Sequence[float] | Floats) -> Sighting:
     """Linearise about the readings' shift less each reference's, `apart`, which has y and x for each."""
     references, shifts = [*references, references[0].curvature], np.reshape([*apart, *apart[:2]], (-1, 2))
     found = [_sight(patches, references, shifts) for patches in groups]

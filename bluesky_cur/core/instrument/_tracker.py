@@ -133,7 +133,7 @@ class Tracker:
     def _sightings(
         self, blocks: list[Block], n_images: int, motions: Floats
     ) -> Iterator[tuple[int, Sighting]]:
-        """Each block's row, and its equations. Their shares are of all the rows of `motions`, their own among them.
+        """Each block's row and equations, whose shares are of all the rows of `motions`, its own too.
 
         An image is compared with those before it, the first with a prior, and a visit with all.
         """
@@ -184,7 +184,7 @@ class Tracker:
 
 
 def _equations(found: Sighting, features: Floats, motions: Floats, steering: Floats) -> Floats:
-    """A row for each equation: its axis, what it observes of the drift, and what each parameter adds to that."""
+    """A row for each equation: its axis, what it observes of the drift, and each parameter's part."""
     observed, axes, shares = found
     misses, of_drift = (
         observed - np.einsum("pqa,pa->pq", axes, shares @ each) for each in (motions, steering)
@@ -195,7 +195,7 @@ def _equations(found: Sighting, features: Floats, motions: Floats, steering: Flo
 
 
 def _whitened(table: Floats, spread: float) -> Floats:
-    """Allow for an error that all these equations share, as if they were displaced by about `spread` pixels."""
+    """Allow for an error that all these equations share, like a shift of about `spread` pixels."""
     vectors, strengths, _ = np.linalg.svd(table[:, :2] * spread, full_matrices=False)
     return table - vectors * (1 - (1 + strengths**2) ** -0.5) @ (vectors.T @ table)
 
@@ -229,7 +229,7 @@ def _features(
     owners = np.repeat([*starts], [each.shape[1] for each in starts.values()])
     ones = np.ones(energies.size, np.intp)
     now = at(
-        np.arange(energies.size), ones, ones * len(ledger.steps), ones < 0, np.zeros((ones.size, n_sighted))
+        np.arange(energies.size), 1.0 * ones, ones * len(ledger.steps), ones < 0, np.zeros((ones.size, n_sighted))
     )
     start, end, ahead = (np.hstack([*each.values()]) for each in (starts, ends, now))
     origin = (

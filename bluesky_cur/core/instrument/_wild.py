@@ -22,7 +22,7 @@ def _few(count: int) -> int:
 
 
 def wild_in_image(image: Floats) -> Ints:
-    """The pixels far above their neighbours, beyond the image's own detail; and those that are dark among them."""
+    """The pixels that stand out by more than the image's own detail does, and those that are dark."""
     known = np.isfinite(image)
     if known.sum() < 16:
         return np.empty(0, np.intp)

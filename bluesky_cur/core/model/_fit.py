@@ -19,6 +19,7 @@ from ._regression import Regression, pseudoinverse, regress
 from ._spline import Spline, fit_spline, straight_lines
 
 _FOLDS = 8
+_MOST_MISSED = 25.0
 #: A reading is never trusted to better than this share of the signal, which keeps the algebra well posed.
 _PRECISION = 1e-5
 #: The most known spectra that the spline uses.
@@ -201,6 +202,9 @@ def fit_model(
         settings.energies, panel.energies, spectra * share @ spectra.T, variances @ share, known
     )
     model = Model(images.pixels, maps, spline.interpolation @ regression.coefficients)
+    if alignment.moved:
+        missed = _missed(denoised, x, panel, read)
+        residuals, held_out, variances = residuals * missed**0.5, held_out * missed**0.5, variances * missed
     return Fit(
         *(model, images, panel, noise, placed, weights, sizes, image_noise),
         *(regression, spline, residuals, held_out, variances),
@@ -237,6 +241,18 @@ def _regressors(panel: Panel, placed: Placed, maps: Floats) -> Floats:
     for block, row, dwell in panel.visits:
         x[row] += np.nan_to_num(placed.at(block, panel.columns)) * dwell
     return x / np.where(panel.dwells > 0, panel.dwells, 1)[:, None]
+
+
+def _missed(images: Floats, x: Floats, panel: Panel, read: Bools) -> Floats:
+    """For each visited energy, the factor by which the probes saw less of the sample than they stand for.
+
+    They were drawn where it has structure, and it may have moved from under them.
+    """
+    level = np.median(images.mean(axis=0))
+    own, seen = (each.mean(axis=-2) - level for each in (images[:, panel.columns], x[:, : len(images)]))
+    weights = read * panel.weights[panel.units]
+    wanted, found = (np.sum(weights * each**2, axis=1, keepdims=True) for each in (own, seen))
+    return np.clip(wanted / (found + 1e-300), 1, _MOST_MISSED)
 
 
 def _sizes(images: Floats, columns: Ints, squares: Floats, read: Bools) -> Floats:

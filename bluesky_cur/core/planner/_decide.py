@@ -106,12 +106,13 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
         blocks = [block for of, block in dark if of is part and steps[block.step].request.kind == kind]
         if blocks and (request := _retake(now, part, blocks)):
             return Choice(request)
-    for part, crossing in ((part, each) for part in parts for each in part.crossings if each.conflict):
+    conflicts = [(part, each) for part in parts for each in part.crossings if each.conflict]
+    for part, crossing in conflicts:
         if steps[crossing.later.step].request.kind != "repeat":
             return _settle(now, part, [crossing.earlier, crossing.later])
         if checks and crossing.later.step == last.step:
             return Choice(reason=Reason.INCONSISTENT, fault="changed")
-    for aim in (aim for aim in aims_of(now) if aim.given is not None and aim.part in parts):
+    for aim in (aim for aim in aims_of(now, checked=checks > 0) if aim.given is not None and aim.part in parts):
         if aim.part.unsteady and _is_hopeless(now, aim, checked=checks > 0):
             if not checks and (check := now.fitted(_check(now, parts))) is not None and check.repeats.size:
                 return Choice(check)

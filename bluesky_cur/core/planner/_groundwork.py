@@ -48,7 +48,7 @@ def opening(now: Situation) -> Request | None:
 
 
 def _glance(now: Situation, wanted: list[int], dwell: float) -> Request | None:
-    """A very short first exposure where the edge is likeliest, which shows a sample that its first image ruins.
+    """A very short first exposure near the edge, which shows a sample that its first image ruins.
 
     It is compared with that image, or if there is to be none at its energy, with a second and longer glance.
     """
@@ -64,7 +64,7 @@ def _glance(now: Situation, wanted: list[int], dwell: float) -> Request | None:
 
 
 def _first_in(now: Situation, spec: Spec, window: list[float]) -> int:
-    """A window's middle, or where references show that the edge is steepest, since a change shows best there."""
+    """A window's middle, or where references are steepest, since a change shows best there."""
     if "references" not in spec or window not in _across(spec):
         return _inside(now, window)
     order, axis = now.settings.ascending, now.settings.energies[now.settings.ascending]

@@ -71,7 +71,10 @@ def images(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dw
         if np.hypot(*alignment.shift(block)[:2] - ahead) < 0.5:
             read[block.energy] |= np.isin(places, block.pixels[block.read])
     spared = np.setdiff1d(places // width, places[~np.all([*read.values()], axis=0)] // width)
-    return replace(request, spared=spared[now.room_of_units[spared] < CROWDED * now.settings.shortest])
+    request = replace(request, spared=spared[now.room_of_units[spared] < CROWDED * now.settings.shortest])
+    # Such a panel has read nothing twice, so a line must show the noise at these energies.
+    paired = replace(request, again=1 / np.unique(places // now.settings.shape[1]).size)
+    return paired if not parts[0].fit.noise.absent and now.affords(paired) else request
 
 
 def visits(now: Situation, parts: Sequence[Part], energies: Ints | list[int], dwells: Floats) -> Request:
@@ -155,8 +158,8 @@ def asked_units(now: Situation) -> Ints:
 def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
     """Read used and fresh units again, at the imaged energy where a change of the edge would show best.
 
-    That is where the spectrum is steep, was first read long ago, and not lately. If an energy that has no image would
-    show it much better, they are read there too.
+    That is where the spectrum is steep, was first read long ago, and not lately. If an energy that has no
+    image would show it much better, they are read there too.
     """
     settings, part = now.settings, parts[0]
     imaged, visited, mean = part.fit.images.energies, part.fit.panel.energies, part.fit.model.mean_spectrum

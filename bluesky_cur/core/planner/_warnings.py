@@ -11,6 +11,7 @@ from ..change import Damage, comparisons, size_of
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
+_UNEVEN = "Some places changed more than others, as when the sample reacts or the beam damages it."
 _OR_MOTION = " The sample also moves, and if it has detail finer than a pixel, that alone can look like this."
 _OR_IGNORED = " With drift='ignore', readings also disagree like this if the sample moves."
 _FAULTS = {
@@ -40,7 +41,7 @@ def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ..
         return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
     conflicts = [each.squares for part in analysis.parts for each in part.crossings if each.conflict]
     apart, level = np.sum([(0.0, 1e-300), *conflicts], axis=0)
-    fault = _FAULTS[choice.fault].format(disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes))
+    fault = _FAULTS[choice.fault].format(disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes) or _UNEVEN)
     if analysis.registered and choice.fault in ("change", "crossing"):
         fault += _OR_MOTION
     elif analysis.settings.drift == "ignore" and choice.fault in ("change", "changed", "crossing"):
@@ -78,8 +79,8 @@ def _changes(part: Part, damage: Damage) -> Iterator[str]:
         )
     if posterior.possible("wander"):
         yield (
-            f"The beam's strength may have wandered by {sqrt(change.wander):.1%} between energies, as top-ups "
-            "make it, which counts as error. Divide by a monitor: signal={'monitor': ...}."
+            f"The beam's strength may have wandered by {sqrt(change.wander):.1%} between energies, as "
+            "top-ups make it, which counts as error. Divide by a monitor: signal={'monitor': ...}."
         )
     if posterior.shown("gain"):
         yield f"Images read {abs(change.image_gain):.1%} off from the spectra, and were scaled to them."
@@ -181,7 +182,7 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
             at = ", ".join(f"{energy:.6g}" for energy in np.sort(analysis.settings.energies[[*flashes]])[:5])
             yield (
                 f"{_where(part)}A few pixels read far above their spectra at {at}, as a crystal that "
-                "diffracts or a rare species does. The bound cannot cover others like them that were not read."
+                "diffracts or a rare species does. The bound cannot cover any that were not read."
             )
         for name in part.measures if part.probed else ():
             if not part.certificate(name).goal.size:
