@@ -90,6 +90,7 @@ def infer(design: Floats, observed: Floats, causes: Mapping[str, Floats], prior:
         spread = solve_triangular(each.factor[0], rng.standard_normal((each.active.size, columns.size)))
         errors[np.ix_(each.active, columns)] = each.sizes[:, None] * (each.mean[:, None] + spread)
     chances = {
-        name: np.bincount(at, weights)[1:].astype(float) for name, at in zip(causes, np.transpose([*tried]), strict=True)
+        name: np.bincount(at, weights)[1:].astype(float)
+        for name, at in zip(causes, np.transpose([*tried]), strict=True)
     }
     return Posterior(mean, errors - mean[:, None], chances, bool(weights[0] < FALSE_ALARM))

@@ -47,7 +47,9 @@ class Courses:
         damage = converted(doses, self.criticals) / converted(self.highest_dose, self.criticals)
         time = np.mean(self._times[block])
         slow = [time, np.expm1(-2 * time) / np.expm1(-2), *[block.step >= self._since] * (self._since > 0)]
-        return np.concatenate([damage, np.broadcast_to(np.array(slow), (*damage.shape[:-1], len(slow)))], axis=-1)
+        return np.concatenate(
+            [damage, np.broadcast_to(np.array(slow), (*damage.shape[:-1], len(slow)))], axis=-1
+        )
 
 
 def converted(doses: Floats | float, criticals: Floats) -> Floats:

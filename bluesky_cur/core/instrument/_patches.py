@@ -108,7 +108,9 @@ def scattered(pixels: Ints, values: Floats, width: int) -> Patches:
     return Patches(1.0 * np.stack(np.divmod(pixels[use], width)), values[use])
 
 
-def sight(groups: Sequence[Patches], references: Sequence[Pyramid], apart: Sequence[float] | Floats) -> Sighting:
+def sight(
+    groups: Sequence[Patches], references: Sequence[Pyramid], apart: Sequence[float] | Floats
+) -> Sighting:
     """Linearise about the readings' shift less each reference's, `apart`, which has y and x for each."""
     references, shifts = [*references, references[0].curvature], np.reshape([*apart, *apart[:2]], (-1, 2))
     found = [_sight(patches, references, shifts) for patches in groups]

@@ -229,7 +229,11 @@ def _features(
     owners = np.repeat([*starts], [each.shape[1] for each in starts.values()])
     ones = np.ones(energies.size, np.intp)
     now = at(
-        np.arange(energies.size), 1.0 * ones, ones * len(ledger.steps), ones < 0, np.zeros((ones.size, n_sighted))
+        np.arange(energies.size),
+        1.0 * ones,
+        ones * len(ledger.steps),
+        ones < 0,
+        np.zeros((ones.size, n_sighted)),
     )
     start, end, ahead = (np.hstack([*each.values()]) for each in (starts, ends, now))
     origin = (

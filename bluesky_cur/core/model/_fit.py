@@ -63,9 +63,12 @@ class Fit:
     sizes: Floats
     #: The covariance of the noise that is left in the images, in the weighted mean pixel.
     image_noise: Floats
+    #: (visited energy, image, probe): the images where the panel was read. If it stood still, one will do.
+    regressors: Floats
     regression: Regression
     spline: Spline
-    #: The readings less their fitted values, less their held-out ones, and their variances.
+    #: The readings less their fitted values, less their held-out ones, and their variances. They are scaled
+    #: up where the probes saw less than they stand for.
     residuals: Floats
     held_out: Floats
     variances: Floats
@@ -131,12 +134,16 @@ class Fit:
         images, columns = self.model.images, self.panel.columns
         if not columns.size:
             return np.ones(self.sizes.size)
-        sizes, probes = self.sizes[columns], images[:, columns]
         # What is small against the probes' own residuals is no difference.
+        sizes = self.sizes[columns]
         ridge = np.mean(self.held_out**2 / sizes) * columns.size * np.eye(len(images))
-        inverse = np.linalg.pinv(probes / sizes @ probes.T + ridge, 1e-10)
-        leverage = np.einsum("kp,kp->p", images, inverse @ images) / self.sizes
-        return leverage / (leverage[columns].mean() or 1.0)
+        own, seen = (
+            np.linalg.pinv(each / sizes @ each.swapaxes(1, 2) + ridge, 1e-10).mean(axis=0)
+            for each in (images[None, :, columns], self.regressors[self.regressors.any(axis=(1, 2))])
+        )
+        leverage = np.einsum("kp,kp->p", images, seen @ images) / self.sizes
+        usual = np.einsum("kp,kp->p", images[:, columns], own @ images[:, columns]) / sizes
+        return leverage / (usual.mean() or 1.0)
 
     @cached_property
     def probe_weights(self) -> Floats:
@@ -202,12 +209,10 @@ def fit_model(
         settings.energies, panel.energies, spectra * share @ spectra.T, variances @ share, known
     )
     model = Model(images.pixels, maps, spline.interpolation @ regression.coefficients)
-    if alignment.moved:
-        missed = _missed(denoised, x, panel, read)
-        residuals, held_out, variances = residuals * missed**0.5, held_out * missed**0.5, variances * missed
+    missed = _missed(denoised, x, panel, read) if alignment.moved else 1.0
     return Fit(
-        *(model, images, panel, noise, placed, weights, sizes, image_noise),
-        *(regression, spline, residuals, held_out, variances),
+        *(model, images, panel, noise, placed, weights, sizes, image_noise, x, regression, spline),
+        *(residuals * missed**0.5, held_out * missed**0.5, variances * missed),
     )
 
 
@@ -234,7 +239,6 @@ def _denoised(
 
 
 def _regressors(panel: Panel, placed: Placed, maps: Floats) -> Floats:
-    """(visited energy, image, probe): the images where the panel was read. If it stood still, one will do."""
     if not placed.alignment.moved:
         return maps[None, :, panel.columns]
     x = np.zeros((panel.energies.size, len(maps), panel.columns.size))

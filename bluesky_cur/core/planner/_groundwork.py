@@ -19,6 +19,8 @@ from ._situation import Situation
 
 #: The most imaged energies at which the first sweep reads the panel.
 _CROSSINGS = 4
+#: A probe that is displaced by this many pixels may have left the grain that it was drawn for.
+_LEFT = 2.5
 
 
 def opening(now: Situation) -> Request | None:
@@ -192,9 +194,11 @@ def _panel_size(now: Situation, aim: Aim, cut: float = 1.0) -> int:
 
 
 def _is_thin(now: Situation, aim: Aim) -> bool:
-    """Whether the panel is short of the least that a first draw would have."""
+    """Whether the panel is short of a first draw, or was drawn before the sample was known to move."""
     least = min(_panel_size(now, aim), PANEL_PIXELS if now.settings.unit == "pixel" else PANEL_LINES)
-    return 0 < aim.part.fit.panel.weights.size < 0.9 * least
+    panel, alignment = aim.part.fit.panel, now.analysis.alignment
+    left = any(np.abs(alignment.shift(block)).max() > _LEFT for block, _, _ in panel.visits)
+    return 0 < panel.weights.size < 0.9 * least or (left and panel.draws.max(initial=0) == 1)
 
 
 def _layers(now: Situation, aim: Aim) -> Ints:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from .._analysis import Part
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, on_grid
 from ..readings import GOLDEN, Request, draw, inclusion_probabilities, visit_times
 from ._situation import CROWDED, Situation
 
@@ -202,6 +203,13 @@ def check(now: Situation, parts: Sequence[Part], dwells: Floats) -> Request:
 def _weighted(now: Situation, part: Part, sizes: Floats) -> Floats:
     """`probe_weights` replace most of the sizes, and a prior's used pixels are spared. All keep a chance."""
     pixels, sizes, prior = part.fit.model.pixels, sizes / sizes.sum(), now.ledger.prior
+    if now.analysis.alignment.moved:  # A probe is worth what it will see, as the sample moves under it.
+        grid, alignment = np.nan_to_num(on_grid(sizes, pixels, now.settings.shape)), now.analysis.alignment
+        shifts = np.unique(
+            [alignment.shift(each)[:2].round() for each in now.ledger.standing("sweep")] or [np.zeros(2)],
+            axis=0,
+        )
+        sizes = np.mean([ndimage.shift(grid, -each, order=0).flat[pixels] for each in shifts], axis=0)
     if now.settings.probe_weights is not None:
         given = now.settings.probe_weights.ravel()[pixels]
         sizes = 0.1 * sizes + 0.9 * given / (given.sum() or 1.0)

@@ -41,7 +41,9 @@ def explain(choice: Choice, analysis: Analysis, damage: Damage) -> tuple[str, ..
         return tuple(dict.fromkeys([*_ending(choice, analysis), *changes, *_remarks(analysis)]))
     conflicts = [each.squares for part in analysis.parts for each in part.crossings if each.conflict]
     apart, level = np.sum([(0.0, 1e-300), *conflicts], axis=0)
-    fault = _FAULTS[choice.fault].format(disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes) or _UNEVEN)
+    fault = _FAULTS[choice.fault].format(
+        disagreement=sqrt(max(apart, 0) / level), change=" ".join(changes) or _UNEVEN
+    )
     if analysis.registered and choice.fault in ("change", "crossing"):
         fault += _OR_MOTION
     elif analysis.settings.drift == "ignore" and choice.fault in ("change", "changed", "crossing"):
