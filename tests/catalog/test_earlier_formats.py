@@ -38,7 +38,7 @@ DWELL = {"full": 0.01, "min": 1e-3, "max": 0.1}
 EDGE = {"kind": "edge", "name": "new", "pre": [7084, 7100], "edge": [7100, 7160], "post": [7170, 7400]}
 #: These have no finished sweep, a failed check, or under two lines with a whole spectrum on the sample.
 UNBOUNDED = [name for name in RUNS if name.endswith(("killed_in_sweep", "inconsistent"))]
-UNBOUNDED += ["format_3_kinds/flown", "format_3_kinds/registered"]
+UNBOUNDED += ["format_3_kinds/flown"]
 
 
 @pytest.fixture(scope="module")

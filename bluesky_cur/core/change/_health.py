@@ -59,7 +59,9 @@ class Comparison:
         most = np.maximum(self.most, np.abs(fit.model.mean_spectrum).max())
         noise = np.sqrt(fit.noise.variance(most, self.block.energy, self.block.dwell))
         excess = np.nan_to_num(self.values - self.most, posinf=0)
-        return bool((excess > most / 2 + _SIGMAS * (noise + np.quantile(excess, 0.8).clip(0))).any())
+        flashes = excess > most / 2 + _SIGMAS * noise
+        # A real peak raises many pixels, if less.
+        return bool(flashes.any() and np.sum(excess > most / 4 + _SIGMAS * noise) <= 2 + excess.size / 50)
 
 
 def comparisons(ledger: Ledger, fit: Fit, label: int, signal: int) -> Iterator[Comparison]:

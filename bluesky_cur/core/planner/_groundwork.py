@@ -198,7 +198,9 @@ def _is_thin(now: Situation, aim: Aim) -> bool:
     least = min(_panel_size(now, aim), PANEL_PIXELS if now.settings.unit == "pixel" else PANEL_LINES)
     panel, alignment = aim.part.fit.panel, now.analysis.alignment
     left = any(np.abs(alignment.shift(block)).max() > _LEFT for block, _, _ in panel.visits)
-    return 0 < panel.weights.size < 0.9 * least or (left and panel.draws.max(initial=0) == 1)
+    return 0 < panel.weights.size < 0.9 * least or (
+        left and np.unique(panel.draws[panel.draws >= 0]).size == 1
+    )
 
 
 def _layers(now: Situation, aim: Aim) -> Ints:
