@@ -114,7 +114,7 @@ class CURResult:
     noise_floor : float
         The error that a full scan's noise alone would cause; zero if readings repeat, as an array's do.
     registered : bool
-        Whether the sample moved, and the cube has been put back in place.
+        Whether the sample moved by enough to matter. The cube is put back in place however little it moved.
     stop_reason : str or None
         Why the scan ended; None while it runs. Only "threshold" means that a goal was certified. The others
         are "converged", "complete", "noise_floor", "budget", "max_time", "inconsistent", "no_signal",
@@ -282,9 +282,9 @@ class CURResult:
     def visits(self) -> list[dict[str, Any]]:
         """A dict for each visit to an energy: the drift found and the steering, in pixels, and the gain.
 
-        The keys are `step`, `kind` ("image", "sweep" or "repeat"), `energy`, `drift_y` and `drift_x` (from
-        where the stage was sent to the place that was seen; NaN if not sought), `steered_y`, `steered_x`,
-        `gain` and `second_looks`.
+        The keys are `step`, `kind` ("image", "sweep", "repeat" or "glance"), `energy`, `drift_y` and `drift_x`
+        (from where the stage was sent to the place that was seen; NaN if not sought), `steered_y`,
+        `steered_x`, `gain` and `second_looks`.
         """
         return _motion.visits(self._record, self._signal)
 

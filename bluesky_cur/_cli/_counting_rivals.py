@@ -80,10 +80,6 @@ class CountingRivals(Rivals):
         ]
         return [*found, *self._shortest(self.short_dwell, error)]
 
-    def unsmoothed(self, error: float) -> Sequence[Rival]:
-        """The shortest dwell that is this good after PCA alone, if there is one."""
-        return self._shortest(partial(self.short_dwell, smooth=False), error)
-
     @cached_property
     def _readings(self) -> Floats:
         noise = np.random.default_rng(0).standard_normal(self._spectra.shape)
