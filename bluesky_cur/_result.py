@@ -282,9 +282,9 @@ class CURResult:
     def visits(self) -> list[dict[str, Any]]:
         """A dict for each visit to an energy: the drift found and the steering, in pixels, and the gain.
 
-        The keys are `step`, `kind` ("image", "sweep", "repeat" or "glance"), `energy`, `drift_y` and `drift_x`
-        (from where the stage was sent to the place that was seen; NaN if not sought), `steered_y`,
-        `steered_x`, `gain` and `second_looks`.
+        The keys are `step`, `kind` ("image", "sweep", "repeat" or "glance"), `energy`, `drift_y` and
+        `drift_x` (from where the stage was sent to the place that was seen; NaN if not sought),
+        `steered_y`, `steered_x`, `gain` and `second_looks`.
         """
         return _motion.visits(self._record, self._signal)
 

@@ -1,31 +1,20 @@
-"""The drift of every image and visit, from one linear model of the scan's own readings.
-
-A drift is a runout that is smooth in energy, a creep that is smooth in time, a jump at each pause, a lag of
-points behind images, and a jitter. Each may be absent.
-"""
+"""The drift of every image and visit, from one linear model of the scan's own readings."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Bools, Floats, Ints
+from .._arrays import Floats, Ints
 from .._posterior import infer
 from .._tuning import DRIFT_PRIOR
-from ..readings import Block, Ledger, draw, inclusion_probabilities, visit_times
+from ..readings import Block, Ledger, draw, inclusion_probabilities
 from ._alignment import Alignment, Motion, key
+from ._causes import causes_of
 from ._patches import Patches, Pyramid, Sighting, scattered, search, sight
 from ._resampling import filled, interpolated
 from ._wild import outsize_limits
 
-#: The sizes that each cause may have, in pixels.
-_SIZES = {
-    "runout": (0.1, 0.5, 3.0),
-    "creep": (0.3, 2.0),
-    "jump": (0.3, 3.0),
-    "lag": (0.3,),
-    "jitter": (0.05, 0.15, 0.4, 1.0),
-}
 #: The most images that others are compared with, and the most visits that are. Others get no jitter.
 _REFERENCES, _MOST_VISITS = 5, 200
 #: The degrees of freedom of a patch's errors (Student), so that a few false matches cannot move the sample.
@@ -54,21 +43,14 @@ class Tracker:
         visits = [each for kind in ("sweep", "repeat") for each in ledger.standing(kind) if each.pixels.size]
         sighted = images + visits[:: -1 - len(visits) // _MOST_VISITS]
         blocks = list(dict.fromkeys([*sighted, *ledger.blocks()]))
-        features, shears, ahead, causes = _features(ledger, blocks, len(sighted))
+        causes = causes_of(ledger, blocks, len(sighted))
 
         # Gauss-Newton. The last row is the prior's, which holds still.
-        moving = np.vstack([features[: len(sighted)], 0 * features[0]])
+        moving = np.vstack([causes.drifts[: len(sighted)], 0 * causes.drifts[0]])
         motions = steering = np.array([*(block.shift for block in sighted), (0, 0)])
         for _ in range(_ROUNDS):
-            tables = [np.empty((0, 2 * moving.shape[1] + 3))] * (len(images) + 1)
-            for row, found in self._sightings(sighted, len(images), motions):
-                at = min(row, len(images))
-                tables[at] = np.vstack([tables[at], _equations(found, moving, motions, steering)])
-            # Chemistry can pass for a shift of a whole image. All visits read the same pixels, and err alike.
-            spreads = [self._references[0][0].mimicry] * len(images)
-            spreads.append(np.sum(tables[-1][:, :2] ** 2, axis=1).max(initial=1e-9) ** -0.5)
-            table = np.vstack([*map(_whitened, tables, spreads)])
-            posterior = infer(table[:, 3:], table[:, 2], causes, DRIFT_PRIOR)
+            table = self._table(sighted, len(images), moving, motions, steering)
+            posterior = infer(table[:, 3:], table[:, 2], causes.sizes, DRIFT_PRIOR)
             amplitudes = posterior.mean.reshape(-1, 2)
             before, motions = motions, steering + moving @ amplitudes
             if np.abs(motions - before).max() < _GRID / 4:
@@ -76,16 +58,16 @@ class Tracker:
 
         # A shift that all images share does no harm, so the errors are about the first one's.
         errors = np.tensordot(
-            features[: len(images)] - features[0], posterior.errors.reshape(*amplitudes.shape, -1), 1
+            moving[: len(images)] - moving[0], posterior.errors.reshape(*amplitudes.shape, -1), 1
         )
         motion = Motion(
             posterior,
             errors={block.energy: each for block, each in zip(images, errors, strict=True)},
             extent=float(np.sqrt(np.mean(np.sum((motions - steering)[:-1] ** 2, axis=1)))),
-            ahead=ahead @ amplitudes,
-            lag=posterior.mean[causes["lag"][0] > 0],
+            ahead=causes.ahead @ amplitudes,
+            lag=posterior.mean[causes.sizes["lag"][0] > 0],
         )
-        drifts = np.hstack([features @ amplitudes, shears @ amplitudes])
+        drifts = np.hstack([causes.drifts @ amplitudes, causes.shears @ amplitudes])
         return Alignment(False, dict(zip(map(key, blocks), drifts, strict=True)), still.limits, motion)
 
     def lock_units(self, block: Block) -> Ints:
@@ -129,6 +111,19 @@ class Tracker:
             holes = np.isin(np.arange(image.size) // settings.unit_width, spared) & settings.region
             image = interpolated(image, holes.reshape(image.shape))
         return Pyramid(np.where(np.isinf(image), np.nan, image))
+
+    def _table(
+        self, blocks: list[Block], n_images: int, moving: Floats, motions: Floats, steering: Floats
+    ) -> Floats:
+        """All the `_equations`, with noise that is white."""
+        tables = [np.empty((0, 2 * moving.shape[1] + 3))] * (n_images + 1)
+        for row, found in self._sightings(blocks, n_images, motions):
+            at = min(row, n_images)
+            tables[at] = np.vstack([tables[at], _equations(found, moving, motions, steering)])
+        # Chemistry can pass for a shift of a whole image. All visits read the same pixels, and err alike.
+        spreads = [self._references[0][0].mimicry] * n_images
+        spreads.append(np.sum(tables[-1][:, :2] ** 2, axis=1).max(initial=1e-9) ** -0.5)
+        return np.vstack([*map(_whitened, tables, spreads)])
 
     def _sightings(
         self, blocks: list[Block], n_images: int, motions: Floats
@@ -198,46 +193,3 @@ def _whitened(table: Floats, spread: float) -> Floats:
     """Allow for an error that all these equations share, like a shift of about `spread` pixels."""
     vectors, strengths, _ = np.linalg.svd(table[:, :2] * spread, full_matrices=False)
     return table - vectors * (1 - (1 + strengths**2) ** -0.5) @ (vectors.T @ table)
-
-
-def _features(
-    ledger: Ledger, blocks: list[Block], n_sighted: int
-) -> tuple[Floats, Floats, Floats, dict[str, Floats]]:
-    """What each parameter adds to these blocks' drifts, to their shears, and to a drift now at each energy.
-
-    The first block's drift is zero, but for a jump since the prior. Also returns the causes.
-    """
-    energies, times = ledger.settings.energies, visit_times(ledger)
-    pauses = [0, *np.unique([at for at in ledger.breaks if 0 < at < len(ledger.steps)])[-3:]]
-
-    def at(energy: Ints, time: Floats, step: Ints, is_point: Bools, jitter: Floats) -> dict[str, Floats]:
-        along = (energies[energy] - energies.min()) / np.ptp(energies)
-        return {
-            "runout": np.column_stack([along, 0.1 * np.exp(-((5 * along[:, None] - np.arange(6)) ** 2))]),
-            "creep": np.column_stack([time, time * (1 - time)]),
-            "jump": step[:, None] >= pauses,
-            "lag": is_point[:, None],
-            "jitter": jitter,
-        }
-
-    step, energy = np.transpose([key(block) for block in blocks])
-    is_point = np.array([ledger.steps[each].request.kind != "image" for each in step])
-    starts, ends = (
-        at(energy, time, step, is_point, np.eye(len(blocks), n_sighted))
-        for time in np.transpose([times[block] for block in blocks])
-    )
-    owners = np.repeat([*starts], [each.shape[1] for each in starts.values()])
-    ones = np.ones(energies.size, np.intp)
-    now = at(
-        np.arange(energies.size),
-        1.0 * ones,
-        ones * len(ledger.steps),
-        ones < 0,
-        np.zeros((ones.size, n_sighted)),
-    )
-    start, end, ahead = (np.hstack([*each.values()]) for each in (starts, ends, now))
-    origin = (
-        (start[0] + end[0]) / 2 * (owners != "jump" if ledger.prior and ledger.prior.maps is not None else 1)
-    )
-    causes = {name: np.outer(sizes, np.repeat(owners == name, 2)) for name, sizes in _SIZES.items()}
-    return (start + end) / 2 - origin, (end - start) * ~is_point[:, None], ahead - origin, causes

@@ -112,10 +112,13 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
             return _settle(now, part, [crossing.earlier, crossing.later])
         if checks and crossing.later.step == last.step:
             return Choice(reason=Reason.INCONSISTENT, fault="changed")
-    for aim in (
-        aim for aim in aims_of(now, checked=checks > 0) if aim.given is not None and aim.part in parts
-    ):
-        if aim.part.unsteady and _is_hopeless(now, aim, checked=checks > 0):
+    for aim in aims_of(now, checked=checks > 0):
+        if (
+            aim.given
+            and aim.part in parts
+            and aim.part.unsteady
+            and _is_hopeless(now, aim, checked=checks > 0)
+        ):
             if not checks and (check := now.fitted(_check(now, parts))) is not None and check.repeats.size:
                 return Choice(check)
             return Choice(reason=Reason.INCONSISTENT, fault="change")
