@@ -128,10 +128,10 @@ def _located(
     image: Pyramid, references: list[Pyramid], motions: Floats, motion: Floats
 ) -> tuple[Floats, Sighting]:
     """Refine an image's motion by Gauss-Newton, against references with these `motions`."""
-    patches = image.patches()
+    patches, start = image.patches(), motion
     for _ in range(4):
         sighting = sight(patches, references, np.ravel(motion - motions))
-        motion = motion + sighting.step(motion - motions)
+        motion = np.clip(motion + sighting.step(motion - motions), start - 0.75, start + 0.75)
     return motion, sighting
 
 

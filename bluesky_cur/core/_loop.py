@@ -211,7 +211,8 @@ class _Step:
             return 0.0, 0.0
         drift = self._alignment.motion.ahead[block.energy]
         if block.lock is None:
-            yield from self._extra(block, self._tracker.lock_units(block), Role.LOCK, self._against(drift))
+            units = self._tracker.lock_units(block, self._headroom > self._headroom.max() / 2)
+            yield from self._extra(block, units, Role.LOCK, self._against(drift))
         return self._against(self._tracker.locked(block.lock, drift) if block.lock else drift)
 
     def _against(self, drift: Floats) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from ._cube import Cube
 from ._outcome import Outcome
 from ._report import Report
 from ._settings import Settings
+from .instrument import resampled
 from .readings import Block, Ledger, Prior, visit_durations
 
 #: The maps and spectra that a prior hands on.
@@ -133,6 +134,10 @@ class Record:
         leading = np.full((spectra.shape[1], ours.n_pixels), nan)
         for model in models:
             leading[:, model.pixels] = spectra.T @ model.spectra @ model.images
+        if self.ledger.prior is not None and (motion := self.analysis.alignment.motion):
+            # Shifts that are too small to show must not add up over a series.
+            shift = np.append(motion.unshown, [0, 0])
+            leading = np.array([resampled(each.reshape(ours.shape), shift).ravel() for each in leading])
         # Pixels that gave spectra are spared in the next scan, until that would be half of them.
         used = [
             ours.pixels_of(step.request.units) for step in self.ledger.steps if step.request.kind == "sweep"

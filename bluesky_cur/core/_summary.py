@@ -211,7 +211,9 @@ def _outsize(analysis: Analysis, signal: int) -> Floats:
         analysis.settings.shape,
         [np.empty((3, 0))],
     )
-    for block in (block for kind in ("sweep", "image") for block in analysis.ledger.standing(kind)):
+    for block in (
+        block for kind in ("glance", "repeat", "sweep", "image") for block in analysis.ledger.standing(kind)
+    ):
         values = block.values[signal]
         if (
             use := (np.abs(values) >= alignment.limit(signal)) & analysis.settings.region[block.pixels]

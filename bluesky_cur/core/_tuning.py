@@ -32,7 +32,7 @@ STANDS_OUT = 8.0
 
 #: The prior probability of each kind of drift. Together they stay under the usual risk, so a field too small
 #: to show any shift is trusted.
-DRIFT_PRIOR = 0.008
+DRIFT_PRIOR = 0.003
 #: The same for each kind of change. With less, one that the readings only hint at would count for too little.
 CHANGE_PRIOR = 0.3
 #: How much damage, and a change with time, are taken to differ from place to place, as shares of themselves.

@@ -98,7 +98,7 @@ def test_steering_stops_at_a_motor_limit(offset):
     motor, bottom = scan.bl.stage.y, scan.args[4]
     motor._limits = (bottom - 0.2, 100)
     motor.subscribe(lambda value, **_: places.append(value), run=False)
-    result = scan.run(**FOLLOW, unit="line", max_fraction=0.35, per_energy=lambda: (offset, 0.0))
+    result = scan.run(**FOLLOW, unit="line", max_fraction=0.7, per_energy=lambda: (offset, 0.0))
     assert bottom - 0.2 <= min(places) <= bottom - 0.19
     assert min(visit["steered_y"] for visit in result.visits) == pytest.approx(-0.2 - offset, abs=0.01)
     assert max(abs(visit["steered_x"]) for visit in result.visits) > 1

@@ -104,7 +104,7 @@ def test_with_no_shutter_at_all_the_energy_moves_count(monkeypatch, caplog):
 
 
 def test_given_costs_the_limit_holds_for_the_readings_and_the_moves_together(monkeypatch):
-    options = {"max_dose": 0.3, "threshold": 0.02, "costs": {"point_move": 4e-4, "dead_time": 4e-4}}
+    options = {"max_dose": 0.4, "threshold": 0.02, "costs": {"point_move": 4e-4, "dead_time": 4e-4}}
     peaks = []
     for fast in True, None:  # The first scan is told that its moves are spared.
         result = (scan := Timed(monkeypatch, move=4e-4)).run(**options, fast_shutter=fast)
@@ -112,7 +112,7 @@ def test_given_costs_the_limit_holds_for_the_readings_and_the_moves_together(mon
         for row in scan.stream("primary"):  # A second reading needs no move.
             moves[row["cur_y_index"], row["cur_x_index"]] += (row["cur_role"] != "again") * 4e-4 / FULL_SCAN
         peaks.append((result.dose + moves).max())
-    assert peaks[1] <= 0.3 < peaks[0]
+    assert peaks[1] <= 0.4 < peaks[0]
     assert not any("between readings" in warning for warning in result.warnings)
 
 

@@ -49,8 +49,11 @@ def mean_error(part: Part, shares: Floats) -> tuple[Floats, Floats]:
     # What the spline and a change miss is in proportion to the element. A replay's noise averages out.
     squared_amount = (shares @ fit.model.amount) ** 2
     relative = squared_amount / (fit.weights @ fit.model.amount**2 or 1.0)
+    # The rare draws of a large change lie beyond any band.
+    sizes = np.linalg.norm(part.change_errors, axis=0)
+    change = np.cov(part.change_errors[:, sizes <= np.quantile(sizes, 1 - part.risk)], bias=True)
     factors = (
-        spline.interpolation @ _root(visited + squared_amount * np.cov(part.change_errors, bias=True)),
+        spline.interpolation @ _root(visited + squared_amount * change),
         spline.smooth * np.sqrt(relative),
         spline.white * np.sqrt(relative * (1 - fit.unexplained_white) + unshared * fit.unexplained_white),
     )

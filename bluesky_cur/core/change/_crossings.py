@@ -17,6 +17,8 @@ LOST_BEAM = 1.8
 _BEYOND_NOISE = 4.0
 #: Beyond this drift, in pixels, an image cannot say which of its pixels the panel has exposed.
 _IN_PLACE = 0.3
+#: If the sample moved, misplacement leaves about this share of the signal in a difference.
+_MISPLACED = 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,9 @@ def _compared(
     weights = amount / variances / information
     difference, moved = float(weights @ differences), fit.alignment.moved
     residuals = differences - difference * amount
-    variance = _variance(weights, residuals, 1 / information)
+    variance = (
+        _variance(weights, residuals, 1 / information) + moved * (_MISPLACED * (weights @ expected)) ** 2
+    )
     excess = (residuals**2 - noise * (1 + fit.noise.relative_variance**0.5)) / variances / information
     doses = [float(weights * amount @ each[4]) for each in (earlier, later)]
 
@@ -147,9 +151,10 @@ def _used_against_fresh(ledger: Ledger, fit: Fit, block: Block, doses: Floats) -
 
     This shows damage that was over before the panel reached the edge.
     """
+    motion = fit.alignment.motion
     images, first = fit.images, ledger.standing("image")[0].step
     early = np.isin(images.energies, [each.energy for each in ledger.standing("image") if each.step == first])
-    if block.energy in images.energies[early] or np.hypot(*fit.alignment.shift(block)[:2]) > _IN_PLACE:
+    if block.energy in images.energies[early] or (motion and motion.extent > _IN_PLACE):
         return []
     used: Bools = np.isin(np.arange(doses.size), fit.panel.columns)
     columns = np.union1d(fit.panel.columns, np.arange(0, doses.size, 1 + doses.size // 2000))

@@ -47,7 +47,7 @@ class Comparison:
     def lost_beam(self, fit: Fit) -> bool:
         """Whether a stretch of several readings is all but dark, beyond noise, and matters."""
         least = np.nan_to_num(self.least)
-        totals = np.append(0, np.cumsum(np.nan_to_num(least * (DARK * least - self.values))))
+        totals = np.append(0, np.cumsum(least * np.nan_to_num(DARK * least - self.values, neginf=0)))
         end = int(np.argmax(totals - np.minimum.accumulate(totals)))
         missing = least[int(totals[: end + 1].argmin()) : end]
         noise = fit.noise.variance(missing, self.block.energy, self.block.dwell).sum()

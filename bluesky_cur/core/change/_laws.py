@@ -215,7 +215,9 @@ def _effects(ledger: Ledger, fit: Fit, courses: Courses, shapes: Floats, label: 
     blocks = [block for block in (*ledger.standing("image", label), *sweeps) if block.pixels.size]
     shares = np.array([(energies == each.energy) * each.dwell * each.pixels.size for each in blocks]).T
     reached = (
-        shares / shares.sum(axis=1)[:, None] @ [courses.at(each, courses.doses[each]) for each in blocks]
+        shares
+        / (shares.sum(axis=1)[:, None] + 1e-300)
+        @ [courses.at(each, courses.doses[each]) for each in blocks]
     )
     changes = (reached[:, :, None] * shapes[energies, None]).reshape(energies.size, -1)
     return np.column_stack([changes, fit.model.mean_spectrum[energies] * imaged])

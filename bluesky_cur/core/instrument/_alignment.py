@@ -32,6 +32,8 @@ class Motion:
     #: The drift that an image at each energy would now find, but for jitter; and points' lag behind it.
     ahead: Floats
     lag: Floats
+    #: How far the cube seems to lie from a prior's frame still, though not clearly.
+    unshown: Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Bools, Floats, Ints
 from .._posterior import infer
 from .._tuning import DRIFT_PRIOR
 from ..readings import Block, Ledger, draw, inclusion_probabilities
@@ -65,16 +65,18 @@ class Tracker:
             errors={block.energy: each for block, each in zip(images, errors, strict=True)},
             extent=float(np.sqrt(np.mean(np.sum((motions - steering)[:-1] ** 2, axis=1)))),
             ahead=causes.ahead @ amplitudes,
+            unshown=self._unshown(scout, motions[0]),
             lag=posterior.mean[causes.sizes["lag"][0] > 0],
         )
         drifts = np.hstack([causes.drifts @ amplitudes, causes.shears @ amplitudes])
         return Alignment(False, dict(zip(map(key, blocks), drifts, strict=True)), still.limits, motion)
 
-    def lock_units(self, block: Block) -> Ints:
-        """Units on the sample's slopes, which show where it is."""
+    def lock_units(self, block: Block, allowed: Bools) -> Ints:
+        """Units on the sample's slopes, which show where it is. Only those of `allowed` pixels are drawn."""
         settings, scout = self._ledger.settings, self._references[0][0].levels[0]
         slopes = np.nan_to_num(np.hypot(*np.gradient(scout))).reshape(-1, settings.unit_width)
-        chances = inclusion_probabilities(np.sum(slopes**2, axis=1), max(_LOCK // settings.unit_width, 2))
+        sizes = np.sum(slopes**2, axis=1) * allowed.reshape(slopes.shape).all(axis=1)
+        chances = inclusion_probabilities(sizes, max(_LOCK // settings.unit_width, 2))
         return draw(chances, np.random.default_rng([settings.seed, block.step, 2, block.energy]))
 
     def locked(self, lock: Block, foreseen: Floats) -> Floats:
@@ -85,6 +87,13 @@ class Tracker:
         if np.sum((found.axes @ step) ** 2) < _SHOWN:
             return foreseen
         return foreseen + self._sighting(lock, references, apart + step).step(apart)
+
+    def _unshown(self, scout: Block, shift: Floats) -> Floats:
+        if not (references := self._remembered(self._prior)):
+            return np.zeros(2)
+        apart = np.tile(shift, (len(references), 1))
+        step = self._sighting(scout, references, apart).step(apart)
+        return self._sighting(scout, references, apart + step).step(apart)
 
     def _remembered(self, work: Callable[..., Any], *arguments: Any) -> Any:
         if (name := (work, *arguments, self._still.limits)) not in self._memory:
