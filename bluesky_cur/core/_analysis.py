@@ -62,11 +62,7 @@ class Part:
     def unsteady(self) -> bool:
         """Whether the sample clearly moves or changes, or the beam does."""
         motion = self.fit.alignment.motion
-        return (
-            self.change.posterior.amiss
-            or self.change.patchiness > 0
-            or (motion is not None and motion.posterior.amiss)
-        )
+        return self.change.shows or (motion is not None and motion.posterior.amiss)
 
     def certificate(self, name: str = CUBE) -> Certificate:
         if name not in self._certificates:

@@ -82,6 +82,11 @@ class Change:
         return self.posterior.mean[: self.effects.shape[1] - 1].reshape(-1, len(_SHAPES)) @ self.shapes.T
 
     @property
+    def shows(self) -> bool:
+        """Whether there clearly is some change, of the whole field or from place to place."""
+        return self.posterior.amiss or self.patchiness > 0
+
+    @property
     def image_gain(self) -> float:
         return float(self.posterior.mean[self.effects.shape[1] - 1])
 

@@ -32,7 +32,7 @@ class Aim:
     def certificate(self) -> Certificate:
         """Until the check has been made, a change that nothing has shown is left to it."""
         certificate = self.part.certificate(self.name)
-        if self.checked or self.part.change.posterior.amiss:
+        if self.checked or self.part.change.shows:
             return certificate
         return replace(certificate, change=0.0, change_margin=0.0)
 

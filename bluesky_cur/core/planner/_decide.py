@@ -112,7 +112,7 @@ def _after_fault(now: Situation, parts: list[Part]) -> Choice | None:
             return _settle(now, part, [crossing.earlier, crossing.later])
         if checks and crossing.later.step == last.step:
             return Choice(reason=Reason.INCONSISTENT, fault="changed")
-    for aim in aims_of(now, checked=checks > 0):
+    for aim in aims_of(now):
         if (
             aim.given
             and aim.part in parts
