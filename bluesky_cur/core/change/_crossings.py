@@ -125,7 +125,7 @@ def _compared(
     lost = bright > LOST_BEAM * dim and (bright - dim) ** 2 > 25 * noise.sum()
     return Crossing(
         *(*blocks, (doses[0], doses[1]), difference, variance, float(weights @ expected)),
-        scatter=float(max(excess.sum() - 2 * np.linalg.norm(excess), 0) ** 0.5),
+        scatter=float(max(excess.sum() - 3 * np.linalg.norm(excess), 0) ** 0.5),
         conflict=bool(lost or misfit > _BEYOND_NOISE * noise.sum() + allowed),
         squares=(float(np.sum(differences**2 - noise)), float(expected @ expected)),
     )
