@@ -11,6 +11,7 @@ from bluesky import RunEngine
 from matplotlib import colormaps
 
 from bluesky_cur import LiveView, adaptive_cur_scan
+from bluesky_cur._cli._align import straightened
 from bluesky_cur._view._style import PALE, dress, new_figure
 from bluesky_cur.core.targets import measure_of
 from sim_devices import SimBeamline
@@ -102,10 +103,11 @@ def publication():
 def live_view():
     cube, view = samples.recorded("DS4"), LiveView(interval=1e9)
     options = {"threshold": 0.03, "targets": goals.edge().target | {"tolerance": 0.2}, "seed": FIRST_SEED}
-    beamline = SimBeamline(cube.values, cube.energies, counts=0.2, reduction=0.2, reduction_dose=76)
+    still = straightened(cube.values)
+    beamline = SimBeamline(still, cube.energies, counts=0.2, reduction=0.2, reduction_dose=76)
     plan = adaptive_cur_scan(*beamline.scan_args, fly=beamline.flyer("array", fields=["det"]), **options)
     result = RunEngine(context_managers=[], call_returns_result=True)(plan, view).plan_result
-    return view.snapshot(), true_error(result, cube.values) <= result.upper
+    return view.snapshot(), true_error(result, still) <= result.upper
 
 
 PICTURES = {"chemical-map": chemical_map, "drift": drift, "figure": publication, "live-view": live_view}
