@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ._arrays import Bools, Floats, Ints
+from ._tuning import DARK
 from .readings import Ledger
 
 #: A square this many times its expectation is a spike or a lost beam, and not noise.
@@ -60,6 +61,11 @@ def noise_of(ledger: Ledger, signal: int) -> Noise:
 
 def learn_noise(first: Floats, second: Floats, energy: Ints, dwell: Floats, n_energies: int) -> Noise:
     """Fit the model to pairs of readings. Half of a pair's squared difference is its variance on average."""
+    # Noise leaves either reading of a pair dark as often as the other. A lost beam does not.
+    dark = np.array([np.abs(first) < DARK * np.abs(second), np.abs(second) < DARK * np.abs(first)])
+    counts = np.array([np.bincount(energy, each, n_energies) for each in dark])
+    lit = ~(dark & (counts > 3 * counts[::-1] + 5)[:, energy]).any(axis=0)
+    first, second, energy, dwell = first[lit], second[lit], energy[lit], dwell[lit]
     if np.allclose(first, second, rtol=_ROUNDING, atol=0):
         absent = bool(np.count_nonzero(first) >= _AGREEING)
         return Noise(np.zeros(4), np.ones(n_energies), first.size, absent)

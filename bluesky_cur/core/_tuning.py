@@ -39,6 +39,8 @@ CHANGE_PRIOR = 0.3
 UNEVEN_DAMAGE, UNEVEN_REACTION = 0.35, 0.9
 #: How often a test may name a fault that is not there.
 FALSE_ALARM = 0.003
+#: A reading under this share of what is expected is dark, as when the beam is lost.
+DARK = 0.15
 #: Two visits conflict if they differ by more than noise and this share of the signal, beyond a gain.
 CONFLICT = 0.1
 

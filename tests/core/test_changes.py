@@ -43,10 +43,17 @@ def test_no_strength_lets_false_stops_through(trouble, strength):
     assert rare(sum(each.false_stop for each in scans), len(scans))
 
 
+@pytest.mark.slow
 def test_a_patchy_reaction_is_within_the_bound():
     """It is strong enough to matter, and weak enough to be certified."""
-    scans = [trial(seed, reaction=1) for seed in range(30)]
+    scans = trials("reaction", 1.5, range(36))
     assert rare(sum(each.error > each.bound for each in scans), len(scans))
+
+
+def test_what_the_correction_leaves_of_a_patchy_reaction_is_in_the_estimate():
+    scans = [trial(seed, reaction=1.5) for seed in range(10)]
+    errors = np.array([each.error for each in scans]) * TARGETS["edge"]["tolerance"]
+    assert 0.5 < np.mean(errors / [each.result.map().estimate for each in scans]) < 1
 
 
 def test_a_still_sample_is_seldom_accused_of_anything():

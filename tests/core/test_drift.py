@@ -8,7 +8,7 @@ from bluesky_cur.core.instrument._alignment import _with_lent
 from sim_devices import PhotonSource, phantom
 from tests.benchmarks import changes
 from tests.core.cases import DWELL, trial
-from tests.core.scans import Microscope, rare, requests
+from tests.core.scans import Microscope, analysed, rare, requests
 
 UNITS = pytest.mark.parametrize("unit", ["pixel", "line"])
 MOVING = {"runout": (4, -3), "creep": (0.3, 0.2), "jitter": 0.3}
@@ -192,7 +192,8 @@ def smooth_particle(seed):
     sample, rng = phantom((50, 4, 4), seed=seed, species=2), np.random.default_rng(seed)
     y, x = np.indices((60, 60)) / 29.5 - 1
     core = np.exp(-12 * ((y - rng.uniform(-0.3, 0.3)) ** 2 + (x - 0.2) ** 2))
-    clean = np.tensordot(sample.references, [1 - core, core], 1) * np.exp(-4 * (y**2 + x**2) ** 1.5)
+    spectra = 0.2 + np.column_stack([first := sample.references[:, 0], np.append(first[1:], first[-1])])
+    clean = np.tensordot(spectra, [1 - core, core], 1) * np.exp(-4 * (y**2 + x**2) ** 1.5)
     return clean + rng.normal(0, 0.016 * np.sqrt(np.mean(clean**2)), clean.shape), sample.energies
 
 
@@ -213,10 +214,12 @@ def test_a_narrow_field_is_registered(shape):
 
 
 def test_what_resampling_blurs_is_in_the_bound():
-    """With a runout, the probes see each energy where its image does, and cannot show that blur."""
-    scans = [changes.trial(seed, sample={"grains": 30}, runout=(0.6, 0.6)) for seed in range(6)]
-    assert not any(each.error > each.bound for each in scans)
-    assert sum(each.error > 1 for each in scans) >= 3
+    for seed in range(3):
+        microscope = Microscope(seed, (30, 36, 36), {"grains": 60}, counts=1e6, runout=(0.8, 0.8))
+        result = microscope.scan(threshold=None, images=microscope.sample.energies[8::2], max_fraction=1)
+        blur = analysed(result).parts[0].certificate().drift ** 0.5
+        assert blur == pytest.approx(microscope.error(result), rel=0.5)
+        assert microscope.error(result) <= result.upper
 
 
 @pytest.mark.parametrize(

@@ -149,11 +149,11 @@ def test_a_crystal_that_diffracts_is_named_and_a_narrow_peak_is_not():
     assert "diffracts" in " ".join(simulate(cube, sample.energies, threshold=0.03, seed=0).warnings)
 
 
-@pytest.mark.parametrize("louder", [4, 20])
+@pytest.mark.parametrize("louder", [4, 60])
 def test_a_glitch_that_a_monitor_divides_out_is_only_noise(louder):
     for seed in range(4):
         sample, rng = phantom((20, 14, 14), seed=seed, species=2), np.random.default_rng(seed)
-        noise = 0.007 * sample.clean.mean() * np.where(np.isin(np.arange(20), [6, 7]), louder, 1)
+        noise = 0.007 * sample.clean.mean() * np.where(np.isin(np.arange(20), [6, 7, 8, 9]), louder, 1)
 
         def read(energy, y, x, clean=sample.clean, noise=noise, rng=rng):
             return rng.normal(clean[energy, y.astype(int), x.astype(int)], noise[energy])

@@ -98,3 +98,12 @@ def test_a_variance_that_falls_is_never_continued_below_zero():
     x = np.linspace(0, 1, 100)
     coefficients, _ = fit_variance(np.vander(x, 2, increasing=True), 2 - x)
     np.testing.assert_allclose(coefficients, [1.5, 0])
+
+
+def test_an_energy_that_is_plainly_noisier_is_believed_and_a_lost_beam_is_not():
+    rng, energy = np.random.default_rng(0), np.repeat(np.arange(8), 16)
+    first, second = 1 + rng.normal(0, 0.01 * np.where(energy == 3, 20, 1), (2, energy.size))
+    second[energy == 5] = 0
+    variances = learn_noise(first, second, energy, np.ones(energy.size), 8).variance(1.0, np.arange(8))
+    np.testing.assert_allclose(np.sqrt(variances)[[0, 3]], [0.01, 0.2], rtol=0.5)
+    assert variances[5] < variances[3] / 10

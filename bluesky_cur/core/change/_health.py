@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._arrays import Floats, locate
-from .._tuning import FALSE_ALARM
-from ..instrument import DARK
+from .._tuning import DARK, FALSE_ALARM
 from ..model import Fit
 from ..readings import Block, Ledger
 from ._crossings import LOST_BEAM

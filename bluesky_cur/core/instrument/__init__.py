@@ -4,10 +4,9 @@ from ._alignment import Alignment, Key, key
 from ._patches import Pyramid, Sighting, sight
 from ._resampling import filled, nearest, resampled
 from ._tracker import Tracker
-from ._wild import DARK, WILD, wild_in_image, wild_in_visit
+from ._wild import WILD, wild_in_image, wild_in_visit
 
 __all__ = [
-    "DARK",
     "WILD",
     "Alignment",
     "Key",

@@ -4,13 +4,12 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Floats, Ints
+from .._tuning import DARK
 from ..readings import Block, Ledger
 from ._resampling import filled
 
 #: A reading is wild this many times further from what is expected than all but a few others are.
 WILD = 4.0
-#: A reading under this share of what is expected is dark.
-DARK = 0.15
 #: A wild reading is off by at least this share of the brightest pixel.
 _LEAST_WILD = 0.25
 #: A reading is outsize at this many times the largest of all but a few pixels.
