@@ -20,7 +20,7 @@ BUDGETS, CURISS_SCANS = (0.04, 0.06, 0.08, 0.1, 0.12, 0.15, 0.2, 0.25, 0.3, 0.4,
 def _scans(cube, count, **options):
     rows = []
     for seed in seeds(count):
-        result = simulate(cube.values, cube.energies, seed=seed, **options)
+        result = simulate(cube.values, cube.energies, drift="ignore", seed=seed, **options)
         rows.append(judged(result, true_error(result, cube.values), result.upper, result.threshold or 1))
     return pd.DataFrame(rows)
 
