@@ -173,7 +173,7 @@ def _used_against_fresh(ledger: Ledger, fit: Fit, block: Block, doses: Floats) -
         ]
     ).T
     solver, values = np.linalg.pinv(design, 1e-8), images.values[:, columns][own][0]
-    difference, residuals = float(solver[0] @ values), values - design @ solver @ values
+    difference, residuals = float(solver[0] @ values), values - design @ (solver @ values)
     variance = _variance(solver[0], residuals, solver[0] @ solver[0] * residuals.var())
     pair = float(np.median(doses[columns])), float(doses[used].mean())
     return [Crossing(block, block, pair, difference, 2 * variance + _rounding(fit))]
