@@ -13,14 +13,14 @@ from .._result import CURResult
 from ..core._loop import Action, Approach, Close, Open, Publish, Stop, Visit, acquire, out_of_dose
 from ..core._outcome import Outcome
 from ..core.readings import Ledger
-from ._buffer import ReadingBuffer
-from ._dose import DoseKeeper, NoDoseLeft
-from ._exposure import Exposer
 from ._interruptions import InterruptionHandler, drop_bundle
 from ._lineage import hand_down
 from ._publisher import Publisher
 from ._setup import ScanArguments
-from ._visit import VisitExposer
+from .exposure._buffer import ReadingBuffer
+from .exposure._dose import DoseKeeper, NoDoseLeft
+from .exposure._exposure import Exposer
+from .exposure._visit import VisitExposer
 
 logger = logging.getLogger("bluesky_cur")
 

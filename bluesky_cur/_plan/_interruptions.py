@@ -22,8 +22,8 @@ from bluesky.utils import (
     ensure_generator,
 )
 
-from ._devices import read_all, rewritten
-from ._shutter import Shutters
+from .devices._devices import read_all, rewritten
+from .devices._shutter import Shutters
 
 logger = logging.getLogger("bluesky_cur")
 

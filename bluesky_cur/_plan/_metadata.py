@@ -5,8 +5,8 @@ from importlib.metadata import version
 from typing import Any
 
 from .._documents import BLIND_ERROR, PLAN_NAME, Header, Signals
-from ._devices import hinted
 from ._setup import AXES, ScanArguments
+from .devices._devices import hinted
 
 
 def units(setup: ScanArguments, signals: Signals, keys: Mapping[str, Any]) -> dict[str, str]:

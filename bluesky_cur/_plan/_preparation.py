@@ -16,17 +16,17 @@ from .._earlier import seed_of, starting_ledger
 from .._result import CURResult
 from ..core._settings import Settings
 from . import _setup
-from ._count_time import CountTime
 from ._driver import ScanDriver
-from ._dwell_range import on_these_devices, usable_dwell
-from ._fly_controller import FlyController
-from ._hook import named_hook
 from ._lineage import check_parent, earlier_result, inherited_metadata, lineage
 from ._metadata import metadata, units
-from ._preflight import check_devices, fitted_to_flyers, with_leeway, with_origin
-from ._shutter import Shutters
-from ._signal import checked_signal, signal_names
 from ._stray import with_lines_if_needed, with_room_for_stray
+from .devices._count_time import CountTime
+from .devices._shutter import Shutters
+from .exposure._hook import named_hook
+from .flight._fly_controller import FlyController
+from .preflight._dwell_range import on_these_devices, usable_dwell
+from .preflight._preflight import check_devices, fitted_to_flyers, with_leeway, with_origin
+from .preflight._signal import checked_signal, signal_names
 
 
 class Scan:

@@ -8,8 +8,8 @@ from bluesky.protocols import Movable
 from bluesky.utils import MsgGenerator
 
 from ._lineage import earlier_result
-from ._origin import position_of
 from ._setup import checked_axis, checked_md
+from .devices._origin import position_of
 
 
 def about_here(given: dict[str, Any]) -> MsgGenerator[tuple[dict[str, Any], dict[Any, float]]]:

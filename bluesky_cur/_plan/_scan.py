@@ -234,7 +234,7 @@ def commission_fly_scan(
         and `lines`.
     """
     arguments = SimpleNamespace(**locals())
-    from ._commission import Commissioning
+    from .commissioning._commission import Commissioning
 
     trial = Commissioning(arguments)
     if (yield from _is_dry_run()):

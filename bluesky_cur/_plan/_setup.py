@@ -15,11 +15,11 @@ from bluesky.utils import MsgGenerator
 from ..core import _checks
 from ..core._arrays import Floats
 from ..core._settings import Settings
-from ._count_time import CountTime
-from ._devices import hinted, outermost, restage, roots
-from ._fly import Line
-from ._fly_controller import FlyController
-from ._shutter import Shutters
+from .devices._count_time import CountTime
+from .devices._devices import hinted, outermost, restage, roots
+from .devices._shutter import Shutters
+from .flight._fly import Line
+from .flight._fly_controller import FlyController
 
 AXES = ("energy", "y", "x")
 

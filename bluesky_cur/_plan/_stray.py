@@ -6,7 +6,7 @@ from dataclasses import replace
 from .._result import CURResult
 from ..core._settings import Settings
 from ..core.readings import stray_at
-from ._shutter import Shutters
+from .devices._shutter import Shutters
 
 logger = logging.getLogger("bluesky_cur")
 

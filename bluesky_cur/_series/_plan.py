@@ -16,12 +16,12 @@ from bluesky.utils import Msg, MsgGenerator, single_gen
 from .._callback import CURCallback, followed_run
 from .._earlier import check_full_dwell, refuse_differences, same_axis
 from .._plan import adaptive_cur_scan
-from .._plan._devices import rewritten
 from .._plan._interruptions import InterruptionHandler
 from .._plan._lineage import inherited_metadata
 from .._plan._setup import checked_axis, checked_md
-from .._plan._shutter import Shutters
-from .._plan._signal import signal_names
+from .._plan.devices._devices import rewritten
+from .._plan.devices._shutter import Shutters
+from .._plan.preflight._signal import signal_names
 from .._result import CURResult
 from ..core import _checks
 from ..core._dwell import Dwell

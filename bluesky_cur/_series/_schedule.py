@@ -11,8 +11,8 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Movable
 from bluesky.utils import MsgGenerator
 
-from .._plan._devices import ask, beyond_limits, describe, hinted
-from .._plan._origin import position_of
+from .._plan.devices._devices import ask, beyond_limits, describe, hinted
+from .._plan.devices._origin import position_of
 from ..core import _checks
 
 MAX_STEPS = 1000

@@ -12,7 +12,7 @@ from bluesky.utils import DuringTask, RunEngineInterrupted
 from event_model import unpack_event_page
 
 from bluesky_cur import CURCallback, Fly, adaptive_cur_scan, simulate
-from bluesky_cur._plan._exposure import Exposer
+from bluesky_cur._plan.exposure._exposure import Exposer
 from sim_devices import AsyncSimBeamline, SimBeamline, phantom
 
 SAMPLE = phantom((12, 7, 8), species=2, seed=3)

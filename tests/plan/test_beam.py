@@ -8,7 +8,7 @@ import pytest
 from ophyd import Component, Device, DeviceStatus, Signal
 
 from bluesky_cur._documents import Quantity, unpack_values
-from bluesky_cur._plan._shot import Shot
+from bluesky_cur._plan.exposure._shot import Shot
 from tests.plan.scans import ROOMY, TALL, TINY, Scan, assert_unharmed, kept, simulated, take_shots
 
 MONITORED = {**ROOMY, "signal": {"key": "det", "monitor": "monitor"}}

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from bluesky_cur import Fly
 from bluesky_cur._plan import commission_fly_scan
-from bluesky_cur._plan._line_match import match_lines
+from bluesky_cur._plan.commissioning._line_match import match_lines
 from tests.plan.hardware import Hardware
 from tests.plan.scans import Scan
 from tests.plan.test_flying import OneWay, astray

@@ -7,7 +7,7 @@ from ophyd import Signal
 from bluesky_cur import Fly
 from bluesky_cur._callback import replay
 from bluesky_cur._documents import Quantity
-from bluesky_cur._plan._signal import resolved
+from bluesky_cur._plan.preflight._signal import resolved
 from tests.plan.counting import Counting, counted
 from tests.plan.hardware import Hardware
 from tests.plan.scans import TINY, Scan, assert_same, simulated

@@ -13,7 +13,7 @@ from ophyd_async.core import soft_signal_rw
 from bluesky_cur import Fly
 from bluesky_cur._callback import replay
 from bluesky_cur._files import read_cube
-from bluesky_cur._plan import _buffer
+from bluesky_cur._plan.exposure import _buffer
 from sim_devices import DATASETS, local_datasets, phantom
 from tests.plan.scans import CLASSIC_FLIGHTS, SAMPLE, TINY, Scan, assert_same, assert_unstaged, simulated
 

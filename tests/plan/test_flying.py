@@ -12,7 +12,7 @@ from ophyd import Device
 from bluesky_cur import Fly, adaptive_cur_scan
 from bluesky_cur._callback import replay
 from bluesky_cur._documents import unpack_values
-from bluesky_cur._plan._placement import resample
+from bluesky_cur._plan.flight._placement import resample
 from tests.plan.scans import ROOMY, SAMPLE, Scan, assert_same, assert_unharmed, simulated
 
 NAN, INF = np.nan, np.inf

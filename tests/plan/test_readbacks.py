@@ -10,8 +10,8 @@ from ophyd import Component, PseudoPositioner, PseudoSingle, SoftPositioner
 from ophyd.pseudopos import pseudo_position_argument, real_position_argument
 
 from bluesky_cur._callback import replay
-from bluesky_cur._plan import _mover
-from bluesky_cur._plan._shot import Shot
+from bluesky_cur._plan.exposure import _mover
+from bluesky_cur._plan.exposure._shot import Shot
 from sim_devices import soft_ioc
 from tests.plan.scans import (
     ROOMY,

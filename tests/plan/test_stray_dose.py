@@ -7,7 +7,7 @@ import pytest
 from ophyd import Signal
 
 from bluesky_cur._callback import replay
-from bluesky_cur._plan import _shutter
+from bluesky_cur._plan.devices import _shutter
 from sim_devices import phantom
 from sim_devices._ophyd_devices import Control
 from tests.plan.counting import DWELL, FREE, SAMPLE, Counting, assert_sound

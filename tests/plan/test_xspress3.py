@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from event_model import compose_resource
 
-from bluesky_cur._plan import _external
+from bluesky_cur._plan.devices import _external
 from sim_devices._ophyd_devices import MultiChannelAnalyser
 from tests.plan.scans import ROOMY, TINY, Scan, assert_same, assert_unharmed, simulated
 

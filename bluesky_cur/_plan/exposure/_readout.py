@@ -9,15 +9,15 @@ from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from .._documents import DISCARDED, DWELL, VALUES, Signals, pack_values
-from ..core._arrays import Floats
-from ._beam import BeamWatch
+from ..._documents import DISCARDED, DWELL, VALUES, Signals, pack_values
+from ...core._arrays import Floats
+from .._interruptions import InterruptionHandler
+from .._publisher import Publisher
+from .._setup import ScanArguments
+from ..devices._devices import outermost, restage
+from ..devices._external import FileStillOpen
+from ..faults._beam import BeamWatch
 from ._buffer import ReadingBuffer
-from ._devices import outermost, restage
-from ._external import FileStillOpen
-from ._interruptions import InterruptionHandler
-from ._publisher import Publisher
-from ._setup import ScanArguments
 from ._shot import Shot
 
 logger = logging.getLogger("bluesky_cur")

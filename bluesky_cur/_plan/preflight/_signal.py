@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._documents import DWELL, Quantity, Signals
-from ..core import _checks
+from ..._documents import DWELL, Quantity, Signals
+from ...core import _checks
 
 _OPTIONS = [
     "key", "monitor", "monitor_min", "monitor_follows_dwell", "optical_density", "i0", "elements", "channels",
@@ -106,7 +106,7 @@ def resolved(quantity: Quantity, known: Collection[str], *, free_dwell: bool) ->
     texts = [text for text in (*quantity.keys, quantity.monitor) if text is not None]
     if all(text in known or text.isidentifier() for text in texts):
         return quantity
-    from .._files._expression import Formula
+    from ..._files._expression import Formula
 
     names = []
     for text in texts:

@@ -11,23 +11,23 @@ from bluesky.preprocessors import finalize_wrapper, run_wrapper, subs_wrapper
 from bluesky.protocols import Triggerable
 from bluesky.utils import MsgGenerator
 
-from .._documents import DWELL, Signals
-from ..core import _checks
-from ..core._arrays import Floats
-from ..core._dwell import Dwell
-from ..core.readings import GOLDEN
-from . import _setup
-from ._buffer import ReadingBuffer
-from ._count_time import CountTime
-from ._devices import read_all, restage, trigger_all
-from ._dwell_range import usable_dwell
-from ._external import FileStillOpen
+from ..._documents import DWELL, Signals
+from ...core import _checks
+from ...core._arrays import Floats
+from ...core._dwell import Dwell
+from ...core.readings import GOLDEN
+from .. import _setup
+from ..devices._count_time import CountTime
+from ..devices._devices import read_all, restage, trigger_all
+from ..devices._external import FileStillOpen
+from ..devices._shutter import Shutters
+from ..exposure._buffer import ReadingBuffer
+from ..flight._fly_controller import FlyController
+from ..flight._placement import LinePlacer
+from ..preflight._dwell_range import usable_dwell
+from ..preflight._preflight import check_devices, with_origin
+from ..preflight._signal import checked_signal
 from ._flight_report import FlightReport, compare
-from ._fly_controller import FlyController
-from ._placement import LinePlacer
-from ._preflight import check_devices, with_origin
-from ._shutter import Shutters
-from ._signal import checked_signal
 
 _MOST_LINES, _FEWEST_PIXELS, _MOST_PIXELS = 16, 16, 1024
 

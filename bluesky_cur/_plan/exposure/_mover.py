@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from ..core.readings import approach
+from ...core.readings import approach
+from .._interruptions import InterruptionHandler
+from .._setup import ScanArguments
+from ..devices._origin import position_of
+from ..devices._readback import Readback, energy_spacing
 from ._dose import DoseKeeper
 from ._hook import EnergyHook
-from ._interruptions import InterruptionHandler
-from ._origin import position_of
-from ._readback import Readback, energy_spacing
-from ._setup import ScanArguments
 from ._shot import Shot
 
 #: Seconds that a motor which is not at its target gets to settle, before each further try.

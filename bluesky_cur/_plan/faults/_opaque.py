@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Callable
 from math import ceil
 
-from ..core._arrays import Floats
-from ._shot import Shot
+from ...core._arrays import Floats
+from ..exposure._shot import Shot
 
 #: Where this many photons are expected, a reading of none is no chance: one in 20,000.
 BRIGHT = 10

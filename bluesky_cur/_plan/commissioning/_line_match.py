@@ -6,7 +6,7 @@ from math import nan
 
 import numpy as np
 
-from ..core._arrays import Floats
+from ...core._arrays import Floats
 
 #: In pixels: the largest shift, and the largest stretch at a line's end, that are looked for.
 _MOST_SHIFT, _MOST_STRETCH = 32, 16

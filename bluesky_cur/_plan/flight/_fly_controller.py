@@ -9,15 +9,15 @@ from bluesky.preprocessors import msg_mutator
 from bluesky.protocols import Collectable, Preparable
 from bluesky.utils import Msg, MsgGenerator, ensure_generator
 
-from .._documents import PRIMARY
-from ..core._costs import Costs
-from ..core._dwell import Dwell
-from ._async_devices import is_async, is_gate, names_files_afresh, runs_freely, single_frame
-from ._devices import ask, together
+from ..._documents import PRIMARY
+from ...core._costs import Costs
+from ...core._dwell import Dwell
+from ..devices._async_devices import is_async, is_gate, names_files_afresh, runs_freely, single_frame
+from ..devices._devices import ask, together
+from ..devices._origin import absolute_sets
 from ._flight_timing import SLIP, FlightTiming
 from ._fly import Line, checked_fly
 from ._flying_motor import FlyingMotor
-from ._origin import absolute_sets
 from ._pixel_rows import PixelRows, is_nested
 
 logger = logging.getLogger("bluesky_cur")

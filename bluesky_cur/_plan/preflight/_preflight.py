@@ -10,14 +10,14 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Preparable
 from bluesky.utils import MsgGenerator
 
-from .._documents import Signals
-from ..core._dwell import Dwell
-from ._async_devices import keys_in_file, signal_names
-from ._devices import beyond_limits, describe, hinted
+from ..._documents import Signals
+from ...core._dwell import Dwell
+from .._setup import AXES, ScanArguments, ScanDevices
+from ..devices._async_devices import keys_in_file, signal_names
+from ..devices._devices import beyond_limits, describe, hinted
+from ..devices._external import check_readable, image_key
+from ..devices._origin import origin_of, position_of
 from ._dwell_range import find_timed_devices
-from ._external import check_readable, image_key
-from ._origin import origin_of, position_of
-from ._setup import AXES, ScanArguments, ScanDevices
 from ._signal import check_reading, resolved
 
 logger = logging.getLogger("bluesky_cur")

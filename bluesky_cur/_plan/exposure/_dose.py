@@ -7,12 +7,12 @@ from collections import defaultdict
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from .._documents import pack_values
-from ..core.readings import Ledger
-from ._publisher import Publisher
+from ..._documents import pack_values
+from ...core.readings import Ledger
+from .._publisher import Publisher
+from .._stray import REMEDY, SHARE
+from ..devices._shutter import Shutters
 from ._shot import Shot
-from ._shutter import Shutters
-from ._stray import REMEDY, SHARE
 
 logger = logging.getLogger("bluesky_cur")
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from ._async_devices import has_logic, is_gate, trigger_info
-from ._devices import ask
+from ..devices._async_devices import has_logic, is_gate, trigger_info
+from ..devices._devices import ask
 from ._fly import Line
 
 logger = logging.getLogger("bluesky_cur")

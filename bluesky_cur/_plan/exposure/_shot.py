@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core._arrays import Bools, Ints
-from ..core._loop import Visit
-from ..core.readings import Role
+from ...core._arrays import Bools, Ints
+from ...core._loop import Visit
+from ...core.readings import Role
 
 _NAMES = {role.value: role.name.lower() for role in Role}
 AGAIN = _NAMES[Role.AGAIN]

@@ -12,9 +12,9 @@ from bluesky import plan_stubs as bps
 from bluesky.utils import MsgGenerator
 from event_model import unpack_datum_page
 
-from .._documents import events
-from ..core._arrays import Floats
-from ._external import Handlers, one_frame, read_stream
+from ..._documents import events
+from ...core._arrays import Floats
+from ..devices._external import Handlers, one_frame, read_stream
 
 #: Seconds that a detector's file may lag behind its documents.
 FILE_DELAY = 10.0

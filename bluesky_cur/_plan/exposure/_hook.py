@@ -9,10 +9,10 @@ import numpy as np
 from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator, ensure_generator, short_uid
 
-from .._documents import PLAN_NAME, PRIMARY
-from ._devices import read_all, restage, rewritten, roots
+from ..._documents import PLAN_NAME, PRIMARY
+from .._setup import ScanArguments
+from ..devices._devices import read_all, restage, rewritten, roots
 from ._readout import Readout
-from ._setup import ScanArguments
 
 logger = logging.getLogger("bluesky_cur")
 

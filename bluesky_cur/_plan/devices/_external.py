@@ -12,7 +12,7 @@ from urllib.request import url2pathname
 
 import numpy as np
 
-from ..core._arrays import Floats
+from ...core._arrays import Floats
 
 Doc = Mapping[str, Any]
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from ..core._arrays import Floats
+from ...core._arrays import Floats
+from .._interruptions import InterruptionHandler, drop_bundle
+from .._setup import ScanArguments
+from ..flight._fly import Line
+from ..flight._placement import LinePlacer
 from ._dose import DoseKeeper
-from ._fly import Line
-from ._interruptions import InterruptionHandler, drop_bundle
 from ._mover import Mover
-from ._placement import LinePlacer
 from ._readout import Readout
-from ._setup import ScanArguments
 from ._shot import Shot
 
 

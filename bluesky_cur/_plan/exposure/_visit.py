@@ -6,15 +6,15 @@ from contextlib import suppress
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from .._documents import DISCARDED
-from ..core._arrays import Bools, Floats
-from ..core._loop import Visit
-from ..core.readings import Ledger, Role
+from ..._documents import DISCARDED
+from ...core._arrays import Bools, Floats
+from ...core._loop import Visit
+from ...core.readings import Ledger, Role
+from .._publisher import Publisher
+from .._setup import ScanArguments
+from ..faults._opaque import BRIGHT, OpaqueWatch
 from ._dose import NoDoseLeft
 from ._exposure import Exposer
-from ._opaque import BRIGHT, OpaqueWatch
-from ._publisher import Publisher
-from ._setup import ScanArguments
 from ._shot import AGAIN, Shot, shots, stretches
 
 #: Pixels in a row that may all be bad before the beam is checked.

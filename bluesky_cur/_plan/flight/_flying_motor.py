@@ -7,9 +7,9 @@ from bluesky import plan_stubs as bps
 from bluesky.preprocessors import finalize_wrapper
 from bluesky.utils import MsgGenerator
 
-from ._devices import ask
+from ..devices._devices import ask
+from ..devices._origin import origin_of
 from ._flight_timing import SLIP
-from ._origin import origin_of
 
 
 class FlyingMotor:

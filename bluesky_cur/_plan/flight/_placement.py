@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._documents import Signals
-from ..core._arrays import Floats
+from ..._documents import Signals
+from ...core._arrays import Floats
 from ._fly import Line
 from ._fly_controller import FlyController
 

@@ -6,9 +6,9 @@ from collections import defaultdict, deque
 import numpy as np
 from numpy.typing import NDArray
 
-from .._documents import DISCARDED
-from ..core._arrays import Floats
-from ._shot import Shot
+from ..._documents import DISCARDED
+from ...core._arrays import Floats
+from ..exposure._shot import Shot
 
 #: A monitor has no beam when it reads less than this share of what it reads with beam. That is well above
 #: the dark level of a usable monitor, and well below what top-up, decay and flicker leave.

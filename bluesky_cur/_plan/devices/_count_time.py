@@ -8,7 +8,7 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Locatable, Movable
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, short_uid
 
-from ..core._dwell import Dwell
+from ...core._dwell import Dwell
 from ._async_devices import single_frame
 from ._devices import ask, beyond_limits
 from ._origin import origin_of, position_of

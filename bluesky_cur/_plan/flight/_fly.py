@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from bluesky.protocols import Flyable
 from bluesky.utils import Msg
 
-from ..core import _checks
+from ...core import _checks
 
 _TRIGGERS = ("internal", "external_edge", "external_level")
 _MOST_OVERSCAN = 100

@@ -5,7 +5,7 @@ from math import isnan, nan
 
 import numpy as np
 
-from ..core._arrays import Floats
+from ...core._arrays import Floats
 from ._line_match import match_lines
 
 #: In pixels: the largest displacement that passes.

@@ -8,20 +8,20 @@ import numpy as np
 from bluesky.protocols import Triggerable, WritesStreamAssets
 from bluesky.utils import Msg, MsgGenerator
 
-from .._documents import DISCARDED, POINTS, PRIMARY, Signals
-from ..core._arrays import Floats
-from ..core.readings import approach
+from ..._documents import DISCARDED, POINTS, PRIMARY, Signals
+from ...core._arrays import Floats
+from ...core.readings import approach
+from .._interruptions import InterruptionHandler
+from .._publisher import Publisher
+from .._setup import ScanArguments
+from ..devices._devices import read_all, trigger_all
+from ..devices._readback import Readback
 from ._buffer import ReadingBuffer
-from ._devices import read_all, trigger_all
 from ._dose import DoseKeeper, NoDoseLeft
 from ._hook import EnergyHook
-from ._interruptions import InterruptionHandler
 from ._line import LineExposer
 from ._mover import Mover
-from ._publisher import Publisher
-from ._readback import Readback
 from ._readout import Readout
-from ._setup import ScanArguments
 from ._shot import Shot
 
 #: How often one point may find that a motor left its place during the exposure.

@@ -7,12 +7,12 @@ from typing import Any
 
 from bluesky.utils import MsgGenerator
 
-from .._documents import Signals
-from ..core._dwell import Dwell
-from ..core._settings import Settings
-from ._async_devices import is_async, keys_in_file
-from ._devices import describe, roots
-from ._setup import ScanDevices
+from ..._documents import Signals
+from ...core._dwell import Dwell
+from ...core._settings import Settings
+from .._setup import ScanDevices
+from ..devices._async_devices import is_async, keys_in_file
+from ..devices._devices import describe, roots
 
 logger = logging.getLogger("bluesky_cur")
 

@@ -1,0 +1,1 @@
+"""The plan that measures how flown lines differ from stepped ones."""

@@ -1,0 +1,1 @@
+"""Talking to one device: shutters, motors' readbacks, count times and detectors' files."""

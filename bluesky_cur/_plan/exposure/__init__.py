@@ -1,0 +1,1 @@
+"""Going to a place, exposing it, and emitting what was read."""

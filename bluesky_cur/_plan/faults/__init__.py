@@ -1,0 +1,1 @@
+"""Telling from the readings that the beam or a device is at fault."""
