@@ -236,13 +236,17 @@ class CURResult:
 
     @property
     def stray_dose(self) -> Floats:
-        """What the beam added to `dose` between readings, from the times measured. NaN without `dwell`."""
+        """What the beam added to `dose` between readings, from the times measured.
+
+        It is NaN at a fixed dwell, unless the plan was given `max_dose`.
+        """
         return self._record.ledger.stray_doses()
 
     @cached_property
     def peak_dose(self) -> float:
-        """The largest of `dose`, which `max_dose` limits."""
-        return float(self.dose.max())
+        """The largest sum of `dose` and `stray_dose`, which `max_dose` limits."""
+        published = self._circumstances.format >= 4  # Earlier runs published the readings' dose alone.
+        return float(np.max(self.dose + published * np.nan_to_num(self.stray_dose)))
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -144,6 +144,8 @@ class _Acquisition(DetectorAcquireLogic):
 
 
 class FileDetector(StandardDetector):
+    names_files_afresh = True
+
     def __init__(self, replay: Replay, x: MotorLogic, directory: Path, *, name: str) -> None:
         triggers, writer = _Triggers(), _Writer(directory.resolve())
         self.frames_written = writer.frames_written

@@ -126,6 +126,8 @@ class ArrayFlyer(Flyer):
 class FileFlyer(EventFlyer):
     """One event per pixel, whose first field is a datum in the line's HDF5 file."""
 
+    names_files_afresh = True
+
     def __init__(self, *args: Any, directory: Path) -> None:
         super().__init__(*args)
         self._directory = directory.resolve()

@@ -7,7 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._documents import DISCARDED, LOG, MODEL, STATE, Header, Parts, blocks_from, outcome_from, unpack_values
+from .._documents import (
+    DISCARDED,
+    LOG,
+    MODEL,
+    STATE,
+    TRIAL,
+    Header,
+    Parts,
+    blocks_from,
+    outcome_from,
+    unpack_values,
+)
 from ..core._outcome import Outcome
 from ..core._report import Report
 from ..core.readings import Ledger, Prior, Request, Role, Step, Tally
@@ -30,6 +41,8 @@ class Reader:
         self._waiting: dict[int, list[tuple[str, Data, float]]] = defaultdict(list)
         self._state, self._model = Parts(), Parts()
         self._outcome: Outcome | None = None
+        #: The lines of an area that was begun and has given no event for them yet, by their first pixels.
+        self._begun: dict[int, Data] = {}
 
     def take(self, stream: str, data: Data, time: float, *, number: int, rewound: bool) -> None:
         if stream == MODEL and (stored := self._model.add(data)):
@@ -63,6 +76,7 @@ class Reader:
                     self._withdraw(ledger, int(data["cur_step"]), json.loads(data["cur_detail"]))
                 elif _belongs(ledger, stream, data):
                     self._expose(ledger, data, time, int(data["cur_planned"]))
+            self._spend_lines(ledger, self._begun)
             ledger.write_off()
         whole = self._outcome is not None and self._outcome.steps == len(ledger.steps)
         return ledger, self._outcome if whole else None, bool(self._waiting)
@@ -75,12 +89,17 @@ class Reader:
             ledger.close()
         elif kind == "break":
             ledger.breaks.append(json.loads(text)["opened"])
+        elif kind == "area":
+            self._begun = self._lines(json.loads(text))
         elif kind == "unread":
-            detail = json.loads(text)
-            self._spend(ledger, detail["energy"], detail["first"], detail["count"], detail["dwell"])
-        elif kind == "stray" and ledger.settings.dwell:
-            pixels, seconds = unpack_values(json.loads(text)["packed"]).reshape(2, -1)
-            ledger.tally.stray[pixels.astype(np.intp)] += seconds / ledger.settings.dwell.full
+            self._begun = {}
+            self._spend_lines(ledger, self._lines(json.loads(text)))
+        elif kind == "stray":
+            _add_stray(ledger, json.loads(text))
+        elif kind == "saturated":
+            _saturate(ledger, json.loads(text))
+        elif kind == "inverted":
+            _invert(ledger, json.loads(text)["signals"])
         elif kind == "withdrawn":
             if step < len(ledger.steps):
                 ledger.reopen(step)
@@ -113,6 +132,14 @@ class Reader:
         dwell = ledger.settings.dwell
         ledger.spend(energy, np.arange(first, first + count), seconds / dwell.full if dwell else 1.0)
 
+    def _lines(self, area: Data) -> dict[int, Data]:
+        width = self.ledger.settings.shape[1]
+        return {area["first"] + row * width: area for row in range(area.get("rows", 1))}
+
+    def _spend_lines(self, ledger: Ledger, lines: Mapping[int, Data]) -> None:
+        for first, area in lines.items():
+            self._spend(ledger, area["energy"], first, area["count"], area["dwell"])
+
     def _expose_again(self, ledger: Ledger, stream: str, data: Data, time: float) -> None:
         """A RunEngine that rewinds emits an event a second time."""
         if _belongs(ledger, stream, data):
@@ -120,10 +147,14 @@ class Reader:
 
     def _expose(self, ledger: Ledger, data: Data, time: float, planned: int) -> None:
         energy, count = int(data["cur_energy_index"]), int(data.get("cur_count", 1))
+        self._begun.pop(first := first_pixel(data, self._header), None)
+        self._spend(ledger, energy, first, count, data["cur_dwell"])
+        if data["cur_role"] == TRIAL:
+            return
         ledger.count(energy, planned, count if data["cur_retake"] else count - planned)
-        self._spend(ledger, energy, first_pixel(data, self._header), count, data["cur_dwell"])
         if data["cur_role"] != DISCARDED:
             energy, pixels, values = exposed(data, self._header)
+            values[ledger.inverted] *= -1
             if (role := _ROLES.get(data["cur_role"])) in (Role.LOCK, Role.LOOK):
                 asked = ~ledger.excluded[pixels]
                 pixels, values = pixels[asked], values[:, asked]
@@ -131,6 +162,28 @@ class Reader:
             if (dwell := ledger.settings.dwell) is not None:
                 ledger.retime(energy, data["cur_dwell"] / dwell.full)
             ledger.keep(energy, pixels, values, role=role, shift=shift, time=time)
+
+
+def _add_stray(ledger: Ledger, detail: Data) -> None:
+    pixels, doses = unpack_values(detail["packed"]).reshape(2, -1)
+    ledger.tally.stray[pixels.astype(np.intp)] += doses
+    if ledger.pending is not None and "usual" in detail:
+        ledger.usual_stray = ledger.usual_stray | {ledger.pending.request.kind: detail["usual"]}
+
+
+def _saturate(ledger: Ledger, detail: Data) -> None:
+    steps = ledger.all_steps()
+    for step, energy, pixel in detail["entries"]:
+        block = steps[step].blocks.get(energy) if step < len(steps) else None
+        for part in block.passes if block else ():
+            part.values[detail["signal"], (part.pixels == pixel) & part.read] = np.inf
+
+
+def _invert(ledger: Ledger, signals: list[int]) -> None:
+    ledger.inverted = signals
+    for block in ledger.blocks():
+        for part in filter(None, (block, block.again, block.lock)):
+            part.values[signals] *= np.where(np.isinf(part.values[signals]), 1, -1)
 
 
 def _belongs(ledger: Ledger, stream: str, data: Data) -> bool:

@@ -81,7 +81,7 @@ class Header:
         derivations = cur["signal"], *cur.get("other_signals", ())
         return cls(
             Settings.from_json(cur),
-            Signals([Quantity.from_json(each, strict=cur["format"] < 3) for each in derivations]),
+            Signals([Quantity.from_json(each, cur["format"]) for each in derivations]),
             np.array(cur["y"], float),
             np.array(cur["x"], float),
             cur["units"],

@@ -20,6 +20,8 @@ _COUNTS = 10
 _FEWEST_PHOTONS = 40
 #: The photons in the open beam that a reading which is not a count is taken to stand for.
 _ANALOG = 1000
+#: Taking off a dark level leaves a transmission less far below zero than this.
+_BELOW_DARK = 0.01
 
 
 @dataclass(frozen=True)
@@ -40,16 +42,21 @@ class Quantity:
     monitor_follows_dwell: bool | None = None
     #: None if there is no arithmetic.
     names: list[str] | None = None
-    #: Before format 3, a negative monitor made a bad reading, and so did no counts with no monitor.
-    strict: bool = False
+    #: The format of the run, if that is an earlier one. Each derives its values as it did then.
+    earlier_format: int | None = None
 
     def to_json(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "strict"}
+        return {name: value for name, value in asdict(self).items() if name != "earlier_format"}
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any], *, strict: bool) -> "Quantity":
+    def from_json(cls, stored: Mapping[str, Any], format: int) -> "Quantity":
         given = {item.name: stored[item.name] for item in fields(cls) if item.name in stored}
-        return cls(**given, strict=strict)
+        return cls(**given, earlier_format=format if format < 4 else None)
+
+    @property
+    def strict(self) -> bool:
+        """Before format 3, a negative monitor made a bad reading, and so did no counts with no monitor."""
+        return self.earlier_format in (1, 2)
 
     @cached_property
     def formulas(self) -> dict[str, "Formula"]:
@@ -85,7 +92,7 @@ class Quantity:
         NaN is a bad reading. +inf is a saturated one: nothing came through the sample.
         """
         with np.errstate(all="ignore"):
-            values: Any = self.transmitted(readings)
+            values: Any = self.transmitted(readings, energy, dwell or 1.0)
             half: Any = 0.0
             if dwell is not None and self.optical_density:
                 # Half a photon more keeps a count of none finite, and cancels the logarithm's leading bias.
@@ -107,25 +114,35 @@ class Quantity:
                 values = -np.log(values)
         return np.where(np.isfinite(values), values, np.where(saturated, np.inf, np.nan))
 
-    def transmitted(self, readings: Mapping[str, Floats]) -> Floats:
-        """The sum of the keys. Beside a negative monitor, a transmitted current may be negative too."""
-        total: Any = sum(_total(self.select(key, self._value(key, readings))) for key in self.keys)
-        if self.optical_density and self.monitor is not None and not self.strict:
-            return np.where(_total(self._value(self.monitor, readings)) < 0, np.abs(total), total)
-        return total
+    def total(self, readings: Mapping[str, Floats]) -> Floats:
+        """The sum of the keys."""
+        return np.sum([_total(self.select(key, self._value(key, readings))) for key in self.keys], axis=0)
+
+    def transmitted(self, readings: Mapping[str, Floats], energy: int, dwell: float) -> Floats:
+        """The same, but a transmitted current counts by its size if its amplifier reads negative."""
+        total = self.total(readings)
+        if not self.optical_density or self.strict:
+            return total
+        negative = self.monitor is not None and _total(self._value(self.monitor, readings)) < 0
+        if self.earlier_format is None:
+            negative = negative | (total < -_BELOW_DARK * dwell * self._open_beam(readings, energy, dwell))
+        return np.where(negative, np.abs(total), total)
+
+    def _open_beam(self, readings: Mapping[str, Floats], energy: int, dwell: float) -> Any:
+        flux = self.flux(readings, dwell)
+        return (1.0 if flux is None else flux) * (1.0 if self.i0 is None else self.i0[energy])
 
     def are_counts(self, readings: Mapping[str, Floats], energy: int, dwell: float) -> Any:
         """Whether each reading of a transmission is a number of photons, and not a current or a rate."""
-        flux = self.flux(readings, dwell)
-        open_beam = (1.0 if flux is None else flux) * (1.0 if self.i0 is None else self.i0[energy])
-        return (open_beam >= _COUNTS) & (_total(readings[self.counted[0]]) % 1 == 0)
+        whole = _total(readings[self.counted[0]]) % 1 == 0
+        return (self._open_beam(readings, energy, dwell) >= _COUNTS) & whole
 
     def photons(self, readings: Mapping[str, Floats], energy: int, dwell: float) -> Floats:
         """How much came through at each point, where there is `i0` and no monitor."""
         assert self.i0 is not None
         with np.errstate(all="ignore"):
             scale = np.where(self.are_counts(readings, energy, dwell), 1, _ANALOG / self.i0[energy] / dwell)
-            return self.transmitted(readings) * scale
+            return self.transmitted(readings, energy, dwell) * scale
 
     @property
     def least_dwell(self) -> float:

@@ -27,6 +27,8 @@ _MODEL_EXTRA = "cur_model_extra"
 
 #: The role of an exposure that was made but must not be used.
 DISCARDED = "discarded"
+#: The role of an exposure that tries the devices. It counts in the dose, and for nothing else.
+TRIAL = "trial"
 
 _EXPOSURE: dict[str, type] = {
     "cur_step": int,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core._arrays import Floats
 from ._details import CUBE, Field, Images, Tree
+from ._filters import load_filters
 from ._paths import FileProblem, printable
 from ._stack import as_axis, check_cube
 from ._summary import PROGRAM, Result
@@ -46,6 +47,7 @@ def read_axis(dataset: "h5py.Dataset | None") -> Floats | None:
 def read_images(dataset: "h5py.Dataset") -> Any:
     """Read a cube as it is stored."""
     check_cube(dataset.shape, dataset.dtype)
+    load_filters(dataset)
     return dataset[()]
 
 
@@ -54,6 +56,7 @@ def read_frames(dataset: "h5py.Dataset | None") -> Any:
     if dataset is None or not dataset.size or dataset.ndim < 2:
         return None
     check_cube((1, *dataset.shape) if dataset.ndim == 2 else dataset.shape, dataset.dtype)
+    load_filters(dataset)
     return dataset[()]
 
 

@@ -45,7 +45,7 @@ class Layout:
         dwells = (cur["costs"] or {}).get("dwells") or np.ones(len(cur["energies"]))
         self.weights = dwells / np.mean(dwells)
         derivations = cur["signal"], *cur.get("other_signals", ())
-        self.signals = Signals([Quantity.from_json(each, strict=cur["format"] < 3) for each in derivations])
+        self.signals = Signals([Quantity.from_json(each, cur["format"]) for each in derivations])
 
     def places(self, request: Json, excluded: Bools | bool = False) -> Iterator[tuple[int, Ints]]:
         """Yield each energy of a request with its pixels, in ascending order."""

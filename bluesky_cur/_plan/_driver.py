@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from bluesky.utils import FailedPause, Msg, MsgGenerator, RunEngineControlException
@@ -12,6 +13,7 @@ from .._earlier import dropped
 from .._result import CURResult
 from ..core._loop import Action, Approach, Close, Open, Publish, Stop, Visit, acquire, out_of_dose
 from ..core._outcome import Outcome
+from ..core._report import Reason
 from ..core.readings import Ledger
 from ._interruptions import InterruptionHandler, drop_bundle
 from ._lineage import hand_down
@@ -21,6 +23,7 @@ from .exposure._buffer import ReadingBuffer
 from .exposure._dose import DoseKeeper, NoDoseLeft
 from .exposure._exposure import Exposer
 from .exposure._visit import VisitExposer
+from .faults._polarity import inverted_warning, upside_down
 
 logger = logging.getLogger("bluesky_cur")
 
@@ -50,7 +53,7 @@ class ScanDriver:
         self._run, self._ledger = run, run.ledger
         # The start document has only the name of a target that is the user's own function.
         run.ledger.settings = self._setup.settings
-        self._dose = DoseKeeper(run.ledger, self._setup.shutter, self._publisher)
+        self._dose = DoseKeeper(run.ledger, self._setup, self._publisher)
         self._exposer = Exposer(
             self._setup, self._signals, self._interruptions, self.buffer, self._publisher, self._dose
         )
@@ -72,10 +75,7 @@ class ScanDriver:
             ending = {"exit_status": "success", "reason": stop.reason}
             yield Msg("close_run", **ending)
         except GeneratorExit:
-            self._setup.shutter.close_on_halt()
-            self._setup.count_time.put_back_on_halt()
-            if self._setup.fly is not None:
-                self._setup.fly.restore_velocity_on_halt()
+            self._setup.on_halt()
             raise
         finally:
             self._interruptions.end()
@@ -93,14 +93,9 @@ class ScanDriver:
         yield from self._setup.count_time.remember()
         yield from hand_down(start, parent, self._publisher)
         self._check_heard()
-        try:
-            stop = yield from self._acquire()
-        except NoDoseLeft:
-            yield from self._exposer.mover.close_shutter()
-            stop = out_of_dose(ledger)
-        yield from self._dose.log_stray()
+        stop = yield from self._acquire_within_dose()
         for warning in (
-            warnings := [*stop.warnings, *self._exposer.readout.warnings(), *self._dose.warnings()]
+            warnings := [*stop.warnings, *self._exposer.readout.warnings(), *inverted_warning(ledger)]
         ):
             logger.warning("%s", warning)
         yield from self._restore()
@@ -109,6 +104,18 @@ class ScanDriver:
         detail = {"reason": stop.reason, "warnings": [*lost, *warnings], "steps": len(ledger.steps)}
         yield from self._publisher.log(len(ledger.steps), "end", detail)
         yield from self._exposer.mover.close_shutter()  # A suspender's post-plan may have opened it.
+        return stop
+
+    def _acquire_within_dose(self) -> MsgGenerator[Stop]:
+        try:
+            stop = yield from self._acquire()
+        except NoDoseLeft:
+            yield from self._exposer.mover.close_shutter()
+            yield from self._dose.log_stray()
+            return out_of_dose(self._ledger, self._dose.warning())
+        yield from self._dose.log_stray()
+        if (stop.reason == Reason.BUDGET.value or self._dose.is_past_limit) and (why := self._dose.warning()):
+            return replace(stop, warnings=(why, *stop.warnings))
         return stop
 
     def _acquire(self) -> MsgGenerator[Stop]:
@@ -142,6 +149,8 @@ class ScanDriver:
                 yield from self._exposer.mover.close_shutter()  # The loop may take a while over the readings.
                 yield from self._dose.log_stray()
             case Close():
+                if signals := upside_down(ledger, self._signals):
+                    yield from publisher.log(step, "inverted", {"signals": signals})
                 yield from publisher.log(step, "closed", {})
             case Publish(report, details):
                 yield from publisher.report(report, details, ledger.peak_doses()[report.step])

@@ -66,6 +66,8 @@ def hand_down(start: Ledger, parent: CURResult | None, publisher: Publisher) -> 
         yield from publisher.state(0, "prior", vars(start.prior))
     if parent is None:
         return
+    if start.inverted:
+        yield from publisher.log(0, "inverted", {"signals": start.inverted})
     reports, details = {each.step: each for each in parent._record.reports}, parent._record.details
     peaks = start.peak_doses()
     yield from publisher.state(0, "dose", vars(start.tally))

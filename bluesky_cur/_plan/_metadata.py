@@ -5,6 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 from .._documents import BLIND_ERROR, PLAN_NAME, Header, Signals
+from ._named_plans import name_of
 from ._setup import AXES, ScanArguments
 from .devices._devices import hinted
 
@@ -27,12 +28,11 @@ def metadata(
     """The start document's contents."""
     energy, y, x = setup.motors
     energies = setup.settings.energies
-    hook = setup.per_energy
     cur = header.to_json() | {
         "version": version("bluesky-cur"),
         "snake": bool(setup.snake),
         "origin": list(setup.origin),
-        "per_energy": None if hook is None else getattr(hook, "__name__", type(hook).__name__),
+        "per_energy": name_of(setup.per_energy),
         "shutter": setup.shutter.slow.name,
         "fast_shutter": setup.shutter.gated or setup.shutter.fast.name,
         "count_time": [signal.name for signal in setup.count_time.signals] or None,

@@ -19,10 +19,9 @@ from . import _setup
 from ._driver import ScanDriver
 from ._lineage import check_parent, earlier_result, inherited_metadata, lineage
 from ._metadata import metadata, units
-from ._stray import with_lines_if_needed, with_room_for_stray
+from ._named_plans import named_plan
 from .devices._count_time import CountTime
 from .devices._shutter import Shutters
-from .exposure._hook import named_hook
 from .flight._fly_controller import FlyController
 from .preflight._dwell_range import on_these_devices, usable_dwell
 from .preflight._preflight import check_devices, fitted_to_flyers, with_leeway, with_origin
@@ -47,7 +46,7 @@ class Scan:
             signals=signal_names(given.signal),
             flown=given.fly is not None,
         )
-        self.setup = fitted_to_flyers(_checked_setup(given, settings, parent))
+        self.setup = fitted_to_flyers(_checked_setup(given, settings))
         self._signals, self._handlers = checked_signal(
             given.signal, self.setup.candidates, settings.energies.size, free_dwell=bool(settings.dwell)
         )
@@ -65,7 +64,7 @@ class Scan:
             check_parent(self._parent, self._header())
         self.setup = setup = yield from with_leeway((yield from with_origin(setup)))
         if dwell := (yield from usable_dwell(setup, settings.dwell, self._signals)):
-            settings = with_room_for_stray(on_these_devices(settings, setup, dwell), setup.shutter)
+            settings = on_these_devices(settings, setup, dwell)
             self.setup = replace(setup, settings=settings)
             self._start = starting_ledger(settings, self._parent, self._prior)
 
@@ -106,24 +105,19 @@ class Scan:
         return Header(setup.settings, signals, setup.y, setup.x, found, setup.offsets, *lineage(self._parent))
 
 
-def _checked_setup(
-    given: SimpleNamespace, settings: Settings, parent: CURResult | None
-) -> _setup.ScanArguments:
-    shutters, fly = Shutters(given.shutter, given.fast_shutter), given.fly
-    settings = with_lines_if_needed(settings, shutters, parent)
+def _checked_setup(given: SimpleNamespace, settings: Settings) -> _setup.ScanArguments:
+    fly = given.fly
     return _setup.ScanArguments(
         detectors=_setup.checked_detectors(given.detectors),
         motors=(given.energy_motor, given.y_motor, given.x_motor),
-        energies=settings.energies,
         settings=settings,
         y=_setup.checked_axis("y", given.y_start, given.y_stop, given.y_num),
         x=_setup.checked_axis("x", given.x_start, given.x_stop, given.x_num),
         offsets=_setup.checked_offsets(given.offsets, settings.energies.size),
-        per_energy=named_hook(given.per_energy),
+        per_energy=named_plan("per_energy", given.per_energy),
         snake=given.snake,
         count_time=CountTime(given.count_time, settings.dwell),
-        shutter=shutters,
+        shutter=Shutters(given.shutter, given.fast_shutter),
         fly=None if fly is None else FlyController(fly, given.x_motor, settings.costs, settings.dwell),
         steps_points=fly is None or settings.unit == "pixel",
-        origin=(0.0, 0.0, 0.0),
     )

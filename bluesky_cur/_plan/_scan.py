@@ -100,7 +100,8 @@ def adaptive_cur_scan(
     prior : CURResult, stored run or dict, optional
         An earlier scan of the same edge to learn from, given as `resume_from` is.
     fly : Fly, flyer, list of flyers or dict, optional
-        How lines are flown; None steps them. A dict holds "flyers" and the options of `Fly`.
+        How images are taken: by flyers, or by the beamline's own routine. None steps them. A dict holds
+        "flyers" and the options of `Fly`, and may give a routine by its name, as `per_energy` does.
     snake : bool, optional
         Run every other line backwards, unless a flyer has no ``prepare`` to tell it so.
     shutter : Movable or (Movable, open value, closed value), optional
@@ -166,9 +167,9 @@ def adaptive_cur_scan(
     return (yield from scan.setup.staged(scan.run()))
 
 
-# Queue Server's `parameter_annotation_decorator` sets this. It lets a plan's name stand for the hook.
+# Queue Server's `parameter_annotation_decorator` sets this. It lets a name stand for a plan.
 vars(adaptive_cur_scan)["_custom_parameter_annotation_"] = {
-    "parameters": {"per_energy": {"convert_plan_names": True}}
+    "parameters": {name: {"convert_plan_names": True} for name in ("per_energy", "fly")}
 }
 
 
@@ -216,7 +217,6 @@ def commission_fly_scan(
     The lines are flown and placed just as `adaptive_cur_scan` does it, and the arguments that the two share
     mean the same. With `dwell`, the first line is also taken at both ends of the range, to see that counts
     are in proportion to it. Without `fly`, the lines are only stepped.
-    A pause or a suspension ends this plan.
 
     Parameters
     ----------

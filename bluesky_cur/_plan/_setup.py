@@ -25,22 +25,28 @@ AXES = ("energy", "y", "x")
 
 
 @dataclass(frozen=True, eq=False)
-class ScanDevices:
-    """The devices of a scan, and where they must go."""
+class ScanArguments:
+    """The checked arguments of a scan: its devices, where they must go, and its settings."""
 
     detectors: list[Any]
     #: Energy, y and x.
     motors: tuple[Any, Any, Any]
-    energies: Floats
+    settings: Settings
     y: Floats
     x: Floats
-    offsets: Floats | None
     shutter: Shutters
     count_time: CountTime
     fly: FlyController | None
     steps_points: bool
+    offsets: Floats | None = None
+    per_energy: Any = None
+    snake: bool = False
     #: What `relative_set_wrapper` adds to each ``set`` of energy, y and x.
-    origin: tuple[float, ...]
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    #: Whether there is such a wrapper, whose origin may be zero.
+    relative: bool = False
+    #: How far steering may take y and x: (lowest, highest) of what is added to their positions.
+    leeway: tuple[tuple[float, float], ...] = ((-inf, inf), (-inf, inf))
 
     def __post_init__(self) -> None:
         for axis, motor in zip(AXES, self.motors, strict=True):
@@ -56,6 +62,19 @@ class ScanDevices:
         taken = (*self.motors, self.shutter.slow.device, self.shutter.fast.device)
         if any(signal in taken for signal in self.count_time.signals):
             raise ValueError("count_time is one of the motors, or a shutter. Give the detector's signal.")
+        if not (self.per_energy is None or callable(self.per_energy)):
+            raise ValueError("per_energy must be a function that returns a plan, not the plan itself.")
+        if not isinstance(self.snake, bool | np.bool_):
+            raise ValueError(f"snake must be True or False, not {self.snake!r:.80}.")
+
+    @property
+    def energies(self) -> Floats:
+        return self.settings.energies
+
+    @property
+    def routine(self) -> Any:
+        """The beamline's own plan for an area, if that takes the images."""
+        return None if self.fly is None else self.fly.routine
 
     @property
     def flyers(self) -> list[Any]:
@@ -65,6 +84,12 @@ class ScanDevices:
     def readables(self) -> list[Any]:
         """What is read at a stepped point."""
         return outermost([*self.detectors, *(motor for motor in self.motors if isinstance(motor, Readable))])
+
+    @property
+    def pitch(self) -> tuple[float, float]:
+        """From one pixel to the next, in y and x."""
+        dx = float(self.x[1] - self.x[0])
+        return float(self.y[1] - self.y[0]) if self.y.size > 1 else dx, dx
 
     def candidates(self, monitor: str | None) -> list[str]:
         """The fields among which the default signal is sought."""
@@ -118,23 +143,12 @@ class ScanDevices:
     def origins(self) -> dict[Any, float]:
         return dict(zip(self.motors, self.origin, strict=True))
 
-
-@dataclass(frozen=True, eq=False)
-class ScanArguments(ScanDevices):
-    """The checked arguments of an adaptive scan."""
-
-    settings: Settings
-    per_energy: Any
-    snake: bool
-    #: How far steering may take y and x: (lowest, highest) of what is added to their positions.
-    leeway: tuple[tuple[float, float], ...] = ((-inf, inf), (-inf, inf))
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not (self.per_energy is None or callable(self.per_energy)):
-            raise ValueError("per_energy must be a function that returns a plan, not the plan itself.")
-        if not isinstance(self.snake, bool | np.bool_):
-            raise ValueError(f"snake must be True or False, not {self.snake!r:.80}.")
+    def on_halt(self) -> None:
+        """Ask the devices back to safety, when the plan may neither send messages nor wait."""
+        self.shutter.close_on_halt()
+        self.count_time.put_back_on_halt()
+        if self.fly is not None:
+            self.fly.restore_velocity_on_halt()
 
 
 def _hinted(devices: list[Any]) -> list[str]:

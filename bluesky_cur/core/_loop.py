@@ -101,9 +101,9 @@ def acquire(ledger: Ledger, clock: Callable[[], float] | None = None) -> Generat
         del analysis, choice  # Two analyses at once would double the peak of memory.
 
 
-def out_of_dose(ledger: Ledger) -> Stop:
+def out_of_dose(ledger: Ledger, cause: str | None = None) -> Stop:
     """How a scan ends when a reading that its open step needs would take a pixel past `max_dose`."""
-    warning = (
+    warning = cause or (
         f"Retakes have used up max_dose={ledger.settings.max_dose:g} at a pixel that still needs a reading. "
         "To finish the step, raise it and pass this run as resume_from."
     )

@@ -58,10 +58,8 @@ class Settings:
     shape: tuple[int, int]
     #: The signals' names. A single signal may have the empty name.
     signals: tuple[str, ...] = ("",)
-    #: A flown line cannot skip pixels.
+    #: Whether lines are flown.
     flown: bool = False
-    #: Whether `max_dose` leaves room for the beam between readings, as `costs` forecast it.
-    plans_stray: bool = False
     #: Each pixel's region, where `mask` was given as a label image.
     labels: Ints | None = None
     #: What `references` said of themselves if they came from files: their "names", and the shift, "moved_by".
@@ -113,9 +111,9 @@ class Settings:
         lambda value, _: _checks.positive("dose_rate", value, "gray per second"),
     )
     max_dose: float | None = _setting(
-        """No pixel's readings, retakes included, give it more than this share of what a full scan would.
-        Without it, none is planned more than a full scan's. With `dose_rate` it may be a dose, such as
-        "2 MGy".""",
+        """No pixel gets more than this share of what a full scan would give it, with retakes and the beam
+        between readings. Without it, no pixel's readings are planned more than a full scan's. With
+        `dose_rate` it may be a dose, such as "2 MGy".""",
         float | str | None,
         lambda value, known: _checks.dose("max_dose", value, known.gray),
     )

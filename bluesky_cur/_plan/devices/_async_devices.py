@@ -1,7 +1,7 @@
 """Knowing ophyd-async's devices, without importing it for a scan that has none."""
 
-import copy
 import sys
+from importlib.metadata import version
 from typing import Any
 from xml.etree import ElementTree
 
@@ -11,13 +11,41 @@ from ._devices import ask
 
 #: Seconds. An area detector that is given no dead time at all keeps the frame period that it had.
 _LEAST_DEADTIME = 1e-9
-#: The file names that a path provider is asked for.
-_NAMES = 4
+#: Where an area detector and an Eiger keep their exposure, their frame period and their trigger settings.
+_EXPOSURES = (
+    ("driver", "acquire_time", "acquire_period", ("num_images", "image_mode", "trigger_mode")),
+    ("detector", "count_time", "frame_time", ("trigger_mode", "nimages", "ntrigger")),
+)
 
 
 def is_async(device: Any, class_name: str = "Device") -> bool:
     core = sys.modules.get("ophyd_async.core")
     return core is not None and isinstance(device, getattr(core, class_name))
+
+
+def check_version(device: Any) -> None:
+    """Refuse to fly a device, or to prepare its dwell, with an ophyd-async that prepares otherwise."""
+    if is_async(device) and not hasattr(sys.modules["ophyd_async.core"], "FlyableLogic"):
+        raise ValueError(
+            f"To fly {device.name}, or to prepare its dwell, the plan needs ophyd-async 0.22 or later, but "
+            f"this is {version('ophyd-async')}. Upgrade it, or give count_time and Fly(image=routine)."
+        )
+
+
+def exposure_signals(detector: Any) -> tuple[Any, Any, list[Any]]:
+    """A detector's exposure and frame period, each None if unknown, and what else `prepare` changes."""
+    for part, exposure, period, others in _EXPOSURES:
+        if hasattr(io := getattr(detector, part, None), exposure):
+            found = [getattr(io, name) for name in others if hasattr(io, name)]
+            return getattr(io, exposure), getattr(io, period, None), found
+    return None, None, []
+
+
+def period_of(signal: Any) -> Any:
+    """The frame period that goes with a camera's exposure, classic or not, or None."""
+    io = getattr(signal, "parent", None)
+    periods = (period for _, exposure, period, _ in _EXPOSURES if getattr(io, exposure, None) is signal)
+    return getattr(io, next(periods, ""), None)
 
 
 def has_logic(flyer: Any, class_name: str) -> bool:
@@ -75,16 +103,3 @@ def trigger_info(trigger: str, live: float, deadtime: float, frames: int) -> Any
 
 def single_frame(live: float, deadtime: float) -> Any:
     return trigger_info("INTERNAL", live, deadtime, 1)
-
-
-def names_files_afresh(detector: Any) -> bool:
-    """Whether staging a detector again is sure not to overwrite its last file, as far as it can be asked."""
-    for logic in getattr(detector, "_data_logics", ()):
-        if (provider := getattr(logic, "path_provider", None)) is not None:
-            try:  # A copy, since asking may move a counter on.
-                paths = list(map(copy.deepcopy(provider), [detector.name] * _NAMES))
-            except Exception:  # It names files after the run, which has not begun.
-                return False
-            if len({(path.directory_path, path.filename) for path in paths}) < _NAMES:
-                return False
-    return True

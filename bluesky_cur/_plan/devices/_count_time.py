@@ -1,7 +1,10 @@
 """Setting how long the detectors count, and finding out how long they really do."""
 
 import logging
+from contextlib import suppress
+from itertools import product
 from math import isclose, isfinite
+from operator import attrgetter
 from typing import Any
 
 from bluesky import plan_stubs as bps
@@ -9,7 +12,7 @@ from bluesky.protocols import Locatable, Movable
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, short_uid
 
 from ...core._dwell import Dwell
-from ._async_devices import single_frame
+from ._async_devices import check_version, exposure_signals, period_of, single_frame
 from ._devices import ask, beyond_limits
 from ._origin import origin_of, position_of
 
@@ -20,8 +23,7 @@ _AGREEMENT = 0.01
 #: Seconds, in all, for which a readback may trail a put that is complete.
 _READBACK_DELAYS = (0.005, 0.02, 0.075, 0.2)
 _PUT_TIMEOUT = 30.0
-#: What `prepare` changes on an ophyd-async area detector, beside its times.
-_PREPARED = ("num_images", "image_mode", "trigger_mode")
+_HARDWARE = ("cam.acquire_time", "settings.acquire_time", "acquire_time", "preset_time", "preset_real_time")
 
 
 class CountTime:
@@ -36,7 +38,7 @@ class CountTime:
             )
         if dwell is None and listed:
             raise ValueError("count_time needs dwell={'full': ..., 'min': ..., 'max': ...}, in seconds.")
-        periods = [_period_of(each) for each in listed]
+        periods = [period_of(each) for each in listed]
         #: The user's signals. A camera's period follows its exposure, whether or not it was listed.
         self.signals: list[Any] = list(
             dict.fromkeys(_in_force(each) for each in listed if each not in periods)
@@ -54,12 +56,21 @@ class CountTime:
 
     def adopt(self, detector: Any, *, prepare: bool) -> MsgGenerator[None]:
         """Take charge of an ophyd-async detector's exposure. One that flies is prepared with the flight."""
+        check_version(detector)
         if prepare:
             self.prepared[detector] = float((yield from ask(detector.get_trigger_deadtime))[1] or 0)
-        driver = getattr(detector, "driver", None)
-        if hasattr(driver, "acquire_time"):
-            self._times = list(dict.fromkeys([*self._times, driver.acquire_time]))  # type: ignore[union-attr]
-            self._others += [getattr(driver, name) for name in _PREPARED if hasattr(driver, name)]
+        exposure, _, others = exposure_signals(detector)
+        if exposure is not None:
+            self._times = list(dict.fromkeys([*self._times, exposure]))
+            self._others += others
+
+    def hardware_signals(self) -> list[str]:
+        """The names of the signals beside those given that usually set their devices' exposure."""
+        found = []
+        for signal, path in product(self.signals, _HARDWARE):
+            with suppress(AttributeError):
+                found.append(attrgetter(path)(signal.parent))
+        return [each.name for each in found if each not in self.signals]
 
     def stated_range(self, low: float, high: float) -> MsgGenerator[tuple[float, float]]:
         """Narrow a range to the signals' limits, and refuse signals that cannot be used. Nothing is set."""
@@ -97,7 +108,7 @@ class CountTime:
 
     def remember(self) -> MsgGenerator[None]:
         """Note what to put back. Staging may change that, and unstaging undoes its own change."""
-        for signal in [*self._times, *filter(None, map(_period_of, self._times))]:
+        for signal in [*self._times, *filter(None, map(period_of, self._times))]:
             self._found[signal] = yield from _readback(signal)
         for signal in self._others:
             self._found[signal] = yield from ask(signal.get_value)
@@ -156,7 +167,7 @@ class CountTime:
 
     def _restoring_order(self) -> list[Any]:
         """A camera keeps its exposure within its period, by changing either. So the period goes twice."""
-        periods = [period for period in map(_period_of, self._times) if period in self._found]
+        periods = [period for period in map(period_of, self._times) if period in self._found]
         return [*periods, *self._found]
 
     def _try(self, low: float, high: float) -> MsgGenerator[tuple[float, float]]:
@@ -186,7 +197,7 @@ class CountTime:
         """Send every signal a dwell, and return what each then reads."""
         taken = []
         for signal in self._times:
-            before, period = (yield from _readback(signal)), _period_of(signal)
+            before, period = (yield from _readback(signal)), period_of(signal)
             sets = [(signal, seconds)]
             # A period that is shorter than the exposure binds nothing. A longer one keeps its gap.
             if period is not None and (gap := self._found[period] - self._found[signal]) >= 0:
@@ -261,14 +272,6 @@ def _readback(signal: Any) -> MsgGenerator[float]:
     if isinstance(signal, Locatable):
         return float((yield from ask(signal.locate))["readback"])
     return (yield from position_of(signal))
-
-
-def _period_of(signal: Any) -> Any:
-    """The frame period that goes with a camera's exposure, or None."""
-    camera = getattr(signal, "parent", None)
-    return (
-        getattr(camera, "acquire_period", None) if getattr(camera, "acquire_time", None) is signal else None
-    )
 
 
 def _in_force(signal: Any) -> Any:

@@ -38,6 +38,9 @@ def _dataset(path: str, name: str, *, heed_lock: bool = False) -> Iterator[Any]:
     """
     import h5py
 
+    from ..._files._filters import load_filters
+    from ..._files._paths import reading
+
     try:
         file = h5py.File(path, "r", swmr=True)
     except OSError as error:
@@ -47,6 +50,8 @@ def _dataset(path: str, name: str, *, heed_lock: bool = False) -> Iterator[Any]:
     with file:
         if name not in file:
             raise OSError(f"{path} has no dataset {name}")
+        with reading(path):
+            load_filters(file[name])
         yield file[name]
 
 

@@ -6,14 +6,17 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from bluesky.protocols import Movable, Pausable, Stoppable
-from bluesky.utils import Msg, MsgGenerator, maybe_await, short_uid
+from bluesky.protocols import Movable, Pausable, Readable, Stoppable
+from bluesky.utils import FailedPause, Msg, MsgGenerator, RunEngineControlException, maybe_await
 
-from ._devices import describe
+from ._devices import ask, describe, together
 
 logger = logging.getLogger("bluesky_cur")
 
 _TIMEOUT = 30.0
+#: Seconds for which a readback may still say open, before each further look.
+READBACK_DELAYS = (0.02, 0.2, 1.0, 4.0)
+_OPEN, _CLOSED = {"open", "opened"}, {"close", "closed", "not open"}
 
 
 class Shutter:
@@ -29,6 +32,10 @@ class Shutter:
                 f"not {given!r:.80}."
             )
         self._open: bool | None = None
+        #: The commands that may close it, until one has been seen to do so after the plan opened it.
+        self._closings = [] if self._values is None else [self._values[False]]
+        self._was_opened = False
+        self._choices: list[str] = []
         #: The seconds for which it has been open, and since when it may be so again.
         self._seconds = 0.0
         self._since: float | None = time.monotonic()
@@ -42,9 +49,11 @@ class Shutter:
         if self.device is None:
             return
         keys = (yield from describe(self.device)) or {}
+        self._choices = _choices(keys)
         if self._values is None:
-            self._values = dict(zip((True, False), _usual_values(self.device, keys), strict=True))
-        opens, closes = (_command(value, _choices(keys)) for value in self._values.values())
+            opening, *self._closings = _usual_values(self.device, keys)
+            self._values = {True: opening, False: self._closings[0]}
+        opens, closes = (_command(value, self._choices) for value in self._values.values())
         if opens == closes:
             raise ValueError(
                 f"The shutter would never close: {self._values[True]!r} to open it and "
@@ -58,12 +67,58 @@ class Shutter:
 
     def set(self, is_open: bool) -> MsgGenerator[None]:
         if self._values is not None and self._open != is_open:
-            self._open, group = None, short_uid("shutter")
+            self._open = None
             self._time(running=is_open or self._since is not None)
-            yield Msg("set", self.device, self._values[is_open], group=group)
-            yield Msg("wait", None, group=group)
+            if is_open or not self._closings:
+                yield from together("set", [self.device], self._values[is_open])
+            else:
+                self._values[False] = yield from self._find_closing(self._values[True])
             self._open = is_open
+            self._was_opened |= is_open
             self._time(running=is_open)
+
+    def overhear(self, msg: Msg) -> None:
+        """Keep the clock right while the user's own plan works this shutter."""
+        if self._values is not None and msg.command == "set" and msg.obj is self.device:
+            sent, closing = (_command(each, self._choices) for each in (msg.args[0], self._values[False]))
+            self._open = None
+            self._time(running=sent != closing)
+
+    def _find_closing(self, opening: Any) -> MsgGenerator[Any]:
+        """Close it, and return the command that did. Some read "Closed" but take "Close"."""
+        before, failure = (yield from self._states()), None
+        for command in self._closings:
+            try:
+                yield from together("set", [self.device], command)
+            except (RunEngineControlException, FailedPause):
+                raise
+            except Exception as error:
+                failure = failure or error
+                continue
+            for delay in (*READBACK_DELAYS, None):
+                if not self._reads_open((yield from self._states()), before, opening, command):
+                    self._closings = [] if self._was_opened else self._closings
+                    return command
+                if delay is not None:
+                    yield Msg("sleep", None, delay)
+        raise RuntimeError(
+            f"The shutter {self.name} did not close when it was sent {' or '.join(map(repr, self._closings))}"
+            ", so the sample may be in the beam. Close it, and give shutter=(device, open value, "
+            "closed value)."
+        ) from failure
+
+    def _states(self) -> MsgGenerator[list[Any]]:
+        reading = (yield from ask(self.device.read)) if isinstance(self.device, Readable) else {}
+        return [_command(each["value"], self._choices) for each in reading.values()]
+
+    def _reads_open(self, states: list[Any], before: list[Any], opening: Any, closing: Any) -> bool:
+        """A number may mean either state, so it counts only if it is what the open shutter read."""
+        if _command(closing, self._choices) in states:
+            return False
+        names = dict(enumerate(self._choices))
+        words = {str(names.get(state, state)).lower() for state in states}
+        stuck = self._was_opened and states == before == [_command(opening, self._choices)]
+        return stuck or bool(words & _OPEN and not words & _CLOSED)
 
     def _time(self, *, running: bool) -> None:
         self._seconds, self._since = self.seconds_open(), time.monotonic() if running else None
@@ -130,6 +185,10 @@ class Shutters:
     def spare_the_moves(self) -> bool:
         return self.gated or self.fast.device is not None
 
+    @property
+    def exist(self) -> bool:
+        return self.spare_the_moves or self.slow.device is not None
+
     def seconds_open(self) -> float:
         return 0.0 if self.gated else (self.slow if self.fast.device is None else self.fast).seconds_open()
 
@@ -140,6 +199,10 @@ class Shutters:
     def forget(self) -> None:
         for shutter in self._both:
             shutter.forget()
+
+    def overhear(self, msg: Msg) -> None:
+        for shutter in self._both:
+            shutter.overhear(msg)
 
     def set(self, is_open: bool) -> MsgGenerator[None]:
         """Set the slow one, behind a fast one that is closed. If that fails, the slow one is closed."""
@@ -172,21 +235,25 @@ def _command(value: Any, choices: list[str]) -> Any:
     try:
         return float(value)
     except (TypeError, ValueError):
-        return repr(value)
+        return str(value)
 
 
-def _usual_values(device: Any, keys: Mapping[str, Any]) -> tuple[Any, Any]:
+def _usual_values(device: Any, keys: Mapping[str, Any]) -> tuple[Any, ...]:
+    """What opens a shutter, and then each command that may close it, the likeliest first."""
     if hasattr(device, "open_str") and hasattr(device, "close_str"):
         return device.open_str, device.close_str
     if getattr(device, "valid_open_values", None) and getattr(device, "valid_close_values", None):  # apstools
         return device.valid_open_values[0], device.valid_close_values[0]
     key = next(iter(keys.values())) if len(keys) == 1 else {}
     if not (choices := _choices(keys)):
-        return ("Open", "Close") if key.get("dtype") == "string" else (1, 0)
+        return ("Open", "Close", "Closed") if key.get("dtype") == "string" else (1, 0)
     found = [[word for word in choices if word.lower() in pair] for pair in (("open",), ("close", "closed"))]
     if any(len(words) != 1 for words in found):
         raise ValueError(
             f"Cannot tell which of {choices} opens the shutter. "
             "Give shutter=(device, open value, closed value)."
         )
-    return found[0][0], found[1][0]
+    (opening,), (closed,) = found
+    # A signal takes the words that it reads. A device reads a state, and takes a command.
+    closings = [closed, closed[: len("close")]][:: 1 if device.name in keys else -1]
+    return opening, *dict.fromkeys(closings)

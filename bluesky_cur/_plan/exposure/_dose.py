@@ -2,28 +2,26 @@
 
 import logging
 import statistics
-from collections import defaultdict
+from collections import defaultdict, deque
+from typing import Any
 
 import numpy as np
 from bluesky.utils import MsgGenerator
 
 from ..._documents import pack_values
-from ...core.readings import Ledger
+from ...core._arrays import Ints
+from ...core._costs import ASSUMED
+from ...core.readings import ROUNDING, Ledger
 from .._publisher import Publisher
-from .._stray import REMEDY, SHARE
-from ..devices._shutter import Shutters
+from .._setup import ScanArguments
 from ._shot import Shot
 
 logger = logging.getLogger("bluesky_cur")
 
-#: Shots that are timed before the beam between readings is forecast.
-_TIMED = 9
-#: Pixels in one log entry.
-_LISTED = 2**14
-_GATE = (
-    "The fast shutter is open for longer than the detectors count. Have them work it, and give "
-    "fast_shutter=True."
-)
+#: The latest shots by which the next is forecast, and the pixels in one log entry.
+_TIMED, _LISTED = 9, 2**14
+_SHUTTER = "Give shutter and fast_shutter, or fly the spectra with unit='line'."
+_GATE = "Have the detectors work the fast shutter, and give fast_shutter=True."
 
 
 class NoDoseLeft(Exception):
@@ -31,109 +29,131 @@ class NoDoseLeft(Exception):
 
 
 class DoseKeeper:
-    """Opens the fast shutter for each shot. With a free dwell, it times the beam between the shots too.
+    """Opens the fast shutter for each shot, and times the beam between the shots.
 
-    The time from the start of a move until the next is laid on the pixels that the move leads to.
+    The time from the start of a move until the next is laid on the pixels that the move leads to. Doses are
+    in full dwells.
     """
 
-    def __init__(self, ledger: Ledger, shutters: Shutters, publisher: Publisher) -> None:
-        self._ledger, self._settings = ledger, ledger.settings
-        self._shutters, self._publisher = shutters, publisher
+    def __init__(self, ledger: Ledger, setup: ScanArguments, publisher: Publisher) -> None:
+        self._ledger, self._settings = ledger, (settings := ledger.settings)
+        self._shutters, self._publisher = setup.shutter, publisher
+        #: The seconds of the full dwell, if they were given.
+        self._full = settings.prices.dwell if settings.dwell or settings.costs else 0.0
+        if setup.fly is not None and not self._full:
+            self._full = setup.fly.timing.dwell
+        limited = settings.max_dose is not None and (self._full or self._shutters.exist)
+        self._is_timed = bool(settings.dwell or limited) and not self._shutters.gated
         #: The shot that has begun, and the `cur_order` that its event will have.
         self._begun: tuple[Shot, int] | None = None
-        #: The first pixel and the number of those in the beam, and since when by the shutters' clock.
-        self._place, self._since = (0, 0), shutters.seconds_open()
+        #: The pixels in the beam, since when by the shutters' clock, and the shot that was taken there.
+        self._place: Ints = np.empty(0, np.intp)
+        self._since = self._exposed_since = self._shutters.seconds_open()
         self._latest: Shot | None = None
-        self._stray: dict[tuple[int, int], float] = defaultdict(float)
-        #: The seconds between readings, for each pixel of the first shots that are taken as spectra are.
-        self._timed: list[float] = []
-        self._warned = False
-        self._remedy = _GATE if shutters.spare_the_moves else REMEDY
+        #: The beam between readings that is not logged yet, and what the latest points and flights had of it.
+        self._stray = np.zeros(settings.n_pixels * self._is_timed)
+        self._usual: dict[bool, deque[float]] = defaultdict(lambda: deque(maxlen=_TIMED))
+        self._flown = self._broken = False
+        #: The seconds for which the latest exposures took, for each pixel.
+        self._exposures: deque[float] = deque(maxlen=_TIMED)
+        if settings.max_dose is not None and not self._shutters.exist:
+            logger.warning(
+                "With no shutter, the plan cannot take the beam off to keep max_dose. %s", _SHUTTER
+            )
 
     def spares(self, shot: Shot) -> bool:
+        """Whether a shot fits within a `max_dose` that was given, with the usual beam before and after it."""
         if self._settings.max_dose is None:
             return True
-        dwell, pixels = self._settings.dwell, np.arange(shot.first, shot.first + shot.num)
-        share = shot.dwell / dwell.full if dwell and shot.dwell else 1.0
-        return bool(self._ledger.spares(shot.energy, pixels, share).all())
+        pixels = shot.pixels
+        doses = self._ledger.received(pixels) + self._dose_of(shot)
+        if self._is_timed:
+            doses += self._stray[pixels] + self._forecast(flown=shot.flown)
+        return not self._broken and doses.max() <= self._settings.pixel_budget * (1 + ROUNDING)
 
-    def aim(self, first: int, num: int) -> None:
+    def aim(self, pixels: Ints) -> None:
         """From now on the beam falls on these pixels, if on any."""
         now, shot, self._latest = self._shutters.seconds_open(), self._latest, None
-        if self._settings.dwell is not None and self._place[1]:
-            seconds = max((now - self._since) / self._place[1] - ((shot and shot.dwell) or 0.0), 0.0)
-            self._stray[self._place] += seconds
-            if shot and shot.flown == (self._settings.flown and self._settings.unit == "line"):
-                self._forecast(seconds)
-        self._place, self._since = (first, num), now
+        if self._is_timed and self._place.size:
+            # With no dwell given, an exposure is timed. That includes its readout, so it is not too short.
+            full = self._full or max(statistics.median(self._exposures or [0.0]), ASSUMED.dwell)
+            stray = max(
+                (now - self._since) / full / self._place.size - (self._dose_of(shot) if shot else 0), 0
+            )
+            self._stray[self._place] += stray
+            if shot is not None:
+                self._usual[shot.flown].append(stray)
+                self._flown = shot.flown
+        self._place, self._since = pixels, now
 
     def begin(self, shot: Shot) -> MsgGenerator[None]:
         yield from self._shutters.fast.set(True)
         self._begun, self._latest = (shot, self._publisher.order), shot
+        self._exposed_since = self._shutters.seconds_open()
 
     def cancel(self) -> None:
         """The shot was not taken after all."""
         self._begun = self._latest = None
 
     def end(self) -> MsgGenerator[None]:
+        if self._is_timed:
+            self._exposures.append(
+                (self._shutters.seconds_open() - self._exposed_since) / (self._place.size or 1)
+            )
         yield from self._shutters.fast.set(False)
+
+    def announce(self, area: Shot) -> MsgGenerator[None]:
+        """An area is long. If the process is killed in it, this entry counts its dose."""
+        yield from self._publisher.log(len(self._ledger.steps), "area", _described(area))
+
+    def abandon(self, area: Shot) -> None:
+        """This much of an area was exposed, and will give no reading."""
+        self._begun, self._latest, self._place = (area, self._publisher.order), area, area.pixels
 
     def log_unread(self) -> MsgGenerator[None]:
         """An exposure that was interrupted may have left no event."""
         begun, self._begun = self._begun, None
         if begun and begun[1] == self._publisher.order:
-            shot = begun[0]
-            detail = {
-                "energy": shot.energy,
-                "first": shot.first,
-                "count": shot.num,
-                "dwell": shot.dwell or 0.0,
-            }
-            yield from self._publisher.log(len(self._ledger.steps), "unread", detail)
+            yield from self._publisher.log(len(self._ledger.steps), "unread", _described(begun[0]))
 
     def log_stray(self) -> MsgGenerator[None]:
-        self.aim(*self._place)
-        seconds: dict[int, float] = defaultdict(float)
-        for (first, num), each in self._stray.items():
-            for pixel in range(first, first + num) if each else ():
-                seconds[pixel] += each
-        self._stray.clear()
-        table = np.array(list(seconds.items())).reshape(-1, 2)
-        for start in range(0, len(table), _LISTED):
-            detail = {"packed": pack_values(table[start : start + _LISTED].T)}
+        self.aim(self._place)
+        pixels = np.flatnonzero(self._stray)
+        table, self._stray[pixels] = np.array([pixels, self._stray[pixels]]), 0
+        usual = self._forecast(flown=self._flown)
+        for start in range(0, pixels.size, _LISTED):
+            detail = {"packed": pack_values(table[:, start : start + _LISTED]), "usual": usual}
             yield from self._publisher.log(len(self._ledger.steps), "stray", detail)
-        if seconds and not self._warned and (warnings := self.warnings()):
-            self._warn(warnings[0])
+        if self._settings.max_dose is not None:  # What passed the limit once would do so at each visit.
+            self._broken |= bool((self._ledger.received(pixels) > 1.05 * self._settings.pixel_budget).any())
 
-    def warnings(self) -> list[str]:
-        limit, stray = self._settings.max_dose, self._ledger.stray_doses().ravel()
-        if limit is None or not (stray > 0).any():
-            return []
-        total = stray + self._ledger.doses() / self._settings.energies.size
-        if not (over := np.count_nonzero(total > limit)):
-            return []
-        return [
-            f"With the beam between readings, {over} pixels have had more than max_dose={limit:g}, and one "
-            f"up to {total.max():.3g}. See the result's stray_dose. {self._remedy}"
-        ]
+    def warning(self) -> str | None:
+        """Why a scan ran out of dose, if the beam between readings had a part in it."""
+        settings, received = self._settings, self._ledger.received()
+        stray = self._ledger.tally.stray[received.argmax()]
+        usual = max(self._ledger.usual_stray.values(), default=0.0)
+        if settings.max_dose is None or (stray < 0.1 * received.max() and usual < settings.shortest / 10):
+            return None
+        return (
+            f"The beam between readings counts toward max_dose={settings.max_dose:g}. The most exposed pixel "
+            f"has had {received.max() / settings.energies.size:.3g} of a full scan's dose, and "
+            f"{stray / settings.energies.size:.3g} of that between readings. "
+            + (_GATE if self._shutters.spare_the_moves else _SHUTTER)
+        )
 
-    def _forecast(self, seconds: float) -> None:
-        settings = self._settings
-        if len(self._timed) == _TIMED or settings.max_dose is None or settings.dwell is None:
-            return
-        self._timed.append(seconds)
-        # At most, the panel is read at every energy.
-        usual = statistics.median(self._timed)
-        dose = usual / settings.dwell.full
-        if len(self._timed) == _TIMED and dose > SHARE * settings.max_dose:
-            self._warn(
-                f"The beam is on the sample for {usual:.2g} s between readings. That adds up to "
-                f"{dose:.2g} of a full scan's dose to a pixel whose spectrum is measured, and is likely "
-                f"to break max_dose={settings.max_dose:g}. Stop now if the sample cannot take it. "
-                f"{self._remedy}"
-            )
+    @property
+    def is_past_limit(self) -> bool:
+        return self._broken
 
-    def _warn(self, text: str) -> None:
-        if not self._warned:
-            logger.warning("%s", text)
-        self._warned = True
+    def _forecast(self, *, flown: bool) -> float:
+        """The beam between readings to leave room for. Moves differ, so it is twice the usual."""
+        return 2 * statistics.median(self._usual[flown] or [0.0])
+
+    def _dose_of(self, shot: Shot) -> float:
+        dwell = self._settings.dwell
+        return self._settings.dose(shot.energy, shot.dwell / dwell.full if dwell and shot.dwell else 1.0)
+
+
+def _described(shot: Shot) -> dict[str, Any]:
+    place = {"energy": shot.energy, "first": shot.first, "count": shot.num, "rows": len(shot.lines)}
+    return {**place, "dwell": shot.dwell or 0.0}

@@ -1,6 +1,7 @@
 """Taking a shot: going there, exposing it, and doing so again if it was interrupted."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from bluesky.protocols import Triggerable, WritesStreamAssets
 from bluesky.utils import Msg, MsgGenerator
 
-from ..._documents import DISCARDED, POINTS, PRIMARY, Signals
+from ..._documents import DISCARDED, POINTS, PRIMARY, TRIAL, Signals
 from ...core._arrays import Floats
 from ...core.readings import approach
 from .._interruptions import InterruptionHandler
@@ -16,9 +17,10 @@ from .._publisher import Publisher
 from .._setup import ScanArguments
 from ..devices._devices import read_all, trigger_all
 from ..devices._readback import Readback
+from ._area import AreaExposer
 from ._buffer import ReadingBuffer
 from ._dose import DoseKeeper, NoDoseLeft
-from ._hook import EnergyHook
+from ._guest import Guest
 from ._line import LineExposer
 from ._mover import Mover
 from ._readout import Readout
@@ -43,14 +45,18 @@ class Exposer:
         self.dose = dose
         self._stream = PRIMARY if setup.fly is None else POINTS
         self.readout = Readout(setup, signals, interruptions, buffer, publisher)
-        self.mover = Mover(setup, interruptions, EnergyHook(setup, self._stream, self.readout), dose)
+        self.mover = Mover(setup, interruptions, Guest("per_energy", setup, self._stream, self.readout), dose)
         self._stray: Readback | None = None
         #: Shots whose values were returned, and were later found to have had no beam. They may be of any
         #: energy or step. The caller drops their values, and empties this list in place.
         self.withdrawn: list[Shot] = self.readout.beam.withdrawn
-        self._lines = (
-            None if setup.fly is None else LineExposer(setup, interruptions, self.mover, self.readout, dose)
-        )
+        self._lines: LineExposer | None = None
+        self._areas: AreaExposer | None = None
+        if setup.routine is not None:
+            guest = Guest("image", setup, self._stream, self.readout)
+            self._areas = AreaExposer(setup, interruptions, self.mover, self.readout, dose, guest, publisher)
+        elif setup.fly is not None:
+            self._lines = LineExposer(setup, interruptions, self.mover, self.readout, dose)
         self._setup, self._signals, self._interruptions, self._buffer = (
             setup,
             signals,
@@ -72,6 +78,7 @@ class Exposer:
 
         Raises `NoDoseLeft` rather than expose a pixel past `max_dose`.
         """
+        self.readout.heard.clear()
         values = yield from self._take(shot, retake)
         beam = self.readout.beam
         if (witness := beam.witness) is not None:
@@ -83,39 +90,16 @@ class Exposer:
         return values
 
     def _take(self, shot: Shot, retake: bool) -> MsgGenerator[Floats]:
-        row, column = divmod(shot.first, self._setup.settings.shape[1])
-        lines = self._lines if shot.flown else None
-        start = None if lines and lines.drives_x else column + (shot.num - 1) * shot.backwards
-        strays, planned = 0, 0 if retake else shot.num - shot.passed
+        if self._areas is not None and shot.flown:
+            return (yield from self._take_area(self._areas, shot, retake))
+        expose = self._lines.expose if self._lines and shot.flown else self._point
+        strays, planned = 0, not retake
         while True:
-            yield Msg("checkpoint")
-            if not self.dose.spares(shot):
-                raise NoDoseLeft
-            self._stray = self.readout.photons = None
-            if self._lines is not None:
-                yield from self._lines.change_files(shot)
-            if lines:
-                yield from self.mover.look()
-            yield from self.mover.reach(shot, row, start)
+            yield from self._reach(shot)
             timed, order = self._timed(shot), self._publisher.order
-            labels = {
-                "cur_step": shot.step,
-                "cur_energy_index": shot.energy,
-                "cur_y_index": row,
-                "cur_x_index": column,
-                "cur_role": shot.role,
-                "cur_retake": retake,
-                "cur_y_offset": self.mover.offset[0],
-                "cur_x_offset": self.mover.offset[1],
-                "cur_y_shift": self.mover.shift[0],
-                "cur_x_shift": self.mover.shift[1],
-                "cur_dwell": timed.dwell or 0.0,
-                "cur_planned": planned,
-                "cur_order": order,
-            }
-            values = yield from (lines.expose if lines else self._point)(timed, labels)
+            values = yield from expose(timed, self._labels(timed, retake=retake, planned=planned))
             # An interrupted exposure may leave no event, so the first event that there is counts it.
-            planned *= self._publisher.order == order
+            planned &= self._publisher.order == order
             yield from self.dose.log_unread()
             if not self._interruptions.disturbed:
                 if self._stray is None:
@@ -123,6 +107,47 @@ class Exposer:
                 if (strays := strays + 1) == _STRAYS:
                     raise self._stray.failure()
             retake = True
+
+    def _take_area(self, areas: AreaExposer, shot: Shot, retake: bool) -> MsgGenerator[Floats]:
+        labels = partial(self._labels, retake=retake, planned=not retake)
+        while True:
+            yield from self._reach(shot)
+            values = yield from areas.expose(self._timed(shot), labels)
+            yield from self.dose.log_unread()
+            if values is not None:
+                return values
+            labels = partial(labels, retake=True)
+
+    def _reach(self, shot: Shot) -> MsgGenerator[None]:
+        yield Msg("checkpoint")
+        if not self.dose.spares(shot):
+            raise NoDoseLeft
+        self._stray = self.readout.photons = None
+        if self._lines is not None:
+            yield from self._lines.change_files(shot)
+        if shot.flown:
+            yield from self.mover.look()
+        row, column = divmod(shot.first, self._setup.settings.shape[1])
+        runs_up = shot.flown and self._lines is not None and self._lines.drives_x
+        yield from self.mover.reach(shot, row, None if runs_up else column + (shot.num - 1) * shot.backwards)
+
+    def _labels(self, shot: Shot, *, retake: bool, planned: bool) -> dict[str, Any]:
+        row, column = divmod(shot.first, self._setup.settings.shape[1])
+        return {
+            "cur_step": shot.step,
+            "cur_energy_index": shot.energy,
+            "cur_y_index": row,
+            "cur_x_index": column,
+            "cur_role": shot.role,
+            "cur_retake": retake,
+            "cur_y_offset": self.mover.offset[0],
+            "cur_x_offset": self.mover.offset[1],
+            "cur_y_shift": self.mover.shift[0],
+            "cur_x_shift": self.mover.shift[1],
+            "cur_dwell": shot.dwell or 0.0,
+            "cur_planned": (shot.num - shot.passed) * (planned and shot.role != TRIAL),
+            "cur_order": self._publisher.order,
+        }
 
     def _timed(self, shot: Shot) -> Shot:
         """The shot with the dwell that the devices have taken."""
@@ -181,7 +206,9 @@ class Exposer:
             self.readout.problem = f" {wrong[0]!r} gave {len(raw[wrong[0]])} readings for 1 pixel."
         elif not (self._interruptions.disturbed or self._stray):
             values = self.readout.derive(raw, shot)
-        yield from self.readout.emit(shot, labels, values, delivered=len(raw[inputs[0]]))
+        yield from self.readout.emit(
+            shot, labels, values, delivered=len(raw[inputs[0]]), spoilt=self._interruptions.disturbed
+        )
         return values
 
     def _filed_event(self, label: Callable[[Mapping[str, Any]], None]) -> MsgGenerator[bool]:

@@ -64,7 +64,8 @@ class LineExposer:
         flight = fly.fly(line, setup.origins, self._dose.begin(shot), self._dose.end())
         landed = yield from self._interruptions.attempt(flight)
         # A stage with a run-up comes to rest beyond the line.
-        self._dose.aim(shot.first + (shot.num - 1) * (not shot.backwards), int(not fly.margin))
+        resting = shot.pixels[:: 1 if shot.backwards else -1][: int(not fly.margin)]
+        self._dose.aim(resting)
         if not landed:
             yield from self._interruptions.attempt(self._dose.end())
             yield from drop_bundle()
@@ -84,5 +85,7 @@ class LineExposer:
             values = placer.place(raw, line, lambda readings: readout.derive(readings, shot))
             values = values[:, :: -1 if shot.backwards else 1]
             readout.problem = placer.problem or readout.problem
-        yield from readout.emit(shot, labels, values, delivered=len(raw[placer.needed[0]]))
+        yield from readout.emit(
+            shot, labels, values, delivered=len(raw[placer.needed[0]]), spoilt=self._interruptions.disturbed
+        )
         return values

@@ -10,10 +10,12 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 from ...core.readings import approach
 from .._interruptions import InterruptionHandler
 from .._setup import ScanArguments
+from ..devices._devices import together
 from ..devices._origin import position_of
 from ..devices._readback import Readback, energy_spacing
 from ._dose import DoseKeeper
-from ._hook import EnergyHook
+from ._guest import Guest
+from ._hook import run_hook
 from ._shot import Shot
 
 #: Seconds that a motor which is not at its target gets to settle, before each further try.
@@ -27,7 +29,7 @@ class Mover:
     """The motors and the shutter. It moves only what is not known to be in place, and checks each move."""
 
     def __init__(
-        self, setup: ScanArguments, interruptions: InterruptionHandler, hook: EnergyHook, dose: DoseKeeper
+        self, setup: ScanArguments, interruptions: InterruptionHandler, hook: Guest, dose: DoseKeeper
     ) -> None:
         self._dose = dose
         self._setup, self._interruptions, self._shutter, self._hook = (
@@ -38,10 +40,12 @@ class Mover:
         )
         self._energy: int | None = None
         self._interrupted = False
-        self._readbacks = self._mono, self._y, self._x = list(map(Readback, setup.motors, setup.origin))
+        self._readbacks = self._mono, self._y, self._x = [
+            Readback(motor, origin, relative=setup.relative) for motor, origin in setup.origins.items()
+        ]
         self._at: dict[Readback, float] = {}
         self._coupled = _coupled(*setup.motors[1:])
-        self._pitch = np.array([setup.y[1] - setup.y[0], setup.x[1] - setup.x[0]])
+        self._pitch = np.array(setup.pitch)
         self._energy_offset = np.zeros(2)
         #: The (dy, dx) in force: that of the present energy, and the present shot's steering.
         self.offset = (0.0, 0.0)
@@ -65,7 +69,7 @@ class Mover:
             if dwell is not None and not interruptions.disturbed:
                 yield from interruptions.attempt(self._setup.count_time.set(dwell))
             if not interruptions.disturbed:
-                self._dose.aim(shot.first, shot.num)
+                self._dose.aim(shot.pixels)
                 yield from interruptions.attempt(self._approach(row, column))
             if not interruptions.disturbed:
                 return
@@ -94,6 +98,9 @@ class Mover:
 
     def forget_x(self) -> None:
         self._forget(self._x)
+
+    def forget_stage(self) -> None:
+        self._forget(self._y, self._x)
 
     def strayed(self, reading: Mapping[str, Any]) -> Readback | None:
         """Return a motor that this reading shows out of place, if any. The next `reach` moves it back."""
@@ -156,9 +163,10 @@ class Mover:
             return
         offset = np.zeros(2) if setup.offsets is None else setup.offsets[energy]
         if setup.per_energy is not None:
-            self._forget(self._y, self._x)
+            self.forget_stage()
             self._shutter.forget()
-            further = yield from interruptions.replayed(self._hook.run(float(setup.energies[energy])))
+            hook = run_hook(setup.per_energy, self._hook, float(setup.energies[energy]))
+            further = yield from interruptions.replayed(hook)
             yield from self._mono.read()
             if interruptions.disturbed:
                 return
@@ -190,9 +198,13 @@ class Mover:
 
     def _move(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
         """Go to each (target, spacing of the grid). A motor may report done before or without arriving."""
-        for axis in moves:
+        needed = {}
+        for axis, move in moves.items():
             yield from axis.introduce()
-        yield from self._send(moves)
+            # One that is known to be elsewhere need not be asked.
+            if axis in self._at or not (yield from axis.is_set_to(*move)):
+                needed[axis] = move
+        yield from self._send(needed)
         for tries, seconds in enumerate(SETTLING):
             errors = {axis: axis.error for axis in moves if not axis.arrived}
             if not errors or self._interruptions.disturbed:
@@ -204,7 +216,7 @@ class Mover:
                 yield from axis.read()
             if self._interruptions.disturbed:
                 return
-            yield from self._send({axis: moves[axis] for axis in errors if not axis.arrived})
+            yield from self._send_again({axis: moves[axis] for axis in errors if not axis.arrived})
             for axis, before in errors.items():
                 if tries and not (axis.arrived or axis.astray) and axis.error > 0.8 * before:
                     axis.put_up_with_error()
@@ -212,13 +224,23 @@ class Mover:
             if axis.astray and not self._interruptions.disturbed:
                 raise axis.failure()
 
+    def _send_again(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
+        """Step back first, since the target is still their setpoint."""
+        for axis in moves:
+            if (back := axis.step_back()) is not None:
+                yield from _tidied_up(axis.motor)
+                yield from together("set", [axis.motor], back)
+        if not self._interruptions.disturbed:
+            yield from self._send(moves)
+
     def _send(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
         turns = [[axis] for axis in moves] if self._coupled or not moves else [list(moves)]
-        for turn, together in enumerate(turns):
+        for turn, axes in enumerate(turns):
             if turn:
                 yield Msg("sleep", None, _BETWEEN_MOVES)
             group = short_uid("set")
-            for axis in together:
+            for axis in axes:
+                axis.sent(moves[axis][0])
                 yield from _tidied_up(axis.motor)
                 yield Msg("set", axis.motor, moves[axis][0], group=group)
             yield Msg("wait", None, group=group)

@@ -9,13 +9,14 @@ from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..._documents import DISCARDED, DWELL, VALUES, Signals, pack_values
+from ..._documents import DISCARDED, DWELL, TRIAL, VALUES, Signals, pack_values
 from ...core._arrays import Floats
 from .._interruptions import InterruptionHandler
 from .._publisher import Publisher
 from .._setup import ScanArguments
 from ..devices._devices import outermost, restage
 from ..devices._external import FileStillOpen
+from ..devices._file_names import check_restaging, writes_files
 from ..faults._beam import BeamWatch
 from ._buffer import ReadingBuffer
 from ._shot import Shot
@@ -46,10 +47,12 @@ class Readout:
         self.beam = BeamWatch()
         #: What the last shot counted, if that is a transmission with no monitor.
         self.photons: Floats | None = None
+        #: The raw readings of the latest shot, line by line, and of any witness that it needed.
+        self.heard: list[tuple[Shot, Mapping[str, Floats]]] = []
         #: With a free dwell, the readings of a transmission that counted no photon, and all of them.
         self._empty = self._counted = 0
         sources = outermost([*setup.detectors, *setup.flyers])
-        self._writers = [device for device in sources if hasattr(device, "collect_asset_docs")]
+        self._writers = [device for device in sources if writes_files(device)]
         self._must_close = False
 
     def gather(self, names: Iterable[str]) -> MsgGenerator[dict[str, Floats]]:
@@ -63,12 +66,12 @@ class Readout:
         return raw
 
     def emit(
-        self, shot: Shot, labels: Mapping[str, Any], values: Floats, *, delivered: int
+        self, shot: Shot, labels: Mapping[str, Any], values: Floats, *, delivered: int, spoilt: bool
     ) -> MsgGenerator[None]:
         """Emit a shot's values, which are (signal, pixel) in ascending order of pixel."""
         columns = {
             **labels,
-            "cur_role": DISCARDED if self._interruptions.disturbed else labels["cur_role"],
+            "cur_role": DISCARDED if spoilt else labels["cur_role"],
             "cur_count": shot.num,
             "cur_reversed": shot.backwards,
             "cur_delivered": delivered,
@@ -82,6 +85,9 @@ class Readout:
         free = shot.dwell / self._dwell.full if shot.dwell and self._dwell else None
         readings, dwell = {**readings, DWELL: np.array([shot.dwell or 0.0])}, free or 1.0
         values, self.problem = self.signals.derive(readings, shot.energy, free), ""
+        self.heard.append((shot, readings))
+        if shot.role == TRIAL:
+            return values
         monitored, transmission = self.signals.monitored, self.signals.transmission
         if transmission and not monitored:
             self.photons = transmission.photons(readings, shot.energy, dwell)
@@ -91,7 +97,9 @@ class Readout:
             self.problem = self.beam.problem
         if transmission and free and shot.role != DISCARDED:
             kept = np.isfinite(values).all(axis=0)
-            self._empty += int(np.count_nonzero(kept & (transmission.transmitted(readings) <= 0)))
+            self._empty += int(
+                np.count_nonzero(kept & (transmission.transmitted(readings, shot.energy, dwell) <= 0))
+            )
             self._counted += int(kept.sum())
         return values
 
@@ -116,6 +124,8 @@ class Readout:
             yield from self.reset([device for device in devices if hasattr(device, "collect_asset_docs")])
 
     def reset(self, devices: list[Any]) -> MsgGenerator[None]:
+        if self.buffer.filed:
+            check_restaging(outermost(devices), "after an interruption")
         self.restaged()
         if not (yield from self._interruptions.attempt(restage(outermost(devices)))):
             raise RuntimeError("The detectors could not be staged again after an interruption.")
@@ -132,6 +142,7 @@ class Readout:
         try:
             return (yield from self.buffer.take())
         except FileStillOpen as error:
+            check_restaging(self._writers, "for each exposure, since its open file cannot be read")
             logger.warning(
                 "%s So each exposure gets a file of its own, which is slow. Turn on SWMR, or set an "
                 "Xspress3's total_points to 1, or choose an ROI as the signal.",

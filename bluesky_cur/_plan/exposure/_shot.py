@@ -1,7 +1,7 @@
 """What is exposed in one go, and the order in which a visit's shots are taken."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from ...core._loop import Visit
 from ...core.readings import Role
 
 _NAMES = {role.value: role.name.lower() for role in Role}
-AGAIN = _NAMES[Role.AGAIN]
+AGAIN, _IMAGE = _NAMES[Role.AGAIN], _NAMES[Role.IMAGE]
 
 
 class Shot(NamedTuple):
-    """A stepped point, or a flown stretch of a line."""
+    """A stepped point, a flown stretch of a line, or an area of such stretches."""
 
     energy: int
     #: The lowest pixel, and how many follow it along x.
@@ -30,6 +30,17 @@ class Shot(NamedTuple):
     step: int = 0
     #: In seconds, if the scan chooses it.
     dwell: float | None = None
+    #: The further lines of an area.
+    below: tuple[Any, ...] = ()
+
+    @property
+    def lines(self) -> tuple["Shot", ...]:
+        """Each line on its own."""
+        return self._replace(below=()), *(line._replace(dwell=self.dwell) for line in self.below)
+
+    @property
+    def pixels(self) -> Ints:
+        return np.concatenate([np.arange(line.first, line.first + line.num) for line in (self, *self.below)])
 
 
 def shots(visit: Visit, step: int, width: int, flyable: Bools | None, *, snake: bool) -> Iterator[Shot]:
@@ -56,6 +67,21 @@ def shots(visit: Visit, step: int, width: int, flyable: Bools | None, *, snake: 
         yield shot
         if twice[at]:
             yield shot._replace(role=AGAIN, passed=num - int(twice[at]))
+
+
+def in_areas(lines: Iterable[Shot], width: int) -> list[Shot]:
+    """Join the stretches of an image that lie exactly below one another. Second readings come after them."""
+    areas: list[list[Shot]] = []
+    others, ends = [], dict[tuple[int, int], list[Shot]]()
+    for line in lines:
+        if line.role != _IMAGE:
+            others.append(line)
+            continue
+        if (area := ends.pop((line.first - width, line.num), None)) is None:
+            areas.append(area := [])
+        area.append(line)
+        ends[line.first, line.num] = area
+    return [top._replace(below=tuple(below)) for top, *below in areas] + others
 
 
 def stretches(pixels: Ints, flyable: Bools, width: int) -> tuple[Ints, Ints]:

@@ -15,7 +15,8 @@ from .._setup import ScanArguments
 from ..faults._opaque import BRIGHT, OpaqueWatch
 from ._dose import NoDoseLeft
 from ._exposure import Exposer
-from ._shot import AGAIN, Shot, shots, stretches
+from ._inspector import DeviceFault, Inspector
+from ._shot import AGAIN, Shot, in_areas, shots, stretches
 
 #: Pixels in a row that may all be bad before the beam is checked.
 _STREAK = 20
@@ -30,8 +31,8 @@ class VisitExposer:
 
     def __init__(self, ledger: Ledger, exposer: Exposer, publisher: Publisher, setup: ScanArguments) -> None:
         self._ledger, self._settings = ledger, ledger.settings
-        self._exposer, self._publisher, self._snake = exposer, publisher, setup.snake
-        self._skips_pixels = setup.fly is not None and setup.fly.skips_pixels
+        self._exposer, self._publisher, self._setup = exposer, publisher, setup
+        self._inspector = Inspector(ledger, exposer, publisher, setup)
         self._given_up = np.zeros(ledger.settings.n_pixels, bool)
         self._last_good: Shot | None = None
         #: The shots since then that saw nothing come through the sample.
@@ -39,37 +40,65 @@ class VisitExposer:
         #: The last shot of a visit that may yet be retaken, and the bad pixels in a row that ended it.
         self._unsettled: Shot | None = None
         self._streak = 0
+        #: Whether any shot of the visit has given a value.
+        self._lit = False
         self._watch = OpaqueWatch()
 
     def expose(self, visit: Visit) -> MsgGenerator[None]:
-        settings, step, self._streak = self._settings, len(self._ledger.steps), 0
-        flyable = self._flyable() if settings.flown and visit.lines else None
-        lit = saturated = False
-        for shot in shots(visit, step, settings.shape[1], flyable, snake=self._snake):
+        try:
+            yield from self._expose(visit)
+        except DeviceFault as fault:
+            if fault.spoilt:
+                yield from self._withdraw(fault.spoilt)
+            raise
+
+    def _expose(self, visit: Visit) -> MsgGenerator[None]:
+        step, self._streak, self._lit = len(self._ledger.steps), 0, False
+        planned, photons = (yield from self._inspector.begin(self._shots(visit, step))), None
+        for shot in planned:
             try:
-                values = yield from self._take(shot, retake=visit.retake)
+                values = yield from self._exposer.take(shot, retake=visit.retake)
             except NoDoseLeft:
                 if shot.role in _EXTRAS:
                     continue
                 raise
-            lit, saturated = lit or self._last_good is shot, saturated or bool(self._opaque)
-            if (photons := self._exposer.readout.photons) is not None:
-                yield from self._explain_dark(shot, lit=self._watch.see(shot, photons))
-                saturated = False
-            if self._exposer.withdrawn and not (yield from self._take_again(step)):
-                return
-            if shot.role == AGAIN:
-                continue
-            self._streak = self._streak + shot.num if _all_bad(values) else 0
-            if self._streak >= _STREAK:
-                yield from self._check_beam(shot)
-        yield from self._explain_dark(shot, lit=False, visit_ends=True)
+            photons = self._exposer.readout.photons
+            yield from self._inspector.see(shot, values)
+            for row, line in enumerate(shot.lines):
+                part = slice(row * line.num, (row + 1) * line.num)
+                if not (
+                    yield from self._judge(line, values[:, part], None if photons is None else photons[part])
+                ):
+                    return
+        last, saturated = planned[-1].lines[-1], bool(self._opaque) and photons is None
+        yield from self._inspector.end()
+        yield from self._explain_dark(last, lit=False, visit_ends=True)
         if self._exposer.withdrawn and not (yield from self._take_again(step)):
             return
         if not Role(visit.roles[0]).is_extra:
-            self._unsettled = shot
-            if saturated and not (lit or visit.retake):
-                yield from self._check_detector(shot)
+            self._unsettled = last
+            if saturated and not (self._lit or visit.retake):
+                yield from self._check_detector(last)
+
+    def _shots(self, visit: Visit, step: int) -> list[Shot]:
+        width = self._settings.shape[1]
+        flyable = self._flyable(visit) if self._settings.flown and visit.lines else None
+        found = list(shots(visit, step, width, flyable, snake=self._setup.snake))
+        return in_areas(found, width) if self._setup.routine else found
+
+    def _judge(self, shot: Shot, values: Floats, photons: Floats | None) -> MsgGenerator[bool]:
+        """See that a point or a line had beam. Return whether its step is still the open one."""
+        self._note(shot, values)
+        self._lit |= self._last_good is shot
+        if photons is not None:
+            yield from self._explain_dark(shot, lit=self._watch.see(shot, photons))
+        if self._exposer.withdrawn and not (yield from self._take_again(shot.step)):
+            return False
+        if shot.role != AGAIN:
+            self._streak = self._streak + shot.num if _all_bad(values) else 0
+            if self._streak >= _STREAK:
+                yield from self._check_beam(shot)
+        return True
 
     def settle(self) -> MsgGenerator[None]:
         """The loop has done with its retakes. See that what stayed bad is the pixels' own fault."""
@@ -82,13 +111,16 @@ class VisitExposer:
         if 2 * (self._given_up | self._ledger.excluded).sum() > self._settings.pixels.size:
             raise self._failure("More than half of the pixels give bad", shot.energy)
 
-    def _take(self, shot: Shot, *, retake: bool = True) -> MsgGenerator[Floats]:
-        values = yield from self._exposer.take(shot, retake=retake)
+    def _take(self, shot: Shot) -> MsgGenerator[Floats]:
+        values = yield from self._exposer.take(shot, retake=True)
+        self._note(shot, values)
+        return values
+
+    def _note(self, shot: Shot, values: Floats) -> None:
         if np.isfinite(values).all(axis=0).any():
             self._last_good, self._opaque = shot, []
         elif shot.role != DISCARDED and not _all_bad(values):
             self._opaque.append(shot)
-        return values
 
     def _take_again(self, step: int) -> MsgGenerator[bool]:
         """Replace readings that passed, and had no beam. Return whether `step` is still the open one."""
@@ -176,15 +208,19 @@ class VisitExposer:
                 energy=energy, first=int(first[0]), num=int(num[0]), role=DISCARDED, backwards=False, passed=0
             )
 
-    def _flyable(self) -> Bools:
+    def _flyable(self, visit: Visit) -> Bools:
         """The pixels that the open step may pass over."""
         assert self._ledger.pending is not None
         settings, request = self._settings, self._ledger.pending.request
         flyable = settings.region.copy()
         if settings.labels is not None and request.regions.size:
             flyable &= np.isin(settings.labels.ravel(), request.regions)
-        if self._skips_pixels:
-            flyable[settings.pixels_of(request.spared)] = False
+        spared = settings.pixels_of(request.spared)
+        if self._setup.routine:  # Each pixel that is left out cuts the area up, so only a full one is.
+            dose = settings.dose(visit.energy, self._ledger.pending.blocks[visit.energy].dwell)
+            flyable[spared[self._ledger.received(spared) + dose > settings.pixel_budget]] = False
+        elif self._setup.fly is not None and self._setup.fly.skips_pixels:
+            flyable[spared] = False
         return flyable
 
     def _failure(self, subject: str, energy: int) -> RuntimeError:

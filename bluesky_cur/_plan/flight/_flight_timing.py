@@ -1,13 +1,13 @@
 """How one dwell is shared among a flight's motor, its gate and its ophyd-async detectors."""
 
 import logging
-from math import ceil, floor
+from math import ceil, copysign, floor
 from typing import Any
 
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from ..devices._async_devices import has_logic, is_gate, trigger_info
+from ..devices._async_devices import exposure_signals, has_logic, is_gate, trigger_info
 from ..devices._devices import ask
 from ._fly import Line
 
@@ -149,7 +149,7 @@ class FlightTiming:
 
     def check_period(self, detector: Any, frames: int) -> MsgGenerator[None]:
         """An area detector that cannot keep up lengthens its period, and reports no error."""
-        signal = getattr(getattr(detector, "driver", None), "acquire_period", None)
+        signal = exposure_signals(detector)[1]
         if self.dwell and signal is not None:
             period = yield from ask(signal.get_value)
             if (period / self.dwell - 1) * frames > SLIP:
@@ -158,15 +158,16 @@ class FlightTiming:
                     f"{self.dwell:g} s. Give a dwell that it can keep, or a deadtime that it accepts."
                 )
 
-    def motor_info(self, line: Line) -> Any:
+    def motor_info(self, line: Line, further: float = 0.0) -> Any:
+        """The motor keeps its speed for `further` beyond the last pixel."""
         from ophyd_async.core import FlyMotorInfo
 
         # A free-running frame is exposed first and read out after, so its middle comes early in its pixel.
         lead = line.step * self.deadtime / self.dwell / 2 if self.free_running else 0.0
         return FlyMotorInfo(
             start_position=line.start - line.step / 2 + lead,
-            end_position=line.stop + line.step / 2 + lead,
-            time_for_move=line.num * self.dwell,
+            end_position=line.stop + line.step / 2 + lead + copysign(further, line.step),
+            time_for_move=(line.num + further / abs(line.step)) * self.dwell,
         )
 
     def gate_info(self, gate: Any, line: Line) -> Any:

@@ -8,6 +8,8 @@ from bluesky.protocols import Flyable
 from bluesky.utils import Msg
 
 from ...core import _checks
+from ...core._arrays import Floats
+from .._named_plans import named_plan
 
 _TRIGGERS = ("internal", "external_edge", "external_level")
 _MOST_OVERSCAN = 100
@@ -26,13 +28,24 @@ class Line(NamedTuple):
     dwell: float | None = None
 
 
-class Fly:
-    """How `adaptive_cur_scan` flies a line.
+class Area(NamedTuple):
+    """A rectangle of pixels: the positions of their centres on each axis, and the (dy, dx) between them."""
 
-    The plan moves the energy, y and (unless it is a flyer itself) x to the first pixel, and opens the
-    shutter. It then prepares the flyers, kicks them off in the order given, completes them and collects
-    them. Readings must come in the order flown: as events, event pages, one array for the line, or frames
-    in the detector's file. A flyer without ``prepare`` is taken to fly whole lines, forwards.
+    y: Floats
+    x: Floats
+    #: Seconds for each pixel, or None for the routine's own.
+    dwell: float | None
+    energy: float
+    step: tuple[float, float]
+
+
+class Fly:
+    """How `adaptive_cur_scan` takes its images: with the beamline's own routine, or by flying lines.
+
+    With flyers, the plan moves the energy, y and (unless it is a flyer itself) x to the first pixel, and
+    opens the shutter. It then prepares the flyers, kicks them off in the order given, completes them and
+    collects them. Readings must come in the order flown: as events, event pages, one array for the line, or
+    frames in the detector's file. A flyer without ``prepare`` is taken to fly whole lines, forwards.
 
     A line is passed to hooks and classic flyers as an object with the attributes `start` and `stop` (the
     first and last pixel centres, absolute, with offsets and overscan), `num`, `step` (signed), `y`,
@@ -58,6 +71,11 @@ class Fly:
     line : callable, optional
         A plan stub, ``line(line)``, that does the whole flight and emits the readings, in any stream. The
         flyers are then only staged.
+    image : callable, optional
+        The beamline's own map routine, ``image(area)``, in the place of flyers. It is a plan that may stage
+        devices and open runs, and returns a dict of (y, x) arrays by data key. The area has `y` and `x` (the
+        absolute positions of the pixels' centres), `step` (dy, dx), `energy` and `dwell` (or None). It may
+        be as small as one line, or one pixel at a mask's edge.
     keys : dict, optional
         The name in flight of each data key of `signal`, where that differs from its name when stepped.
         The default signal needs none if the flyers hint one field.
@@ -85,13 +103,14 @@ class Fly:
 
     With ophyd-async:
 
-    - The motor's run-up, VBAS and VMAX are checked before anything moves. VMAX must be above 0.
+    - The motor's run-up, VBAS and VMAX are checked before anything moves. VMAX must be above 0. A flight goes
+      further by BDST, so that the creep comes after the last pixel.
     - The signal and the monitor may be NDAttributes or PandA captures. A plugin's keys come only at stepped
       points.
     - On its own clock, an area detector whose period comes out longer than the dwell fails the run before it
       exposes.
     - A detector that is both flown and stepped begins a new file at each change, since Tiled takes a file in
-      one stream only. If its path provider would repeat a name, it keeps one file, and the plan warns.
+      one stream only. One whose file name would repeat is refused.
     - A PandA's ``StaticPcompFlyableLogic`` gates by position, so a pixel must be a whole number of counts.
       With few, a fixed dwell is cut short, with a warning, and a free one slows the stage.
       ``StaticSeqTableFlyableLogic`` gates by time, from the position of the first pixel. For any other logic,
@@ -106,24 +125,22 @@ class Fly:
         trigger: str = "internal",
         prepare: Callable[[Any], Iterable[Msg]] | None = None,
         line: Callable[[Any], Iterable[Msg]] | None = None,
+        image: Callable[[Any], Iterable[Msg]] | None = None,
         keys: Mapping[str, str] | None = None,
         encoder: str | Literal[False] | None = None,
         overscan: int = 0,
         counts: Any = None,
         run_up: float = 0.0,
     ) -> None:
-        if not flyers and line is None:
-            raise ValueError("fly needs at least one flyer, or a line routine. Give fly=None to step.")
-        for flyer in flyers if line is None else ():
-            if not isinstance(flyer, Flyable):
-                raise ValueError(f"fly takes devices with kickoff() and complete(), not {flyer!r:.80}.")
+        _check_routines(flyers, prepare, line, image)
+        if image is not None and (encoder or overscan):
+            raise ValueError(
+                "An image routine returns values on the pixels, so it takes no encoder or overscan."
+            )
         if dwell is not None and not (_checks.is_number(dwell) and dwell > 0):
             raise ValueError(f"dwell must be seconds, more than zero, not {dwell!r}.")
         if not (_checks.is_number(deadtime) and 0 <= deadtime < (dwell or float("inf"))):
             raise ValueError(f"deadtime must be seconds, from zero to less than dwell, not {deadtime!r}.")
-        for name, hook in (("prepare", prepare), ("line", line)):
-            if hook is not None and not callable(hook):
-                raise ValueError(f"{name} must be a function that takes the line and returns a plan.")
         if not (encoder is None or encoder is False or (isinstance(encoder, str) and encoder)):
             raise ValueError(f"encoder must be the name of a data key, or False, not {encoder!r:.80}.")
         if not (_checks.is_integer(overscan) and 0 <= overscan <= _MOST_OVERSCAN):
@@ -137,8 +154,21 @@ class Fly:
         self._flyers = list(dict.fromkeys(flyers))
         self._dwell, self._deadtime = dwell, deadtime
         self._trigger = _checks.choice("trigger", trigger, _TRIGGERS)
-        self._prepare, self._line = prepare, line
+        self._prepare, self._line, self._image = prepare, line, image
         self._keys = dict(keys or {})
+
+
+def _check_routines(flyers: tuple[Any, ...], prepare: Any, line: Any, image: Any) -> None:
+    if not flyers and line is None and image is None:
+        raise ValueError("fly needs an image routine, a line routine or a flyer. Give fly=None to step.")
+    if image is not None and (flyers or line is not None or prepare is not None):
+        raise ValueError("An image routine works its own devices, so it takes no flyers, line or prepare.")
+    for flyer in flyers if line is None else ():
+        if not isinstance(flyer, Flyable):
+            raise ValueError(f"fly takes devices with kickoff() and complete(), not {flyer!r:.80}.")
+    for name, hook, given in (("prepare", prepare, "line"), ("line", line, "line"), ("image", image, "area")):
+        if hook is not None and not callable(hook):
+            raise ValueError(f"{name} must be a function that takes the {given} and returns a plan.")
 
 
 def checked_fly(given: Any) -> Fly:
@@ -154,6 +184,8 @@ def checked_fly(given: Any) -> Fly:
         options["keys"] = {key: getattr(name, "name", name) for key, name in keys.items()}
     if hasattr(options.get("encoder"), "name"):
         options["encoder"] = options["encoder"].name
+    for name in options.keys() & {"image", "line", "prepare"}:
+        options[name] = named_plan(name, options[name])
     return Fly(*_listed(options.pop("flyers", [])), **options)
 
 

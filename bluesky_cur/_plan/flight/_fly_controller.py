@@ -1,5 +1,6 @@
 """Flying the lines of a scan."""
 
+import inspect
 import logging
 from collections.abc import Iterable, Mapping
 from math import inf, isclose
@@ -12,8 +13,10 @@ from bluesky.utils import Msg, MsgGenerator, ensure_generator
 from ..._documents import PRIMARY
 from ...core._costs import Costs
 from ...core._dwell import Dwell
-from ..devices._async_devices import is_async, is_gate, names_files_afresh, runs_freely, single_frame
+from .._named_plans import name_of
+from ..devices._async_devices import check_version, is_async, is_gate, runs_freely, single_frame
 from ..devices._devices import ask, together
+from ..devices._file_names import REMEDY, names_files_afresh, writes_files
 from ..devices._origin import absolute_sets
 from ._flight_timing import SLIP, FlightTiming
 from ._fly import Line, checked_fly
@@ -47,8 +50,9 @@ class FlyController:
         self.keys, self.overscan = dict(fly._keys), fly._overscan
         self.encoder, self.encoder_is_guess = fly._encoder or None, fly._encoder is None
         #: Whether the plan collects the flyers itself, and so knows their data keys.
-        self.automatic = fly._line is None
-        self._hooked = fly._line is not None or fly._prepare is not None
+        self.automatic = fly._line is None and fly._image is None
+        self.routine = fly._image
+        self._hooked = not self.automatic or fly._prepare is not None
         self._motor_flies = x_motor in self.flyers and is_async(x_motor)
         self._motor = FlyingMotor(x_motor) if self._motor_flies else None
         #: Whether the speed at which it flies is known beforehand.
@@ -76,6 +80,7 @@ class FlyController:
         self._primed = False
         #: Those of them that begin a new file between flying and stepping: Tiled takes a file in one stream.
         self.refiled: list[Any] = []
+        self._check_flyers()
 
     @property
     def dwell(self) -> float | None:
@@ -89,6 +94,7 @@ class FlyController:
     def to_json(self) -> dict[str, Any]:
         return {
             "flyers": [flyer.name for flyer in self.flyers],
+            "image": name_of(self.routine),
             "dwell": self.dwell,
             "deadtime": float(self.timing.deadtime),
             "live": self.timing.live or None,
@@ -130,20 +136,32 @@ class FlyController:
                 f"{top:g}. Give a longer dwell, or smaller pixels."
             )
         if motor:
-            info = timing.motor_info(line)
+            yield from motor.learn_backlash()
+            info = timing.motor_info(line, motor.backlash)
             run_up = (yield from motor.run_up(info)) + abs(info.end_position - line.stop) - step / 2
             self.margin += max(run_up - self._fly._run_up, 0.0)
 
     def _learn_files(self) -> None:
-        both = [each for each in self._stepped if each in self.flyers and hasattr(each, "collect_asset_docs")]
-        self.refiled = list(filter(names_files_afresh, both))
-        for detector in set(both) - set(self.refiled):
-            logger.warning(
-                "%s is flown and stepped, and a second file might overwrite its first. So its frames go to "
-                "two streams from one file, which Tiled refuses. Give it a new file name at each staging, or "
-                "give unit='line'.",
-                detector.name,
-            )
+        self.refiled = [each for each in self._stepped if each in self.flyers and writes_files(each)]
+        for detector in self.refiled:
+            if not names_files_afresh(detector):
+                raise ValueError(
+                    f"{detector.name} is flown and stepped, which needs a file for each, but a second file "
+                    f"might overwrite its first. {REMEDY} Or give unit='line'."
+                )
+
+    def _check_flyers(self) -> None:
+        for flyer in self.flyers if self.automatic else ():
+            check_version(flyer)
+        for flyer in self.flyers if not self._hooked else ():
+            try:
+                if isinstance(flyer, Preparable):
+                    inspect.signature(flyer.prepare).bind(None)
+            except TypeError:
+                raise ValueError(
+                    f"{flyer.name} has prepare{inspect.signature(flyer.prepare)}, which cannot be given the "
+                    "line. Give Fly(..., prepare=stub), with a stub that calls it in its own terms."
+                ) from None
 
     def try_slowest(self) -> MsgGenerator[None]:
         """Refuse a fixed dwell for which the motor cannot go slowly enough."""
@@ -301,8 +319,8 @@ class FlyController:
     def _info(self, flyer: Any, line: Line) -> Any:
         if flyer in self._detectors:
             return self.timing.trigger_info(flyer, line.num)
-        if flyer is self._x and self._motor_flies:
-            return self.timing.motor_info(line)
+        if flyer is self._x and self._motor:
+            return self.timing.motor_info(line, self._motor.backlash)
         return self.timing.gate_info(flyer, line) if is_gate(flyer) else line
 
     def _declare(self, flyer: Any) -> MsgGenerator[str | None]:

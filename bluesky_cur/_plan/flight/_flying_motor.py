@@ -19,6 +19,20 @@ class FlyingMotor:
         self._motor, self.name = motor, motor.name
         self._is_record = hasattr(motor, "max_velocity")
         self._velocity: float | None = None
+        #: A record with a backlash distance stops short of its target by that much, and then creeps.
+        self.backlash = 0.0
+
+    def learn_backlash(self) -> MsgGenerator[None]:
+        """ophyd-async's `Motor` has no signal for the record's BDST, unless a subclass adds one."""
+        from ophyd_async.epics.core import epics_signal_r
+
+        sources = {getattr(child, "source", ""): child for _, child in self._motor.children()}
+        signal = next((child for source, child in sources.items() if source.endswith(".BDST")), None)
+        record = next((source for source in sources if source.endswith(".VMAX")), "")
+        if signal is None and record.startswith(("ca://", "pva://")):
+            signal = epics_signal_r(float, record.removesuffix("VMAX") + "BDST", f"{self.name}-backlash")
+            yield from ask(signal.connect)
+        self.backlash = 0.0 if signal is None else abs(float((yield from ask(signal.get_value))))
 
     def top_speed(self) -> MsgGenerator[float]:
         most = (yield from ask(self._motor.max_velocity.get_value)) if self._is_record else inf

@@ -10,20 +10,22 @@ from bluesky.utils import MsgGenerator
 from ..._documents import Signals
 from ...core._dwell import Dwell
 from ...core._settings import Settings
-from .._setup import ScanDevices
+from .._setup import ScanArguments
 from ..devices._async_devices import is_async, keys_in_file
 from ..devices._devices import describe, roots
 
 logger = logging.getLogger("bluesky_cur")
 
 
-def find_timed_devices(setup: ScanDevices, signals: Signals) -> MsgGenerator[None]:
+def find_timed_devices(setup: ScanArguments, signals: Signals) -> MsgGenerator[None]:
     """Hand `count_time` the ophyd-async detectors, and refuse a signal whose dwell nothing would set."""
     count_time, stepped = setup.count_time, setup.detectors if setup.steps_points else []
     timed = []
     for device in dict.fromkeys([*stepped, *setup.flyers]):
         # One with no trigger logic refuses any live time.
         takes_dwell = is_async(device, "StandardDetector") and getattr(device, "_trigger_logic", True)
+        if not hasattr(device, "get_trigger_deadtime") and roots([device])[0] in roots(count_time.signals):
+            continue  # In an early ophyd-async, a detector keeps the exposure that count_time gives it.
         if takes_dwell and (device in setup.flyers or not (yield from _keeps_its_own(device, signals))):
             yield from count_time.adopt(device, prepare=device not in setup.flyers)
             timed.append(device)
@@ -44,7 +46,7 @@ def find_timed_devices(setup: ScanDevices, signals: Signals) -> MsgGenerator[Non
             )
 
 
-def usable_dwell(setup: ScanDevices, dwell: Dwell | None, signals: Signals) -> MsgGenerator[Dwell | None]:
+def usable_dwell(setup: ScanArguments, dwell: Dwell | None, signals: Signals) -> MsgGenerator[Dwell | None]:
     """Narrow a range to what every device takes. Settings are tried and put back, and nothing moves."""
     if dwell is None:
         if setup.fly is not None:
@@ -68,7 +70,7 @@ def usable_dwell(setup: ScanDevices, dwell: Dwell | None, signals: Signals) -> M
     return replace(dwell, min=ends[0], max=ends[1])
 
 
-def on_these_devices(settings: Settings, setup: ScanDevices, dwell: Dwell) -> Settings:
+def on_these_devices(settings: Settings, setup: ScanArguments, dwell: Dwell) -> Settings:
     """The settings, with the range that the devices take and with what they add to each reading."""
     costs = settings.costs
     if costs is not None:

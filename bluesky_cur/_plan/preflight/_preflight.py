@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from math import isfinite, nan
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from bluesky import plan_stubs as bps
@@ -12,7 +12,7 @@ from bluesky.utils import MsgGenerator
 
 from ..._documents import Signals
 from ...core._dwell import Dwell
-from .._setup import AXES, ScanArguments, ScanDevices
+from .._setup import AXES, ScanArguments
 from ..devices._async_devices import keys_in_file, signal_names
 from ..devices._devices import beyond_limits, describe, hinted
 from ..devices._external import check_readable, image_key
@@ -22,11 +22,9 @@ from ._signal import check_reading, resolved
 
 logger = logging.getLogger("bluesky_cur")
 
-_Devices = TypeVar("_Devices", bound=ScanDevices)
-
 
 def check_devices(
-    setup: ScanDevices, signals: Signals, signal: Any, dwell: Dwell | None
+    setup: ScanArguments, signals: Signals, signal: Any, dwell: Dwell | None
 ) -> MsgGenerator[tuple[Signals, dict[str, Any]]]:
     """Refuse what the devices say that they cannot do. Return the signals in their terms, and their keys."""
     signals = yield from _with_arithmetic(setup, signals, free_dwell=dwell is not None)
@@ -49,7 +47,7 @@ def check_devices(
     return signals, keys
 
 
-def _with_arithmetic(setup: ScanDevices, signals: Signals, *, free_dwell: bool) -> MsgGenerator[Signals]:
+def _with_arithmetic(setup: ScanArguments, signals: Signals, *, free_dwell: bool) -> MsgGenerator[Signals]:
     """Tell which of the signals' texts are data keys, and which are arithmetic on them."""
     known = set() if setup.fly is None else {*setup.fly.keys, *(yield from setup.fly.described())[0]}
     for device in dict.fromkeys([*setup.readables, *setup.flyers]):
@@ -60,7 +58,7 @@ def _with_arithmetic(setup: ScanDevices, signals: Signals, *, free_dwell: bool) 
     return Signals([resolved(quantity, known, free_dwell=free_dwell) for quantity in signals.quantities])
 
 
-def with_origin(setup: _Devices) -> MsgGenerator[_Devices]:
+def with_origin(setup: ScanArguments) -> MsgGenerator[ScanArguments]:
     """Find out whether positions are relative, and check the limits of the places that they stand for."""
     origins = []
     for axis, motor, ends in zip(AXES, setup.motors, setup.extremes(), strict=True):
@@ -71,7 +69,8 @@ def with_origin(setup: _Devices) -> MsgGenerator[_Devices]:
     if x_origin is not None and x_motor in setup.flyers:
         # The wrapper notes a motor's origin at its first set, which must come before a flight has moved it.
         yield from bps.abs_set(x_motor, (yield from position_of(x_motor)) - x_origin, wait=True)
-    return replace(setup, origin=tuple(origin or 0.0 for origin in origins))
+    relative = any(origin is not None for origin in origins)
+    return replace(setup, origin=tuple(origin or 0.0 for origin in origins), relative=relative)
 
 
 def with_leeway(setup: ScanArguments) -> MsgGenerator[ScanArguments]:
@@ -116,7 +115,7 @@ def fitted_to_flyers(setup: ScanArguments) -> ScanArguments:
     if partial:
         setup.fly.expect_many_lengths()
     if not setup.fly.untold:
-        return setup
+        return replace(setup, snake=False) if setup.routine else setup
     name = setup.fly.untold[0].name
     if not setup.fly.can_be_told:
         if partial:
@@ -133,7 +132,7 @@ def fitted_to_flyers(setup: ScanArguments) -> ScanArguments:
     return replace(setup, snake=False)
 
 
-def _limits_refusal(setup: ScanDevices, axis: str, ends: Any) -> MsgGenerator[ValueError | None]:
+def _limits_refusal(setup: ScanArguments, axis: str, ends: Any) -> MsgGenerator[ValueError | None]:
     given = setup.motors[AXES.index(axis)]
     # A monochromator is often a PseudoPositioner of one axis, whose own limits are tuples.
     motor = next(iter(getattr(given, "pseudo_positioners", ())), given)
@@ -150,7 +149,7 @@ def _limits_refusal(setup: ScanDevices, axis: str, ends: Any) -> MsgGenerator[Va
     return None
 
 
-def _stepped_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def _stepped_keys(setup: ScanArguments, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     keys: dict[str, Any] = {}
     undescribed = []
     for device in setup.readables:
@@ -175,7 +174,7 @@ def _stepped_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGener
     return keys
 
 
-def _flown_keys(setup: ScanDevices, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
+def _flown_keys(setup: ScanArguments, signals: Signals, signal: Any) -> MsgGenerator[dict[str, Any]]:
     fly = setup.fly
     assert fly is not None
     flown, undescribed = yield from fly.described()

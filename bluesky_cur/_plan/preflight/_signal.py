@@ -172,9 +172,9 @@ def _i0(given: Any, n_energies: int) -> list[float] | None:
         raise ValueError(
             f"signal['i0'] has shape {i0.shape}. Give one value for each of {n_energies} energies."
         )
-    if not (np.isfinite(i0) & (i0 > 0)).all():
-        raise ValueError("signal['i0'] must be finite and above zero at every energy.")
-    return list(i0.tolist())
+    if not (np.isfinite(i0) & (i0 * i0[0] > 0)).all():
+        raise ValueError("signal['i0'] must be finite, and above zero at every energy or below it at all.")
+    return list(np.abs(i0).tolist())
 
 
 def _indices(name: str, given: Any) -> list[int] | None:

@@ -10,7 +10,7 @@ from .._analysis import Analysis, Part
 from .._arrays import Floats, Ints
 from .._report import Reason
 from .._settings import Settings
-from ..readings import ROUNDING, Ledger, Request, last_energy, price, stray_of, visit_durations
+from ..readings import ROUNDING, Ledger, Request, last_energy, price, visit_durations
 
 #: With fewer exposures than this left to a probe, none of its entries is read twice.
 CROWDED = 24
@@ -90,9 +90,7 @@ class Situation:
     @cached_property
     def headroom(self) -> Floats:
         """The dose that each pixel can still take, in full dwells."""
-        settings, tally = self.settings, self.ledger.tally
-        had = tally.dose + tally.stray * settings.plans_stray
-        return settings.pixel_budget * (1 + ROUNDING) - had
+        return self.settings.pixel_budget * (1 + ROUNDING) - self.ledger.received()
 
     @cached_property
     def room_of_units(self) -> Floats:
@@ -141,8 +139,10 @@ class Situation:
         return [step.request for step in self.ledger.steps[self.since :]]
 
     def _share_that_fits(self, request: Request) -> float:
-        added = np.zeros(self.settings.n_pixels) + stray_of(self.ledger, [request])
+        added, usual = np.zeros(self.settings.n_pixels), self.ledger.usual_stray
+        stray = usual.get(request.kind, max(usual.values(), default=0.0)) if self.settings.max_dose else 0.0
         for energy, pixels, twice, dwell in self.ledger.visits(request):
+            added[pixels] += stray
             for each in pixels, twice:
                 added[each] += self.settings.dose(energy, dwell)
         return float(np.min(self.headroom[added > 0] / added[added > 0], initial=inf))

@@ -5,7 +5,6 @@ from ._ledger import ROUNDING, Block, Ledger, Step
 from ._prior import Prior
 from ._request import Request, Role, image
 from ._sampling import GOLDEN, draw, inclusion_probabilities
-from ._stray import stray_at, stray_of
 from ._tally import Tally
 
 __all__ = [
@@ -24,8 +23,6 @@ __all__ = [
     "inclusion_probabilities",
     "last_energy",
     "price",
-    "stray_at",
-    "stray_of",
     "visit_durations",
     "visit_times",
 ]

@@ -117,6 +117,10 @@ class Ledger:
         #: How many steps had been opened at each break: a pause, or the start of a run that carries on.
         self.breaks: list[int] = []
         self.tally = Tally.empty(settings.n_pixels)
+        #: The room to leave at a pixel for the beam between readings, by the latest visit of each kind.
+        self.usual_stray: dict[str, float] = {}
+        #: The signals whose amplifier reads negative. Their values are kept with the sign changed.
+        self.inverted: list[int] = []
 
     def copy(self, settings: Settings | None = None, *, closed: bool = False) -> "Ledger":
         """Return an independent ledger, optionally under new settings or without the open step."""
@@ -185,7 +189,11 @@ class Ledger:
         `max_dose` they go ahead, as they would in a full scan.
         """
         limit = np.inf if self.settings.max_dose is None else self.settings.pixel_budget * (1 + ROUNDING)
-        return self.tally.dose[pixels] + self.settings.dose(energy, dwell) <= limit
+        return self.received(pixels) + self.settings.dose(energy, dwell) <= limit
+
+    def received(self, pixels: Ints | slice = slice(None)) -> Floats:
+        """What counts against the pixels' limit. A `max_dose` that was given covers all of the beam."""
+        return self.tally.dose[pixels] + self.tally.stray[pixels] * (self.settings.max_dose is not None)
 
     def count(self, energy: int, planned: int, retakes: int) -> None:
         """Count exposures, whatever they gave. Planned ones belong to the open request."""
@@ -247,7 +255,7 @@ class Ledger:
         self.steps.append(self._open)
         self.pending = None
         if len(self.tally.peaks) < len(self.steps):  # An inherited step brings its own.
-            self.tally.peaks.append(float(self.tally.dose.max()))
+            self.tally.peaks.append(float((self.tally.dose + self.tally.stray).max()))
 
     def reopen(self, index: int) -> None:
         """Go back into a closed step. Later steps rested on it, so their exposures become retakes."""
@@ -328,8 +336,8 @@ class Ledger:
         return [peak / self.settings.energies.size for peak in self.tally.peaks]
 
     def stray_doses(self) -> Floats:
-        """The beam that each pixel had between readings, over a full scan's dose. NaN at a fixed dwell."""
-        if self.settings.dwell is None:
+        """The beam that each pixel had between readings, over a full scan's dose. NaN if it was not timed."""
+        if self.settings.dwell is None and not self.tally.stray.any():
             return np.full(self.settings.shape, np.nan)
         return self.tally.stray.reshape(self.settings.shape) / self.settings.energies.size
 

@@ -14,7 +14,7 @@ class Tally:
     dose: Floats
     #: The beam between readings, from the times that a plan measured.
     stray: Floats
-    #: The largest of `dose` after each closed step.
+    #: The largest sum of the two after each closed step.
     peaks: list[float]
 
     @classmethod

@@ -1,0 +1,50 @@
+"""A detector that cannot read above some level."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ...core._arrays import Floats, Ints
+
+#: A step, an energy and a pixel.
+Entry = tuple[int, int, int]
+#: The distinct values that are kept: the highest, and those just below it.
+_KEPT = 4
+#: A ceiling is read at least this many times as often as any of those.
+_PILED = 5
+
+
+class CeilingWatch:
+    """Noisy readings thin out toward their highest value. At a ceiling they pile up on it."""
+
+    def __init__(self) -> None:
+        self._entries: dict[float, list[Entry]] = defaultdict(list)
+        self._least = 0.0
+        #: How many of the highest value's entries have been handed out.
+        self._taken = 0
+
+    @property
+    def highest(self) -> float:
+        return max(self._entries, default=0.0)
+
+    def see(self, step: int, energy: int, pixels: Ints, readings: Floats) -> None:
+        sizes = np.abs(readings)
+        for at in np.flatnonzero((sizes >= self._least) & (sizes < np.inf)):
+            if sizes[at] > self.highest:
+                self._taken = 0
+            self._entries[float(sizes[at])].append((step, energy, int(pixels[at])))
+            if len(self._entries) > _KEPT:
+                del self._entries[min(self._entries)]
+                self._least = min(self._entries)
+
+    @property
+    def is_piled(self) -> bool:
+        """Whether the highest value is a ceiling, if readings are noisy."""
+        top, *below = (len(self._entries[value]) for value in sorted(self._entries, reverse=True) or [0.0])
+        return len(below) == _KEPT - 1 and top >= _PILED * max(below)
+
+    def take_entries(self) -> list[Entry]:
+        """Those at the highest value that have not been taken before."""
+        entries = self._entries[self.highest]
+        new, self._taken = entries[self._taken :], len(entries)
+        return list(dict.fromkeys(new))
