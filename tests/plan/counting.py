@@ -31,7 +31,7 @@ class Counting(Scan):
         self.dwells = []
 
     def plan(self, **options):
-        return super().plan(**{**FREE, "count_time": self.bl.count_time, "fast_shutter": True, **options})
+        return super().plan(**{**FREE, "count_time": self.bl.count_time, **options})
 
     def _hear(self, msg):
         if msg.command == "trigger" and msg.obj is self.bl.det:

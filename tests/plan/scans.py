@@ -55,6 +55,8 @@ class Scan:
             self.fly = Fly(bl.stage.x, bl.file_det, dwell=0.001)
 
     def plan(self, **options):
+        if options.get("dwell") or options.get("max_dose"):  # The simulators are lit only while they count.
+            options = {"fast_shutter": True, **options}
         return adaptive_cur_scan(
             *self.args, **{**SETTINGS, "fly": self.fly, "callback": self.callback, **options}
         )

@@ -64,7 +64,7 @@ def assert_refused(scan, message, **changes):
         ({"callback": print}, "must be a CURCallback"),
         ({"snake": "yes"}, "True or False"),
         ({"fly": True}, "kickoff"),
-        ({"fly": []}, "at least one flyer"),
+        ({"fly": []}, "a line routine or a flyer"),
         ({"fly": {"flyer": []}}, "unknown key 'flyer'"),
     ],
 )

@@ -1,6 +1,7 @@
 """What the monitor says of the beam, and what the shutter does to it."""
 
 import asyncio
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -103,14 +104,16 @@ def test_no_counts_under_a_healthy_monitor_are_saturated(mode, monkeypatch):
 
 
 def test_only_an_optical_density_saturates():
-    readings = {"it": np.array([0, -2, np.nan, np.inf, -np.inf, 0]), "i0": np.array([1.0, 1, 1, 1, 1, 0])}
+    readings = {"it": np.array([0, -0.002, np.nan, np.inf, -np.inf, 0]), "i0": np.array([1.0, 1, 1, 1, 1, 0])}
     values = Quantity(["it"], "i0", optical_density=True).derive(readings, 0)
     np.testing.assert_array_equal(values, [np.inf, np.inf, *[np.nan] * 4])
     values = Quantity(["it"], i0=[1.0], optical_density=True).derive(readings, 0)
     np.testing.assert_array_equal(values, [np.inf, np.inf, *[np.nan] * 3, np.inf])
     # Runs of earlier formats were steered by taking those for bad readings.
-    assert np.isnan(Quantity(["it"], i0=[1.0], optical_density=True, strict=True).derive(readings, 0)).all()
-    np.testing.assert_array_equal(Quantity(["it"], "i0").derive(readings, 0), [0, -2, *[np.nan] * 4])
+    earlier = Quantity(["it"], i0=[1.0], optical_density=True, earlier_format=2)
+    assert np.isnan(earlier.derive(readings, 0)).all()
+    assert replace(earlier, earlier_format=3).derive({"it": np.array([-0.5])}, 0) == np.inf
+    np.testing.assert_array_equal(Quantity(["it"], "i0").derive(readings, 0), [0, -0.002, *[np.nan] * 4])
 
 
 class Enumerated(Signal):

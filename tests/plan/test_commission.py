@@ -152,12 +152,19 @@ def test_noise_does_not_draw_the_shift_off_zero():
         assert abs(match.shift) < 0.15
 
 
-def test_a_pause_ends_it_with_the_shutter_closed():
+def test_a_pause_closes_the_shutter_and_spoils_nothing():
     scan = Scan("array", sample=pattern())
-    scan.on_message = lambda msg: msg.command == "trigger" and scan.bl.exposure_count == 5 and scan.pause()
+
+    def pause_once(msg):
+        if msg.command == "trigger" and scan.bl.exposure_count == 5:
+            scan.on_message = lambda msg: None
+            scan.pause()
+
+    scan.on_message = pause_once
     with pytest.raises(RunEngineInterrupted):
         commission(scan, scan.fly)
-    assert (scan.RE.state, scan.bl.shutter_log[-1]) == ("idle", "Close")
+    assert scan.bl.shutter_log[-1] == "Close"
+    assert scan.RE.resume().plan_result.passed
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,9 @@ class Listening:
 
 def places(rows):
     return [
-        tuple(row[f"cur_{key}"] for key in ("energy_index", "y_index", "x_index", "dwell")) for row in rows
+        tuple(row[f"cur_{key}"] for key in ("energy_index", "y_index", "x_index", "dwell"))
+        for row in rows
+        if row["cur_role"] != "trial"
     ]
 
 
@@ -105,7 +107,7 @@ def test_a_killed_run_loads_as_it_last_stood_and_is_carried_on(whole, role, tmp_
 
     scan = Counting()
     result = scan.run(resume_from=path)
-    np.testing.assert_allclose(places(scan.stream("primary")[:1]), places([documents[cut][1]["data"]]))
+    np.testing.assert_allclose(places(scan.stream("primary"))[:1], places([documents[cut][1]["data"]]))
     assert result.stop_reason == "threshold" and result.peak_dose <= FREE["max_dose"]
     np.testing.assert_allclose(result.dose, killed.dose + scan.bl.dose)
     assert_same(replay(scan.documents), result, exact=True)
@@ -129,7 +131,7 @@ def test_an_aborted_run_is_carried_on_from_the_very_point(whole, role):
     result = scan.run(resume_from=parent)
     # The break has a term in the bound, so later steps may differ.
     rest = [row for row in rows[count:] if row["cur_step"] == rows[count]["cur_step"]]
-    np.testing.assert_allclose(places(scan.stream("primary")[: len(rest)]), places(rest))
+    np.testing.assert_allclose(places(scan.stream("primary"))[: len(rest)], places(rest))
     assert result.stop_reason == whole.result.stop_reason and not result.retakes
     np.testing.assert_allclose(result.dose, scan.bl.dose)
     assert_same(replay(scan.documents), result, exact=True)

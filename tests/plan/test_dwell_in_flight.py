@@ -9,6 +9,7 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd_async.core import set_mock_value
 
 from bluesky_cur import Fly, simulate
+from bluesky_cur._plan.exposure import _dwell_trial
 from sim_devices import PhotonSource
 from tests.plan.counting import CLEAN, COUNTING, DWELL, FREE, PHOTONS, SAMPLE, Counting, assert_sound, counted
 from tests.plan.hardware import COUNTS, Hardware
@@ -37,7 +38,8 @@ def assert_put_back(scan):
 
 
 @pytest.mark.parametrize(("mode", "unit"), [("array", "line"), ("pages", "pixel"), ("async fly", "line")])
-def test_a_flight_takes_the_readings_that_simulate_does(mode, unit, tmp_path):
+def test_a_flight_takes_the_readings_that_simulate_does(mode, unit, tmp_path, monkeypatch):
+    monkeypatch.setattr(_dwell_trial, "_TRIES", 0)  # Its readings would use up the seed's photons.
     scan, options = Scan(mode, tmp_path, sample=CLEAN, **COUNTING), LINES | {"unit": unit}
     if mode == "async fly":
         scan.fly = Fly(scan.bl.stage.x, scan.bl.file_det)

@@ -212,10 +212,10 @@ def test_bad_options_are_refused(options):
 
 
 def test_queue_server_still_keeps_annotations_where_the_plan_puts_them():
-    annotation = {"parameters": {"per_energy": {"convert_plan_names": True}}}
+    annotation = {"parameters": {name: {"convert_plan_names": True} for name in ("per_energy", "fly")}}
 
     @parameter_annotation_decorator(annotation)
-    def plan(per_energy):
+    def plan(per_energy, fly):
         yield from bps.null()
 
     (name,) = [name for name, value in vars(plan).items() if value == annotation]

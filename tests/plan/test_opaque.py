@@ -16,6 +16,8 @@ DENSITY = SAMPLE.clean / SAMPLE.clean.max()
 WHITE_LINE = int(DENSITY.sum(axis=(1, 2)).argmax())
 I0 = np.full(len(DENSITY), 2e4)
 SIGNAL = {"key": "det", "i0": I0, "optical_density": True}
+#: The exposures that try a free dwell before the scan's own.
+TRIAL = {"step": 16, "array": 10}
 
 
 def transmitting(mode, cube=DENSITY, **conditions):
@@ -37,7 +39,7 @@ def test_a_grain_that_is_opaque_at_the_white_line_keeps_its_other_energies(mode)
 
 @pytest.mark.parametrize(("mode", "free"), [("step", False), ("step", True), ("array", True)])
 def test_a_beam_that_drops_out_for_a_while_is_not_taken_for_a_grain(mode, free):
-    scan = transmitting(mode, dips=[(5, 5, 0)])
+    scan = transmitting(mode, dips=[(5 + free * TRIAL[mode], 5, 0)])
     options = {"dwell": DWELL, "count_time": scan.bl.count_time} if free else {}
     result = scan.run(signal=SIGNAL, unit="line", max_fraction=0.02 if free else 0.2, **options)
     first = next(result._record.ledger.blocks())
@@ -47,7 +49,7 @@ def test_a_beam_that_drops_out_for_a_while_is_not_taken_for_a_grain(mode, free):
 
 @pytest.mark.parametrize("free", [False, True])
 def test_a_beam_that_stays_lost_fails_the_run_and_leaves_no_false_grain(free):
-    scan = transmitting("step", dumps=[9], dump_time=600)
+    scan = transmitting("step", dumps=[9 + free * TRIAL["step"]], dump_time=600)
     options = {"dwell": DWELL, "count_time": scan.bl.count_time} if free else {}
     with pytest.raises(RuntimeError, match="beam may be lost"):
         scan.run(signal=SIGNAL, **options)

@@ -12,7 +12,7 @@ from ophyd import Component, Device, Signal
 from bluesky_cur import adaptive_cur_scan
 from bluesky_cur._callback import replay
 from bluesky_cur._plan.devices import _devices
-from bluesky_cur._plan.exposure._hook import named_hook
+from bluesky_cur._plan._named_plans import named_plan
 from tests.plan.scans import ROOMY, TINY, Scan, assert_same, assert_unharmed, simulated
 
 
@@ -94,10 +94,10 @@ def test_a_name_stands_only_for_a_plan_that_is_exported_beside_the_scan(monkeypa
     vars(module).update(adaptive_cur_scan=adaptive_cur_scan, settle_mono=settle, hidden=settle, plain=print)
     module.__all__ = ["adaptive_cur_scan", "settle_mono", "plain"]
     monkeypatch.setitem(sys.modules, module.__name__, module)
-    assert named_hook("settle_mono") is named_hook(settle) is settle
+    assert named_plan("per_energy", "settle_mono") is named_plan("per_energy", settle) is settle
     for name in ("hidden", "plain", "adaptive_cur_scan", "bluesky.plan_stubs.sleep"):
         with pytest.raises(ValueError, match="no plans have that name"):
-            named_hook(name)
+            named_plan("per_energy", name)
 
 
 @pytest.mark.parametrize("mode", ["step", "async file"])

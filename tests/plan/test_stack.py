@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 from ophyd import Device, DeviceStatus
-from ophyd_async.core import StaticFilenameProvider, set_mock_value
+from ophyd_async.core import set_mock_value
 from ophyd_async.epics.adcore import PluginSignalDataLogic
 
 from bluesky_cur import Fly
@@ -68,16 +68,12 @@ def with_statistics(scan):
     return Fly(scan.camera, scan.x, dwell=0.002)
 
 
-@pytest.mark.parametrize("names", ["fresh", "fixed"])
-def test_a_camera_that_is_flown_and_stepped_keeps_its_plugins_keys_and_its_frames(names, tmp_path, caplog):
+def test_a_camera_that_is_flown_and_stepped_keeps_its_plugins_keys_and_its_frames(tmp_path):
     scan = Hardware(tmp_path)
-    if names == "fixed":  # A second file of that name would fail here, and overwrite the first at a beamline.
-        scan.paths._filename_provider = StaticFilenameProvider("scan")
     assert_true_values(scan.run(**SWEEP, signal="camera", fly=with_statistics(scan)))
     points = scan.stream("cur_points")
     assert points and all(row["camera-stats-total"] > 0 for row in points)
-    assert max(map(len, streams_of_files(scan).values())) == (2 if names == "fixed" else 1)
-    assert ("which Tiled refuses" in caplog.text) == (names == "fixed")
+    assert max(map(len, streams_of_files(scan).values())) == 1
     frames = 0
     for path in tmp_path.iterdir():
         with h5py.File(path) as file:

@@ -8,9 +8,8 @@ from ophyd import Signal
 
 from bluesky_cur._callback import replay
 from bluesky_cur._plan.devices import _shutter
-from sim_devices import phantom
 from sim_devices._ophyd_devices import Control
-from tests.plan.counting import DWELL, FREE, SAMPLE, Counting, assert_sound
+from tests.plan.counting import BEFORE, DWELL, FREE, SAMPLE, Counting
 
 FULL_SCAN = DWELL["full"] * SAMPLE.energies.size
 BRIEF = {"max_fraction": 0.05}
@@ -22,11 +21,13 @@ class Timed(Counting):
     def __init__(self, monkeypatch, move, mode="step", **conditions):
         super().__init__(mode, **conditions)
         self.now, self.beam, self._move = 0.0, 0.0, move
+        #: The same for each pixel, with a move laid on the pixel that it leads to.
+        self.given = np.zeros(self.bl.exposures.shape[1:])
         self.fast = Control(lambda value: None, name="fast", value=1)
         monkeypatch.setattr(_shutter, "time", SimpleNamespace(monotonic=lambda: self.now))
 
     def plan(self, **options):
-        return super().plan(**{"shutter": self.bl.shutter, **options})
+        return super().plan(**{"shutter": self.bl.shutter, "fast_shutter": None, **options})
 
     def _hear(self, msg):
         seconds = 0.0
@@ -37,22 +38,48 @@ class Timed(Counting):
         elif msg.command == "kickoff":
             seconds = self.fly._dwell * len(self.fly._centres)
         self.now += seconds
-        self.beam += seconds * (self.bl.shutter.get() == "Open") * self.fast.get()
+        lit = seconds * (self.bl.shutter.get() == "Open") * self.fast.get()
+        self.beam += lit
+        place = [
+            self.bl.stage.y.position,
+            msg.args[0] if msg.obj is self.bl.stage.x and msg.args else self.bl.stage.x.position,
+        ]
+        self.given[*np.rint(place).astype(int)] += lit
         super()._hear(msg)
 
 
-def test_with_no_fast_shutter_it_is_reported_and_warned_of_early(monkeypatch, caplog):
-    scan, warned = Timed(monkeypatch, move=0.02), []
-    scan.on_message = lambda msg: warned.append(scan.bl.exposure_count) if caplog.records else None
-    result = scan.run()
-    assert_sound(scan, result, scan.bl.dose)
-    assert (result.dose + result.stray_dose).sum() * FULL_SCAN == pytest.approx(scan.beam)
-    assert warned[0] <= 10 and "0.02 s between readings" in caplog.records[0].message
-    assert any("more than max_dose" in warning for warning in result.warnings)
+def test_with_no_fast_shutter_it_is_reported_and_is_in_the_peak(monkeypatch):
+    scan = Timed(monkeypatch, move=0.02)
+    result = scan.run(max_dose=None)
+    assert result.stop_reason == "threshold"
+    np.testing.assert_allclose(result.dose + result.stray_dose, scan.given / FULL_SCAN)
+    assert scan.stream("blind_error")[-1]["peak_dose"] == pytest.approx(result.peak_dose)
+    assert result.peak_dose == pytest.approx(scan.given.max() / FULL_SCAN) and result.peak_dose > 1
     np.testing.assert_array_equal(replay(scan.documents).stray_dose, result.stray_dose)
 
-    child = Timed(monkeypatch, move=0.0).run(resume_from=result)
+    child = Timed(monkeypatch, move=0.0).run(resume_from=result, max_dose=None)
     np.testing.assert_allclose(child.stray_dose, result.stray_dose, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("move", "reason"), [(1e-4, "threshold"), (0.002, None), (0.004, "budget"), (0.02, "budget")]
+)
+def test_max_dose_holds_for_the_readings_and_the_moves_together(move, reason, monkeypatch):
+    scan = Timed(monkeypatch, move=move)
+    result = scan.run()
+    assert result.peak_dose == pytest.approx(scan.given.max() / FULL_SCAN)
+    assert result.peak_dose <= FREE["max_dose"] and reason in (None, result.stop_reason)
+    if reason == "budget":
+        assert "between readings" in result.warnings[0] and "Give shutter" in result.warnings[0]
+
+
+@pytest.mark.parametrize("costs", [None, {"dwell": BEFORE}])
+def test_it_holds_at_a_fixed_dwell_too(costs, monkeypatch):
+    scan = Timed(monkeypatch, move=2 * BEFORE)
+    result = scan.run(dwell=None, count_time=None, max_dose=1.5, costs=costs)
+    assert result.stop_reason == "budget" and "between readings" in result.warnings[0]
+    assert result.peak_dose == pytest.approx(scan.given.max() / BEFORE / SAMPLE.energies.size)
+    assert result.peak_dose <= 1.5
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])
@@ -64,11 +91,11 @@ def test_a_fast_shutter_is_open_for_the_readings_alone(mode, monkeypatch, caplog
     assert (scan.fast.get(), scan.bl.shutter.get()) == (0, "Close")
 
 
-def test_a_fast_shutter_that_stays_open_too_long_is_not_its_own_remedy(monkeypatch, caplog):
+def test_a_fast_shutter_that_stays_open_too_long_is_not_its_own_remedy(monkeypatch):
     scan = Timed(monkeypatch, move=0.0)
     scan.on_message = lambda msg: setattr(scan, "now", scan.now + 0.02 * (msg.command == "trigger"))
-    scan.run(**BRIEF, fast_shutter=scan.fast)
-    assert "fast_shutter=True" in caplog.text and "Give shutter" not in caplog.text
+    warning = scan.run(fast_shutter=scan.fast).warnings[0]
+    assert "fast_shutter=True" in warning and "Give shutter" not in warning
 
 
 def test_a_pause_closes_the_fast_shutter_and_its_exposure_is_counted():
@@ -96,34 +123,9 @@ def test_a_shutter_that_the_detector_works_is_taken_at_its_word(monkeypatch):
     assert not Timed(monkeypatch, move=0.02).run(**BRIEF, fast_shutter=True).stray_dose.any()
 
 
-def test_with_no_shutter_at_all_the_energy_moves_count(monkeypatch, caplog):
+def test_with_no_shutter_at_all_the_first_energy_move_past_the_limit_ends_the_scan(monkeypatch, caplog):
     scan = Timed(monkeypatch, move=0.0)
-    result = scan.run(max_fraction=0.3, include=SAMPLE.energies[:2], shutter=None, costs={"energy_move": 1})
-    assert result.stray_dose.max() >= 1 / FULL_SCAN
-    assert "By the costs" in caplog.records[0].message
-
-
-def test_given_costs_the_limit_holds_for_the_readings_and_the_moves_together(monkeypatch):
-    options = {"max_dose": 0.4, "threshold": 0.02, "costs": {"point_move": 4e-4, "dead_time": 4e-4}}
-    peaks = []
-    for fast in True, None:  # The first scan is told that its moves are spared.
-        result = (scan := Timed(monkeypatch, move=4e-4)).run(**options, fast_shutter=fast)
-        moves = np.zeros(result.shape[1:])
-        for row in scan.stream("primary"):  # A second reading needs no move.
-            moves[row["cur_y_index"], row["cur_x_index"]] += (row["cur_role"] != "again") * 4e-4 / FULL_SCAN
-        peaks.append((result.dose + moves).max())
-    assert peaks[1] <= 0.4 < peaks[0]
-    assert not any("between readings" in warning for warning in result.warnings)
-
-
-def test_given_costs_spectra_are_flown_if_stepping_would_break_the_limit(monkeypatch, caplog):
-    sample = phantom((6, 5, 12), species=2, seed=3)
-    options = {"costs": {"point_move": 0.05, "line_turnaround": 0.002}, "threshold": 0.2}
-    result = (scan := Timed(monkeypatch, 0.002, "array", sample=sample)).run(**options)
-    assert result.settings["unit"] == "line" and "they are flown" in caplog.text
-    assert result.sweeps and not scan.objects("trigger")
-    assert (result.dose + result.stray_dose).max() <= FREE["max_dose"]
-    further = Timed(monkeypatch, 0.002, "array", sample=sample).run(
-        **options, max_dose=30, resume_from=result
-    )
-    assert further.settings["unit"] == "line"
+    result = scan.run(include=SAMPLE.energies[:2], shutter=None)
+    assert "With no shutter" in caplog.records[0].message
+    assert result.stop_reason == "budget" and "between readings" in result.warnings[0]
+    assert np.count_nonzero(result.stray_dose > FREE["max_dose"]) == 1 and result.peak_dose > 1 / FULL_SCAN

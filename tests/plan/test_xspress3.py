@@ -15,6 +15,8 @@ DATASET = "entry/instrument/detector/data"
 class Xspress3(MultiChannelAnalyser):
     """Staging opens a file, which is closed by unstaging, or by itself after `total_points` frames."""
 
+    names_files_afresh = True
+
     def __init__(self, replay, directory, total_points):
         super().__init__(replay, name="mca")
         self.directory, self.total_points, self.file = directory, total_points, None

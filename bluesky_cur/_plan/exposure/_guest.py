@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-from bluesky.plan_stubs import unstage_all
+from bluesky.plan_stubs import stage_all, unstage_all
 from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator, ensure_generator, short_uid
 
 from ..._documents import PRIMARY
@@ -50,7 +50,9 @@ class Guest:
         if not self._lent:
             return
         nested = [] if self._setup.fly is None else self._setup.fly.nested
-        yield from restage([*self._lent, *(flyer for flyer in nested if roots([flyer])[0] in self._lent)])
+        yield from unstage_all(*(device for device in self._staged if device in self._lent))
+        yield from stage_all(*self._lent)
+        yield from restage([flyer for flyer in nested if roots([flyer])[0] in self._lent])
         self._staged = {device: None for device in self._staged if roots([device])[0] not in self._lent}
         self._lent = {}
         self._readout.restaged()

@@ -216,9 +216,9 @@ class VisitExposer:
         if settings.labels is not None and request.regions.size:
             flyable &= np.isin(settings.labels.ravel(), request.regions)
         spared = settings.pixels_of(request.spared)
-        if self._setup.routine:  # Each pixel that is left out cuts the area up, so only a full one is.
-            dose = settings.dose(visit.energy, self._ledger.pending.blocks[visit.energy].dwell)
-            flyable[spared[self._ledger.received(spared) + dose > settings.pixel_budget]] = False
+        if self._setup.routine:  # Each pixel that is left out cuts the area up, so only `max_dose` asks it.
+            dwell = self._ledger.pending.blocks[visit.energy].dwell
+            flyable[spared] &= self._ledger.spares(visit.energy, spared, dwell)
         elif self._setup.fly is not None and self._setup.fly.skips_pixels:
             flyable[spared] = False
         return flyable
