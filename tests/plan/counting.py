@@ -50,12 +50,12 @@ def counted():
     return scan
 
 
-def assert_sound(scan, result, dose, truth=SAMPLE.clean):
+def assert_sound(scan, result, dose, truth=SAMPLE.clean, documents=None):
     """It met its threshold, its dose is the one that the sample counted, and its documents give it again."""
     assert result.stop_reason == "threshold"
     assert np.linalg.norm(result.cube - truth) < result.threshold * np.linalg.norm(truth)
     np.testing.assert_allclose(result.dose, dose, rtol=1e-6)
     assert dose.max() <= result.settings["max_dose"]
-    stored = replay(scan.documents)
+    stored = replay(documents or scan.documents)
     assert_same(stored, result, exact=True)
     np.testing.assert_array_equal(stored.dose, result.dose)

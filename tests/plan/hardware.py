@@ -39,11 +39,11 @@ COUNTS = (-0.001, 7.0)
 
 
 class Move:
-    """A trapezoid of velocity."""
+    """A trapezoid of velocity. It stops short by a backlash distance of its own sign, and then creeps."""
 
-    def __init__(self, start, end, speed, ramp):
-        self.start, self.end, self.speed, self.ramp = start, end, speed, ramp
+    def __init__(self, start, end, speed, ramp, backlash=0.0):
         self.sign = np.sign(end - start)
+        self.start, self.end, self.speed, self.ramp = start, end - backlash, speed, ramp
 
     def at(self, t):
         cruise_end = abs(self.end - self.start) / self.speed
@@ -100,6 +100,7 @@ class Hardware(Scan):
         self.seq = StaticSeqTableFlyableLogic(self.panda.seq[1]).with_device("seq")
         self.args[0], self.args[7] = [self.camera], self.x
         self._flight = self._start = None
+        self.backlash = 0.0
 
     async def _connect(self):
         x, driver, hdf, panda = self.x, self.camera.driver, self.camera.hdf, self.panda
@@ -164,7 +165,7 @@ class Hardware(Scan):
     async def _move(self, target):
         x = self.x
         start, speed, ramp = [await s.get_value() for s in (x.user_readback, x.velocity, x.acceleration_time)]
-        self._flight = Move(start, target, speed, ramp) if self._told(x) == "kickoff" else None
+        self._flight = Move(start, target, speed, ramp, self.backlash) if self._told(x) == "kickoff" else None
         if self._flight:
             await self._run_freely()
             await self._gate(self._flight)

@@ -11,8 +11,8 @@ from ophyd import Component, Device, Signal
 
 from bluesky_cur import adaptive_cur_scan
 from bluesky_cur._callback import replay
-from bluesky_cur._plan.devices import _devices
 from bluesky_cur._plan._named_plans import named_plan
+from bluesky_cur._plan.devices import _devices
 from tests.plan.scans import ROOMY, TINY, Scan, assert_same, assert_unharmed, simulated
 
 

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from bluesky import plan_stubs as bps
 from bluesky.preprocessors import relative_set_wrapper
-from ophyd import Component, PseudoPositioner, PseudoSingle, SoftPositioner
+from ophyd import (
+    Component,
+    Device,
+    PseudoPositioner,
+    PseudoSingle,
+    PVPositionerIsClose,
+    Signal,
+    SoftPositioner,
+)
 from ophyd.pseudopos import pseudo_position_argument, real_position_argument
 
 from bluesky_cur._callback import replay
@@ -124,6 +132,62 @@ def test_relative_positions_are_checked_as_such(mode):
     scan.RE(bps.mv(scan.bl.stage.x, 2))
     result = scan.RE(relative_set_wrapper(scan.plan(**ROOMY), [scan.bl.stage.x])).plan_result
     assert_right(scan, result)
+
+
+class Piezo(Device):
+    """Its fields have names of their own, and it reports done wherever it got to."""
+
+    wanted = Component(Signal, value=0.0)
+    sensor = Component(Signal, value=0.0)
+
+    def __init__(self, motor, reach):
+        super().__init__(name="piezo")
+        self._motor, self._reach = motor, reach
+
+    def set(self, value):
+        self.wanted.put(value)
+        self.sensor.put(min(value, self._reach))
+        return self._motor.set(self.sensor.get())
+
+
+@pytest.mark.parametrize(("reach", "has_position"), [(3, False), (0, True)])
+def test_a_readback_with_a_name_of_its_own_is_checked(reach, has_position):
+    scan = Scan(sample=TINY)
+    kind = (
+        type("Told", (Piezo,), {"position": property(lambda self: self.sensor.get())})
+        if has_position
+        else Piezo
+    )
+    scan.args[3] = kind(scan.bl.stage.y, reach)
+    with pytest.raises(RuntimeError, match=rf"piezo reads {reach}, which is 1 from"):
+        scan.run(**ROOMY)
+    assert_read(scan.callback.result, TINY.cube, rtol=0)
+
+
+class Setpoint(Signal):
+    """As a process variable, it is silent unless its value changes."""
+
+    def put(self, value, **kwargs):
+        if value != self.get():
+            super().put(value)
+            self.parent.moved(value)
+
+
+class Mono(PVPositionerIsClose):
+    setpoint = Component(Setpoint, value=0.0)
+    readback = Component(Signal, value=0.0)
+
+
+@pytest.mark.parametrize("off", [0.0, 0.3])
+def test_no_move_is_sent_to_the_present_setpoint(off):
+    """Not at the start, nor for a second step at one energy, nor after a pause, nor to try again."""
+    scan, step = Scan(sample=TINY), np.diff(TINY.energies).min()
+    scan.args[1] = mono = Mono("", name="mono", timeout=2)
+    mono.done_comparator = lambda readback, setpoint: abs(readback - setpoint) < 0.4 * step
+    mono.moved = lambda value: (scan.bl.mono.energy.arrive(value), mono.readback.put(value + off * step))
+    mono.setpoint.put(TINY.energies[-1])
+    scan.run_until_pause(lambda msg: scan.bl.exposure_count == 5, **ROOMY)
+    assert_unharmed(scan.RE.resume().plan_result, simulated(TINY, **ROOMY), TINY)
 
 
 def test_epics_motors_that_fall_short():

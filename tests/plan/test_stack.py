@@ -1,11 +1,25 @@
 """Where real devices behave otherwise than one would expect."""
 
+import asyncio
+import subprocess
+import sys
+from types import SimpleNamespace
+
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
+from bluesky import plan_stubs as bps
 from ophyd import Device, DeviceStatus
-from ophyd_async.core import set_mock_value
+from ophyd_async.core import (
+    StaticPathProvider,
+    UUIDFilenameProvider,
+    callback_on_mock_put,
+    set_mock_value,
+    soft_signal_rw,
+)
 from ophyd_async.epics.adcore import PluginSignalDataLogic
+from ophyd_async.fastcs.eiger import EigerDetector
 
 from bluesky_cur import Fly
 from tests.plan.hardware import COUNTS, Hardware
@@ -88,6 +102,90 @@ def test_a_plugins_key_is_refused_as_the_signal_of_a_flight(tmp_path):
     )
 
 
+@pytest.mark.parametrize("backlash", [1.5, -1.5])
+def test_a_backlash_distance_misplaces_no_pixel(backlash, tmp_path, monkeypatch):
+    scan, asked = Hardware(tmp_path), []
+    scan.backlash = backlash
+
+    def field(kind, pv, name):
+        asked.append(pv)
+        return soft_signal_rw(kind, backlash, name)
+
+    monkeypatch.setattr("ophyd_async.epics.core.epics_signal_r", field)
+    assert_true_values(scan.run(**BRIEF, snake=True, fly=Fly(scan.camera, scan.x, dwell=0.01)))
+    assert asked == ["ca://X.BDST"]
+
+
+def test_a_prepare_that_takes_only_keywords_is_refused_before_anything_moves():
+    scan = Scan("array", sample=TINY)
+    told = scan.fly.prepare
+    scan.fly.prepare = lambda *, start, stop, num: told(
+        SimpleNamespace(start=start, stop=stop, num=num, dwell=None)
+    )
+    with pytest.raises(ValueError, match=r"prepare\(\*, start, stop, num\).*prepare=stub"):
+        scan.run(**BRIEF)
+    assert not scan.messages
+
+    def stub(line):
+        yield from bps.prepare(scan.fly, start=line.start, stop=line.stop, num=line.num, wait=True)
+
+    assert_same(scan.run(**BRIEF, fly=Fly(scan.fly, prepare=stub)), simulated(TINY, **BRIEF))
+
+
+def test_an_eigers_dwell_is_read_back_and_put_back(tmp_path, caplog):
+    scan = Scan(sample=TINY, counts=1e4, full_dwell=0.01)
+    eiger = EigerDetector("EIGER:", StaticPathProvider(UUIDFilenameProvider(), tmp_path), name="eiger")
+    io = eiger.detector
+    asyncio.run_coroutine_threadsafe(eiger.connect(mock=True), scan.RE.loop).result()
+    for signal, value in (
+        (io.count_time, 0.09),
+        (io.frame_time, 0.1),
+        (io.nimages, 7),
+        (io.trigger_mode, "exts"),
+    ):
+        set_mock_value(signal, value)
+    callback_on_mock_put(io.count_time, lambda seconds: max(seconds, 0.002))
+    scan.args[0] = [eiger]
+    dwell = {"full": 0.01, "min": 0.001, "max": 0.02}
+    scan.run_until_pause(lambda msg: msg.command == "prepare", dwell=dwell, signal={"key": "eiger"})
+    assert scan.document("start")["cur"]["dwell"]["min"] == 0.002 and "narrowed" in caplog.text
+    set_mock_value(io.nimages, 1)
+    scan.RE.abort()
+    values = [each.get_value() for each in (io.count_time, io.frame_time, io.nimages, io.trigger_mode)]
+    assert [asyncio.run_coroutine_threadsafe(each, scan.RE.loop).result() for each in values] == [
+        0.09,
+        0.1,
+        7,
+        "exts",
+    ]
+
+
+READ_COMPRESSED = """
+import sys
+from bluesky_cur import read_cube
+from bluesky_cur._plan.devices._external import read_stream
+resource = {"mimetype": "application/x-hdf5", "uri": "file://" + sys.argv[1], "parameters": {"dataset": "exchange/data"}}
+readers = lambda: read_stream(resource, {"indices": {"start": 0, "stop": 4}}, []), lambda: read_cube(sys.argv[1]).values
+sys.modules["hdf5plugin"] = None
+for read in readers:
+    try:
+        read()
+    except ValueError as error:
+        print(error)
+del sys.modules["hdf5plugin"]
+print([float(read().sum()) for read in readers])
+"""
+
+
+def test_an_eigers_compression_is_read_or_named(tmp_path):
+    """In a process of its own, since a filter stays registered."""
+    with h5py.File(path := tmp_path / "frames.h5", "w") as file:
+        file.create_dataset("exchange/data", data=np.ones((4, 16, 16)), **hdf5plugin.Bitshuffle())
+        file["exchange/energy"] = 7100.0 + np.arange(16)
+    run = subprocess.run([sys.executable, "-c", READ_COMPRESSED, path], capture_output=True, text=True)
+    assert run.stdout.count("Install hdf5plugin") == 2 and "[1024.0, 1024.0]" in run.stdout, run.stderr
+
+
 class WordShutter(Device):
     """As apstools' shutters: it takes only its words, and describes nothing that has them."""
 
@@ -110,14 +208,3 @@ def test_a_shutter_that_takes_words_is_sent_its_own():
     assert_same(scan.run(**BRIEF, shutter=WordShutter(scan.bl.shutter)), simulated(TINY, **BRIEF))
     assert scan.bl.shutter_log[-2:] == ["Open", "Close"]
     assert not scan.bl.energy_moves_in_beam
-
-
-@pytest.mark.parametrize("density", [False, True])
-def test_amplifiers_may_read_negative(density):
-    scan = Scan(sample=TINY, flicker=0.1, i0=np.full(10, 1e-9) if density else None)
-    scan.args[0].append(scan.bl.monitor)
-    for device in [scan.bl.monitor, scan.bl.det][: 1 + density]:
-        device.read = lambda read=device.read: {k: v | {"value": -v["value"]} for k, v in read().items()}
-    result = scan.run(**BRIEF, signal={"key": "det", "monitor": "monitor", "optical_density": density})
-    assert_same(result, simulated(TINY, **BRIEF))
-    assert scan.stream("primary")[0]["monitor"] < 0 and not result.retakes

@@ -23,16 +23,15 @@ class FlyingMotor:
         self.backlash = 0.0
 
     def learn_backlash(self) -> MsgGenerator[None]:
-        """ophyd-async's `Motor` has no signal for the record's BDST, unless a subclass adds one."""
-        from ophyd_async.epics.core import epics_signal_r
+        """ophyd-async's `Motor` has no signal for the record's BDST, so one is made beside its VMAX."""
+        source = self._motor.max_velocity.source if self._is_record else ""
+        if source.endswith(".VMAX"):
+            from ophyd_async.epics.core import epics_signal_r
 
-        sources = {getattr(child, "source", ""): child for _, child in self._motor.children()}
-        signal = next((child for source, child in sources.items() if source.endswith(".BDST")), None)
-        record = next((source for source in sources if source.endswith(".VMAX")), "")
-        if signal is None and record.startswith(("ca://", "pva://")):
-            signal = epics_signal_r(float, record.removesuffix("VMAX") + "BDST", f"{self.name}-backlash")
-            yield from ask(signal.connect)
-        self.backlash = 0.0 if signal is None else abs(float((yield from ask(signal.get_value))))
+            pv = source.removeprefix("mock+").removesuffix("VMAX") + "BDST"
+            signal = epics_signal_r(float, pv, f"{self.name}-backlash")
+            yield from ask(signal.connect, source.startswith("mock+"))
+            self.backlash = abs(float((yield from ask(signal.get_value))))
 
     def top_speed(self) -> MsgGenerator[float]:
         most = (yield from ask(self._motor.max_velocity.get_value)) if self._is_record else inf
