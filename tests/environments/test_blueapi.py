@@ -1,5 +1,6 @@
 """The plan as a task of blueapi's worker, beside the Tiled that blueapi pins: `.ci/environment blueapi`."""
 
+import asyncio
 import json
 import queue
 
@@ -8,9 +9,12 @@ import pytest
 from blueapi.config import ApplicationConfig
 from blueapi.core import BlueskyContext
 from blueapi.worker import Task, TaskWorker
+from dodal.devices.hutch_shutter import HutchShutter
+from ophyd_async.core import callback_on_mock_put, set_mock_value
 
 from bluesky_cur import CatalogWriter, load_result, open_catalog
-from tests.catalog.scans import SAMPLE, THRESHOLD, assert_good
+from tests.catalog.scans import SAMPLE, THRESHOLD, assert_good, beamline
+from tests.catalog.scans import scan as scanned
 from tests.environments import blueapi_beamline
 
 _, NY, NX = SAMPLE.cube.shape
@@ -105,3 +109,17 @@ def test_clients_get_a_schema_and_a_mistake_is_refused_on_submission(context, wo
     for wrong in {"unit": "row"}, {"x_motor": "stage.z"}, {"treshold": 0.1}:
         with pytest.raises(ValueError, match=next(iter(wrong))):
             worker.submit_task(task(**wrong))
+
+
+def test_dodals_hutch_shutter_is_closed():
+    bl, hutch = beamline(), HutchShutter("BL:", name="hutch")
+    asyncio.run(hutch.connect(mock=True))
+
+    def obey(demand):
+        if demand != "Reset":
+            set_mock_value(hutch.status, "Open" if demand == "Open" else "Closed")
+            bl.shutter.put("Open" if demand == "Open" else "Close")
+
+    callback_on_mock_put(hutch.control, obey)
+    assert_good(scanned(bl, shutter=hutch))
+    assert bl.shutter_log[-2:] == ["Open", "Close"] and not bl.energy_moves_in_beam

@@ -1,7 +1,9 @@
 """The startup script of the Queue Server under test. It stores runs in its working directory."""
 
+import numpy as np
 from bluesky import RunEngine
 from bluesky import plan_stubs as bps
+from bluesky import preprocessors as bpp
 
 from bluesky_cur import CatalogWriter, adaptive_cur_scan  # noqa: F401
 from bluesky_cur._plan import rel_adaptive_cur_scan  # noqa: F401
@@ -16,6 +18,24 @@ flyer = _bl.flyer("array")
 
 def settle():
     yield from bps.sleep(0)
+
+
+def own_map(area):
+    rows = []
+
+    @bpp.run_decorator()
+    def raster():
+        for y in area.y:
+            yield from bps.mv(stage.y, y)
+            yield from bpp.stage_wrapper(row(), [det, monitor])
+
+    def row():
+        for x in area.x:
+            yield from bps.mv(stage.x, x)
+            rows.append((yield from bps.trigger_and_read([det, monitor])))
+
+    yield from raster()
+    return {key: np.reshape([each[key]["value"] for each in rows], (area.y.size, -1)) for key in rows[0]}
 
 
 RE = RunEngine()

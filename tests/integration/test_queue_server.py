@@ -177,6 +177,13 @@ def test_a_free_dwell_comes_as_json(queue, devices):
     assert np.linalg.norm(result.cube - SAMPLE.cube) < 0.2 * np.linalg.norm(SAMPLE.cube)
 
 
+def test_the_beamlines_own_routine_comes_by_its_name(queue):
+    options = {"max_dose": 5, "images": SAMPLE.energies[[0, 11]].tolist()}
+    run = queue.scan(**options, fly={"image": "own_map"}, shutter="shutter", fast_shutter=True)
+    assert run.start["cur"]["fly"]["image"] == "own_map"
+    assert_same(load_result(run), simulated(SAMPLE, **options))
+
+
 def test_the_relative_scan_takes_the_same_arguments(queue):
     run = queue.scan(
         name="rel_adaptive_cur_scan", unit="line", fly="flyer", shutter="shutter", per_energy="settle"

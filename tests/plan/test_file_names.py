@@ -30,11 +30,10 @@ def test_a_pause_that_spoils_it_ends_the_run_with_every_frame_kept(tmp_path, mon
 
     def due(msg):
         if due := msg.command == "trigger" and scan.bl.exposure_count == 30:
-            scan._record = lambda *args: None  # This frame never comes.
+            scan._record = lambda *args: setattr(scan, "_record", record)  # This frame never comes.
         return due
 
     scan.run_until_pause(due, **ROOMY, signal="camera")
-    scan._record = record
     with pytest.raises(RuntimeError, match="camera must be staged again.*overwrite.*resume_from"):
         scan.RE.resume()
     with h5py.File(tmp_path / "scan.h5") as file:

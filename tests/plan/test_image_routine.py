@@ -191,7 +191,6 @@ def test_paused_resumed_killed_and_carried_on(tmp_path):
     before = np.load(tmp_path / "exposures.npy")
     scan = Mapped()
     scan.RE.subscribe(writer := CatalogWriter(tmp_path / "runs"))
-    writer.flush()
     runs = dict(open_catalog(tmp_path / "runs").items())
     (uid,) = (uid for uid, run in runs.items() if "cur" in run.start)
     log = runs[uid]["cur_log"].read()

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from ophyd import Signal
+from ophyd import Component, Device, Signal
 
 from bluesky_cur._callback import replay
 from bluesky_cur._plan.faults._ceiling import CeilingWatch
@@ -120,7 +120,7 @@ def test_sound_detectors_are_not_accused(counts):
 
 @pytest.mark.parametrize("monitored", [False, True])
 def test_a_ceiling_that_clips_the_white_line_is_named_and_marked(monitored):
-    scan, top = counting(flicker=0.02), round(0.7 * FIELD.clean.max(), 3)
+    scan, top = counting(flicker=0.02), round(0.5 * FIELD.clean.max(), 3)
     scan.args[0].append(scan.bl.monitor)
     distort(scan.bl.det, lambda value: min(value, top))
     with pytest.raises(RuntimeError, match=f"det is saturated.*ceiling of {top:g}"):
@@ -135,15 +135,16 @@ def test_a_ceiling_that_clips_the_white_line_is_named_and_marked(monitored):
 
 
 def test_a_few_clipped_pixels_are_marked_and_the_rest_is_certified():
-    cube = FIELD.clean.copy()
-    cube[:, 4, 3:6] *= 3 * cube.max() / cube[:, 4, 3:6].max()
-    scan = Scan(sample=SimpleNamespace(cube=cube, energies=FIELD.energies), counts=20_000, seed=2)
-    distort(scan.bl.det, lambda value: min(value, 1.2 * FIELD.clean.max()))
-    result = scan.run(threshold=0.05, include=FIELD.energies[-3:])
+    scan, top = counting(), 0.7 * FIELD.clean.max()
+    distort(scan.bl.det, lambda value: min(value, top))
+    result = scan.run(threshold=0.02, include=FIELD.energies[[4]])
     assert result.stop_reason == "threshold" and "saturated" in result.warnings[0]
-    assert result.saturated[-3:, 4, 3:6].all() and (cube[result.saturated] > 1.19 * FIELD.clean.max()).all()
+    assert result.saturated[4][FIELD.clean[4] > 1.02 * top].all() and result.saturated.any()
+    assert (FIELD.clean[result.saturated] > 0.98 * top).all()
     kept = ~result.saturated
-    assert np.linalg.norm((result.cube - cube)[kept]) < 0.05 * np.linalg.norm(cube[kept])
+    assert np.linalg.norm((result.cube - FIELD.clean)[kept]) < result.upper * np.linalg.norm(
+        FIELD.clean[kept]
+    )
 
 
 def test_a_plateau_with_no_noise_is_no_ceiling():
@@ -192,10 +193,18 @@ def test_one_sign_serves_every_reading_and_the_run_that_carries_on():
 # Counts that do not follow the dwell
 
 
+class Camera(Device):
+    acquire_time = Component(Signal, value=BEFORE)
+
+
+class Modal(Device):
+    count_time = Component(Signal, value=BEFORE)
+    cam = Component(Camera)
+
+
 def test_a_count_time_that_acts_only_at_staging_is_refused_before_the_first_image():
     scan = Counting(sample=FIELD)
-    soft = Signal(name="det_count_time", value=BEFORE)
-    soft._parent = SimpleNamespace(cam=SimpleNamespace(acquire_time=Signal(name="det_cam_acquire_time")))
+    soft = Modal(name="det").count_time
     with pytest.raises(ValueError, match="det_count_time only when it is staged.*det_cam_acquire_time"):
         scan.run(count_time=soft)
     assert {row["cur_role"] for row in scan.stream("primary")} == {"trial"}

@@ -37,7 +37,8 @@ def ask(method: Callable[..., Any], *args: Any) -> MsgGenerator[Any]:
 def describe(device: Any) -> MsgGenerator[dict[str, Any] | None]:
     """Return a device's data keys, or None if it can tell only once it is prepared."""
     try:
-        return dict((yield from ask(device.describe))) if hasattr(device, "describe") else {}
+        keys = dict((yield from ask(device.describe))) if hasattr(device, "describe") else {}
+        return None if not keys and hasattr(device, "prepare") else keys
     except RuntimeError:
         if hasattr(device, "prepare"):
             return None

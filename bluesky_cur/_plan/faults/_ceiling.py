@@ -12,6 +12,10 @@ Entry = tuple[int, int, int]
 _KEPT = 4
 #: A ceiling is read at least this many times as often as any of those.
 _PILED = 5
+#: Among finely graded readings a few ties show it, if their chance is below this.
+_CHANCE = 1e-4
+#: The readings from which the finest step is judged.
+_SAMPLE = 500
 
 
 class CeilingWatch:
@@ -20,6 +24,7 @@ class CeilingWatch:
     def __init__(self) -> None:
         self._entries: dict[float, list[Entry]] = defaultdict(list)
         self._least = 0.0
+        self._sample: list[float] = []
         #: How many of the highest value's entries have been handed out.
         self._taken = 0
 
@@ -29,6 +34,7 @@ class CeilingWatch:
 
     def see(self, step: int, energy: int, pixels: Ints, readings: Floats) -> None:
         sizes = np.abs(readings)
+        self._sample += sizes[: _SAMPLE - len(self._sample)].tolist()
         for at in np.flatnonzero((sizes >= self._least) & (sizes < np.inf)):
             if sizes[at] > self.highest:
                 self._taken = 0
@@ -40,8 +46,12 @@ class CeilingWatch:
     @property
     def is_piled(self) -> bool:
         """Whether the highest value is a ceiling, if readings are noisy."""
-        top, *below = (len(self._entries[value]) for value in sorted(self._entries, reverse=True) or [0.0])
-        return len(below) == _KEPT - 1 and top >= _PILED * max(below)
+        if len(values := sorted(self._entries)) < _KEPT:
+            return False
+        *below, top = (len(self._entries[value]) for value in values)
+        spacing = np.mean(np.diff(values[:-1]))
+        step = np.nanmin(np.diff(np.unique(self._sample)), initial=spacing)
+        return top >= _PILED * max(below) or (top >= 3 and (step / spacing) ** (top - 1) < _CHANCE)
 
     def take_entries(self) -> list[Entry]:
         """Those at the highest value that have not been taken before."""
