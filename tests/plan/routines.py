@@ -1,4 +1,4 @@
-"""A beamline whose own routine takes the images. Run as a module, it scans into a folder until it is killed."""
+"""A beamline whose own routine takes the images. As a module, it scans into a folder until killed."""
 
 import json
 import os

@@ -34,10 +34,11 @@ def test_a_pause_that_spoils_it_ends_the_run_with_every_frame_kept(tmp_path, mon
         return due
 
     scan.run_until_pause(due, **ROOMY, signal="camera")
-    with pytest.raises(RuntimeError, match="camera must be staged again.*overwrite.*resume_from"):
+    with pytest.raises(RuntimeError, match=r"camera must be staged again.*overwrite.*resume_from"):
         scan.RE.resume()
     with h5py.File(tmp_path / "scan.h5") as file:
-        assert len(file["entry/data/data"]) == 30 == kept(failed := scan.callback.result)
+        failed = scan.callback.result
+        assert len(file["entry/data/data"]) == 30 == kept(failed)
     (tmp_path / "next").mkdir()
     result = Hardware(tmp_path / "next").run(**ROOMY, signal="camera", resume_from=failed)
     assert_unharmed(result, simulated(TINY, **ROOMY), TINY)
@@ -55,7 +56,7 @@ def test_a_pause_that_does_not_spoil_it_goes_on_in_the_same_file(tmp_path):
 
 def test_flying_and_stepping_it_is_refused_at_the_start(tmp_path):
     scan = with_fixed_name(tmp_path)
-    with pytest.raises(ValueError, match="camera is flown and stepped.*unit='line'"):
+    with pytest.raises(ValueError, match=r"camera is flown and stepped.*unit='line'"):
         scan.run(signal="camera", fly=Fly(scan.camera, scan.x, dwell=0.002))
     assert not scan.documents
 

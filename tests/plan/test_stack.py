@@ -164,8 +164,9 @@ READ_COMPRESSED = """
 import sys
 from bluesky_cur import read_cube
 from bluesky_cur._plan.devices._external import read_stream
-resource = {"mimetype": "application/x-hdf5", "uri": "file://" + sys.argv[1], "parameters": {"dataset": "exchange/data"}}
-readers = lambda: read_stream(resource, {"indices": {"start": 0, "stop": 4}}, []), lambda: read_cube(sys.argv[1]).values
+path, datum = sys.argv[1], {"indices": {"start": 0, "stop": 4}}
+resource = {"mimetype": "application/x-hdf5", "uri": path, "parameters": {"dataset": "exchange/data"}}
+readers = lambda: read_stream(resource, datum, []), lambda: read_cube(path).values
 sys.modules["hdf5plugin"] = None
 for read in readers:
     try:

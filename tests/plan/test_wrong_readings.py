@@ -53,7 +53,7 @@ def lagging(share, chance):
 def test_a_reading_that_holds_the_one_before_is_named(share, chance):
     scan = counting()
     distort(scan.bl.det, lagging(share, chance))
-    with pytest.raises(RuntimeError, match="the reading before it.*too soon.*settled"):
+    with pytest.raises(RuntimeError, match=r"the reading before it.*too soon.*settled"):
         scan.run(threshold=0.02)
     assert scan.bl.exposure_count <= 1.3 * FIELD.clean[0].size
     assert not kept(replay(scan.documents))
@@ -64,9 +64,10 @@ def test_a_shutter_that_says_open_too_soon_is_named_before_the_first_image_is_sp
     scan, left = counting(), []
     scan.bl.shutter.subscribe(lambda value, **_: left.__setitem__(slice(None), flux), run=False)
     distort(scan.bl.det, lambda value: value * (left.pop(0) if left else 1))
-    with pytest.raises(RuntimeError, match="after the shutter shutter opens.*too soon"):
+    with pytest.raises(RuntimeError, match=r"after the shutter shutter opens.*too soon"):
         scan.run(shutter=scan.bl.shutter)
-    assert scan.bl.exposure_count < 30 and not kept(failed := replay(scan.documents))
+    failed = replay(scan.documents)
+    assert scan.bl.exposure_count < 30 and not kept(failed)
     np.testing.assert_allclose(failed.dose, scan.bl.exposures.mean(axis=0))
 
 
@@ -205,7 +206,7 @@ class Modal(Device):
 def test_a_count_time_that_acts_only_at_staging_is_refused_before_the_first_image():
     scan = Counting(sample=FIELD)
     soft = Modal(name="det").count_time
-    with pytest.raises(ValueError, match="det_count_time only when it is staged.*det_cam_acquire_time"):
+    with pytest.raises(ValueError, match=r"det_count_time only when it is staged.*det_cam_acquire_time"):
         scan.run(count_time=soft)
     assert {row["cur_role"] for row in scan.stream("primary")} == {"trial"}
     assert scan.bl.exposure_count == 32 and scan.bl.exposures.sum(axis=0).max() == 2
