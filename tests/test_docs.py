@@ -11,7 +11,7 @@ import pytest
 
 import bluesky_cur
 import sim_devices
-from bluesky_cur._cli._parser import build_parser
+from bluesky_cur._cli._main import commands as group
 from bluesky_cur.core import _tuning
 
 ROOT = Path(__file__).parent.parent
@@ -74,7 +74,8 @@ def test_the_commands_parse():
     commands = re.findall(r"\bbluesky-cur (.*)", shell)
     assert len(commands) > 5
     for command in commands:
-        assert build_parser().parse_args(shlex.split(command, comments=True)).command
+        name, *words = shlex.split(command, comments=True)
+        assert group.get_command(None, name).make_context(name, words).params
 
 
 def test_each_table_of_figures_stands_once():

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage, signal
+from scipy import fft, ndimage, optimize
 
 from ..core._arrays import Floats
 from ..core.instrument import Pyramid, Sighting, filled, resampled, sight
@@ -16,6 +16,7 @@ _FLAT = 0.01  # a direction with less than this share of the other's information
 _SPIKE = 5.0  # times the range of an image's local medians
 _EXACT = 0.01  # pixels; no shift is known better, and no sample is stiller
 _MAX_IMAGES = 3000
+_FITTED_IMAGES = 8
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,25 @@ def straightened(stack: NDArray[Any]) -> NDArray[Any]:
     """The whole field with even the smallest shifts taken out. Too long a stack is returned as it is."""
     shifts, size = _shifts(stack)
     return _resampled(stack, shifts, (slice(None), slice(None))) if size else stack
+
+
+def moved_onto(stack: NDArray[Any], other: Floats) -> Floats:
+    """A stack under the one shift that brings it nearest to `other`. Its edges go on beyond the field."""
+    few = slice(None, None, -(-len(stack) // _FITTED_IMAGES))
+
+    def moved(images: NDArray[Any], shift: Floats) -> Floats:
+        places = (np.indices(images.shape[1:]).T + shift).clip(0, np.subtract(images.shape[1:], 1)).T
+        return np.array([ndimage.map_coordinates(filled(each), places, mode="mirror") for each in images])
+
+    def misfit(shift: Floats) -> Floats:
+        return np.nan_to_num((moved(stack[few], shift) - other[few]) / np.nanstd(stack[few])).ravel()
+
+    peaks = (
+        _peak(_detail(theirs), _detail(ours)) for ours, theirs in zip(stack[few], other[few], strict=True)
+    )
+    guesses = [np.zeros(2), *(peak for peak in peaks if peak is not None)]
+    start = min(guesses, key=lambda shift: np.sum(misfit(shift) ** 2))
+    return moved(stack, optimize.least_squares(misfit, start + 0.01, diff_step=1e-3).x)
 
 
 def _shifts(stack: NDArray[Any]) -> tuple[Floats, float]:
@@ -115,9 +135,9 @@ def _detail(image: NDArray[Any]) -> Pyramid:
 def _peak(image: Pyramid, reference: Pyramid) -> Floats | None:
     """The whole-pixel shift at which two images' details correlate best, if that is beyond chance."""
     ours, theirs = (ndimage.gaussian_filter(each, 0.6) for each in (image.levels[0], reference.levels[0]))
-    match = signal.fftconvolve(theirs, ours[::-1, ::-1]) ** 2 / (
-        np.sum(ours**2) * np.sum(theirs**2) or np.inf
-    )
+    size = 2 * np.array(ours.shape) - 1
+    correlation = fft.irfft2(fft.rfft2(theirs, size) * fft.rfft2(ours[::-1, ::-1], size), size)
+    match = correlation**2 / (np.sum(ours**2) * np.sum(theirs**2) or np.inf)
     # The sum of the squared correlations at all shifts is about the variance of one, times the pixels.
     if not match.max() > -np.expm1(-(_SIGMAS**2) * match.sum() / ours.size) > 0:
         return None

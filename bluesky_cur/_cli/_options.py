@@ -1,108 +1,189 @@
-"""From flags to the settings of a scan, and to the faults of the simulated microscope."""
+"""The flags for a scan's settings, and the keywords that they stand for."""
 
 import warnings
-from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
-import numpy as np
+import click
 
 from .._arguments import with_references
 from .._files import Cube, read_references
-from .._view._wording import listed, round_percent
 from ..core._arrays import Floats
+from ..core._costs import ASSUMED
 from ..core._settings import Settings
 from ..core.targets import as_mapping
-from ._parser import COSTS, FAULTS, FULL_DWELL, LONGEST, SHORTEST
-from ._terminal import say, say_notes
+from . import _values
+from ._terminal import say_notes
 
-_NEED_A_FREE_DWELL = ("min_dwell", "max_dwell", "photons")
+#: What a command line holds, by the name of each option.
+Given = Mapping[str, Any]
+
+#: The range of a free dwell, as shares of the full one.
+_SHORTEST, _LONGEST = 0.01, 10
+_COSTS = {
+    "dwell": "one exposure, or with --free-dwell the full one",
+    "point_move": "a move to a pixel",
+    "line_turnaround": "a turn between flown lines",
+    "energy_move": "a move of the monochromator",
+}
+#: How a setting is read, where its annotation does not say.
+_READERS = {
+    "threshold": _values.number,
+    "max_dose": _values.dose,
+    "max_fraction": _values.share,
+    "max_time": _values.seconds,
+}
+_BY_ANNOTATION = {int: int, int | None: int, float: _values.number, float | None: _values.number}
+_LISTS = ("include", "images")
 
 
-def scan_options(
-    args: Namespace, energies: Floats, grid: Sequence[int], cube: Cube | None
-) -> tuple[dict[str, Any], Settings]:
-    """Return the keywords that the plan and `simulate` share, checked before anything is written."""
-    costs = {name: getattr(args, name) for name in COSTS if getattr(args, name) is not None}
-    options = {
-        # --dwell is a cost. The setting of that name is a free dwell's.
-        **{name: getattr(args, name) for name in Settings.names() if name in args and name != "dwell"},
-        **dwell_options(args),
-        "references": _references(args, energies, cube),
-        "targets": with_references(_targets(args), energies),
-        "costs": costs or None,
+def flag(name: str, kind: Any, text: str, **more: Any) -> click.Option:
+    return click.Option([f"--{name.replace('_', '-')}"], type=kind, help=text, **more)
+
+
+def joined(_context: Any, _option: Any, lists: Sequence[list[Any]]) -> list[Any] | None:
+    """The callback of an option that gives a list, and may be repeated."""
+    return list(chain(*lists)) or None
+
+
+def _declared() -> Iterator[click.Option]:
+    """A flag for each setting that is a number, a choice or a list of energies, with the setting's help."""
+    for name in Settings.names():
+        declared = Settings.__dataclass_fields__[name]
+        text, choices = declared.metadata["about"], declared.metadata.get("choices")
+        reader = _READERS.get(name) or _BY_ANNOTATION.get(declared.metadata["takes"])
+        if name in _LISTS:
+            yield flag(name, _values.numbers, text, metavar="E,E,...", multiple=True, callback=joined)
+        elif kind := click.Choice(choices) if choices else reader:
+            default = "" if declared.default is None else f"  [default: {declared.default}]"
+            yield flag(name, kind, text + default)
+
+
+TARGETS = click.Option(
+    ["--target", "targets"],
+    type=_values.targets,
+    multiple=True,
+    callback=joined,
+    help="A chemical map: edge, share, fractions or valence, with any tolerance as in edge:0.2. Or JSON, or "
+    "a .json file. May be repeated.",
+)
+SCAN = [
+    TARGETS,
+    *_declared(),
+    click.Option(["--fly/--step"], default=None, help="Fly whole lines, or step from pixel to pixel."),
+    *(flag(name, _values.number, f"Seconds for {what}.") for name, what in _COSTS.items()),
+    flag("free_dwell", bool, "Let the scan choose its dwell.", is_flag=True),
+    flag("min_dwell", _values.positive, f"Its shortest, in seconds.  [default: {_SHORTEST} of --dwell]"),
+    flag("max_dwell", _values.positive, f"Its longest.  [default: {_LONGEST} times --dwell]"),
+    flag(
+        "count_rate",
+        _values.positive,
+        "Photons in a second where the signal is 1, which in a made-up sample is a typical pixel above the "
+        "edge. In transmission, those of the open beam.  [default: what gives the sample's own noise]",
+    ),
+    flag(
+        "references",
+        _values.json_or_text,
+        'A table of spectra or an Athena project, or JSON such as {"path": "a.txt", "column": 3} to choose '
+        "for one file alone. May be repeated.",
+        metavar="FILE",
+        multiple=True,
+    ),
+    flag("column", str, "Their column: a name, a number from 1, or such as 'log(I0 / It)'.", multiple=True),
+    flag("energy_column", str, "The same for their energies, such as 'bragg(col1, 3.1355)'."),
+    flag("group", str, "A project's group, by label or number.", multiple=True),
+    flag(
+        "shift", _values.shift, "Add this to the references' energies, or 'fit' the full scan.", metavar="EV"
+    ),
+    flag("valences", _values.numbers, "Of the references, for --target valence.", metavar="V,V,..."),
+]
+NOTES = (
+    "Shares may be written as 3%, times as 15min or 2h, and with --dose-rate doses as 2MGy. Costs that are "
+    "left out are zero, unless all are."
+)
+
+
+def full_dwell(given: Given) -> float:
+    return float(given["dwell"] or ASSUMED.dwell)
+
+
+def photons(given: Given) -> float | None:
+    """Those of the full dwell, if the command line tells."""
+    return given["count_rate"] and given["count_rate"] * full_dwell(given)
+
+
+def given_costs(given: Given) -> dict[str, float]:
+    return {name: given[name] for name in _COSTS if given[name] is not None}
+
+
+def costs_of(given: Given, width: int) -> dict[str, float]:
+    """The scan's `costs`, in which "line_turnaround" is all that a line takes beyond its exposures.
+
+    A stepped line moves to each of its `width` pixels. A cost that was measured stepping holds that already.
+    """
+    costs = given_costs(given) or {name: asdict(ASSUMED)[name] for name in _COSTS}
+    if not given["fly"]:
+        stepping = round(width * costs.get("point_move", 0), 6)
+        costs["line_turnaround"] = max(costs.get("line_turnaround", 0), stepping)
+    return costs
+
+
+def scan_keywords(given: Given, energies: Floats, grid: Sequence[int], cube: Cube | None) -> dict[str, Any]:
+    """The keywords that the plan and `simulate` share, checked before anything is written."""
+    keywords = {name: given[name] for name in Settings.names() if given.get(name) is not None}
+    keywords |= {
+        "seed": given["seed"] or 0,
+        "dwell": _free_dwell(given),
+        "costs": costs_of(given, grid[1]) if given_costs(given) else None,
+        "references": _references(given, energies, cube),
+        "targets": with_references(_targets(given), energies),
     }
-    return options, Settings.checked(energies, grid, **options)
+    Settings.checked(energies, grid, **keywords)
+    return keywords
 
 
-def moved_images(settings: Settings, grid: Floats) -> dict[str, Any]:
-    """`include` and `images` for a made-up sample, whose energies are `grid` in place of the user's."""
-    given = {"include": settings.include, "images": settings.images}
+def has_goal(keywords: Mapping[str, Any]) -> bool:
+    tolerances = (isinstance(each, dict) and each.get("tolerance") for each in keywords["targets"] or ())
+    return any(keywords.get(name) for name in ("threshold", "max_time", "images")) or any(tolerances)
+
+
+def _free_dwell(given: Given) -> dict[str, float] | None:
+    if not given["free_dwell"]:
+        if given["min_dwell"] or given["max_dwell"]:
+            raise ValueError("--min-dwell and --max-dwell need --free-dwell.")
+        return None
+    full = full_dwell(given)
     return {
-        name: [grid[np.abs(settings.energies - energy).argmin()] for energy in energies]
-        for name, energies in given.items()
-        if energies
+        "full": full,
+        "min": given["min_dwell"] or _SHORTEST * full,
+        "max": given["max_dwell"] or _LONGEST * full,
     }
 
 
-def _targets(args: Namespace) -> list[Any] | None:
-    targets = [as_mapping(each) for each in args.targets or ()]
-    if args.valences:
+def _targets(given: Given) -> list[Any] | None:
+    targets = [as_mapping(each) for each in given["targets"] or ()]
+    if given["valences"]:
         calibrated = [each for each in targets if isinstance(each, dict) and each.get("kind") == "valence"]
         if not calibrated:
             raise ValueError("--valences are for a map of the valence; add --target valence.")
         for each in calibrated:
-            each.setdefault("valences", args.valences)
+            each.setdefault("valences", given["valences"])
     return targets or None
 
 
-def dwell_options(args: Namespace) -> dict[str, Any]:
-    """The keywords of a free dwell. There are none for a fixed one."""
-    if not args.free_dwell:
-        for name in _NEED_A_FREE_DWELL:
-            if getattr(args, name):
-                raise ValueError(f"--{name.replace('_', '-')} needs --free-dwell.")
-        if args.max_fraction > 1:
-            raise ValueError("a --max-fraction above 100% needs --free-dwell.")
-        return {}
-    if getattr(args, "fly", None):
-        raise ValueError("flown lines cannot choose their dwell. Leave out --fly or --free-dwell.")
-    if args.strategy == "curiss":
-        raise ValueError("CURISS cannot choose its dwell. Leave out --strategy curiss or --free-dwell.")
-    full = args.dwell or FULL_DWELL
-    shortest, longest = args.min_dwell or SHORTEST * full, args.max_dwell or LONGEST * full
-    if shortest > longest:
-        raise ValueError(f"--min-dwell is {shortest:g} s, more than --max-dwell, {longest:g} s.")
-    return {"dwell": {"full": full, "min": shortest, "max": longest}}
-
-
-def _references(args: Namespace, energies: Floats, cube: Cube | None) -> Any:
-    if not args.references:
-        if args.shift is not None:
-            raise ValueError("--shift moves the references; name them with --references.")
-        return None
-    sample = cube if args.shift == "fit" else None
-    with warnings.catch_warnings(record=True) as caught:
-        spectra = read_references(args.references, energies, shift=args.shift or 0.0, sample=sample)
-    say_notes(spectra.notes, [str(warning.message) for warning in caught])
-    return spectra
-
-
-def conditions(args: Namespace) -> dict[str, Any]:
-    """The keywords for a simulator. There are none for a microscope with no fault."""
-    faults = {name: getattr(args, name) for name in FAULTS if getattr(args, name)}
-    if faults and (args.dwell or args.energy_move):
-        faults["clock"] = (args.dwell or FULL_DWELL * args.free_dwell, args.energy_move or 0.0)
-    return faults
-
-
-def describe_conditions(args: Namespace) -> None:
-    words = {
-        "runout": lambda pair: "a runout of ({:g}, {:g}) pixels".format(*pair),
-        "creep": lambda pair: "a creep of ({:g}, {:g}) pixels a minute".format(*pair),
-        "jitter": lambda pixels: f"a jitter of {pixels:g} pixels",
-        "flicker": lambda share: f"a beam that flickers by {round_percent(share)}",
-        "top_up": lambda share: f"top-ups of {round_percent(share)}",
+def _references(given: Given, energies: Floats, cube: Cube | None) -> Any:
+    choices = {name: given[name] for name in ("column", "energy_column", "shift")} | {
+        "groups": given["group"]
     }
-    if faults := [words[name](getattr(args, name)) for name in FAULTS if getattr(args, name)]:
-        say(f"Note: The microscope has {listed(faults)}. The scan is not told.")
+    choices = {name: value for name, value in choices.items() if value not in (None, ())}
+    if not given["references"]:
+        if choices:
+            raise ValueError("a column, a group or a shift is for references; name them with --references.")
+        return None
+    sample = cube if given["shift"] == "fit" else None
+    with warnings.catch_warnings(record=True) as caught:
+        spectra = read_references(given["references"], energies, sample=sample, **choices)
+    say_notes(spectra.notes, caught)
+    return spectra

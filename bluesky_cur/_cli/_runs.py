@@ -1,101 +1,159 @@
 """runs, show, export and report: stored scans."""
 
 import json
-from argparse import Namespace
+import os
 from collections.abc import Mapping
 from datetime import datetime
-from math import isfinite
+from itertools import count
+from math import inf, isfinite
+from pathlib import Path
 from typing import Any
+
+import click
 
 from .._catalog import load_result, open_catalog, run_table
 from .._documents import is_cur_run
-from .._result import CURResult
+from .._files._paths import output_path, printable
+from .._files._summary import sample_of
+from .._files._writing import drafting
 from .._view import methods_paragraph, write_report
 from .._view._picture import draw
 from .._view._scene import Scene
 from .._view._style import new_figure
-from .._view._wording import counted, percent, round_percent, run_name, sample_name
-from ._pictures import picture_path, save
-from ._summary import say_result
+from .._view._wording import ending, findings, percent, round_percent, run_name
+from ..core._report import Reason
+from . import _values
+from ._options import TARGETS, Given, flag
 from ._terminal import say, say_table, warn
 
 Start = Mapping[str, Any]
 
+DEFAULT_CATALOG = "runs"
+_CATALOG = flag("catalog", str, "A folder or Tiled URL.", default=DEFAULT_CATALOG)
+_ONE_RUN = [
+    click.Argument(["run"], default="latest"),
+    _CATALOG,
+    TARGETS,
+    click.Option(["-o", "--output"], metavar="FILE", help="[default: scan-UID, with the usual suffix]"),
+    flag("overwrite", bool, "Replace an existing file.", is_flag=True),
+]
+_ABOUT = "RUN is a scan id (any number of under six digits), the start of a uid, or by default 'latest'."
 
-def runs(args: Namespace) -> None:
-    catalog = _open(args.catalog)
+
+@click.command(
+    params=[
+        _CATALOG,
+        flag("since", _values.since, "Such as 2025-03-31 or 2025-03-31T14:00.", metavar="DATE"),
+        flag("until", _values.until, "A date alone includes that day.", metavar="DATE"),
+        flag("where", _values.key_and_value, "Such as cur.unit=line.", metavar="KEY=VALUE", multiple=True),
+        flag("reason", click.Choice([each.value for each in Reason]), "May be repeated.", multiple=True),
+        flag("min_error", _values.share, "A final estimate of at least this."),
+        flag("max_error", _values.share, "A final estimate of at most this."),
+        flag("max_bound", _values.map_bound, "A map's bound, such as edge:0.2.", multiple=True),
+        flag("max_peak_dose", _values.share, "No pixel got more than this."),
+        click.Option(
+            ["--damage/--no-damage"], default=None, help="Damage was found, or sought and not found."
+        ),
+        flag("json", bool, "Print JSON instead of a table.", is_flag=True),
+    ]
+)
+def runs(**given: Any) -> None:
+    """List stored scans. Dates are in local time. A scan that is still running is listed as interrupted."""
+    catalog = _open(given["catalog"])
     records = run_table(catalog).to_dict("records")
     starts = {start["uid"]: start for start in _starts(catalog)}
     rows = [_plain(record, starts[record["uid"]]) for record in records]
-    rows = [row for row in rows if _wanted(row, starts[row["uid"]], args)]
-    if args.json:
+    rows = [row for row in rows if _wanted(row, starts[row["uid"]], given)]
+    if given["json"]:
         print(json.dumps(rows, indent=2, allow_nan=False))
     elif rows:
         heads = ["scan", "uid", "started", "sample", "threshold", "stop reason", "dose", "estimate", "bound"]
-        say_table([[*heads, "metric"], *map(_cells, rows)], "><<<><>>><")
+        say_table(map(_cells, rows), [*heads, "metric"])
     else:
-        say(f"None of the {len(records)} scans in {args.catalog} matches.")
+        say(f"None of the {len(records)} scans in {given['catalog']} matches.")
 
 
-def show(args: Namespace) -> None:
-    run, start = _find(args)
-    path = picture_path(args.output, _stem(start), args.overwrite)
-    result, figure = load_result(run), new_figure()
-    draw(figure, result, run_name(start), args.targets)
-    save(figure, path, args.overwrite)
-    _say_scan(result, start, args, ("Picture", str(path)))
+@click.command(params=_ONE_RUN, epilog=_ABOUT)
+def show(**given: Any) -> None:
+    """Save the live view of a stored scan, as .png, .pdf or .svg."""
+    run, start = _find(given)
+    path = output_path(_output(given, f"scan-{start['uid']:.8}", ".png"), (".png", ".pdf", ".svg"))
+    scene, figure = Scene(load_result(run), given["targets"]), new_figure()
+    with drafting([path], given["overwrite"]) as drafts:
+        draw(figure, scene, run_name(start))
+        figure.savefig(drafts / path.name, dpi=130)
+    _say_stored(scene, start, ("Picture", str(path)))
 
 
-def report(args: Namespace) -> None:
-    run, start = _find(args)
-    if args.series:
+@click.command(
+    params=[*_ONE_RUN, flag("series", bool, "Report the series that the scan is part of.", is_flag=True)],
+    epilog=_ABOUT,
+)
+def report(**given: Any) -> None:
+    """Write a report on a stored scan as a web page, and print its methods paragraph."""
+    run, start = _find(given)
+    stem = f"scan-{start['uid']:.8}"
+    if given["series"]:
         from .._series import load_series  # It brings Bluesky's plans with it.
 
         if "cur_series" not in start:
             raise ValueError(f"the scan {start['uid'][:8]} is not part of a series. Leave out --series.")
-        result: Any = load_series(_open(args.catalog), start["uid"])
-        path = picture_path(args.output, _stem(start["cur_series"], "series"), args.overwrite, (".html",))
+        result: Any = load_series(_open(given["catalog"]), start["uid"])
+        stem = f"series-{result.uid:.8}"
     else:
-        path = picture_path(args.output, _stem(start), args.overwrite, (".pdf", ".png", ".html"))
         result = load_result(run)
-    write_report(result, path, targets=args.targets, overwrite=args.overwrite)
-    if args.series:
-        say_table(
-            [("Series", f"{result.uid[:8]}, of {counted(len(result), 'cube')}"), ("Report", str(path))], "<<"
-        )
-        for step, each in enumerate(result):
-            for text in each.warnings:
-                warn(f"Step {step}: {text}")
+    path = _output(given, stem, ".html")
+    write_report(result, path, targets=given["targets"], overwrite=given["overwrite"])
+    if given["series"]:
+        say_table([("Report", str(path))])
     else:
-        _say_scan(result, start, args, ("Report", str(path)))
-    say()
-    for line in methods_paragraph(result, args.targets).splitlines():
+        _say_stored(Scene(result, given["targets"]), start, ("Report", str(path)))
+    for line in ["", *methods_paragraph(result, given["targets"]).splitlines()]:
         say(line)
 
 
-def export(args: Namespace) -> None:
-    run, start = _find(args)
-    suffix = {"nexus": ".nxs", "tiff": ".tif"}.get(args.format, ".hdf5")
-    result = load_result(run)
-    try:
-        path = result.export(
-            args.output or _stem(start) + suffix,
-            format=args.format,
-            targets=args.targets,
-            overwrite=args.overwrite,
-        )
-    except FileExistsError as error:
-        raise FileExistsError(str(error).replace("ask to overwrite it", "add --overwrite")) from error
-    _say_scan(result, start, args, ("Exported", str(path)))
+@click.command(
+    params=[
+        *_ONE_RUN,
+        flag("format", click.Choice(["exchange", "nexus", "tiff"]), "[default: by the suffix]"),
+    ],
+    epilog=_ABOUT,
+)
+def export(**given: Any) -> None:
+    """Write a stored scan's cube: as .hdf5 for MANTiS, .nxs for NeXus, or .tif for a TIFF stack."""
+    run, start = _find(given)
+    suffix = {"nexus": ".nxs", "tiff": ".tif"}.get(given["format"], ".hdf5")
+    result, options = load_result(run), {name: given[name] for name in ("format", "targets", "overwrite")}
+    path = result.export(given["output"] or _safe(f"scan-{start['uid']:.8}") + suffix, **options)
+    _say_stored(Scene(result, given["targets"]), start, ("Exported", str(path)))
     if path.suffix.lower() == ".h5":
         say("Note: MANTiS recognises the suffix .hdf5, but not .h5.")
 
 
-def _say_scan(result: CURResult, start: Start, args: Namespace, written: tuple[str, str]) -> None:
+def say_scene(scene: Scene, *more: tuple[str, str]) -> None:
+    """A result in a few lines."""
+    maps = [(f"Map {each.name}", each.error) for each in scene.targets]
+    reason = ending(scene.result.stop_reason or Reason.INTERRUPTED)
+    say_table([("Stop reason", reason), *maps, *findings(scene.result), *more])
+
+
+def _say_stored(scene: Scene, start: Start, written: tuple[str, str]) -> None:
     say(run_name(start))
-    say_result(result, written, targets=args.targets)
-    for text in Scene(result, args.targets).warnings:
+    say_scene(scene, written)
+    for text in scene.warnings:
         warn(text)
+
+
+def _output(given: Given, stem: str, suffix: str) -> Path:
+    """The path that was asked for, or else a free one."""
+    names = (Path(f"{_safe(stem)}{f'-{number}' if number > 1 else ''}{suffix}") for number in count(1))
+    free = (path for path in names if given["overwrite"] or not os.path.lexists(path))
+    return next(free) if given["output"] is None else Path(given["output"])
+
+
+def _safe(stem: str) -> str:
+    """A uid comes from a document, and must not name another folder."""
+    return "".join(each for each in stem if each.isalnum() or each == "-")
 
 
 def _open(where: str) -> Any:
@@ -116,28 +174,25 @@ def _starts(catalog: Any) -> list[Start]:
     return sorted(filter(is_cur_run, starts), key=lambda start: start["time"])
 
 
-def _find(args: Namespace) -> tuple[Any, Start]:
+def _find(given: Given) -> tuple[Any, Start]:
     """Scan ids repeat when a profile restarts, so the latest with that id is meant."""
-    catalog = _open(args.catalog)
+    where, run = given["catalog"], given["run"]
+    catalog = _open(where)
     starts = _starts(catalog)
     if not starts:
-        raise ValueError(f"there is no adaptive scan in {args.catalog} yet.")
-    numbered = [start for start in starts if args.run in ("latest", str(start.get("scan_id")))]
+        raise ValueError(f"there is no adaptive scan in {where} yet.")
+    numbered = [start for start in starts if run in ("latest", str(start.get("scan_id")))]
     # A short number that is no scan's id is a mistake, not the start of a uid.
-    is_prefix = args.run and not (args.run.isdecimal() and len(args.run) < 6)
-    found = numbered[-1:] or [start for start in starts if is_prefix and start["uid"].startswith(args.run)]
+    is_prefix = run and not (run.isdecimal() and len(run) < 6)
+    found = numbered[-1:] or [start for start in starts if is_prefix and start["uid"].startswith(run)]
     if not found:
         raise ValueError(
-            f"no scan in {args.catalog} has the id or uid '{args.run}'. 'bluesky-cur runs' lists them; "
+            f"no scan in {where} has the id or uid '{run}'. 'bluesky-cur runs' lists them; "
             "name the file to write with -o."
         )
     if len(found) > 1:
-        raise ValueError(f"{len(found)} uids begin with '{args.run}'. Give more of it.")
+        raise ValueError(f"{len(found)} uids begin with '{run}'. Give more of it.")
     return catalog[found[0]["uid"]], found[0]
-
-
-def _stem(start: Start, kind: str = "scan") -> str:
-    return f"{kind}-" + "".join(filter(str.isalnum, start["uid"][:8]))
 
 
 def _plain(record: Mapping[str, Any], start: Start) -> dict[str, Any]:
@@ -147,20 +202,19 @@ def _plain(record: Mapping[str, Any], start: Start) -> dict[str, Any]:
         for key, value in record.items()
     }
     began = datetime.fromtimestamp(start["time"]).astimezone()
-    return row | {"time": began.isoformat(timespec="seconds"), "sample": sample_name(start) or None}
+    return row | {"time": began.isoformat(timespec="seconds"), "sample": printable(sample_of(start)) or None}
 
 
-def _wanted(row: Mapping[str, Any], start: Start, args: Namespace) -> bool:
-    estimate = row["estimate"]
-    limits = [("peak_dose", args.max_peak_dose), *((f"{name}_bound", most) for name, most in args.max_bound)]
+def _wanted(row: Mapping[str, Any], start: Start, given: Given) -> bool:
+    limits = [("peak_dose", given["max_peak_dose"]), ("estimate", given["max_error"])]
+    limits += [(f"{name}_bound", most) for name, most in given["max_bound"]]
     return (
-        args.since <= start["time"] < args.until
-        and all(_holds(start, key, text) for key, text in args.where)
-        and (args.reason is None or row["stop_reason"] in args.reason)
-        and (args.min_error is None or (estimate is not None and estimate >= args.min_error))
-        and (args.max_error is None or (estimate is not None and estimate <= args.max_error))
+        (given["since"] or -inf) <= start["time"] < (given["until"] or inf)
+        and all(_holds(start, key, text) for key, text in given["where"])
+        and (not given["reason"] or row["stop_reason"] in given["reason"])
+        and (row["estimate"] or 0) >= (given["min_error"] or 0)
         and all(row.get(key) is not None and row[key] <= most for key, most in limits if most is not None)
-        and (args.damage is None or row["damage_found"] == args.damage)
+        and given["damage"] in (None, row["damage_found"])
     )
 
 

@@ -2,60 +2,75 @@
 
 import re
 import warnings
-from argparse import Namespace
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import click
 import numpy as np
 
 import sim_devices
 
 from .._files import Cube, read_cube
-from ..core._arrays import Floats
 from ._align import align_stack
-from ._options import dwell_options
+from ._noiseless import Noiseless
+from ._options import Given, flag, photons, scan_keywords
 from ._terminal import say, say_notes, say_table
 
+SOURCE = [
+    flag("energies", str, "An energy list, for a stack that has none.", metavar="FILE"),
+    flag("i0", str, "The incident beam's spectrum, to model optical density.", metavar="FILE"),
+    flag("axes", str, "The order in which the stack is stored, such as y,x,energy.", metavar="A,B,C"),
+    flag("no_align", bool, "Do not register a stack that wanders.", is_flag=True),
+]
+ABOUT = (
+    "SOURCE is DS1 to DS8, or a Data Exchange, NeXus, MISTRAL, aXis2000 (.hdr, .ncb), TIFF or .npz stack. If "
+    "it wanders by over a quarter of a pixel it is registered first, which smooths its noise, so errors come "
+    "out low. It is then replayed as it is, with --drift ignore, unless photons are counted afresh from its "
+    "five leading components: with --free-dwell or --count-rate. "
+)
 
-def fetch(args: Namespace) -> None:
-    if not args.names:
+
+@click.command()
+@click.argument("names", nargs=-1)
+def fetch(names: tuple[str, ...]) -> None:
+    """Download the published datasets DS1 to DS8. With no names, list those on disk."""
+    if not names:
         found = sim_devices.local_datasets()
-        say_table([(name, str(found.get(name, "not on disk"))) for name in sim_devices.DATASETS], "<<")
-    if unknown := [name for name in args.names if name.upper() not in sim_devices.DATASETS]:
+        say_table((name, str(found.get(name, "not on disk"))) for name in sim_devices.DATASETS)
+    if unknown := [name for name in names if name.upper() not in sim_devices.DATASETS]:
         raise ValueError(
             f"there is no dataset '{unknown[0]}'; choose from {', '.join(sim_devices.DATASETS)}."
         )
-    for name in args.names:
+    for name in names:
         say(str(sim_devices.fetch_dataset(name)))
 
 
-def read_source(args: Namespace) -> tuple[Cube, str]:
-    """Return the cube that the command names, and a short name for it."""
-    if not args.source:
+def read_source(given: Given) -> tuple[Cube, Noiseless, dict[str, Any]]:
+    """Return the cube that the command names, the sample behind it, and the keywords of its scan."""
+    if not given["source"]:
         raise ValueError("the file's name is empty. Give a file, or DS1 to DS8.")
-    dwell_options(args)  # A mistake in these need not wait for a download.
-    path = Path(args.source)
-    if re.fullmatch(r"DS\d+", args.source, re.IGNORECASE) and not path.is_file():
-        path = sim_devices.fetch_dataset(args.source)
+    path = Path(given["source"])
+    if re.fullmatch(r"DS\d+", given["source"], re.IGNORECASE) and not path.is_file():
+        path = sim_devices.fetch_dataset(given["source"])
     with warnings.catch_warnings(record=True) as caught:
-        cube = read_cube(path, energies=args.energies, i0=args.i0, axes=args.axes)
-    cube = _aligned(cube) if args.align else cube
-    name = path.absolute().stem
-    describe(cube, name, [str(warning.message) for warning in caught])
-    return cube, name
+        cube = read_cube(path, energies=given["energies"], i0=given["i0"], axes=given["axes"])
+    cube = cube if given["no_align"] else _aligned(cube)
+    describe(path.absolute().stem, cube.energies, cube.values.shape[1:])
+    order = [] if cube.axes == ("energy", "y", "x") else [f"It is stored as ({', '.join(cube.axes)})."]
+    say_notes([*order, *cube.notes], caught)
+    keywords = scan_keywords(given, cube.energies, cube.values.shape[1:], cube)
+    if given["free_dwell"] or given["count_rate"]:
+        return cube, Noiseless.of_scan(cube, photons(given)), keywords
+    if not (given["no_align"] or given.get("runout")):
+        # The shifts that are left cannot be known, so only the stack as it is can be the truth.
+        keywords.setdefault("drift", "ignore")
+    return cube, Noiseless(cube.values, cube.energies), keywords
 
 
-def extent(energies: Floats, grid: Sequence[int]) -> str:
+def describe(name: str, energies: Any, grid: Any) -> None:
     span = f"from {energies[0]:g} to {energies[-1]:g} eV"
-    return f"{energies.size} energies {span}, {grid[0]} lines of {grid[1]} pixels"
-
-
-def describe(cube: Cube, name: str, cautions: Sequence[str] = ()) -> None:
-    say(f"{name}: {extent(cube.energies, cube.values.shape[1:])}.")
-    if cube.axes != ("energy", "y", "x"):
-        say(f"Note: It is stored as ({', '.join(cube.axes)}).")
-    say_notes(cube.notes, cautions)
+    say(f"{name}: {energies.size} energies {span}, {grid[0]} lines of {grid[1]} pixels.")
 
 
 def _aligned(cube: Cube) -> Cube:

@@ -3,8 +3,10 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+
+from tabulate import tabulate
 
 #: The exit status after Ctrl-C, as in a shell.
 INTERRUPTED = 130
@@ -27,8 +29,9 @@ def warn(text: str) -> None:
     print(f"Warning: {visible(text)}", file=sys.stderr)
 
 
-def say_notes(notes: Sequence[str], cautions: Sequence[str]) -> None:
-    """Print the choices made in reading a file. Those that are also cautions are warnings."""
+def say_notes(notes: Sequence[str], caught: Sequence[warnings.WarningMessage] = ()) -> None:
+    """Print the choices made in reading a file. Those that were also warned of are warnings."""
+    cautions = [str(each.message) for each in caught]
     for note in notes:
         if note not in cautions:
             say(f"Note: {note}")
@@ -36,13 +39,9 @@ def say_notes(notes: Sequence[str], cautions: Sequence[str]) -> None:
         warn(caution)
 
 
-def say_table(rows: Sequence[Sequence[str]], align: str) -> None:
-    """Print columns; `align` has a < or a > for each."""
+def say_table(rows: Iterable[Sequence[str]], headers: Sequence[str] = ()) -> None:
     cells = [[visible(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        columns = zip(row, align, widths, strict=True)
-        say("  ".join(f"{cell:{side}{width}}" for cell, side, width in columns).rstrip())
+    print(tabulate(cells, headers, "simple" if headers else "plain", disable_numparse=True), flush=True)
 
 
 class _Lines(logging.Handler):

@@ -2,9 +2,8 @@
 
 from ._figures import plot_composite, plot_map, plot_spectrum, save_figure
 from ._live_view import LiveView
-from ._methods import methods_paragraph
 from ._progress import LiveProgress
-from ._report import write_report
+from ._report import methods_paragraph, write_report
 
 __all__ = [
     "LiveProgress",

@@ -1,6 +1,7 @@
 """Figures as they are published: maps with a scale bar, a colour composite, and a region's spectrum."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,7 +14,8 @@ from .._files._writing import drafting
 from .._result import CURResult
 from ..core import _checks
 from ..core._chemistry import ChemicalMap
-from ._drawing import draw_composite, draw_dose, draw_fit, draw_map, draw_spectra, elements, species
+from ._maps import dose_of, draw_map, elements_of, layer_of, species_of
+from ._plots import draw_fit, draw_spectra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,14 +58,15 @@ def plot_map(
     if limits is not None and not (np.shape(limits) == (2,) and -np.inf < limits[0] < limits[1] < np.inf):
         raise ValueError(f"limits must be (low, high), not {limits!r:.80}.")
     if show == "dose":
-        return draw_dose(_axes(ax, COLUMN), result, result.dose, limits)
-    found = result.map(target)
-    if show == "misfit" and found.misfit is None:
-        raise ValueError(
-            f"Only fractions have a misfit, and this map is of the kind {found.target['kind']!r}."
-        )
-    index = 0 if layer is None else _index(layer, found.names, "The map's references")
-    return draw_map(_axes(ax, COLUMN), result, found, show, index, limits)
+        image = dose_of(result, result.dose)
+    else:
+        found = result.map(target)
+        if show == "misfit" and found.misfit is None:
+            kind = found.target["kind"]
+            raise ValueError(f"Only fractions have a misfit, and this map is of the kind {kind!r}.")
+        index = 0 if layer is None else _index(layer, found.names, "The map's references")
+        image = layer_of(result, found, show, index)
+    return draw_map(_axes(ax, COLUMN), result, image if limits is None else replace(image, limits=limits))
 
 
 def plot_composite(
@@ -98,16 +101,13 @@ def plot_composite(
     found = None if of_signals else _fractions(result, target)
     if found is not None:
         chosen = layers and [_index(each, found.names, "The map's references") for each in layers]
-        pictures = species(found, chosen)
+        image = species_of(found, chosen, colors)
     elif len(names := list(result.signals)) > 1 or of_signals:
-        pictures = elements(
-            result, [names[_index(each, names, "The signals")] for each in layers or names[:3]]
-        )
+        signals = [names[_index(each, names, "The signals")] for each in layers or names[:3]]
+        image = elements_of(result, signals, colors)
     else:
         raise ValueError("A composite needs a 'fractions' target, or a scan of several signals.")
-    if colors is not None and (isinstance(colors, str) or len(colors) != len(pictures)):
-        raise ValueError(f"colors must be a list of {len(pictures)} colours, one for each layer.")
-    return draw_composite(_axes(ax, COLUMN), result, pictures, colors)
+    return draw_map(_axes(ax, COLUMN), result, image)
 
 
 def plot_spectrum(

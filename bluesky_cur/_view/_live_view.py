@@ -17,7 +17,7 @@ logger = logging.getLogger("bluesky_cur")
 
 
 class LiveView:
-    """Show an `adaptive_cur_scan` as it runs: maps, spectra, errors against dose, and drift.
+    """Show an `adaptive_cur_scan` as it runs: a large map, its error and the time left.
 
     Subscribe it to a RunEngine or a ``RemoteDispatcher``. The picture appears in a window if matplotlib's
     backend has windows, and in the cell's output in Jupyter; choose the backend first. Other plans' runs are
@@ -37,23 +37,19 @@ class LiveView:
     Make it on the main thread. The RunEngine turns only Qt's event loop, so under Tk, macOS or GTK the window
     is drawn after the scan. A Qt window holds still while the zoom or pan tool is on.
 
-    The panels are the first signal's, and the top row shows the first target:
+    The map is the first target's, or with none the edge's position, for the first signal. Where there is no
+    such map, as during the first images, it is the image with most contrast. Grey pixels have too little of
+    the element. Three or more fractions are shown as the colours of one picture, and one by one below it. A
+    function target has no map here, since the documents lack the function.
 
-    - The map, faded where the element is scarce, and half of each pixel's interval. Distrust contrast that is
-      no larger than that. The first images give a rough map, which has no intervals until the panel is read.
-      A function target has no map here, since the documents lack the function.
-    - The errors of the map and of the cube against dose, with the goals and the error that noise would give
-      a full scan. The scan can stop when every bound is under its goal. A red cross is a bound that was
-      withheld.
-    - The cube at an energy that was not imaged. Triangles (drawn at random) and circles (chosen) are the
-      panel, squares are being added to it, and crosses are excluded. A feature with no circle or triangle has
-      a spectrum that is inferred from the images.
+    Each plot beside it appears once it has something to say:
+
     - The mean spectrum, with the energies of the images and of the panel. A spline fills in the others. See
       that the edge is in the range.
-    - The worst (A) and the median (B) pixel of the panel, each with a fit that left it out. A smooth gap is
-      chemistry that the images do not yet tell apart. With `dwell`, each pixel's dose takes this place.
-    - The error of each image or, once doses can be compared, the damage against dose with its fitted law.
-    - The drift, the steering that should mirror it, each image's gain, and a red tick at each second look.
+    - The error that the scan works to lower, against dose. It can stop when the bound is under the goal. A
+      red cross is a step with no bound.
+    - The drift, if it mattered, with any steering, which should mirror it.
+    - The damage against dose, with its fitted law, if any was found.
     """
 
     def __init__(self, *, interval: float = 1.0) -> None:

@@ -5,8 +5,7 @@ from statistics import median
 
 from ..core._report import Report
 from ..core._settings import Settings
-from ..core.readings import Request, image
-from ._glimpse import planned
+from ..core.readings import Ledger, Request, image, price
 
 
 class Pace:
@@ -25,10 +24,10 @@ class Pace:
         self._size = self._made = 0.0
         self._rate = 1.0
         self._began = self._now = 0.0
-        self._image_work = planned(settings, image(0))[1]
+        self._image_work = price(Ledger(settings), image(0))[1]
 
     def begin(self, request: Request, time: float) -> None:
-        self._size, seconds = planned(self._settings, request)
+        self._size, seconds = price(Ledger(self._settings), request)
         self._rate = seconds / self._size if self._size and seconds else 1.0
         self._is_image, self._made = request.kind == "image", 0.0
         if self._is_image:  # The next images are taken to be like these.

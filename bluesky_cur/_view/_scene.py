@@ -1,4 +1,4 @@
-"""What the panels and the words are made from: a result, its chemical maps, and its errors step by step."""
+"""What there is to show of a scan, finished or not: its maps, the one that leads, and their errors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,126 +8,147 @@ from typing import Any
 
 import numpy as np
 
-from .._files._details import scored_tests
 from .._files._paths import printable
 from .._result import CURResult, column_names
-from ..core._arrays import Floats
+from ..core._arrays import Floats, Ints
 from ..core._chemistry import ChemicalMap
-from ._glimpse import Glimpse
-from ._wording import map_unit
+from ._maps import Image, layer_of, species_of
+from ._style import value_label
+from ._wording import cube_error, energy_unit, error_figures, map_error, map_unit
 
 #: A `CURSeries`, which lies in a layer above this one.
 Series = Any
 
-_KEYS = ("estimate", "lower", "upper")
-
-
-@dataclass(frozen=True, eq=False)
-class Errors:
-    """An error and its bounds at each step that has an estimate. `dose` is a share of a full scan."""
-
-    dose: Floats
-    estimate: Floats
-    lower: Floats
-    upper: Floats
-
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A chemical target, as far as it is known."""
-
     spec: Mapping[str, Any]
-    unit: str
-    course: Errors
-    #: None before the first images are finished, and for a function that was not stored.
+    #: None if it cannot be had, as before the first images, or for a function that was not stored.
     map: ChemicalMap | None
-    #: (component, y, x)
-    half_widths: Floats | None
+    #: A sentence on its error, or on why there is no map.
+    error: str
 
     @property
     def name(self) -> str:
-        return printable(self.spec["name"], limit=16)
+        return printable(self.spec["name"], limit=24)
 
     @property
-    def figures(self) -> tuple[float, float]:
-        """The present estimate and bound."""
-        if self.map is not None:
-            return self.map.estimate, self.map.bound
-        return (self.course.estimate[-1], self.course.upper[-1]) if self.course.dose.size else (nan, nan)
+    def is_drawn(self) -> bool:
+        return self.map is not None and bool(np.isfinite(self.map.value).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    """The large picture, with the sentence on its error. Without a `target` it is an image of the cube."""
+
+    title: str
+    image: Image
+    error: str
+    target: Target | None = None
 
 
 class Scene:
-    """`targets` replaces the scan's own. Only a target that the scan did not have needs a new assessment."""
+    """`targets` replaces the scan's own."""
 
     def __init__(self, result: CURResult, targets: Any = None) -> None:
         self.result = result
-        self.glimpse = Glimpse(result._record, result._signal)
-        self.settings = settings = self.glimpse.settings
+        self.settings = settings = result._record.settings
         self.signal = settings.signals[result._signal]
-        self._own = {spec["name"]: spec for spec in settings.targets or ()}
-        if targets is None:
-            targets = [*self._own]
+        #: The scan's own targets, by name.
+        self.own = {spec["name"]: spec for spec in settings.targets or ()}
+        targets = [*self.own] if targets is None else targets
         self.targets = [
-            self._target(each) for each in (targets if isinstance(targets, list | tuple) else [targets])
+            self._own(each) if isinstance(each, str) and each in self.own else self._mapped(result, each)
+            for each in (targets if isinstance(targets, list | tuple) else [targets])
         ]
 
-    @property
-    def has_panel(self) -> bool:
-        """Whether the method was today's. The releases that wrote formats 1 to 3 had no panel or spline."""
-        return self.result._circumstances.format > 3
+    @cached_property
+    def lead(self) -> Lead:
+        """The first target that has a map. Or else the edge's position, or else the clearest image."""
+        target = next((each for each in self.targets if each.is_drawn), None) or self._edge()
+        if target is None or target.map is None:
+            return self._clearest_image()
+        # Of two fractions, one tells the other.
+        image = species_of(target.map) if len(target.map.names) > 2 else layer_of(self.result, target.map)
+        return Lead(f"Map of {target.name}", image, target.error, target)
 
     @cached_property
     def warnings(self) -> list[str]:
-        """The scan's, and those of the maps that are shown."""
+        """The scan's, and those of its maps."""
         of_maps = (text for target in self.targets if target.map for text in target.map.warnings)
         return list(dict.fromkeys([*self.result.warnings, *of_maps]))
 
     @cached_property
-    def course(self) -> Errors:
-        """The cube's error."""
-        course = self._course(f"signal_{self.signal}" if self.result._signal else "")
+    def goal(self) -> Mapping[str, Any] | None:
+        """The target that the scan works toward, or None if that is the cube."""
+        specs = self.settings.tolerances or (self.result.threshold is None and self.settings.targets)
+        return specs[0] if specs else None
+
+    @cached_property
+    def course(self) -> Floats:
+        """Rows of the dose, the estimate and the bound of `goal`, for each step that has an estimate."""
+        further_signal = f"signal_{self.signal}" if self.result._signal else ""
+        course = self._course(self.goal["name"] if self.goal else further_signal)
         if isnan(self.result.upper):  # The history of a run in format 1 keeps a bound that was withheld.
-            course.upper[-1:] = nan
+            course[-1:, 2] = nan
         return course
 
     @cached_property
-    def tests(self) -> list[dict[str, float]]:
-        """The test images' scores, which are kept for the first signal only."""
-        return [] if self.result._signal else scored_tests(self.result)
+    def swept(self) -> Ints:
+        """The energies at which finished sweeps read the panel."""
+        blocks = self.result._record.ledger.standing("sweep")
+        return np.unique(np.array([block.energy for block in blocks], np.intp))
 
-    @cached_property
-    def others(self) -> dict[str, Errors]:
-        """The errors of this signal's regions and of the other signals, by a label for each."""
-        settings, ours = self.settings, f"{self.signal}_" * (len(self.settings.signals) > 1)
-        regions = settings.regions if settings.labels is not None else ()
-        names = {f"region {label}": f"region_{ours}{label}" for label in regions}
-        names |= {
-            printable(name, limit=10): f"signal_{name}" for name in settings.signals if name != self.signal
-        }
-        return {label: self._course(name) for label, name in names.items()}
-
-    def _course(self, name: str) -> Errors:
+    def _course(self, name: str) -> Floats:
         """With no name, the first signal's."""
-        columns = [column_names(name, key)[-1] if name else key for key in _KEYS]
+        columns = [column_names(name, key)[-1] if name else key for key in ("estimate", "upper")]
         rows = [[row["fraction"], *(row.get(each, nan) for each in columns)] for row in self.result.history]
-        table = np.array(rows, float).reshape(-1, 4)
-        return Errors(*table[np.isfinite(table[:, 1])].T)
+        table = np.array(rows, float).reshape(-1, 3)
+        return table[np.isfinite(table[:, 1])]
 
-    def _target(self, given: Any) -> Target:
-        result, energy_unit = self.result, self.result.units["energy"]
-        if isinstance(given, str) and (spec := self._own.get(given)):
-            widths = self.glimpse.half_widths(given)
-            can_map = spec["kind"] != "function" or callable(spec["function"])
-            # A target with no signal of its own is the first signal's.
-            owner = result.signals[spec.get("signal", self.settings.signals[0])]
-            found = owner._map(given) if can_map and (widths is not None or owner.upper == 0) else None
-            spec = found.target if found else spec
-            widths = _half_widths(found) if found and found.calibration else widths
-            return Target(spec, map_unit(spec, energy_unit), self._course(given), found, widths)
+    def _mapped(self, result: CURResult, given: Any) -> Target:
         found = result._map(given)
-        point = np.array([[result.fraction, found.estimate, nan, found.bound]])
-        course = Errors(*point[np.isfinite(point[:, 1])].T)
-        return Target(found.target, map_unit(found.target, energy_unit), course, found, _half_widths(found))
+        return Target(found.target, found, map_error(found, energy_unit(result)))
+
+    def _own(self, name: str) -> Target:
+        """A map that is refused must not take the rest of the view with it."""
+        spec, result = self.own[name], self.result
+        try:
+            # A target with no signal of its own is the first signal's.
+            return self._mapped(result.signals[spec.get("signal", self.settings.signals[0])], name)
+        except ValueError as problem:
+            text = f"There is no map of {printable(name)}. {problem}"
+        # A function is not in the documents, but its figures are.
+        if "function" in spec and (course := self._course(name)).size:
+            _, estimate, bound = course[-1]
+            text += f" It is {error_figures(estimate, bound, map_unit(spec, ''), result.confidence)}."
+        return Target(spec, None, text)
+
+    def _edge(self) -> Target | None:
+        if self.result.imaged.size < 2:  # One image cannot tell chemistry from thickness.
+            return None
+        try:
+            target = self._mapped(self.result, {"kind": "edge"})
+        except ValueError:
+            return None
+        return target if target.is_drawn else None
+
+    def _clearest_image(self) -> Lead:
+        """The finished image with most contrast. Until there is one, what has been read of the first."""
+        result, record = self.result, self.result._record
+        images = {energy: result.image(energy) for energy in record.imaged.tolist()}
+        if not images and record.ledger.pending:
+            blocks = record.ledger.pending.blocks
+            images = {at: record.readings(at, result._signal).reshape(result.shape[1:]) for at in blocks}
+        contrast = {
+            at: np.std(image[np.isfinite(image)]) for at, image in images.items() if np.isfinite(image).any()
+        }
+        label = value_label(result.units["value"])
+        if not contrast:
+            return Lead("No image", Image(np.full(result.shape[1:], nan), label), cube_error(result))
+        at = max(contrast, key=contrast.__getitem__)
+        title = f"Image at {result.energies[at]:.6g} {energy_unit(result)}".rstrip()
+        return Lead(title, Image(images[at], label), cube_error(result))
 
 
 def is_series(given: Any) -> bool:
@@ -144,7 +165,3 @@ def leader(series: Series) -> CURResult:
     """The first cube with spectra, whose windows every step's map uses."""
     first: CURResult = next((result for result in series if result.sweeps), series[0])
     return first
-
-
-def _half_widths(found: ChemicalMap) -> Floats:
-    return np.fmax(found.upper - found.value, found.value - found.lower).reshape(-1, *found.amount.shape)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._callback import CURCallback
 from ._picture import draw
+from ._progress import Progress
+from ._scene import Scene
 from ._wording import run_name
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ class Watch:
         self._interval = interval
         self._callback = CURCallback()
         self._callback("start", start)
+        self._progress = Progress(start)
         self._stale = True
         self._next = 0.0
         self._warned = False
@@ -38,6 +41,7 @@ class Watch:
             return
         try:
             self._callback(name, doc)
+            self._progress.take(name, doc)
         except Exception as error:
             self._warn(error)
         self._stale = True
@@ -47,7 +51,7 @@ class Watch:
     def draw(self, figure: "Figure") -> None:
         result = self._callback.result
         assert result is not None
-        draw(figure, result, self.name)
+        draw(figure, Scene(result), self.name, "" if result.stop_reason else self._progress.status)
 
     def refresh(self, show: Callable[[], None]) -> None:
         """Call `show` if there is news and the rest is over. The last picture does not wait."""

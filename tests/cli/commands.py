@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,10 +26,26 @@ class Outcome:
         return next(line for line in self.out.splitlines() if line.startswith(name))[len(name) :].strip()
 
     def share(self, name):
-        return float(self.field(name).partition("%")[0]) / 100
+        """The first percentage there."""
+        return float(re.search(r"([\d.]+)%", self.field(name))[1]) / 100
+
+    def row(self, name):
+        """The cells after a row's label in a preview, as seconds, shares or numbers where they are such."""
+        line = next(line for line in self.out.splitlines() if line.startswith(name))
+        heads, rule = self.out.partition("\n\n")[2].splitlines()[:2]
+        spans = [slice(*each.span()) for each in re.finditer("-+", rule)]
+        return {heads[span].strip(): _value(line[span].strip()) for span in spans}
 
     def refused(self, words):
         return self.status != 0 and len(self.err.splitlines()) == 1 and words in self.err
+
+
+def _value(cell):
+    scales = {"%": 0.01, " s": 1, " min": 60, " eV": 1, "": 1}
+    if found := re.fullmatch(r"(\d+) h (\d+) min", cell):
+        return 3600 * int(found[1]) + 60 * int(found[2])
+    found = re.fullmatch(r"([\d.]+)(%| s| min| eV|)", cell)
+    return float(found[1]) * scales[found[2]] if found else cell
 
 
 def command(*argv):

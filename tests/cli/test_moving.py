@@ -7,7 +7,8 @@ import pytest
 from scipy import ndimage
 
 from bluesky_cur import read_cube, simulate
-from bluesky_cur._cli._truth import FullScan, Truth
+from bluesky_cur._cli._noiseless import Noiseless
+from bluesky_cur._cli._truth import Truth
 from sim_devices import SimSource, phantom
 from tests.cli.commands import QUICK, command, write_stack
 from tests.sim_devices.scoring import registered_error
@@ -21,37 +22,21 @@ def _nothing_stored_or_drawn(without):
     without("matplotlib")
 
 
-def true_error(outcome):
-    """From the first row of a preview."""
-    return float(re.split(r"\s{2,}", outcome.field("       5%"))[4][:-1]) / 100
-
-
 @pytest.mark.parametrize("drift", ["register", "follow", "ignore"])
 def test_a_moving_scan_is_scored_as_an_independent_scorer_does(drift):
-    source = SimSource(SAMPLE.cube, SAMPLE.energies, runout=(3, -2), flown_gain=1.05)
+    source = SimSource(SAMPLE.cube, SAMPLE.energies, runout=(3, -2))
     result = simulate(source, SAMPLE.energies, threshold=0.05, drift=drift, seed=0)
-    truth, (expected, share) = (
-        Truth(result, FullScan(SAMPLE.cube), steady=False),
-        registered_error(result.cube, SAMPLE.cube),
-    )
-    assert (truth.error, truth.kept.mean()) == pytest.approx((expected, share), rel=0.05)
-    assert (truth.error > 0.05) == (drift == "ignore")
+    error = Truth.behind(result, Noiseless(SAMPLE.cube, SAMPLE.energies), moved=True).of(result)
+    assert error == pytest.approx(registered_error(result.cube, SAMPLE.cube)[0], rel=0.05)
+    assert (error > 0.05) == (drift == "ignore")
 
 
 def test_replay_registers_a_runout(tmp_path):
     stack = write_stack(tmp_path / "film.npz", SAMPLE.cube, SAMPLE.energies)
-    outcome = command("replay", stack, *QUICK, "--threshold", "5%", "--runout", 3, -2, "--flicker", "0.5%")
-    assert "a runout of (3, -2) pixels and a beam that flickers by 0.5%" in outcome.out
-    found = re.match(r"over (\S+) pixels in y and (\S+) in x", outcome.field("Drift")).groups()
-    assert np.array(found, float) == pytest.approx([3, 2], abs=0.5)
+    outcome = command("replay", stack, *QUICK, "--threshold", "5%", "--runout", 3, -2)
+    assert float(re.match(r"over (\S+) pixels", outcome.field("Drift"))[1]) == pytest.approx(3, abs=0.5)
     assert outcome.share("True error") < 0.05
-    assert "against the still sample" in outcome.field("True error")
-
-
-def test_preview_shows_what_ignoring_the_drift_costs(tmp_path):
-    stack = write_stack(tmp_path / "film.npz", SAMPLE.cube, SAMPLE.energies)
-    start = ("preview", stack, "--seeds", 1, "--thresholds", "5%", "--runout", 3, -2)
-    assert true_error(command(*start)) < 0.05 < true_error(command(*start, "--drift", "ignore"))
+    assert "holding still" in outcome.field("True error")
 
 
 def test_a_raw_stack_is_registered_first_and_an_aligned_one_is_left_alone(tmp_path):
@@ -66,7 +51,7 @@ def test_a_raw_stack_is_registered_first_and_an_aligned_one_is_left_alone(tmp_pa
     assert outcome.field("Stop reason").startswith("threshold")
     assert outcome.share("True error") < 0.03
 
-    quick = ("--seeds", 1, "--thresholds", "5%", "--max-fraction", 0.2)
+    quick = ("--seeds", 1, "--threshold", "5%", "--max-fraction", 0.2)
     still = write_stack(tmp_path / "still.npz", SAMPLE.cube, SAMPLE.energies)
     for arguments, aligned in ([raw], True), ([raw, "--no-align"], False), ([still], False):
         outcome = command("preview", *arguments, *quick)
@@ -79,4 +64,5 @@ def test_a_registered_scan_is_not_blamed_for_the_shifts_in_a_published_stack(rea
         SimSource(cube.values, cube.energies, runout=(4, -2)), cube.energies, threshold=0.03, seed=0
     )
     assert result.registered
-    assert Truth(result, FullScan(cube.values)).error < 0.033 < registered_error(result.cube, cube.values)[0]
+    truth = Truth.behind(result, Noiseless(cube.values, cube.energies))
+    assert truth.of(result) < 0.033 < registered_error(result.cube, cube.values)[0]

@@ -8,7 +8,7 @@ from databroker import Broker
 
 from bluesky_cur import LiveProgress, load_result, open_catalog, simulate
 from bluesky_cur._cli import _scan
-from bluesky_cur._cli._truth import FullScan, Truth
+from bluesky_cur._cli._truth import Truth
 from sim_devices import phantom
 from tests.cli.commands import QUICK, SAMPLE, command, write_stack
 
@@ -25,11 +25,11 @@ def test_replay_of_ds4_meets_its_goal_at_a_small_dose_and_databroker_finds_its_e
     assert header.start["plan_name"] == "adaptive_cur_scan"
     last = header.table("blind_error").iloc[-1]
     assert (last.estimate, last.fraction) == pytest.approx(
-        (outcome.share("Estimate"), outcome.share("Dose")), rel=0.006
+        (outcome.share("Cube"), outcome.share("Dose")), rel=0.006
     )
     if "edge" in goal:
         last = header.table("target_error").iloc[-1]
-        assert outcome.field("Map edge").startswith(f"{last.estimate:.3g} eV") and last.upper <= 0.2
+        assert outcome.field("Map edge").count(f"about {last.estimate:.3g} eV") and last.upper <= 0.2
         assert float(outcome.field("True edge error").split()[0]) < 0.2
     else:
         assert header.table("error_interval").iloc[-1].upper <= 0.03
@@ -54,7 +54,7 @@ def test_the_demo_runs_without_the_catalog_extra_and_says_so(without, monkeypatc
     outcome = command("demo", "--unit", "line")
     assert (outcome.status, outcome.err) == (0, "")
     assert outcome.field("Stop reason").startswith("threshold")
-    assert outcome.share("True error") < 0.03
+    assert float(outcome.field("True edge error").split()[0]) < 0.2
     assert 'not be stored, because tiled.client is not installed. Run pip install ".[catalog]"' in outcome.out
     assert command("demo", "--catalog", "runs").refused('pip install ".[catalog]"')
     assert not list(Path().iterdir())
@@ -109,10 +109,18 @@ def test_ctrl_c_ends_the_run_and_keeps_its_data(stack, monkeypatch):
     assert outcome.share("Dose") == pytest.approx(result.fraction, rel=0.006)
 
 
+def test_a_large_field_is_scored_on_part_of_it():
+    sample = phantom((20, 300, 200), species=3)
+    result = simulate(sample.cube, sample.energies, threshold=0.05, seed=0)
+    truth, error = Truth(sample.cube, sample.energies), np.linalg.norm(result.cube - sample.cube)
+    assert truth.pixels.size < 20_000
+    assert truth.of(result) == pytest.approx(error / np.linalg.norm(sample.cube), rel=0.1)
+
+
 def test_the_true_error_leaves_out_what_the_full_scan_lacks():
     cube = SAMPLE.cube.copy()
     cube[:, 1, 2] = cube[4, 5, 6] = np.nan
     result = simulate(cube, SAMPLE.energies, threshold=0.05, seed=0, max_fraction=0.9)
     known = np.isfinite(cube + result.cube)
     expected = np.linalg.norm((cube - result.cube)[known]) / np.linalg.norm(cube[known])
-    assert Truth(result, FullScan(cube)).error == pytest.approx(expected)
+    assert Truth(cube, SAMPLE.energies).of(result) == pytest.approx(expected)

@@ -40,7 +40,7 @@ def test_runs_lists_each_scan_as_a_line_or_as_json(stored, catalog):
     assert (first["scan_id"], first["sample"], first["upper"]) == (1, "film", result.upper)
     assert (second["scan_id"], second["stop_reason"]) == (2, "budget")
     assert second["threshold"] is second["estimate"] is None
-    _, *lines = stored("runs").out.splitlines()
+    _, _, *lines = stored("runs").out.splitlines()
     assert [line.split()[:2] for line in lines] == [["1", first["uid"][:8]], ["2", second["uid"][:8]]]
     assert "\x1b" not in lines[1]
     assert stored("runs", "--reason", "failed").out.startswith("None of the 2 scans")

@@ -1,7 +1,6 @@
 """Chemical targets and the other settings of a scan, from the command line to the report."""
 
 import json
-import re
 from pathlib import Path
 
 import h5py
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 
 from bluesky_cur import load_result, open_catalog
-from bluesky_cur._cli import _scan
 from sim_devices import phantom
 from tests.cli.commands import QUICK, command, edge_map, write_stack
 
@@ -35,7 +33,7 @@ def test_replay_works_toward_its_targets_and_scores_them(scan):
     assert set(SAMPLE.energies[[3, 20]]) <= set(result.imaged)
     found = result.map("edge")
     error = np.sqrt(np.nanmean((found.value - edge_map(SAMPLE.cube, SAMPLE.energies, found.target)) ** 2))
-    assert outcome.field("Map edge").endswith(f"at most {found.bound:.3g} eV")
+    assert f"at most {found.bound:.3g} eV" in outcome.field("Map edge")
     assert float(outcome.field("True edge error").split()[0]) == pytest.approx(error, rel=0.02)
     assert outcome.share("Test image") == pytest.approx(result.history[-1]["test_error"], rel=0.006)
 
@@ -44,7 +42,7 @@ def test_show_and_export_take_targets_that_the_scan_never_had(scan):
     _, result, catalog = scan
     target = {"kind": "edge", "name": "narrow", "edge": [7112, 7126]}
     shown = command("show", "--target", json.dumps(target), "--target", "white", *catalog)
-    assert shown.field("Map narrow").startswith(f"{result.map(target).estimate:.3g} eV")
+    assert f"about {result.map(target).estimate:.3g} eV" in shown.field("Map narrow")
     assert "Map white" in shown.out and "Map edge" not in shown.out
     with h5py.File(command("export", "--target", json.dumps(target), *catalog).field("Exported")) as file:
         names = []
@@ -59,41 +57,19 @@ def test_report_writes_one_page_and_prints_the_methods(scan):
     _, result, catalog = scan
     outcome = command("report", *catalog)
     path = Path(outcome.field("Report"))
-    assert path.name == f"scan-{result.uid[:8]}.pdf"
-    assert len(re.findall(rb"/Type /Page\b", path.read_bytes())) == 1
+    assert path.name == f"scan-{result.uid[:8]}.html"
+    assert "<h2>Map of white</h2>" in path.read_text()
     assert f"{result.fraction:.1%}" in outcome.out.partition("\n\n")[2]
     assert command("report", "-o", path, *catalog).refused("--overwrite")
-    assert (
-        "<h2>Map of white</h2>"
-        in Path(command("report", "-o", "a.html", *catalog).field("Report")).read_text()
-    )
     assert command("report", "--series", *catalog).refused("not part of a series")
-    assert command("report", "-o", "page.svg", *catalog).refused(".pdf, .png or .html")
+    assert command("report", "-o", "page.pdf", *catalog).refused("print that to PDF")
 
 
-def test_max_time_limits_a_preview(tmp_path, without):
-    without("matplotlib")
+def test_max_time_limits_a_preview(tmp_path):
     stack = write_stack(tmp_path / "film.npz", SAMPLE.cube, SAMPLE.energies)
-    outcome = command(
-        "preview", stack, "--seeds", 1, "--thresholds", "1.1%", "--dwell", 0.05, "--max-time", "1min"
-    )
-    _, _, seconds, *_, reason = re.split(r"\s{2,}", outcome.field("     1.1%"))
-    assert reason == "max_time"
-    assert 30 < int(seconds.removesuffix(" s")) <= 60
-
-
-@pytest.mark.slow
-def test_the_demo_of_a_series_finds_the_new_species(monkeypatch, without):
-    without("tiled.client")
-    monkeypatch.setattr(_scan, "_DEMO_SHAPE", (24, 14, 14))
-    outcome = command("demo", "--series", *QUICK, "--threshold", "5%")
-    rows = [
-        re.split(r"\s{2,}", line.strip()) for line in outcome.out.splitlines() if re.match(r" +\S+ V ", line)
-    ]
-    assert len({row[1] for row in rows}) == 6
-    assert all(float(row[5][:-1]) < 6 for row in rows)
-    assert next(row[0] for row in rows if row[-1] == "a new species") in ("0.6 V", "0.8 V", "1 V")
-    assert Path(outcome.field("Plot")).read_bytes().startswith(b"\x89PNG")
+    limits = "--threshold", "1.1%", "--dwell", 0.05, "--max-time", "1min"
+    ours = command("preview", stack, "--seeds", 1, *limits).row("this plan")
+    assert ours["stop reason"] == "max_time" and 30 < ours["beam time"] <= 60
 
 
 def test_runs_are_listed_by_a_maps_bound(scan):

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 from importlib.metadata import version
@@ -5,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from bluesky_cur._cli._parser import build_parser
+from bluesky_cur._cli._scan import replay
 from bluesky_cur.core._settings import Settings
 from tests.cli.commands import command
 
@@ -16,78 +17,73 @@ def test_help_and_version_import_nothing_heavy():
         done = subprocess.run(argv, capture_output=True, text=True, check=True)
         imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
         assert expected in done.stdout
-        assert "argparse" in imported
+        assert "click" in imported
         assert not imported & {"numpy", "bluesky", "tiled", "matplotlib", "sim_devices"}
 
 
-def test_each_setting_has_a_flag_with_its_declared_default_unless_it_is_an_array():
-    given = vars(build_parser().parse_args(["replay", "DS4"]))
-    assert set(Settings.names()) - set(given) == {"costs", "mask", "probe_weights", "spectra_at"}
-    assert all(given[name] == getattr(Settings, name) for name in Settings.names() if name in given)
+def test_each_setting_has_a_flag_with_its_own_help_unless_it_is_an_array():
+    flags = {each.name: each for each in replay.params}
+    assert set(Settings.names()) - set(flags) == {"costs", "mask", "probe_weights", "spectra_at"}
+    for name in (flags.keys() & Settings.names()) - {"dwell", "references", "targets"}:
+        assert flags[name].help.startswith(
+            inspect.cleandoc(Settings.__dataclass_fields__[name].metadata["about"])
+        )
 
 
 @pytest.mark.parametrize("name", ["demo", "replay", "preview", "runs", "show", "export", "report", "fetch"])
 def test_each_command_has_help(name):
     outcome = command(name, "--help")
-    assert (outcome.status, outcome.out.split()[:3]) == (0, ["usage:", "bluesky-cur", name])
+    assert (outcome.status, outcome.out.split()[:3]) == (0, ["Usage:", "bluesky-cur", name])
 
 
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("scan", "invalid choice"),
-        ("replay", "NAME_OR_FILE"),
+        ("scan", "No such command"),
+        ("replay", "SOURCE"),
         ("demo --threshold 3", "for 3% give 0.03"),
         ("demo --threshold 1", "for 1% give 0.01"),
-        ("demo --threshold nan", "not a fraction"),
+        ("demo --threshold nan", "not a number"),
         ("demo --confidence 0.2", "confidence must be"),
         ("demo --max-fraction 0.001", "does not pay for one image"),
-        ("demo --seed -1", "not a whole number"),
-        ("demo --dwell -1", "not a number of seconds"),
+        ("demo --seed -1", "seed must be"),
+        ("demo --dwell -1", "must be seconds"),
         ("demo --dwell 0", "all zero"),
         ("demo --max-dose 0.001", "does not pay for the first images"),
         ("demo --images 500", "images"),
-        ("replay DS4 --min-dwell 0.001", "--min-dwell needs --free-dwell"),
-        ("preview DS4 --photons 100", "--photons needs --free-dwell"),
+        ("demo --min-dwell 0.001", "need --free-dwell"),
         ("demo --dose-rate 1e6", "dose_rate needs"),
         ("demo --free-dwell --max-dose 2MGy", "dose_rate"),
-        ("demo --max-fraction 150%", "needs --free-dwell"),
+        ("demo --max-fraction 150%", "max_fraction must be"),
         ("demo --free-dwell --max-dose 25", "for 25% give 0.25"),
-        ("demo --free-dwell --max-dose 0", "not a fraction"),
+        ("demo --free-dwell --max-dose 0", "not a number above zero"),
         ("demo --free-dwell --max-dose 1e-6", "max_dose"),
         ("demo --free-dwell --min-dwell 0", "not a number above zero"),
-        ("demo --free-dwell --photons inf", "not a number above zero"),
-        ("demo --free-dwell --min-dwell 1", "more than --max-dwell"),
-        ("demo --free-dwell --fly", "Leave out --fly or --free-dwell"),
-        ("demo --free-dwell --strategy curiss", "CURISS cannot choose its dwell"),
+        ("demo --free-dwell --count-rate inf", "not a number"),
+        ("demo --free-dwell --min-dwell 1", "more than dwell['max']"),
+        ("demo --free-dwell --strategy curiss", "cannot choose its dwell"),
         ("demo --references gone.csv", "gone.csv: no such file"),
         ("demo --unit \x1b[2J", r"\x1b[2J"),
         ("replay gone\x1b[2J\n.hdf5", r"gone\x1b[2J\n.hdf5: no such file"),
-        ("demo --target edge:wide", "neither a target such as edge:0.2 nor JSON"),
-        ("demo --target {kind}", "neither a target such as edge:0.2 nor JSON"),
+        ("demo --target edge:wide", "not a number"),
+        ("demo --target {kind}", "is not JSON"),
         ("demo --target gone.json", "gone.json: No such file"),
         ("demo --target colour", "kind must be"),
         ("demo --target edge:-1", "tolerance must be"),
         ("demo --target fractions", "needs 'references'"),
         ("demo --include 500", "include"),
-        ("demo --include 7112,", "not numbers above zero"),
-        ("demo --max-time soon", "not a time such as"),
-        ("preview DS4 --max-time 5min", "needs the costs"),
+        ("demo --include 7112,", "not a number"),
+        ("demo --max-time soon", "not a number"),
         ("demo --max-time 1 --dwell 1", "one image takes"),
         ("demo --test-images 500", "test_images"),
-        ("demo --runout 4 nan", "not a number of pixels"),
-        ("demo --jitter -1", "not a number of pixels"),
-        ("demo -o plot.png", "for the plot of --series"),
-        ("demo --series --jitter 1", "cannot move"),
-        ("demo --series -o plot.doc", ".png, .pdf or .svg"),
+        ("demo --runout 4 nan", "runout"),
         ("preview", "either a full scan, or --grid"),
         ("preview DS4 --grid 9 9", "either a full scan, or --grid"),
-        ("preview DS4 --tolerances 0.2", "name it with --target"),
         ("preview --grid 9 9 --dwell 1", "needs --energies"),
-        ("preview --grid 9 9 --dwell 1 --energies e.txt --target edge", "--target needs a full scan"),
-        ("preview --grid 9 99999", "not a whole number"),
+        ("preview --grid 9 99999", "not in the range"),
+        ("preview DS4 --transmission", "goes with --grid"),
         ("replay DS9", "unknown dataset"),
-        ("preview gone.hdf5 --seeds 0", "not a whole number"),
+        ("preview gone.hdf5 --seeds 0", "not in the range"),
         ("runs --since yesterday", "not a date"),
         ("runs --where sample", "not KEY=VALUE"),
         ("runs", "no catalog in runs"),

@@ -7,7 +7,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bluesky_cur import read_cube
-from bluesky_cur._cli._source import describe
+from tests.cli.commands import command
 from tests.files import scans, stacks
 from tests.files.stacks import COUNTS, DENSITY, ENERGIES, I0, X, Y, refusal
 
@@ -161,10 +161,9 @@ def test_flats_of_an_interrupted_stack(tmp_path):
     assert_allclose(cube.values, DENSITY[:3], atol=1e-9)
 
 
-def test_the_command_says_what_was_applied(tmp_path, capsys):
+def test_the_command_says_what_was_applied(tmp_path):
     path = camera(tmp_path, data_dark=DARK, data_white=BEAM + DARK)
-    describe(read_cube(path), "camera")
-    out = capsys.readouterr().out
+    out = command("preview", path, "--max-fraction", 0.001).out
     assert "Note: Its one dark is subtracted." in out and "Note: Its 5 flats are divided out" in out
 
 

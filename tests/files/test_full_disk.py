@@ -16,8 +16,7 @@ import resource
 from functools import partial
 from pathlib import Path
 from matplotlib.figure import Figure
-from bluesky_cur import simulate
-from bluesky_cur._cli._pictures import save
+from bluesky_cur import save_figure, simulate
 from sim_devices import phantom
 
 sample = phantom((12, 16, 16))
@@ -26,7 +25,7 @@ figure = Figure((2, 2))
 figure.subplots().imshow(sample.cube[5])
 for name in ("a.hdf5", "a.nxs", "a.tif", "a.png"):
     path = Path(name)
-    write = partial(partial(save, figure) if name == "a.png" else result.export, path, overwrite=True)
+    write = partial(partial(save_figure, figure) if name == "a.png" else result.export, path, overwrite=True)
     write()
     size = path.stat().st_size
     path.write_text("old")

@@ -160,7 +160,7 @@ def test_a_series_has_a_report_and_a_methods_paragraph(day, tmp_path):
     ):
         assert words in page
     assert "3 times, at values of potential of 0 to 0.7 V" in methods_paragraph(day.series)
-    with pytest.raises(ValueError, match="no room for a series"):
+    with pytest.raises(ValueError, match="print that to PDF"):
         write_report(day.series, tmp_path / "series.pdf")
 
 

@@ -25,8 +25,8 @@ def test_it_follows_a_run_engine_and_ignores_other_plans():
     scan.RE(count([scan.bl.det]))
     texts = runs.texts(view.snapshot())
     assert f"Scan 1 [{result.uid[:8]}]" in texts
-    (headline,) = (text for text in texts if f"Dose {result.fraction:.1%} of a full scan's" in text)
-    assert "peak of" in headline and "against the noiseless sample" in headline.replace("\n", " ")
+    assert f"Dose {result.fraction:.1%} of a full scan's, with a peak of" in " ".join(texts)
+    assert "against the noiseless sample" in " ".join(texts)
     assert not plt.get_fignums()
 
 

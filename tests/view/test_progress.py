@@ -48,7 +48,7 @@ def test_a_log_gets_a_plain_line_for_each_step():
     assert re.search(r"\d+ s$", steps[0])  # A forecast from the first image on.
     assert re.search(r"\d+ energies, \d+ lines", steps[1])
     assert "health check" in steps[-1]
-    assert end.endswith("threshold (the bound met the threshold)")
+    assert end.endswith("threshold (the bound met the goal)")
 
 
 def test_a_terminal_gets_a_bar_as_well_and_is_left_without_it(monkeypatch):
@@ -168,7 +168,7 @@ def test_a_run_that_is_carried_on_lists_its_parents_steps():
 
 def test_a_run_in_format_1_is_followed(caplog):
     text = printed(runs.in_format_1("flown"))
-    assert "Errors are against the full scan." in text and text.endswith("(the bound met the threshold)\n")
+    assert "Errors are against the full scan." in text and text.endswith("(the bound met the goal)\n")
     assert not caplog.records
 
 

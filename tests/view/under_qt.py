@@ -17,10 +17,10 @@ threads, states, documents = set(), [], []
 draw = _watch.draw
 
 
-def spy(figure, result, name):
-    draw(figure, result, name)
+def spy(figure, scene, *texts):
+    draw(figure, scene, *texts)
     threads.add(threading.current_thread().name)
-    states.append("Running" if result.stop_reason is None else "Ended")
+    states.append("Running" if scene.result.stop_reason is None else "Ended")
 
 
 def until_drawn(energy):

@@ -1,16 +1,15 @@
+"""The methods paragraph."""
+
 import re
 from importlib.metadata import version
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from matplotlib.image import imread
 
-from bluesky_cur import methods_paragraph, simulate, write_report
+from bluesky_cur import CURResult, methods_paragraph, simulate
 from bluesky_cur._callback import replay
-from bluesky_cur._view._picture import draw
-from bluesky_cur._view._report import report
-from bluesky_cur._view._style import new_figure
-from bluesky_cur._view._wording import percent
+from bluesky_cur._view._wording import map_error, percent
 from sim_devices import SimSource, phantom
 from tests.plan.counting import counted
 from tests.view import runs
@@ -23,24 +22,6 @@ SAMPLE = phantom((40, 36, 36), species=2, seed=1)
 def scan(*, options=None, **faults):
     source = SimSource(SAMPLE.clean, SAMPLE.energies, counts=1e4, margin=4, **faults)
     return simulate(source, SAMPLE.energies, **{"threshold": 0.04, "seed": 0, **(options or {})})
-
-
-def test_the_suffix_gives_one_a4_page_and_nothing_is_overwritten_unasked(tmp_path):
-    result = runs.result()
-    pdf = write_report(result, tmp_path / "a.PDF").read_bytes()
-    assert len(re.findall(rb"/Type /Page\b", pdf)) == 1 and b"/MediaBox [ 0 0 595" in pdf
-    (tmp_path / "a.png").write_text("mine")
-    with pytest.raises(FileExistsError):
-        write_report(result, tmp_path / "a.png")
-    with pytest.raises(ValueError, match="kind"):
-        write_report(result, tmp_path / "a.png", targets="egde", overwrite=True)
-    assert (tmp_path / "a.png").read_text() == "mine"
-    assert imread(write_report(result, tmp_path / "a.png", overwrite=True)).shape[:2] == (2338, 1654)
-    with pytest.raises(ValueError, match=r"\.pdf or \.png"):
-        write_report(result, tmp_path / "a.docx")
-    with pytest.raises(FileNotFoundError, match="no such folder"):
-        write_report(result, tmp_path / "absent" / "a.pdf")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.PDF", "a.png"]
 
 
 def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
@@ -62,16 +43,12 @@ def test_the_methods_are_the_runs_own_figures_and_all_on_the_page():
         f"own noise would be {percent(result.noise_floor)}",
         f"as {percent(result.estimate)}, and is at most {percent(result.upper)} with 95% confidence",
         f"pre {found.target['pre'][0]:.6g} to",
-        f"error of {found.estimate:.3g}, at most {found.bound:.3g}",
+        f"about {found.estimate:.3g} eV (root mean square), and by at most {found.bound:.3g} eV",
         f"by {percent(result.history[-1]['test_error'])}",
         "[2] L. Lazzarino, K. J. Pearce and N. Pritchard",
     ):
         assert fact in text
     assert "Drift" not in text and "held out" not in text and "kept out" not in text
-    figure = report(result)
-    assert runs.collisions(figure) == []
-    page = "".join("".join(runs.texts(figure)).split())
-    assert all("".join(part.split()) in page for part in text.splitlines())
 
 
 def test_the_methods_claim_no_more_than_the_run_shows():
@@ -111,31 +88,28 @@ def test_a_run_of_an_earlier_release_is_not_described_by_todays_method(kind):
 @pytest.mark.parametrize("targets", [None, "edge"])
 def test_a_free_dwell_is_reported_with_its_peak_and_the_error_that_is_meant(targets):
     scan = counted()
-    text, peak = methods_paragraph(scan.result, targets), percent(scan.bl.dose.max())
+    text, peak = methods_paragraph(scan.result, targets), percent(scan.result.peak_dose)
     assert f"dwells of {1e3 * min(scan.dwells):.3g} to {1e3 * max(scan.dwells):.3g} ms" in text
     assert f"most exposed pixel got {peak}" in text and "against the sample without noise" in text
     assert "against a full scan" not in text
-    figure = report(scan.result, targets)
-    assert runs.collisions(figure) == []
-    assert any(f"peak of {peak}" in each and "noiseless" in each for each in runs.texts(figure))
-    (panel,) = (axes for axes in figure.axes if axes.get_title("left").startswith("Dose"))
-    np.testing.assert_allclose(panel.images[0].get_array(), 100 * scan.bl.dose)
 
 
-def test_a_free_dwell_is_drawn_at_any_stage():
-    documents = counted().documents
-    for kept in 1, 20, len(documents) // 2:
-        draw(figure := new_figure((12, 8)), replay(documents[:kept]), "Scan")
-        assert runs.collisions(figure) == []
-        assert any(text.startswith("Dose, of 60") for text in runs.texts(figure))
+def test_the_peak_dose_is_the_results_and_says_when_it_has_the_beam_between_readings(monkeypatch):
+    result = runs.result()
+    for stray, said in (np.nan, False), (0, False), (0.3, True):
+        monkeypatch.setattr(CURResult, "stray_dose", np.full(result.shape[1:], stray))
+        text = methods_paragraph(result)
+        assert f"most exposed pixel got {percent(result.peak_dose)}" in text
+        assert ("with the beam between readings" in text) == said
 
 
-def test_a_users_text_stays_text_and_on_the_page():
-    units = dict.fromkeys(["energy", "y", "x", "value"], r"$\bad{$")
-    (_, start), *rest = runs.with_header(runs.documents(targets="edge"), units=units)
-    result = replay([("start", {**start, "sample": "$x_{$ \udcff" + "W" * 500}), *rest])
-    result.warnings = ["$^$ and more " * 200] * 3
-    figure = report(result)
-    assert runs.collisions(figure) == []
-    assert any(text.startswith(f"Scan [{result.uid[:8]}] of $x_{{$") for text in runs.texts(figure))
-    assert any(result.uid in text for text in runs.texts(figure))
+def test_a_map_is_stated_by_its_own_figures_with_the_shift_that_was_found():
+    result = runs.result()
+    found = result.map("edge")
+    whole = SimpleNamespace(
+        **vars(found) | {"estimate": 1.25, "bound": 2.5, "shift": -0.314, "shift_error": 0.05}
+    )
+    assert re.search(r"shifted by -0\.31 . 0\.05 eV.* 1\.25 eV.*at most 2\.5 eV", map_error(whole, "eV"))
+    assert "shifted" not in map_error(found, "eV") and map_error(found, "eV") in methods_paragraph(
+        result, "edge"
+    )
