@@ -142,6 +142,7 @@ def _templates() -> jinja2.Environment:
         "version": version(PROGRAM),
         "span": _span,
         "some": _some,
+        "refusal": _refusal,
         "spectrum_of": _spectrum,
         "draw_course": lambda axes, series, course: series._plot(course, axes),
         "lead_svg": partial(_svg, _LEAD, partial(_maps.draw_map, font=10)),
@@ -172,6 +173,17 @@ def _regions(scene: Scene, given: Any) -> dict[str, Bools]:
     elif (target := scene.lead.target) and target.map:
         found = {"Where the element is": np.isfinite(target.map.value).reshape(-1, *settings.shape)[0]}
     return found | ({} if settings.spectra_at is None else {"The pixels of spectra_at": settings.spectra_at})
+
+
+def _refusal(results: Sequence[CURResult], target: Any) -> str:
+    """Why some cube of a series has no such map. Empty if they all have."""
+    for step, result in enumerate(results):
+        try:
+            if result.imaged.size:
+                result._map(target)
+        except ValueError as problem:
+            return f"Step {step}: {problem}"
+    return ""
 
 
 def _spectrum(result: CURResult, where: Bools) -> RegionSpectrum | None:

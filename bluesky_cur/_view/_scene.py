@@ -14,7 +14,7 @@ from ..core._arrays import Floats, Ints
 from ..core._chemistry import ChemicalMap
 from ._maps import Image, layer_of, species_of
 from ._style import value_label
-from ._wording import cube_error, energy_unit, error_figures, map_error, map_unit
+from ._wording import cube_error, energy_unit, error_figures, map_error
 
 #: A `CURSeries`, which lies in a layer above this one.
 Series = Any
@@ -113,16 +113,16 @@ class Scene:
     def _own(self, name: str) -> Target:
         """A map that is refused must not take the rest of the view with it."""
         spec, result = self.own[name], self.result
+        if "function" in spec and not callable(spec["function"]):  # The documents have only its figures.
+            text = f"The map of {printable(name)} cannot be drawn without its function."
+            for _, estimate, bound in self._course(name)[-1:]:
+                text += f" It is {error_figures(estimate, bound, '', result.confidence)}."
+            return Target(spec, None, text)
         try:
             # A target with no signal of its own is the first signal's.
             return self._mapped(result.signals[spec.get("signal", self.settings.signals[0])], name)
         except ValueError as problem:
-            text = f"There is no map of {printable(name)}. {problem}"
-        # A function is not in the documents, but its figures are.
-        if "function" in spec and (course := self._course(name)).size:
-            _, estimate, bound = course[-1]
-            text += f" It is {error_figures(estimate, bound, map_unit(spec, ''), result.confidence)}."
-        return Target(spec, None, text)
+            return Target(spec, None, str(problem))
 
     def _edge(self) -> Target | None:
         if self.result.imaged.size < 2:  # One image cannot tell chemistry from thickness.

@@ -32,6 +32,8 @@ class Watch:
         self._callback = CURCallback()
         self._callback("start", start)
         self._progress = Progress(start)
+        #: Kept here, since the thread that draws must not read the progress while it changes.
+        self._status = self._progress.status
         self._stale = True
         self._next = 0.0
         self._warned = False
@@ -42,6 +44,7 @@ class Watch:
         try:
             self._callback(name, doc)
             self._progress.take(name, doc)
+            self._status = self._progress.status
         except Exception as error:
             self._warn(error)
         self._stale = True
@@ -51,7 +54,7 @@ class Watch:
     def draw(self, figure: "Figure") -> None:
         result = self._callback.result
         assert result is not None
-        draw(figure, Scene(result), self.name, "" if result.stop_reason else self._progress.status)
+        draw(figure, Scene(result), self.name, "" if result.stop_reason else self._status)
 
     def refresh(self, show: Callable[[], None]) -> None:
         """Call `show` if there is news and the rest is over. The last picture does not wait."""

@@ -164,6 +164,15 @@ def test_a_series_has_a_report_and_a_methods_paragraph(day, tmp_path):
         write_report(day.series, tmp_path / "series.pdf")
 
 
+def test_a_map_that_one_cube_refuses_leaves_the_rest_of_the_report(day, tmp_path, monkeypatch):
+    def refuse(_):
+        raise ValueError("This cube has no edge.")
+
+    monkeypatch.setattr(day.series[1], "_map", refuse)
+    page = write_report(day.series, tmp_path / "series.html").read_text()
+    assert "Step 1: This cube has no edge." in page and "the course" not in page and "Methods" in page
+
+
 def test_cubes_wait_for_their_times_and_overdue_ones_keep_their_spacing(monkeypatch):
     cell, ahead, now = Cell(SMALL), [0.0], time.time
 

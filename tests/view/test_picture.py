@@ -161,7 +161,7 @@ def test_where_the_map_is_refused_the_image_with_most_contrast_leads(targets, mo
 def test_a_function_that_documents_do_not_hold_still_shows_its_bound():
     result = replay(runs.of_a_function())
     bound = result.history[-1]["edge_upper"]
-    assert re.search(f"There is no map of edge.*at most {bound:.3g} with", words(drawn(result)))
+    assert re.search(f"cannot be drawn without its function.*at most {bound:.3g} with", words(drawn(result)))
 
 
 def test_the_first_images_give_a_map_before_there_is_a_bound():
