@@ -81,7 +81,8 @@ SCAN = [
         "count_rate",
         _values.positive,
         "Photons in a second where the signal is 1, which in a made-up sample is a typical pixel above the "
-        "edge. In transmission, those of the open beam.  [default: what gives the sample's own noise]",
+        "edge. In transmission, those of the open beam.  "
+        "[default: what gives a full scan's own noise; if made up, 10,000 in the full dwell]",
     ),
     flag(
         "references",

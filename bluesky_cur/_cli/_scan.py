@@ -92,6 +92,8 @@ def _beamline(
         keywords["signal"] = {"i0": i0, "optical_density": True}
     if dwell:
         keywords["count_time"] = beamline.count_time
+    if given["max_dose"]:  # The time that the computer takes must not count as beam.
+        keywords["fast_shutter"] = beamline.shutter
     if given["fly"]:
         keywords["fly"] = beamline.flyer("array", fields=["det"])
     return beamline
