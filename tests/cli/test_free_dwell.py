@@ -18,14 +18,16 @@ FREE = ("--free-dwell", "--dwell", 0.02, "--point-move", 0.1, "--energy-move", 0
 def test_the_demo_keeps_to_its_dwells_and_cap_and_is_scored_without_noise(monkeypatch):
     shape = (20, 12, 12)
     monkeypatch.setattr(_scan, "_DEMO_SHAPE", shape)
-    limits = "--min-dwell 0.001 --max-dwell 0.05 --max-dose 240kGy --dose-rate 1e6 --threshold 10%"
-    outcome = command("demo", *FREE, *limits.split(), "--count-rate", 1e5)
+    # Beside a dwell of seconds, the computer's own time is no beam to speak of.
+    costs = "--free-dwell --dwell 2 --point-move 10 --line-turnaround 30 --energy-move 50 --count-rate 1e3"
+    limits = "--min-dwell 0.1 --max-dwell 5 --max-dose 240kGy --dose-rate 1e4 --threshold 10%"
+    outcome = command("demo", *costs.split(), *limits.split())
     assert outcome.status == 0
     result, clean = load_result(open_catalog("runs")[-1]), phantom(shape, species=3).clean
-    assert result.settings["dwell"] == {"full": 0.02, "min": 0.001, "max": 0.05}
-    assert result.settings["max_dose"] == pytest.approx(0.6) and result.dose.max() <= 0.6
+    assert result.settings["dwell"] == {"full": 2, "min": 0.1, "max": 5}
+    assert result.settings["max_dose"] == pytest.approx(0.6) and result.peak_dose <= 0.6
     assert outcome.field("Peak dose").endswith(f"({400 * result.peak_dose:.3g} kGy)")
-    assert outcome.share("Peak dose") == pytest.approx(result.dose.max(), rel=0.006)
+    assert outcome.share("Peak dose") == pytest.approx(result.peak_dose, rel=0.006)
     error = np.linalg.norm(result.cube - clean) / np.linalg.norm(clean)
     assert outcome.share("True error") == pytest.approx(error, rel=0.006)
     assert error < 0.1

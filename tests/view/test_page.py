@@ -39,8 +39,8 @@ class Page(HTMLParser):
 def written(tmp_path_factory):
     (_, start), *rest = runs.documents(targets="edge")
     result = runs.damaged(replay([("start", {**start, "sample": MARKUP}), *rest]))
-    at = result.energies
-    references = np.transpose([np.interp(at - 9, at, each) for each in runs.SAMPLE.references.T])
+    # No shift makes up for a ripple.
+    references = runs.SAMPLE.references * (1 + 0.3 * (-1) ** np.arange(result.energies.size))[:, None]
     targets = ["edge", {"kind": "fractions", "references": references, "names": ["<b>$x_{$", "hematite"]}]
     regions = {MARKUP: np.ones(result.shape[1:], bool)}
     path = write_report(result, tmp_path_factory.mktemp("page") / "a.html", targets=targets, regions=regions)
