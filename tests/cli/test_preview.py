@@ -9,7 +9,7 @@ from bluesky import RunEngine
 
 from bluesky_cur import adaptive_cur_scan, read_cube, simulate
 from bluesky_cur._cli._preview import Trial, suggest
-from sim_devices import SimBeamline, phantom
+from sim_devices import PhotonSource, SimBeamline, phantom
 from tests.cli.commands import command, edge_map, write_stack
 
 SAMPLE = phantom((40, 20, 20), species=2)
@@ -158,5 +158,6 @@ def test_a_grid_is_mixed_from_the_users_references_and_says_what_it_lacks(foreca
 def test_a_real_cube_bears_a_forecast_out(forecast, real_file):
     cube = read_cube(real_file("DS4.hdf5"))
     outcome = forecast(*FLAGS, "--threshold", "3%", grid=(40, 40), energies=cube.energies)
-    real = simulate(cube.values, cube.energies, threshold=0.03, costs=costs_in(outcome), seed=0)
+    source = PhotonSource(cube.values, cube.energies)  # As at a beamline, its noise is not error.
+    real = simulate(source, cube.energies, threshold=0.03, costs=costs_in(outcome), seed=0)
     assert 0.5 < real.seconds / outcome.row("this plan")["beam time"] < 2
