@@ -92,8 +92,7 @@ def _beamline(
         keywords["signal"] = {"i0": i0, "optical_density": True}
     if dwell:
         keywords["count_time"] = beamline.count_time
-    if given["max_dose"]:  # The time that the computer takes must not count as beam.
-        keywords["fast_shutter"] = beamline.shutter
+    keywords["fast_shutter"] = True  # The simulated sample is lit only while it is read.
     if given["fly"]:
         keywords["fly"] = beamline.flyer("array", fields=["det"])
     return beamline

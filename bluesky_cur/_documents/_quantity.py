@@ -116,7 +116,8 @@ class Quantity:
 
     def total(self, readings: Mapping[str, Floats]) -> Floats:
         """The sum of the keys."""
-        return np.sum([_total(self.select(key, self._value(key, readings))) for key in self.keys], axis=0)
+        total: Any = sum(_total(self.select(key, self._value(key, readings))) for key in self.keys)
+        return total
 
     def transmitted(self, readings: Mapping[str, Floats], energy: int, dwell: float) -> Floats:
         """The same, but a transmitted current counts by its size if its amplifier reads negative."""

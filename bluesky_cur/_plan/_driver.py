@@ -94,9 +94,8 @@ class ScanDriver:
         yield from hand_down(start, parent, self._publisher)
         self._check_heard()
         stop = yield from self._acquire_within_dose()
-        for warning in (
-            warnings := [*stop.warnings, *self._exposer.readout.warnings(), *inverted_warning(ledger)]
-        ):
+        warnings = [*self._visits.inspector.warnings(), *stop.warnings, *self._exposer.readout.warnings()]
+        for warning in (warnings := warnings + inverted_warning(ledger)):
             logger.warning("%s", warning)
         yield from self._restore()
         yield from self._exposer.mover.put_back_count_time()

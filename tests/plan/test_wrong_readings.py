@@ -59,6 +59,12 @@ def test_a_reading_that_holds_the_one_before_is_named(share, chance):
     assert not kept(replay(scan.documents))
 
 
+def test_a_slight_lag_gets_a_warning():
+    scan = counting(counts=1e6)
+    distort(scan.bl.det, lagging(0.06, 1))
+    assert "holds 6% of the reading before it" in scan.run(**BRIEF).warnings[0]
+
+
 @pytest.mark.parametrize("flux", [[0.6], [0.85], [0.0, 0.0, 0.5]])
 def test_a_shutter_that_says_open_too_soon_is_named_before_the_first_image_is_spent(flux):
     scan, left = counting(), []
@@ -111,7 +117,7 @@ def test_sound_detectors_are_not_accused(counts):
             lag.see(place, value, np.inf)
             if at % 150 == 149:
                 ceiling.see(0, 0, places[at - 149 : at + 1], readings[at - 149 : at + 1])
-                found |= lag.lags or lag.repeats or ceiling.is_piled
+                found |= lag.lag > 0 or lag.repeats or ceiling.is_piled
         accused += found
     assert accused <= 1
 
@@ -133,6 +139,13 @@ def test_a_ceiling_that_clips_the_white_line_is_named_and_marked(monitored):
         if row["det"] == top
     }
     assert set(zip(*np.nonzero(failed.saturated), strict=True)) == clipped and clipped
+
+
+def test_a_ceiling_that_clips_whole_images_shows_at_a_second_dwell():
+    scan = Counting(sample=FIELD, counts=1e5)
+    distort(scan.bl.det, lambda value: min(value, 0.1 * FIELD.clean[-1].min()))
+    with pytest.raises(RuntimeError, match="det is saturated"):
+        scan.run(dwell=DWELL | {"min": 1e-5})
 
 
 def test_a_few_clipped_pixels_are_marked_and_the_rest_is_certified():

@@ -54,7 +54,9 @@ class Readback:
 
     @property
     def _declared(self) -> float:
-        return self._tolerance + self._relative_tolerance * abs(np.nan_to_num(self._target))
+        return self._tolerance + self._relative_tolerance * (
+            0.0 if math.isnan(self._target) else abs(self._target)
+        )
 
     @property
     def limit(self) -> float:
@@ -136,8 +138,9 @@ class Readback:
         named = next((reading[field]["value"] for field in self._fields if field in reading), None)
         positions = [_real(getattr(self.motor, "position", None) if named is None else named)]
         positions += self._followed(reading)
-        errors = np.nan_to_num(np.abs(np.array(positions) - self._target), posinf=np.inf)
-        self.position, self.error = positions[errors.argmax()], float(errors.max())
+        errors = [0.0 if math.isnan(error := abs(each - self._target)) else error for each in positions]
+        self.error = max(errors)
+        self.position = positions[errors.index(self.error)]
         if _FAR * self._spacing < self.error <= self._declared < math.inf:
             self._warn("That is within its own tolerance, but is over half a step of the scan.")
 

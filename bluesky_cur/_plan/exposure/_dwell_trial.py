@@ -114,7 +114,8 @@ class DwellTrial:
         return (
             f"{' + '.join(self._signals.quantities[signal].keys)} reads about the same at a dwell of "
             f"{self._dwells[1]:g} seconds as at {self._dwells[0]:g}, so the dose could not be limited. "
-            f"{remedy} If it reads a rate or a dark level, make it counts, as with 'rate * cur_dwell'."
+            f"{remedy} If it is saturated, lower the gain. If it reads a rate or a dark level, make it "
+            "counts, as with 'rate * cur_dwell'."
         )
 
     def _monitor_refusal(self) -> str:

@@ -23,6 +23,12 @@ _TESTS, _LEADING, _OPENINGS = 5, 12, 4
 _STRIDE = 32
 #: With more than this share of a visit at a detector's ceiling, the rest cannot stand in for it.
 _CLIPPED = 0.05
+#: The share of the reading before from which a lag gets a warning, and from which it ends the run.
+_MATTERS, _RUINS = 0.02, 0.12
+_WAIT = (
+    "That is not noise: the detector says done too soon, or the stage has not settled. Have it wait, as with "
+    "the motor's settle_time."
+)
 
 
 class DeviceFault(RuntimeError):
@@ -76,18 +82,21 @@ class Inspector:
 
     def end(self) -> MsgGenerator[None]:
         for (signal, key), watch in self._ceilings.items():
-            if watch.is_piled and is_noisy(self._ledger):
+            if watch.is_piled and (watch.ignores_dwell or is_noisy(self._ledger)):
                 yield from self._saturate(signal, key, watch)
         self._check_lag()
+
+    def warnings(self) -> list[str]:
+        lag = self._lag.lag
+        return [f"A reading holds {lag:.0%} of the reading before it. {_WAIT}"] if lag > _MATTERS else []
 
     def _hear(self, shot: Shot, readings: Mapping[str, Floats]) -> None:
         overscan = self._setup.fly.overscan if self._setup.fly and shot.flown else 0
         pixels = np.pad(shot.pixels, overscan, "edge") if overscan else shot.pixels
+        pixels = pixels[:: -1 if shot.backwards else 1]
         for (_, key), watch in self._ceilings.items():
             if readings[key].size == pixels.size:  # The sum of an array has no one ceiling.
-                watch.see(
-                    shot.step, shot.energy, pixels[:: -1 if shot.backwards else 1], readings[key].ravel()
-                )
+                watch.see(shot.step, shot.energy, pixels, readings[key].ravel(), shot.dwell)
         highest = sum(watch.highest for (signal, _), watch in self._ceilings.items() if signal == 0)
         self._lag.see(shot.first, self._quantities[0].total(readings), highest or np.inf)
 
@@ -105,11 +114,9 @@ class Inspector:
             )
 
     def _check_lag(self) -> None:
-        if self._lag.lags or (self._lag.repeats and is_noisy(self._ledger)):
+        if self._lag.lag > _RUINS or (self._lag.repeats and is_noisy(self._ledger)):
             raise DeviceFault(
-                "A reading holds some or all of the reading before it, which is not noise. The detector says "
-                "done too soon, or the stage has not settled. Have it wait, as with the motor's settle_time, "
-                "and start afresh.",
+                f"A reading holds some or all of the reading before it. {_WAIT} Then start afresh.",
                 self._taken,
             )
 

@@ -36,6 +36,8 @@ class Shot(NamedTuple):
     @property
     def lines(self) -> tuple["Shot", ...]:
         """Each line on its own."""
+        if not self.below:
+            return (self,)
         return self._replace(below=()), *(line._replace(dwell=self.dwell) for line in self.below)
 
     @property

@@ -32,7 +32,7 @@ class VisitExposer:
     def __init__(self, ledger: Ledger, exposer: Exposer, publisher: Publisher, setup: ScanArguments) -> None:
         self._ledger, self._settings = ledger, ledger.settings
         self._exposer, self._publisher, self._setup = exposer, publisher, setup
-        self._inspector = Inspector(ledger, exposer, publisher, setup)
+        self.inspector = Inspector(ledger, exposer, publisher, setup)
         self._given_up = np.zeros(ledger.settings.n_pixels, bool)
         self._last_good: Shot | None = None
         #: The shots since then that saw nothing come through the sample.
@@ -54,7 +54,7 @@ class VisitExposer:
 
     def _expose(self, visit: Visit) -> MsgGenerator[None]:
         step, self._streak, self._lit = len(self._ledger.steps), 0, False
-        planned, photons = (yield from self._inspector.begin(self._shots(visit, step))), None
+        planned, photons = (yield from self.inspector.begin(self._shots(visit, step))), None
         for shot in planned:
             try:
                 values = yield from self._exposer.take(shot, retake=visit.retake)
@@ -63,7 +63,7 @@ class VisitExposer:
                     continue
                 raise
             photons = self._exposer.readout.photons
-            yield from self._inspector.see(shot, values)
+            yield from self.inspector.see(shot, values)
             for row, line in enumerate(shot.lines):
                 part = slice(row * line.num, (row + 1) * line.num)
                 if not (
@@ -71,7 +71,7 @@ class VisitExposer:
                 ):
                     return
         last, saturated = planned[-1].lines[-1], bool(self._opaque) and photons is None
-        yield from self._inspector.end()
+        yield from self.inspector.end()
         yield from self._explain_dark(last, lit=False, visit_ends=True)
         if self._exposer.withdrawn and not (yield from self._take_again(step)):
             return

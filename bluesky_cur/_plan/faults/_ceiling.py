@@ -25,19 +25,22 @@ class CeilingWatch:
         self._entries: dict[float, list[Entry]] = defaultdict(list)
         self._least = 0.0
         self._sample: list[float] = []
-        #: How many of the highest value's entries have been handed out.
+        #: How many of the highest value's entries have been handed out, and the dwells that gave it.
         self._taken = 0
+        self._dwells: set[float | None] = set()
 
     @property
     def highest(self) -> float:
         return max(self._entries, default=0.0)
 
-    def see(self, step: int, energy: int, pixels: Ints, readings: Floats) -> None:
+    def see(self, step: int, energy: int, pixels: Ints, readings: Floats, dwell: float | None = None) -> None:
         sizes = np.abs(readings)
         self._sample += sizes[: _SAMPLE - len(self._sample)].tolist()
         for at in np.flatnonzero((sizes >= self._least) & (sizes < np.inf)):
             if sizes[at] > self.highest:
-                self._taken = 0
+                self._taken, self._dwells = 0, set()
+            if sizes[at] >= self.highest:
+                self._dwells.add(dwell)
             self._entries[float(sizes[at])].append((step, energy, int(pixels[at])))
             if len(self._entries) > _KEPT:
                 del self._entries[min(self._entries)]
@@ -52,6 +55,11 @@ class CeilingWatch:
         spacing = np.mean(np.diff(values[:-1]))
         step = np.nanmin(np.diff(np.unique(self._sample)), initial=spacing)
         return top >= _PILED * max(below) or (top >= 3 and (step / spacing) ** (top - 1) < _CHANCE)
+
+    @property
+    def ignores_dwell(self) -> bool:
+        """That shows a ceiling even if it has clipped every entry that would show the noise."""
+        return len(self._dwells) > 1
 
     def take_entries(self) -> list[Entry]:
         """Those at the highest value that have not been taken before."""

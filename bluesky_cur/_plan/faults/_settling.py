@@ -7,13 +7,12 @@ detector that is not yet done each leave in the first reading some of what came 
 from collections import deque
 
 import numpy as np
-from scipy.stats import rankdata
 
 from ...core._arrays import Floats
 from ...core.readings import Ledger
 
-#: The standard errors that chance does not reach in a scan, and the least share of a lag that matters.
-_SIGMAS, _MATTERS = 4.3, 0.08
+#: The standard errors that chance does not reach in a scan.
+_SIGMAS = 4.3
 #: Exact repeats are stale readings if there are this many more than four times those that chance gives.
 _REPEATS = 15
 #: The least share by which the reading after an opening must be off to matter.
@@ -62,13 +61,17 @@ class LagWatch:
         return self._repeats[0] > 4 * self._repeats[1] + _REPEATS
 
     @property
-    def lags(self) -> bool:
-        """Whether first readings lean toward the reading before, by Wilcoxon's signed-rank test."""
+    def lag(self) -> float:
+        """The share of the reading before that a first reading holds, or 0 if that may be chance.
+
+        The test is Wilcoxon's, of signed ranks, so a few spikes do not sway it.
+        """
         products, squares = np.reshape(self._pairs, (-1, 2)).T
-        ranks = rankdata(np.abs(products)) * np.sign(products)
-        return bool(
-            ranks.sum() > _SIGMAS * np.linalg.norm(ranks) and products.sum() > _MATTERS * squares.sum()
-        )
+        ranks = (1 + np.abs(products).argsort().argsort()) * np.sign(products)
+        if not ranks.sum() > _SIGMAS * np.linalg.norm(ranks):
+            return 0.0
+        slope = max(float(products.sum() / squares.sum()), 0.0)
+        return slope / (1 + slope / 2)
 
 
 def early_excess(first: Floats, second: Floats) -> float | None:
