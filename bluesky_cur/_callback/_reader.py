@@ -43,6 +43,8 @@ class Reader:
         self._outcome: Outcome | None = None
         #: The lines of an area that was begun and has given no event for them yet, by their first pixels.
         self._begun: dict[int, Data] = {}
+        #: When that area was begun, and when its first line came.
+        self._span: list[float] = []
 
     def take(self, stream: str, data: Data, time: float, *, number: int, rewound: bool) -> None:
         if stream == MODEL and (stored := self._model.add(data)):
@@ -55,7 +57,7 @@ class Reader:
         while self.applied in self._waiting:
             (stream, data, time), *again = self._waiting.pop(self.applied)
             if stream == LOG:
-                self._log(int(data["cur_step"]), data["cur_kind"], data["cur_detail"])
+                self._log(int(data["cur_step"]), data["cur_kind"], data["cur_detail"], time)
             elif stream == STATE:
                 self._inherit(data)
             else:
@@ -81,7 +83,7 @@ class Reader:
         whole = self._outcome is not None and self._outcome.steps == len(ledger.steps)
         return ledger, self._outcome if whole else None, bool(self._waiting)
 
-    def _log(self, step: int, kind: str, text: str) -> None:
+    def _log(self, step: int, kind: str, text: str, time: float) -> None:
         ledger = self.ledger
         if kind == "request":
             ledger.open(Request.from_json(text))
@@ -90,7 +92,7 @@ class Reader:
         elif kind == "break":
             ledger.breaks.append(json.loads(text)["opened"])
         elif kind == "area":
-            self._begun = self._lines(json.loads(text))
+            self._begun, self._span = self._lines(json.loads(text)), [time]
         elif kind == "unread":
             self._begun = {}
             self._spend_lines(ledger, self._lines(json.loads(text)))
@@ -147,7 +149,10 @@ class Reader:
 
     def _expose(self, ledger: Ledger, data: Data, time: float, planned: int) -> None:
         energy, count = int(data["cur_energy_index"]), int(data.get("cur_count", 1))
-        self._begun.pop(first := first_pixel(data, self._header), None)
+        if area := self._begun.pop(first := first_pixel(data, self._header), None):
+            # An area's lines all come at its end, so they share its time evenly.
+            self._span = [*self._span, time][:2]
+            time = float(np.interp(area["rows"] - len(self._begun), [0, area["rows"]], self._span))
         self._spend(ledger, energy, first, count, data["cur_dwell"])
         if data["cur_role"] == TRIAL:
             return

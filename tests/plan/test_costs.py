@@ -63,6 +63,19 @@ def test_a_line_has_the_dwell_of_a_flyer_that_keeps_its_own(told, monkeypatch):
     assert costs["energy_move"] == pytest.approx(ENERGY, rel=1e-3)
 
 
+def test_an_image_routines_time_is_shared_among_its_lines(monkeypatch):
+    scan = Clocked(monkeypatch, "step")
+
+    def routine(area):
+        scan.now += area.y.size * (TURN + area.x.size * EXPOSURE)
+        yield from bps.null()
+        image = SAMPLE.cube[SAMPLE.energies == area.energy][0]
+        return {"det": image[np.ix_(area.y.astype(int), area.x.astype(int))]}
+
+    costs = scan.run(**OPTIONS, unit="line", fly=Fly(image=routine, dwell=EXPOSURE)).costs
+    assert [costs["line_turnaround"], costs["energy_move"]] == pytest.approx([TURN, ENERGY], rel=0.1)
+
+
 def test_the_hook_counts_as_a_part_of_the_energy_move(monkeypatch):
     scan = Clocked(monkeypatch, "array")
 
