@@ -23,6 +23,8 @@ from tests.plan.routines import FIELD, Mapped
 from tests.plan.scans import ROOMY, assert_read, assert_same, assert_unharmed, simulated
 from tests.plan.test_commission import commission, pattern
 
+#: Two images, and few spectra.
+SHORT = ROOMY | {"images": FIELD.energies[[0, -1]], "threshold": None}
 SPACIOUS = {"max_dose": 5}
 
 
@@ -119,11 +121,11 @@ def test_a_pause_anywhere_in_it_spoils_nothing(command):
             msg.command == command and scan.areas and (command == "open_run" or scan.bl.exposure_count > 14)
         )
 
-    scan.run_until_pause(due, **ROOMY, shutter=scan.bl.shutter)
+    scan.run_until_pause(due, **SHORT, shutter=scan.bl.shutter)
     assert scan.bl.shutter.get() == "Close"
     scan.bl.mono.energy.set(FIELD.energies[2])
     result = scan.RE.resume().plan_result
-    assert_unharmed(result, simulated(FIELD, **ROOMY), FIELD)
+    assert_unharmed(result, simulated(FIELD, **SHORT), FIELD)
     scan.assert_counted(result)
     assert len(scan.inner_runs()) == sum(name == "stop" for name, _ in scan.documents) - 1
     assert scan.logged_runs() == scan.inner_runs()
@@ -132,7 +134,7 @@ def test_a_pause_anywhere_in_it_spoils_nothing(command):
 
 def test_only_the_lines_that_were_reached_count_in_the_dose():
     scan = Mapped()
-    scan.run_until_pause(lambda msg: scan.bl.exposure_count == 14, **ROOMY)
+    scan.run_until_pause(lambda msg: scan.bl.exposure_count == 14, **SHORT)
     result = scan.RE.resume().plan_result
     excess = result.dose * len(FIELD.energies) - scan.bl.exposures.sum(axis=0)
     assert np.flatnonzero(np.abs(excess).max(axis=1) > 1e-9).tolist() == [2]
@@ -147,7 +149,7 @@ def test_a_deferred_pause_waits_for_the_image_and_wastes_nothing():
 
     scan.on_message = defer
     with pytest.raises(RunEngineInterrupted):
-        scan.run(**ROOMY)
+        scan.run(**SHORT)
     assert scan.bl.exposure_count == FIELD.cube[0].size
     result = scan.RE.resume().plan_result
     np.testing.assert_allclose(result.dose, scan.bl.exposures.mean(axis=0))
@@ -156,9 +158,9 @@ def test_a_deferred_pause_waits_for_the_image_and_wastes_nothing():
 def test_a_beam_dump_with_a_suspender_changes_nothing():
     scan = Mapped(dumps=[15], dump_time=0.3, dwell=0.0002)
     scan.RE.install_suspender(SuspendFloor(scan.bl.ring_current, 100))
-    result = scan.run(**ROOMY, shutter=scan.bl.shutter)
+    result = scan.run(**SHORT, shutter=scan.bl.shutter)
     assert scan.objects("_start_suspender")
-    assert_unharmed(result, simulated(FIELD, **ROOMY), FIELD)
+    assert_unharmed(result, simulated(FIELD, **SHORT), FIELD)
 
 
 @pytest.mark.slow

@@ -10,7 +10,6 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 from ...core.readings import approach
 from .._interruptions import InterruptionHandler
 from .._setup import ScanArguments
-from ..devices._devices import together
 from ..devices._origin import position_of
 from ..devices._readback import Readback, energy_spacing
 from ._dose import DoseKeeper
@@ -228,10 +227,15 @@ class Mover:
         """Step back first, since the target is still their setpoint."""
         for axis in moves:
             if (back := axis.step_back()) is not None:
-                yield from _tidied_up(axis.motor)
-                yield from together("set", [axis.motor], back)
+                yield from self._start(axis.motor, back, group := short_uid("set"))
+                yield Msg("wait", None, group=group)
+        yield from self._send(moves)
+
+    def _start(self, motor: Any, position: float, group: str) -> MsgGenerator[None]:
+        """Nothing is started after an interruption, which may have left the shutter open."""
+        yield from _tidied_up(motor)
         if not self._interruptions.disturbed:
-            yield from self._send(moves)
+            yield Msg("set", motor, position, group=group)
 
     def _send(self, moves: Mapping[Readback, tuple[float, float]]) -> MsgGenerator[None]:
         turns = [[axis] for axis in moves] if self._coupled or not moves else [list(moves)]
@@ -240,9 +244,8 @@ class Mover:
                 yield Msg("sleep", None, _BETWEEN_MOVES)
             group = short_uid("set")
             for axis in axes:
+                yield from self._start(axis.motor, moves[axis][0], group)
                 axis.sent(moves[axis][0])
-                yield from _tidied_up(axis.motor)
-                yield Msg("set", axis.motor, moves[axis][0], group=group)
             yield Msg("wait", None, group=group)
             if self._interruptions.disturbed:
                 return
