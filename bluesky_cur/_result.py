@@ -25,8 +25,6 @@ from .core.change import Damage
 if TYPE_CHECKING:
     import xarray
 
-#: The spectra to which a shift of the references is fitted.
-_MOST_SPECTRA = 20_000
 #: Names with which columns of every history begin.
 _TAKEN = ("paper", "gaussian", "bootstrap")
 
@@ -363,14 +361,6 @@ class CURResult:
 
     def _map(self, target: Any) -> ChemicalMap:
         """The same, for a caller that shows the map's warnings itself."""
-        given = target.get("references") if isinstance(target, Mapping) else None
-        if isinstance(given, Mapping) and given.get("shift") == "fit" and given.get("sample") is None:
-            stride = 1 + int(np.sqrt(self.y.size * self.x.size / _MOST_SPECTRA))
-            sample = np.array([self.image(at)[::stride, ::stride] for at in range(self.shape[0])])
-            # Between the energies that were read, a spline would bias the shift.
-            read = [block.energy for block in self._record.ledger.blocks()]
-            sample[~np.isin(np.arange(self.shape[0]), read)] = np.nan
-            target = {**target, "references": {**given, "sample": sample}}
         return chemical_map(self._record, with_references(target, self.energies), self._signal)
 
     def region_spectrum(self, where: ArrayLike) -> RegionSpectrum:

@@ -19,6 +19,7 @@ from ..core.instrument import Alignment
 from ..core.model import Model
 from ..core.readings import Block, Ledger, Prior, Request, Step, Tally
 from ..core.targets import measure_of
+from ._earlier_maps import restated, spelt_out
 
 Data = Mapping[str, Any]
 
@@ -145,8 +146,8 @@ def _map(settings: Settings, signal: SignalOutcome, target: _frozen.TargetFit) -
     values, amount = np.full(target.half_widths.shape, np.nan), np.full(settings.n_pixels, np.nan)
     for label in target.specs.keys() & signal.models.keys():
         model = signal.models[label]
-        measure = measure_of(target.specs[label], settings.energies, model.mean_spectrum)
+        measure = measure_of(spelt_out(target.specs[label], settings), settings.energies, model.mean_spectrum)
         found = mapped(Cube(settings, replace(signal, models={label: model})), measure)
         values[:, model.pixels], amount[model.pixels] = (each[..., model.pixels] for each in found)
     spec = next(iter(target.specs.values()))
-    return MapOutcome(spec, Figures(*target.figures), values, target.half_widths, amount)
+    return restated(MapOutcome(spec, Figures(*target.figures), values, target.half_widths, amount), settings)

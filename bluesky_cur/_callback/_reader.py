@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._documents import DISCARDED, LOG, MODEL, STATE, Header, Parts, blocks_fro
 from ..core._outcome import Outcome
 from ..core._report import Report
 from ..core.readings import Ledger, Prior, Request, Role, Step, Tally
+from ._earlier_maps import restated
 from ._exposures import exposed, first_pixel
 
 Data = Mapping[str, Any]
@@ -33,7 +35,13 @@ class Reader:
 
     def take(self, stream: str, data: Data, time: float, *, number: int, rewound: bool) -> None:
         if stream == MODEL and (stored := self._model.add(data)):
-            self._outcome = outcome_from(stored)
+            outcome = outcome_from(stored)
+            earlier = {
+                name: restated(outcome.maps[name], self._header.settings)
+                for name, each in stored["maps"].items()
+                if "refusal" not in each  # It came in with the fitted shift.
+            }
+            self._outcome = replace(outcome, maps={**outcome.maps, **earlier})
         if "cur_order" not in data or not data.get("cur_inline", True):
             return
         if (order := int(data["cur_order"])) < self.applied:

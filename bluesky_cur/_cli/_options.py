@@ -83,7 +83,7 @@ def _references(args: Namespace, energies: Floats, cube: Cube | None) -> Any:
         return None
     sample = cube if args.shift == "fit" else None
     with warnings.catch_warnings(record=True) as caught:
-        spectra = read_references(args.references, energies, shift=args.shift or 0.0, sample=sample)
+        spectra = read_references(args.references, energies, shift=args.shift, sample=sample)
     say_notes(spectra.notes, [str(warning.message) for warning in caught])
     return spectra
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..core import _checks
 from ..core._arrays import Floats
-from ..core._reference_shift import fit_shift
+from ..core.targets import WIDEST_SHIFT, fit_shift
 from . import _athena
 from ._absorption import absorption_spectra, remark_on_edge
 from ._columns import Spectrum
@@ -30,7 +30,9 @@ Source = PathLike | Mapping[str, Any]
 _PER_FILE = ("column", "energy_column", "groups")
 _SHARED = ("shift", "sample")
 _MAX_SHIFT_EV = 1000.0
-_FITTED_WITHIN_EV = 15.0
+_MAX_SPECTRA = 20_000
+#: The references must explain this share of what a straight line leaves, or the best shift means nothing.
+_LEAST_EXPLAINED = 0.5
 
 
 class ReferenceSpectra(np.ndarray):
@@ -40,6 +42,8 @@ class ReferenceSpectra(np.ndarray):
     labels: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     shift: float = 0.0
+    #: Whether a shift was asked for, even one of zero. A target then fits none.
+    is_moved: bool = False
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
@@ -60,7 +64,7 @@ def read_references(
     column: Choice | Sequence[Choice] | None = None,
     energy_column: Choice | None = None,
     groups: Choice | Sequence[Choice] | None = None,
-    shift: float | Literal["fit"] = 0.0,
+    shift: float | Literal["fit"] | None = None,
     sample: ArrayLike | Cube | PathLike | None = None,
 ) -> ReferenceSpectra:
     """Read reference spectra and interpolate them onto a scan's energies.
@@ -79,8 +83,9 @@ def read_references(
         The same for the energies. ``"bragg(col1, 3.1355)"`` converts degrees, given a d-spacing.
     groups : str, int or list of them, optional
         The groups to take from an Athena project, by label or by number from 1. By default, all.
-    shift : float or "fit"
-        Added to the references' energies, in eV. ``"fit"`` finds it from `sample`, within 15 eV.
+    shift : float or "fit", optional
+        Added to the references' energies, in eV. ``"fit"`` finds it from `sample`, within 15 eV. Without
+        it, a target that uses the references fits their shift to the scan's own readings.
     sample : array_like, path or the result of `read_cube`, optional
         Spectra of the sample: an array whose first axis is `energies`, or a full scan.
 
@@ -124,7 +129,7 @@ def read_references(
         raise ValueError("The scan's energies must be a list of finite numbers.")
     _check_shift(shift, sample)
     requests = _requests(paths, {"column": column, "energy_column": energy_column, "groups": groups})
-    given = 0.0 if isinstance(shift, str) else float(shift)
+    given = 0.0 if isinstance(shift, str) else float(shift or 0)
     files = [_read_file(request, scan, given, is_alone=len(requests) == 1) for request in requests]
     spectra = [spectrum for _, found in files for spectrum in found]
     fitted = _fitted_shift(spectra, scan, sample) if isinstance(shift, str) else 0.0
@@ -143,6 +148,7 @@ def read_references(
         for one in found
     )
     result.names, result.notes, result.shift = tuple(one.name for one in spectra), tuple(notes), total
+    result.is_moved = shift is not None
     return result
 
 
@@ -158,6 +164,8 @@ def reference_array(references: Any, energies: Any) -> Any:
     if isinstance(references, Mapping):
         shared = {name: value for name, value in references.items() if name in _SHARED}
         sources = [{name: value for name, value in references.items() if name not in _SHARED}]
+    if isinstance(shared.get("shift"), str) and shared == {"shift": "fit"}:
+        shared = {}  # With no sample, it is the scan's own, which a target does by itself.
     return read_references(sources, _checks.energies(energies), **shared)
 
 
@@ -174,7 +182,7 @@ def _is_telling(name: str) -> bool:
 def _check_shift(shift: Any, sample: Any) -> None:
     is_fit = isinstance(shift, str) and shift == "fit"
     is_number = isinstance(shift, Real) and not isinstance(shift, bool) and abs(float(shift)) <= _MAX_SHIFT_EV
-    if not (is_fit or is_number):
+    if not (is_fit or is_number or shift is None):
         raise ValueError(f"shift must be 'fit' or up to {_MAX_SHIFT_EV:g} eV either way, not {shift!r:.40}.")
     if is_fit and sample is None:
         raise ValueError(
@@ -282,4 +290,37 @@ def _fitted_shift(spectra: list[Aligned], scan: Floats, sample: Any) -> float:
     else:
         at = scan * spectra[0].ev_per_unit
     references = [(one.energies * one.ev_per_unit, one.values) for one in spectra]
-    return fit_shift(at, sample, references, limit=_FITTED_WITHIN_EV)
+    at, values = _shared_spectra(at, np.asarray(sample, dtype=float), references)
+
+    def moved(shifts: Floats) -> Floats:
+        return np.stack([np.interp(at - shifts[:, None], *each) for each in references], axis=2)
+
+    found = fit_shift(at, values, moved, np.ones(at.size))
+    if not found.explained > _LEAST_EXPLAINED:
+        raise ValueError(
+            "The references do not resemble the sample's spectra at any shift; give it yourself."
+        )
+    if abs(found.value) >= WIDEST_SHIFT:
+        raise ValueError(f"The references fit best at a shift of {WIDEST_SHIFT:g} or more; give it yourself.")
+    return found.value
+
+
+def _shared_spectra(
+    at: Floats, values: Floats, references: list[tuple[Floats, Floats]]
+) -> tuple[Floats, Floats]:
+    """The sample's energies that were read and are near every reference's, and its complete spectra there."""
+    if values.shape[:1] != at.shape:
+        raise ValueError(
+            f"The sample has shape {values.shape}, but its first axis must be {at.size} energies."
+        )
+    values = values.reshape(at.size, -1)
+    read = np.isfinite(values).any(axis=1)
+    first, last = max(grid[0] for grid, _ in references), min(grid[-1] for grid, _ in references)
+    inside = (at >= first - WIDEST_SHIFT) & (at <= last + WIDEST_SHIFT) & read
+    at, values = at[inside], values[inside, :: 1 + values.shape[1] // _MAX_SPECTRA]
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if not (read.any() and values.shape[1]):
+        raise ValueError("The sample has no complete spectrum to fit a shift to.")
+    if at.size < len(references) + 4:
+        raise ValueError("The sample and the references share too few energies to fit a shift.")
+    return at, values

@@ -1,7 +1,7 @@
 """Everything that follows from a ledger's closed steps: instrument, then model, then certificates."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from .change import Change, Crossing, corrected, crossings, has_signal, infer_ch
 from .instrument import Alignment, Tracker
 from .model import Fit, Images, Model, Panel, fit_model, gather_images, gather_panel, rough_model
 from .readings import Block, Ledger
-from .targets import Measure, Spec, measure_of
+from .targets import Measure, Spec, fits_shift, measure_of, with_shift
 
 #: The name of the cube among a part's goals. No target can have it.
 CUBE = "the cube"
 #: A drift matters if it would have added this share of a squared bound.
 _MATTERS = 0.25
+#: With no panel, a shift is fitted to about this many pixels.
+_SAMPLE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,10 @@ class Part:
         """Whether the sample clearly moves or changes, or the beam does."""
         motion = self.fit.alignment.motion
         return self.change.shows or (motion is not None and motion.posterior.amiss)
+
+    def refusal(self, name: str) -> str:
+        """Why one of the scan's maps makes no sense. Until there are spectra, the edge's shape is not known."""
+        return self.measures[name].refusal() if self.probed and name in self.measures else ""
 
     def certificate(self, name: str = CUBE) -> Certificate:
         if name not in self._certificates:
@@ -129,15 +135,40 @@ def _parts(ledger: Ledger, alignment: Alignment, signal: int) -> list[Part]:
     # All regions share a target's default windows.
     spectra = [_mean_spectrum(settings, *each) for each in readings.values()]
     mean = np.average(spectra, axis=0, weights=[images.pixels.size for images, _ in readings.values()])
-    measures = {
-        spec["name"]: measure_of(spec, settings.energies, mean)
+    specs = [
+        spec
         for spec in settings.targets or ()
         # A stored run has only the name of a user's function.
         if signal_of(spec, settings.signals) == signal and not isinstance(spec.get("function"), str)
-    }
-    return [
+    ]
+    measures = {spec["name"]: measure_of(spec, settings.energies, mean) for spec in specs}
+    parts = [
         _part(ledger, alignment, signal, label, each, noise, measures) for label, each in readings.items()
     ]
+    # A shift is fitted to readings that are corrected for any change. The weights above hardly depend on it.
+    for spec in filter(fits_shift, specs):
+        measures[spec["name"]] = measure_of(shifted(spec, parts), settings.energies, mean)
+    return [replace(part, measures=measures) for part in parts]
+
+
+def shifted(spec: Spec, parts: list[Part]) -> Spec:
+    """A target with its references' shift fitted to these regions' probes, at the energies that all visited."""
+    read = reduce(np.intersect1d, (part.fit.panel.energies for part in parts))
+    spectra, variances = [], []
+    for fit in (part.fit for part in parts):
+        rows = np.argmax(fit.panel.energies == read[:, None], axis=1)
+        if fit.panel.columns.size:
+            values, noise = fit.model.images[:, fit.panel.columns], fit.variances[rows]
+            spectra.append(fit.model.spectra[read] @ values + fit.residuals[rows])
+            # Where a probe was not read, it has the model's value, and so the images' noise.
+            variances.append(np.where(noise > 0, noise, np.diag(fit.carried_noise)[rows, None]))
+        else:
+            spectra.append(fit.model.spectra[read] @ fit.model.images[:, :: 1 + fit.sizes.size // _SAMPLE])
+            variances.append(np.diag(fit.carried_noise)[rows, None])
+    noise = np.hstack(variances).mean(axis=1)
+    # No energy counts for much more than the rest, since references are never as exact as a quiet reading.
+    noise += noise.mean() / 10 or 1.0
+    return with_shift(spec, parts[0].settings.energies, read, np.hstack(spectra), noise)
 
 
 def _part(

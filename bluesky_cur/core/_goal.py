@@ -25,6 +25,11 @@ class Goal:
     size: float
     is_map: ClassVar[bool] = False
 
+    @property
+    def largest(self) -> float:
+        """No error can be above this."""
+        return np.inf
+
     def through(self, curves: Floats) -> Floats:
         """``slopes @ curves``, for curves that are (energy, any)."""
         return curves
@@ -43,6 +48,10 @@ class Goal:
         """What `errors` gives on average for independent noise with these variances."""
         return self.weights[columns] * (np.sum(self.through(interpolation) ** 2, axis=0) @ variances)
 
+    def of_references(self, confidence: float) -> Floats:
+        """Half of the interval that a map's references leave at each pixel, (component, pixel)."""
+        return np.zeros((1, self.weights.size))
+
 
 @dataclass(frozen=True, eq=False)
 class MapGoal(Goal):
@@ -54,6 +63,10 @@ class MapGoal(Goal):
     slopes: Floats
     components: int
     is_map: ClassVar[bool] = True
+
+    @property
+    def largest(self) -> float:
+        return float(np.ptp(self.measure.limits))
 
     def through(self, curves: Floats) -> Floats:
         return self.slopes @ curves
@@ -87,6 +100,11 @@ class RatioGoal(MapGoal):
         )
         squares = numerators**2 @ variances - 2 * values * (numerators * amount @ variances)
         return self.weights[columns] * np.sum(squares + values**2 * (amount**2 @ variances), axis=0)
+
+    def of_references(self, confidence: float) -> Floats:
+        with np.errstate(all="ignore"):
+            widths = self.measure.of_references(self.model.spectra, self.model.images, confidence)
+        return np.where(self.weights > 0, widths, np.zeros(self.values.shape))
 
     @cached_property
     def _functionals(self) -> tuple[Floats, Floats]:

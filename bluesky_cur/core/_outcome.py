@@ -34,6 +34,8 @@ class MapOutcome:
     values: Floats
     half_widths: Floats
     amount: Floats
+    #: Why the map makes no sense and has no bound, with the remedy. It is empty for one that does.
+    refusal: str = ""
 
 
 @dataclass(frozen=True, eq=False)

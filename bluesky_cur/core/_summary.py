@@ -23,14 +23,15 @@ def pooled(certificates: Sequence[Certificate], *, withheld: bool = False) -> Fi
     if not sizes.any():
         return Figures()
     squares = [[each.estimate, each.lower, each.upper, each.noise_floor] for each in certificates]
-    figures = Figures(*np.sqrt(np.average(squares, axis=0, weights=sizes)).tolist())
+    errors = np.sqrt(np.average(squares, axis=0, weights=sizes))
+    figures = Figures(*np.minimum(errors, certificates[0].goal.largest).tolist())
     return replace(figures, lower=nan, upper=nan) if withheld else figures
 
 
 def figures_of(parts: Sequence[Part], name: str = CUBE, *, withheld: bool = False) -> Figures:
     if not all(part.probed and (name == CUBE or name in part.measures) for part in parts):
         return Figures()
-    withheld = withheld or not all(part.has_signal for part in parts)
+    withheld = withheld or not all(part.has_signal and not part.refusal(name) for part in parts)
     return pooled([part.certificate(name) for part in parts], withheld=withheld)
 
 
@@ -129,13 +130,15 @@ def map_outcome(
 ) -> MapOutcome:
     """A map of a cube, with the bound and the intervals that these certificates give, if there are any."""
     values, amount = mapped(cube, measure)
+    # Until there are spectra, the shape of the edge is not known.
+    refusal = measure.refusal() if certificates else ""
+    withheld = withheld or bool(refusal)
     widths = np.full(values.shape, nan)
     for each in () if withheld else certificates:
         widths[:, each.fit.model.pixels] = half_widths(each, cube.settings.confidence)
     widths[np.isnan(values)] = nan
-    return MapOutcome(
-        stored_target(measure.spec), pooled(certificates, withheld=withheld), values, widths, amount
-    )
+    figures = pooled(certificates, withheld=withheld)
+    return MapOutcome(stored_target(measure.spec), figures, values, widths, amount, refusal)
 
 
 def _is_latest_check(analysis: Analysis, step: int) -> bool:

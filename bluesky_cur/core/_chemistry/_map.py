@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import inf, isfinite
+from math import isfinite
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from .. import _summary
-from .._analysis import signal_of
+from .._analysis import shifted, signal_of
 from .._arrays import Floats
 from .._cube import Cube, mapped
 from .._outcome import MapOutcome
@@ -22,9 +21,11 @@ from ..targets import (
     Spec,
     Valence,
     checked_target,
+    electronvolt,
+    fits_shift,
     measure_of,
     names_of,
-    windows_of,
+    settled,
 )
 from ._misfit import misfit_of
 
@@ -35,7 +36,8 @@ _IGNORED = ("name", "tolerance", "signal", *LABELS)
 class ChemicalMap:
     """A map of one target, and how wrong it may be.
 
-    Errors are against the same map of the sample without noise.
+    Errors are against the same map of the sample without noise. The intervals, `estimate` and `bound` hold
+    all of the error: that of the readings, of the references' shift, and of a valence's calibration.
 
     Attributes
     ----------
@@ -50,16 +52,17 @@ class ChemicalMap:
     amount : numpy.ndarray
         How much of the element each pixel holds, (y, x), in the cube's units.
     target : dict
-        The target, with the windows that were used.
+        The target, with the windows and the shift that were used.
     confidence : float
     names : tuple of str
         For fractions, the reference of each layer.
     misfit : numpy.ndarray or None
         For fractions, each pixel's R-factor, (y, x): the sum of squared residuals over the sum of squares of
         the normalised spectrum, within `fit`.
+    shift, shift_error : float or None
+        With references, what was added to their energies, and its standard deviation, in eV.
     calibration : Calibration or None
-        For a valence, the line through the standards. Its error is in `lower` and `upper`, and not in
-        `estimate` and `bound`, since no beam lessens it.
+        For a valence, the line through the standards.
     warnings : tuple of str
         Why the map may be wrong by more than its bound.
     """
@@ -75,6 +78,8 @@ class ChemicalMap:
     confidence: float
     names: tuple[str, ...] = ()
     misfit: Floats | None = None
+    shift: float | None = None
+    shift_error: float | None = None
     calibration: Calibration | None = None
     warnings: tuple[str, ...] = ()
 
@@ -89,6 +94,8 @@ class ChemicalMap:
             digits = 3 + max(int(np.log10(np.abs(mapped).max() / (np.ptp(mapped) or np.inf) + 1)), 0)
             holds = f"{mapped.min():.{digits}g} to {mapped.max():.{digits}g}"
         limit = f"at most {self.bound:.2g}" if isfinite(self.bound) else "no bound"
+        if self.shift:
+            holds += f"; shift {self.shift:+.2f} eV"
         return (
             f"<ChemicalMap {self.target['name']!r}, {' x '.join(map(str, self.amount.shape))}: {holds}; "
             f"error {self.estimate:.2g} ({limit}){'; see its warnings' * bool(self.warnings)}>"
@@ -111,10 +118,14 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
     cube = record.cubes[signal]
     if not cube.outcome.models:
         raise ValueError("The scan has no finished image yet, so there is nothing to map.")
-    found = _stored(record, spec, signal)
-    # A stored target gives its windows. Its function, if it has one, is only a name.
-    measure = measure_of({**(found.spec if found else {}), **spec}, settings.energies, cube.mean_spectrum)
+    if (found := _stored(record, spec, signal)) is not None:
+        spec = {**spec, **settled(found.spec)}
+    elif fits_shift(spec):
+        spec = shifted(spec, record.analysis.of(signal))
+    measure = measure_of(spec, settings.energies, cube.mean_spectrum)
     found = found or _assessed(record, measure, signal)
+    if found.refusal:
+        raise ValueError(f"There is no map {spec['name']!r}. {found.refusal}")
     shape = (-1, *settings.shape) if measure.layered else settings.shape
     value, widths = found.values.reshape(shape), found.half_widths.reshape(shape)
     misfit, calibration, warnings = None, None, list[str]()
@@ -122,7 +133,6 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
         misfit, warnings = misfit_of(record, cube, measure, found)
     elif isinstance(measure, Valence):
         calibration, warnings = measure.calibration, [*_of_calibration(measure, value, settings.confidence)]
-        widths = np.hypot(widths, calibration.half_width(value, settings.confidence))
     return ChemicalMap(
         value=np.clip(value, *measure.limits),
         lower=np.clip(value - widths, *measure.limits),
@@ -135,15 +145,24 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
         confidence=settings.confidence,
         names=names_of(spec) if measure.layered else (),
         misfit=misfit,
+        **_shift_of(spec, settings.energies),
         calibration=calibration,
         # Until there are spectra, the cube is no more than straight lines between the images.
         warnings=tuple(warnings) if isfinite(cube.outcome.figures.estimate) else (),
     )
 
 
+def _shift_of(spec: Spec, energies: Floats) -> dict[str, Any]:
+    if "references" not in spec:
+        return {}
+    error = spec.get("energy_error", 0.0) / electronvolt(energies)
+    return {"shift": spec.get("shift", spec.get("moved_by")), "shift_error": error}
+
+
 def map_warnings(record: Record) -> list[str]:
     """Those of the scan's own targets. Only maps that rest on references have any."""
-    names = [name for name, found in record.outcome.maps.items() if "references" in found.spec]
+    maps = record.outcome.maps
+    names = [name for name, found in maps.items() if "references" in found.spec and not found.refusal]
     return [text for name in names for text in chemical_map(record, name).warnings]
 
 
@@ -156,14 +175,7 @@ def _of_calibration(measure: Valence, values: Floats, confidence: float) -> Iter
     if not low - half <= typical <= high + half:
         yield (
             f"The map {name!r} has a median of {typical:.3g}, outside its standards' valences of {low:g} to "
-            f"{high:g}. Check that they and the scan share an energy scale."
-        )
-    tolerance = measure.spec.get("tolerance", inf)
-    if half > high - low or half / ndtri((1 + confidence) / 2) > tolerance:
-        yield (
-            f"The calibration of the map {name!r} is good only to +/-{half:.2g}. Its intervals include that, "
-            "but its bound and any tolerance are for the sampling alone. More standards would narrow it, or "
-            "ones more like the sample, or the 'scatter' that such lines are known to have."
+            f"{high:g}. The line may not hold there: add a standard on that side."
         )
 
 
@@ -171,13 +183,13 @@ def _stored(record: Record, spec: Spec, signal: int) -> MapOutcome | None:
     """What the scan itself certified, if this is one of its targets."""
 
     def essence(each: Spec) -> dict[str, Any]:
-        return {key: value for key, value in each.items() if key not in _IGNORED}
+        return {key: value for key, value in each.items() if key not in _IGNORED} | {"fits": fits_shift(each)}
 
     for ours in record.settings.targets or ():
         found = record.outcome.maps.get(ours["name"])
         if found is None or signal_of(ours, record.settings.signals) != signal:
             continue
-        if essence(spec) in (essence(ours), essence({**ours, **windows_of(found.spec)})):
+        if essence(spec) in (essence(ours), essence({**ours, **settled(found.spec)})):
             return found
     return None
 

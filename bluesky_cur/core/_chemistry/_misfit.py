@@ -1,4 +1,4 @@
-"""Whether references describe a sample. A map's bound cannot say: it is about the sampling alone."""
+"""Whether references describe a sample. A map's bound takes it that they do."""
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -7,7 +7,6 @@ from .._arrays import Floats, Ints
 from .._cube import Cube
 from .._outcome import MapOutcome
 from .._record import Record
-from .._reference_shift import fit_shift
 from ..targets import Fractions, names_of
 
 #: An R-factor that noise does not explain is poor from the first of these if the references are all but
@@ -18,8 +17,6 @@ _UNEVEN = 50
 #: A pixel's error is only a guide, so this many times its square is put down to it.
 _ALLOWED = 2.0
 _FEWEST_PIXELS = 4
-#: A shift is named if it leaves no more than this share of the misfit, and takes away at least this much.
-_LEFT_BY_SHIFT, _LEAST_GAIN = 0.6, 5e-4
 _MOST_SPECTRA = 2000
 
 
@@ -36,20 +33,18 @@ def misfit_of(record: Record, cube: Cube, measure: Fractions, found: MapOutcome)
     local, unexplained = sums[:2] / sums[2]
     is_poor = unexplained > np.clip(_UNEVEN * np.quantile(local, 0.1), *_POOR)
 
+    poor = pixels[is_poor]
+    if poor.size < min(_FEWEST_PIXELS, pixels.size):
+        return factors.reshape(shape), []
     where = f"the median R-factor is {np.median(factors[pixels]):.2g}"
-    poor, remedy = pixels[is_poor], _shift(record, measure, _sample(cube, pixels))
-    if poor.size >= min(_FEWEST_PIXELS, pixels.size):
-        if poor.size < pixels.size:
-            most = factors[poor].max()
-            where += f", and {poor.size} of {pixels.size} pixels fit poorly, with up to {most:.2g}"
-        worst = divmod(poor[local[is_poor].argmax()], shape[1])
-        remedy = remedy or _missing(measure, _sample(cube, poor), *worst)
+    if poor.size < pixels.size:
+        where += f", and {poor.size} of {pixels.size} pixels fit poorly, with up to {factors[poor].max():.2g}"
+    remedy = _missing(measure, _sample(cube, poor), *divmod(poor[local[is_poor].argmax()], shape[1]))
     warning = (
         f"The references of the map {measure.spec['name']!r} ({', '.join(names_of(measure.spec))}) do not "
-        f"describe the sample: {where}. The fractions may be far off, whatever their bound, which is only "
-        f"about the sampling. {remedy}"
+        f"describe the sample: {where}. The fractions may be far off, whatever their bound. {remedy}"
     )
-    return factors.reshape(shape), [warning] if remedy else []
+    return factors.reshape(shape), [warning]
 
 
 def _r_factors(cube: Cube, measure: Fractions, found: MapOutcome, pixels: Ints) -> Floats:
@@ -70,39 +65,13 @@ def _sample(cube: Cube, pixels: Ints) -> Floats:
     return spectra[:, np.isfinite(spectra).all(axis=0)]
 
 
-def _shift(record: Record, measure: Fractions, spectra: Floats) -> str:
-    """Say which shift of the references would fit far better, if any."""
-    energies, order, references = measure.energies, measure.ascending, np.array(measure.spec["references"])
-    # Between the energies that were read, the spline's error would pass for a shift.
-    read = np.unique([block.energy for block in record.ledger.blocks()])
-    curves = [(energies[order], each) for each in references[order].T]
-    limit = max(np.ptp(measure.spec["fit"]) / 2, np.ptp(energies) / 10)
-    try:
-        shift = fit_shift(energies[read], spectra[read], curves, limit=float(limit))
-    except ValueError:
-        return ""
-    moved = Fractions(measure.spec | {"references": measure.moved(references, shift)}, energies, energies)
-    before, after = _median_factor(measure, spectra), _median_factor(moved, spectra)
-    if not after <= min(_LEFT_BY_SHIFT * before, before - _LEAST_GAIN):
-        return ""
-    return (
-        f"Moving the references by {shift:+.3g} in energy would bring the median to {after:.2g}. If their "
-        "energy scale may differ from the scan's, read them with shift='fit'. If not, a species is missing."
-    )
-
-
-def _median_factor(measure: Fractions, spectra: Floats) -> float:
-    normalised, fit, _ = measure.fitted(spectra)
-    return np.median(np.sum((normalised - fit) ** 2, axis=0) / np.sum(normalised**2, axis=0))
-
-
 def _missing(measure: Fractions, spectra: Floats, row: int, column: int) -> str:
     if not spectra.size:
         return "A species may be missing."
     normalised, fit, _ = measure.fitted(spectra.mean(axis=1, keepdims=True))
     at = np.abs(normalised - fit).argmax()
     return (
-        f"No shift explains that, so a species may be missing: one that absorbs "
+        "Unless a shift that you gave is wrong, a species may be missing: one that absorbs "
         f"{'more' if normalised[at] > fit[at] else 'less'} than the fit at "
         f"{measure.energies[measure.fitted_at[at]]:.6g}. "
         f"It shows most in row {row}, column {column} of the map's misfit."

@@ -1,6 +1,6 @@
 """The bound on a goal's error. All errors here are squared."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import hypot, sqrt
 
 import numpy as np
@@ -16,6 +16,8 @@ from ._estimator import estimated_variance
 _SAMPLE = 512
 #: The least error that is claimed, as a share of the signal.
 _ROUNDING = 1e-6
+#: The confidence of an interval of one standard deviation.
+_ONE_SIGMA = 0.6827
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +62,19 @@ class Certificate:
     closable: float
     drift: float
     change: float
+    #: What the error of the references' shift, and of a valence's calibration, does to a map.
+    references: float
     #: At each energy, what is white and not in the images. Only an image at that energy removes it.
     white: Floats
     #: At each pixel: the fit's variance, and the error that lies beyond the probes' reach.
     of_fit: Floats
     unlike: Floats
-    #: The margins for the draw of the probes, for the spline's variances, and for the corrections.
+    #: The margins for the draw of the probes, the spline's variances, the corrections and the references.
     sampling: float
     gaps_margin: float
     drift_margin: float
     change_margin: float
+    references_margin: float
     #: The error that the images would have if each were misplaced by one pixel.
     per_pixel: float
     #: The variance that one reading at the full dwell gives the goal at each energy, but for the form.
@@ -92,11 +97,16 @@ class Certificate:
 
     @property
     def estimate(self) -> float:
-        return self.visited + self.gaps + self.drift + self.change
+        return self.visited + self.gaps + self.drift + self.change + self.references
 
     @property
     def margin(self) -> float:
-        return hypot(self.sampling, self.gaps_margin, self.drift_margin, self.change_margin)
+        corrections = hypot(self.drift_margin, self.change_margin)
+        return hypot(self.sampling, self.gaps_margin, corrections, self.references_margin)
+
+    @property
+    def without_references(self) -> "Certificate":
+        return replace(self, references=0.0, references_margin=0.0)
 
     @property
     def doubt(self) -> float:
@@ -109,7 +119,7 @@ class Certificate:
 
     @property
     def lower(self) -> float:
-        return max(self.visited + self.gaps - self.margin, 0.0)
+        return max(self.visited + self.gaps - self.without_references.margin, 0.0)
 
     @property
     def noise_floor(self) -> float:
@@ -160,6 +170,11 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
     of_change, change_margin = _drawn(form * amounts, change, risk)
     errors = [motion.errors[each] if motion else np.zeros((2, 1)) for each in fit.images.energies]
     of_drift, drift_margin = _drawn(shifts, np.vstack(errors), risk)
+    # The references' error is one draw for the whole field.
+    references, at_most = (
+        float(np.mean(goal.of_references(each) ** 2, axis=0).sum()) / (goal.size or 1)
+        for each in (_ONE_SIGMA, 1 - risk)
+    )
     return Certificate(
         *(fit, goal, probes, form),
         images=images,
@@ -167,6 +182,7 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
         closable=of_closable,
         drift=of_drift + blur,
         change=of_change,
+        references=references,
         white=white_error,
         of_fit=of_fit,
         unlike=unlike,
@@ -174,6 +190,7 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
         gaps_margin=_gaps_margin(closable, risk),
         drift_margin=hypot(drift_margin, blur / 2),
         change_margin=change_margin,
+        references_margin=max(at_most - references, 0.0),
         per_pixel=float(np.trace(shifts)) / 2,
         reading_noise=reading_noise(fit, goal),
         rounding=_ROUNDING**2

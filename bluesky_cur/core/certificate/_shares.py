@@ -31,7 +31,7 @@ def pixel_errors(certificate: Certificate) -> Floats:
 
 def half_widths(certificate: Certificate, confidence: float) -> Floats:
     """Half of each pixel's two-sided interval in a map, (component, pixel)."""
-    fit, goal = certificate.fit, certificate.goal
+    fit, goal, certificate = certificate.fit, certificate.goal, certificate.without_references
     assert isinstance(goal, MapGoal)
     errors = pixel_errors(certificate)
     errors *= (certificate.estimate + certificate.upper) / 2 / (errors.sum() or 1.0)
@@ -39,9 +39,8 @@ def half_widths(certificate: Certificate, confidence: float) -> Floats:
     slopes = goal.slopes[: goal.components]
     shares = (slopes @ fit.spline.interpolation @ fit.held_out) ** 2 @ fit.probe_weights
     shares += np.sum((slopes @ fit.spline.smooth) ** 2, axis=1) + 1e-300
-    return stdtrit(_FREEDOM, (1 + confidence) / 2) * np.sqrt(
-        np.outer(shares / shares.mean(), errors * goal.size)
-    )
+    deviations = np.sqrt(np.outer(shares / shares.mean(), errors * goal.size))
+    return np.hypot(stdtrit(_FREEDOM, (1 + confidence) / 2) * deviations, goal.of_references(confidence))
 
 
 def error_by_energy(certificate: Certificate) -> Floats:

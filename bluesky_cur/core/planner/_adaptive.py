@@ -20,16 +20,22 @@ def choose(now: Situation, *, checked: bool) -> Choice:
             return Choice(reason=Reason.COMPLETE)
         return _asking(now, first_sweep(now, unprobed))
     # A dead signal keeps the scan from being certified, but not from measuring the others.
-    dead = not all(aim.part.has_signal for aim in aims)
+    dead, goals = not all(aim.part.has_signal for aim in aims), {(aim.part.signal, aim.name) for aim in aims}
     aims = [aim for aim in aims if aim.part.has_signal and not _is_empty(now, aim)]
     if (request := groundwork(now, aims)) is not None:
         choice = _asking(now, request)
         # The user's own images are complete, however few spectra there was room for.
         return Choice(reason=Reason.COMPLETE) if now.settings.images and choice.request is None else choice
+    # So does a map that makes no sense, or that no region has the element for.
+    aims = [aim for aim in aims if not aim.part.refusal(aim.name)]
+    dead |= goals != {(aim.part.signal, aim.name) for aim in aims}
 
     unmet = sorted((aim for aim in aims if not aim.met), key=lambda aim: -aim.bound / (aim.limit or 1.0))
     unfinished = [aim for aim in aims if aim.part.label in {each.part.label for each in unmet}]
-    reasons, reachable = [Reason.THRESHOLD if now.settings.conditions else Reason.CONVERGED], {}
+    certified = now.settings.conditions and all(aim.whole.upper <= (aim.given or 0) ** 2 for aim in aims)
+    # With every limit met, only a map's references can stand in the way.
+    otherwise = Reason.NOISE_FLOOR if now.settings.conditions else Reason.CONVERGED
+    reasons, reachable = [Reason.THRESHOLD if certified else otherwise], {}
     for aim in unmet:
         least, obstacle = within_reach(now, aim.part, aim.certificate)
         if (
@@ -46,8 +52,7 @@ def choose(now: Situation, *, checked: bool) -> Choice:
             reasons.append(choice.reason)
     reason = reasons[-1]
     if now.settings.images:
-        met = now.settings.conditions and all(aim.bound <= (aim.given or 0) ** 2 for aim in aims)
-        reason = Reason.THRESHOLD if met else Reason.COMPLETE
+        reason = Reason.THRESHOLD if certified else Reason.COMPLETE
     return Choice(
         reason=Reason.NO_SIGNAL if dead else reason, reachable=reachable, images=0, dose=0, seconds=0
     )

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 
 import numpy as np
 
-from .._analysis import CUBE, Part, limits_of
+from .._analysis import Part, limits_of
 from .._arrays import Floats
 from .._tuning import FEWEST_IMAGES, OPENING_DWELL, PANEL_DOSE, PROBE_NOISE, UNUSUAL_SHARE
 from ..certificate import Certificate, pixel_errors
@@ -16,6 +17,8 @@ from ._situation import Situation
 
 #: With no limit and no noise, a scan is done at this many times the rounding error.
 _EXACT = 1e6
+#: Past this share of a squared tolerance, it would take many times the beam to make up for the references.
+_MOST_FOR_REFERENCES = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,11 @@ class Aim:
 
     @cached_property
     def certificate(self) -> Certificate:
+        """The part of the error that steps are planned for."""
+        return self.whole.without_references
+
+    @cached_property
+    def whole(self) -> Certificate:
         """Until the check has been made, a change that nothing has shown is left to it."""
         certificate = self.part.certificate(self.name)
         if self.checked or self.part.change.shows:
@@ -48,13 +56,19 @@ class Aim:
         if self.given is not None and not (
             settings.images and certificate.visited - certificate.of_panel > self.given**2
         ):
-            return self.given**2
+            return self.given**2 - (0 if self.is_barred else self.whole.upper - self.bound)
         least = max(certificate.noise_floor, 3 * certificate.white.sum(), _EXACT * certificate.rounding)
         if settings.images:  # The spectra need add little more than these images' own error.
             return max(least, 3 * certificate.visited)
         if settings.max_time:  # Each step is planned as if to halve the error.
             return max(least, certificate.visited / 2)
         return least
+
+    @property
+    def is_barred(self) -> bool:
+        """Whether a map's references alone all but use up its tolerance. The scan then keeps the rest to it."""
+        whole = self.whole
+        return whole.references + whole.references_margin > _MOST_FOR_REFERENCES * (self.given or inf) ** 2
 
     @property
     def met(self) -> bool:
@@ -67,7 +81,9 @@ class Aim:
 
     @property
     def windows(self) -> list[list[float]]:
-        return [] if self.name == CUBE else list(windows_of(self.part.measures[self.name].spec).values())
+        if (measure := self.part.measures.get(self.name)) is None:
+            return []
+        return [*windows_of(measure.spec).values(), *measure.survey()]
 
 
 def aims_of(now: Situation, *, checked: bool = False) -> list[Aim]:

@@ -8,6 +8,8 @@ import numpy as np
 from .._analysis import CUBE, Analysis, Part, limits_of
 from .._report import Reason
 from ..change import Damage, comparisons, size_of
+from ..targets import Valence, electronvolt
+from ._aims import Aim
 from ._situation import Choice
 
 _AGAIN = "Put that right, then carry on with resume_from."
@@ -123,36 +125,58 @@ def _ending(choice: Choice, analysis: Analysis) -> Iterator[str]:
         yield f"{spent} left no room to read anything twice, so the noise and the error are unknown."
     for part in (part for part in analysis.parts if part.probed):
         for name, limit in limits_of(analysis.settings, part.signal).items():
-            if limit is None:
-                continue
-            upper, word = sqrt(part.certificate(name).upper), "threshold" if name == CUBE else "tolerance"
-            if (least := (choice.reachable or {}).get((part.signal, part.label, name))) is not None:
-                # Only a map's forecast is good enough to promise more than has been reached.
-                hoped = inf if name == CUBE else _OPTIMISM * sqrt(least)
-                within = _rounded_up(min(1.1 * upper, hoped), 0.99 if name == CUBE else inf)
-                cause = f"needs more photons than {spent} allows"
-                if choice.reason == Reason.NOISE_FLOOR:
-                    cause = (
-                        "is below the noise floor: the readings differ from one energy to the next by more"
-                    )
-                yield (
-                    f"{_where(part)}The {word} of {limit:g} {cause}, so the scan ended early, with a "
-                    f"bound of {upper:.3g}. A {word} of {within:g} can be reached: give it, and pass this "
-                    "run as resume_from."
-                )
-            elif choice.reason == Reason.COMPLETE:
-                if upper > limit:
-                    yield (
-                        f"{_where(part)}These images do not meet the {word} of {limit:g}; "
-                        f"the bound is {upper:.3g}."
-                    )
-            else:
-                caveat = ", but a species may still be hidden" if upper <= limit else ""
-                yield (
-                    f"{_where(part)}{spent} was reached before the {word} of {limit:g} could be certified; "
-                    f"the bound is {upper:.3g}{caveat}. To carry on, raise it or the {word} and pass this "
-                    "run as resume_from."
-                )
+            if limit is not None:
+                aim = Aim(part, name, limit, checked=True)
+                yield from (_where(part) + text for text in _unmet(choice, aim, limit, spent))
+
+
+def _unmet(choice: Choice, aim: Aim, limit: float, spent: str) -> Iterator[str]:
+    """Why a goal was not certified, and what would be."""
+    part, word = aim.part, "threshold" if aim.name == CUBE else "tolerance"
+    upper = min(sqrt(aim.whole.upper), aim.whole.goal.largest)
+    if (least := (choice.reachable or {}).get((part.signal, part.label, aim.name))) is not None:
+        cause = f"needs more photons than {spent} allows"
+        if choice.reason == Reason.NOISE_FLOOR:
+            cause = "is below the noise floor: the readings differ from one energy to the next by more"
+        # Only a map's forecast is good enough to promise more than has been reached.
+        hoped = inf if aim.name == CUBE else sqrt(_OPTIMISM**2 * least + aim.whole.upper - aim.bound)
+        yield (
+            f"The {word} of {limit:g} {cause}, so the scan ended early, with a bound of {upper:.3g}. "
+            + _offer(aim, word, min(1.1 * upper, hoped))
+        )
+    elif aim.is_barred and upper > limit:
+        yield (
+            f"The references of the map {aim.name!r} do not allow a tolerance of {limit:g}; the bound is "
+            f"{upper:.3g}. {_of_references(aim)} {_offer(aim, word, 1.1 * upper)}"
+        )
+    elif choice.reason == Reason.COMPLETE:
+        if upper > limit:
+            yield f"These images do not meet the {word} of {limit:g}; the bound is {upper:.3g}."
+    elif choice.reason != Reason.NOISE_FLOOR:
+        caveat = ", but a species may still be hidden" if upper <= limit else ""
+        yield (
+            f"{spent} was reached before the {word} of {limit:g} could be certified; the bound is "
+            f"{upper:.3g}{caveat}. To carry on, raise it or the {word} and pass this run as resume_from."
+        )
+
+
+def _offer(aim: Aim, word: str, within: float) -> str:
+    measure = aim.part.measures.get(aim.name)
+    if not (within := _rounded_up(within)) <= (measure.loosest(measure.spec, measure.energies) if measure else 0.99):
+        return f"No {word} that would mean anything can be reached: the signal is too weak."
+    return f"A {word} of {within:g} can be reached: give it, and pass this run as resume_from."
+
+
+def _of_references(aim: Aim) -> str:
+    measure = aim.part.measures[aim.name]
+    error = measure.spec.get("energy_error", 0) / electronvolt(measure.energies)
+    text = f"Their shift is known to {error:.2g} eV. If a standard read here fixes it, give it as 'shift'."
+    if isinstance(measure, Valence):
+        text += (
+            f" Valences scatter by {measure.calibration.scatter:.2g} about their line. Add standards, or give "
+            "the 'scatter' that such lines are known to have."
+        )
+    return text
 
 
 def _limit_reached(choice: Choice, analysis: Analysis) -> str:
@@ -187,7 +211,9 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
                 "diffracts or a rare species does. The bound cannot cover any that were not read."
             )
         for name in part.measures if part.probed else ():
-            if not part.certificate(name).goal.size:
+            if refusal := part.refusal(name):
+                yield f"There is no map {name!r}. {refusal}"
+            elif not part.certificate(name).goal.size:
                 yield f"{_where(part)}No pixel has the element that the target {name!r} needs."
     if count := np.count_nonzero(ledger.excluded):
         yield f"Pixels excluded because their readings stayed bad: {count}. They are NaN."
@@ -210,9 +236,9 @@ def _where(part: Part) -> str:
     return f"{', '.join(names)}: " if names else ""
 
 
-def _rounded_up(value: float, most: float) -> float:
+def _rounded_up(value: float) -> float:
     """To two digits."""
     if not 0 < value < inf:
         return value
     digit = 10.0 ** (floor(log10(value)) - 1)
-    return min(ceil(value / digit) * digit, most)
+    return ceil(value / digit) * digit

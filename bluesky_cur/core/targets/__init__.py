@@ -7,15 +7,19 @@ from ._kinds import (
     checked_targets,
     lacks_windows,
     measure_of,
+    settled,
     stored_target,
     windows_of,
 )
-from ._measure import Measure, Spec, edge_windows
-from ._references import LABELS, labels_of, names_of
+from ._measure import Measure, Spec
+from ._references import LABELS, fits_shift, labels_of, names_of, with_shift
+from ._shift import WIDEST_SHIFT, fit_shift
 from ._valence import Calibration, Valence
+from ._windows import edge_windows, electronvolt
 
 __all__ = [
     "LABELS",
+    "WIDEST_SHIFT",
     "Calibration",
     "Fractions",
     "Measure",
@@ -25,10 +29,15 @@ __all__ = [
     "checked_target",
     "checked_targets",
     "edge_windows",
+    "electronvolt",
+    "fit_shift",
+    "fits_shift",
     "labels_of",
     "lacks_windows",
     "measure_of",
     "names_of",
+    "settled",
     "stored_target",
     "windows_of",
+    "with_shift",
 ]

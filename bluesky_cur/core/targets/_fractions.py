@@ -4,22 +4,28 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
+from .. import _checks
 from .._arrays import Floats
-from ._measure import Measure
-from ._references import LABELS
+from ._measure import Spec
+from ._references import Referenced, moved
 
 MAX_COMPONENTS = 8
+#: The least edge step by which a reference is normalised, as a share of its range.
+_LEAST_STEP = 0.03
+#: A shift's error rests on the residuals at a few energies, and so has Student's tails.
+_FREEDOM = 10
 
 
-class Fractions(Measure):
-    """A line through `pre` is taken off each spectrum, which is then divided by its mean over `post`.
+class Fractions(Referenced):
+    """Each spectrum loses its background, and is divided by its edge step.
 
-    Over `fit`, it is matched by shares of the references, treated alike, that are not negative and sum to 1.
+    Over `fit`, it is then matched by shares of the normalised references that are not negative and sum to 1.
     """
 
     windows = ("pre", "post", "fit")
-    options = ("references", *LABELS)
+    options = (*Referenced.options, "baseline")
     limits = (0.0, 1.0)
     layered = True
 
@@ -32,28 +38,48 @@ class Fractions(Measure):
             )
         if np.linalg.matrix_rank(array - array.mean(axis=0)) < array.shape[1]:
             raise ValueError("The references of a 'fractions' target repeat each other. Leave one out.")
+        _checks.choice("A target's baseline", spec.get("baseline", "fitted"), ("fitted", "level", "line"))
+
+    @classmethod
+    def loosest(cls, spec: Spec, energies: Floats) -> float:
+        return 0.5
 
     def prepare(self) -> None:
-        pre, post, fit = self.inside("pre"), self.mean_over("post"), self.inside("fit")
-        # A slope from a short window would swamp the post-edge with its noise, so that takes a level.
-        sloped = np.ptp(self.energies[pre]) > 0.1 * np.ptp(self.energies)
-        line = np.vander(self.energies - self.energies[pre].mean(), 1 + int(sloped))
-        baseline = np.linalg.pinv(line * pre[:, None])
-        references = np.array(self.spec["references"])
-        references = references - line @ (baseline @ references)
-        with np.errstate(all="ignore"):
-            matched = np.nan_to_num(references / (post @ references), posinf=0, neginf=0).T * fit
+        pre, post, baseline = self.inside("pre"), self.mean_over("post"), self.spec.get("baseline", "fitted")
+        line = np.vander(self.energies - self.energies[pre].mean(), 1 if baseline == "level" else 2)
+        background = np.linalg.pinv(line * pre[:, None])
+        lines = background @ self.references
+        if baseline == "fitted":  # A standard's background falls. What rises is the foot of its edge.
+            lines[0] = np.minimum(lines[0], 0)
+        references = self.references - line @ lines
+        self._steps = post @ references / (np.ptp(references, axis=0) + 1e-300)
+        references = references / np.where(self._steps, post @ references, np.inf)
+        amount = post - post @ line @ background
+        if baseline == "fitted":
+            # The pre-edge alone shows a slope too poorly, so one fit over all windows gives line and step.
+            used = pre | self.inside("fit") | self.inside("post")
+            solution = np.linalg.pinv(np.hstack([line, references]) * used[:, None], 1e-12)
+            background, amount = solution[:2], solution[2:].sum(axis=0)
+        matched = references.T * self.inside("fit")
         self._gram = matched @ matched.T
-        rows = np.vstack([matched, post])
-        self.functionals = rows - (rows @ line) @ baseline
+        self.functionals = np.vstack([matched - matched @ line @ background, amount])
         #: The energies within `fit`, lowest first, and the normalised references there.
         self.fitted_at = self.indices("fit")
-        self.standards = matched.T[self.fitted_at]
-        self._line, self._baseline = line[self.fitted_at], baseline
+        self.standards = references[self.fitted_at]
+        self._line, self._background = line[self.fitted_at], background
+
+    def refusal(self) -> str:
+        if "post" not in self.chosen or np.abs(self._steps).min() > _LEAST_STEP:
+            return ""
+        low, high = self.spec["fit"]
+        return (
+            "A reference has next to no edge step to be normalised by. Give the window 'post': "
+            f"[{low:.6g}, {high:.6g}] normalises each by the area of its peaks."
+        )
 
     def flattened(self, spectra: Floats) -> Floats:
-        """Spectra (energy, spectrum) at `fitted_at`, less their lines."""
-        return spectra[self.fitted_at] - self._line @ (self._baseline @ spectra)
+        """Spectra (energy, spectrum) at `fitted_at`, less their backgrounds."""
+        return spectra[self.fitted_at] - self._line @ (self._background @ spectra)
 
     def fitted(self, spectra: Floats) -> tuple[Floats, Floats, Floats]:
         """Spectra (energy, spectrum) as normalised and as fitted, both at `fitted_at`, and their shares."""
@@ -69,6 +95,14 @@ class Fractions(Measure):
     def numerators(self) -> Floats:
         """Those of the fit whose shares sum to one, but may be negative."""
         return np.linalg.pinv(_summing_to_one(self._gram))[:-1] @ self.functionals
+
+    def of_references(self, spectra: Floats, images: Floats, confidence: float) -> Floats:
+        """What the shift's error does to the shares: to move the references is to move the sample back."""
+        shifts = self.spec.get("energy_error", 0) * np.array([0, -1, 1])
+        linear = np.vstack([self.numerators, self.functionals[-1]]) @ moved(self.energies, spectra, shifts)
+        shares, *others = (each[:-1] @ images / (each[-1] @ images) for each in linear)
+        error = np.sqrt(np.mean([(each - shares) ** 2 for each in others], axis=0))
+        return np.minimum(stdtrit(_FREEDOM, (1 + confidence) / 2) * error, 1)
 
 
 def _summing_to_one(gram: Floats) -> Floats:

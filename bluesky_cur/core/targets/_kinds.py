@@ -57,8 +57,6 @@ def checked_target(
         raise ValueError(f"A target's name must be letters, digits and '_', not {spec['name']!r:.80}.")
     if "tolerance" in spec:
         spec["tolerance"] = _checks.positive("A target's tolerance", spec["tolerance"], "in the map's units")
-        if not 1 / _WIDEST <= spec["tolerance"] <= _WIDEST:
-            raise ValueError(f"A target's tolerance must lie between {1 / _WIDEST:g} and {_WIDEST:g}.")
     if "min_amount" in spec:
         spec["min_amount"] = _checks.share("A target's min_amount", spec["min_amount"], example=0.2)
     if "signal" in spec:
@@ -69,7 +67,21 @@ def checked_target(
     if "references" in kind.options:
         take_references(spec, energies, references, labels)
     kind.check(spec, energies)
+    _check_sense(spec, energies)
     return spec
+
+
+def _check_sense(spec: Spec, energies: Floats) -> None:
+    """Refuse a tolerance that any map would meet, and references that give no map even of themselves."""
+    loosest = min(_kind(spec).loosest(spec, energies), _WIDEST)
+    if not 1 / _WIDEST <= spec.get("tolerance", loosest) <= loosest:
+        unit = "the energies' unit, so 0.2 eV is 0.0002 in keV" if spec["kind"] == "edge" else "the map's unit"
+        raise ValueError(
+            f"The tolerance of the target {spec['name']!r} must lie between {1 / _WIDEST:g} and {loosest:.2g}, "
+            f"and is {spec['tolerance']:g}. It is in {unit}."
+        )
+    if "references" in spec and (refusal := measure_of(spec, energies, np.zeros(energies.size)).refusal()):
+        raise ValueError(refusal)
 
 
 def checked_targets(given: Any, *of_scan: Any) -> tuple[Spec, ...]:
@@ -102,6 +114,11 @@ def measure_of(spec: Spec, energies: Floats, spectrum: Floats) -> Measure:
 
 def windows_of(spec: Spec) -> dict[str, Any]:
     return {name: spec[name] for name in _kind(spec).windows if name in spec}
+
+
+def settled(spec: Spec) -> dict[str, Any]:
+    """The keys that a finished map has filled in, where its target left them out."""
+    return windows_of(spec) | {key: spec[key] for key in ("shift", "energy_error", "baseline") if key in spec}
 
 
 def lacks_windows(spec: Spec) -> bool:

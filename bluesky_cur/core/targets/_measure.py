@@ -6,11 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints
+from ._windows import WHITE_LINE, Windows, edge_windows
 
 #: A target as the user gives it.
 Spec = Mapping[str, Any]
-#: The lowest and highest energy of each, by name.
-Windows = dict[str, tuple[float, float]]
 #: The default `min_amount`.
 MIN_AMOUNT = 0.2
 
@@ -38,18 +37,29 @@ class Measure:
     scale = 1.0
 
     def __init__(self, spec: Spec, energies: Floats, spectrum: Floats) -> None:
-        self.energies = energies
+        self.energies, self.spectrum = energies, spectrum
         self.ascending = order = np.argsort(energies)
-        #: The target with everything filled in.
+        #: The target with everything filled in, and the windows that it left out.
         self.spec: dict[str, Any] = dict(spec)
-        if missing := [name for name in self.windows if name not in spec]:
-            found = self.default_windows(energies[order], spectrum[order])
-            self.spec |= {name: [float(end) for end in found[name]] for name in missing}
+        self.chosen = [name for name in self.windows if name not in spec]
+        if self.chosen:
+            found = self.default_windows(energies[order], self.typical[order])
+            self.spec |= {name: [float(end) for end in found[name]] for name in self.chosen}
         self.prepare()
 
     @classmethod
     def check(cls, spec: dict[str, Any], energies: Floats) -> None:
         """Refuse options that cannot work, and put the others in their working form."""
+
+    @classmethod
+    def loosest(cls, spec: Spec, energies: Floats) -> float:
+        """The error at which the map says nothing."""
+        return np.inf
+
+    @property
+    def typical(self) -> Floats:
+        """The spectrum that the default windows suit."""
+        return self.spectrum
 
     def default_windows(self, energies: Floats, spectrum: Floats) -> Windows:
         return edge_windows(energies, spectrum)
@@ -57,6 +67,14 @@ class Measure:
     def prepare(self) -> None:
         """Set `functionals`."""
         raise NotImplementedError
+
+    def refusal(self) -> str:
+        """Why the map would make no sense, and what to give instead. It is empty if the map does."""
+        return ""
+
+    def survey(self) -> list[list[float]]:
+        """Where spectra must be read to set the map up, beyond the windows that it leans on."""
+        return []
 
     def combine(self, linear: Floats) -> Floats:
         """From (functional, pixel), return the map as (component, pixel)."""
@@ -66,6 +84,10 @@ class Measure:
     def amount(self, linear: Floats) -> Floats:
         """How much of the element each pixel holds."""
         return linear[-1]
+
+    def of_references(self, spectra: Floats, images: Floats, confidence: float) -> Floats | float:
+        """Half of the interval that the references leave the map of ``spectra @ images``, (component, pixel)."""
+        return 0.0
 
     def inside(self, window: str) -> Bools:
         low, high = self.spec[window]
@@ -79,11 +101,6 @@ class Measure:
         inside = self.inside(window)
         return inside / inside.sum()
 
-    def moved(self, spectra: Floats, shift: float) -> Floats:
-        """Spectra, (energy, spectrum), moved up in energy."""
-        at, ordered = self.energies[self.ascending], spectra[self.ascending]
-        return np.transpose([np.interp(self.energies - shift, at, each) for each in ordered.T])
-
     @property
     def numerators(self) -> Floats:
         """N, (component, energy), such that the map is ``N @ spectrum / amount`` but for a constant."""
@@ -95,21 +112,18 @@ class Measure:
         least = self.spec.get("min_amount", MIN_AMOUNT) * np.percentile(known, 99) if known.size else np.inf
         return (amount >= least) & (amount > 0)
 
+    @property
+    def near_edge(self) -> list[float]:
+        """From the end of the default pre-edge to the start of the default post-edge."""
+        return [*edge_windows(self.energies[self.ascending], self.typical[self.ascending])["fit"]]
 
-def edge_windows(energies: Floats, spectrum: Floats) -> Windows:
-    """Windows before, across and after the main rise of an ascending spectrum."""
-    peak = max(int(spectrum.argmax()), 1)
-    rise = spectrum - spectrum[: peak + 1].min()
-    top = int(np.argmax(rise >= 0.9 * rise[peak]))
-    below = np.flatnonzero(rise[:top] <= 0.1 * rise[peak])
-    foot = int(below[-1]) if below.size else 0
-    top = max(top, foot + 1)
-    width = energies[top] - energies[foot]
-    last_pre = max(energies[foot] - width, energies[foot // 3])
-    first_post = min(energies[top] + 2 * width, energies[(top + 2 * (energies.size - 1)) // 3])
-    return {
-        "pre": (energies[0], last_pre),
-        "edge": (energies[foot], energies[top]),
-        "post": (first_post, energies[-1]),
-        "fit": (last_pre, first_post),
-    }
+    @property
+    def heights(self) -> tuple[Floats, float]:
+        """The typical spectrum above its pre-edge, lowest energy first, and its edge step."""
+        above = (self.typical - self.mean_over("pre") @ self.typical)[self.ascending]
+        return above, float(above[self.energies[self.ascending] >= self.near_edge[1]].mean())
+
+    @property
+    def is_white_line(self) -> bool:
+        above, step = self.heights
+        return bool(above.max() > WHITE_LINE * abs(step))

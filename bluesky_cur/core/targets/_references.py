@@ -1,14 +1,61 @@
 """The reference spectra of a target, and what they are called."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.interpolate import CubicSpline
 
 from .. import _checks
-from .._arrays import Floats
-from ._measure import Spec
+from .._arrays import Floats, Ints
+from ._measure import Measure, Spec
+from ._shift import fit_shift
+from ._windows import electronvolt
 
 #: The keys that go with `references`, and change no value: their names, and the shift that they were given.
 LABELS = ("names", "moved_by")
 _LONGEST_NAME = 200
+
+
+class Referenced(Measure):
+    """A measure that rests on reference spectra, moved by the target's `shift`."""
+
+    options: ClassVar[tuple[str, ...]] = ("references", "shift", "energy_error", *LABELS)
+
+    @cached_property
+    def references(self) -> Floats:
+        """(energy, reference), on the scan's energy scale."""
+        shift = self.spec.get("shift", 0) * electronvolt(self.energies)
+        return moved(self.energies, np.array(self.spec["references"]), shift)
+
+    @property
+    def typical(self) -> Floats:
+        """The references' mean, so that the windows hold all their peaks, and are the same for any sample."""
+        return np.mean(self.references / (np.ptp(self.references, axis=0) + 1e-300), axis=1)
+
+
+def moved(energies: Floats, spectra: Floats, shifts: Floats | float) -> Floats:
+    """Spectra, (energy, spectrum), moved up in energy by each shift. They keep their end values."""
+    if not np.any(shifts):
+        return spectra + np.zeros((*np.shape(shifts), 1, 1))
+    order = np.argsort(energies)
+    at = np.clip(energies - np.asarray(shifts)[..., None], energies.min(), energies.max())
+    return CubicSpline(energies[order], spectra[order])(at)
+
+
+def fits_shift(spec: Spec) -> bool:
+    """Whether a target has references, and leaves their shift to the readings."""
+    return "references" in spec and not {"shift", "moved_by"} & spec.keys()
+
+
+def with_shift(spec: Spec, energies: Floats, read: Ints, spectra: Floats, noise: Floats) -> Spec:
+    """The target with its shift fitted to `spectra`, (energy read, spectrum), which have this variance."""
+    references, unit = np.array(spec["references"]), electronvolt(energies)
+    found = fit_shift(
+        energies[read], spectra, lambda shifts: moved(energies, references, shifts * unit)[:, read], noise
+    )
+    error = float(np.hypot(found.error * unit, spec.get("energy_error", 0)))
+    return {**spec, "shift": found.value, "energy_error": error}
 
 
 def labels_of(references: Any) -> dict[str, Any] | None:
@@ -17,7 +64,7 @@ def labels_of(references: Any) -> dict[str, Any] | None:
         return None
     names = [name[:_LONGEST_NAME].strip() or "reference" for name in names]
     unique = [f"{name} ({at})" if names.count(name) > 1 else name for at, name in enumerate(names, 1)]
-    return {"names": unique, "moved_by": float(references.shift)}
+    return {"names": unique} | ({"moved_by": float(references.shift)} if references.is_moved else {})
 
 
 def names_of(spec: Spec) -> tuple[str, ...]:
@@ -45,7 +92,15 @@ def take_references(
                 f"not {names!r:.80}."
             )
         spec["names"] = [str(name) for name in names]
-    if not _checks.is_number(spec.get("moved_by", 0)):
-        raise ValueError(
-            "A target's moved_by only records a shift. To move references, give shift to read_references."
-        )
+    _check_shift(spec)
+
+
+def _check_shift(spec: dict[str, Any]) -> None:
+    if {"shift", "moved_by"} <= spec.keys():
+        raise ValueError("The target has a 'shift', and its references were read with one too. Give only one.")
+    if isinstance(spec.get("shift"), str) and spec["shift"] == "fit":
+        del spec["shift"]
+    for key in {"shift", "moved_by", "energy_error"} & spec.keys():
+        if not _checks.is_number(spec[key]) or (key == "energy_error" and spec[key] < 0):
+            raise ValueError(f"A target's {key} must be an amount of energy, not {spec[key]!r:.80}.")
+        spec[key] = float(spec[key])

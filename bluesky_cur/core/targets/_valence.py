@@ -10,12 +10,14 @@ from scipy.special import ndtri, stdtrit
 from .. import _checks
 from .._arrays import Floats
 from ._edge import Edge
-from ._measure import Measure, Windows
-from ._references import LABELS, names_of
+from ._measure import Spec
+from ._references import Referenced, moved, names_of
 from ._share import Share
 
 #: A line that explains less than this share of the variance of the standards' valences is no calibration.
 _LEAST_EXPLAINED = 0.5
+#: The line is not trusted further than this beyond the standards' valences.
+_FURTHEST = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Calibration:
     scatter, freedom : float
         The standard deviation of a compound's valence about the line, and its degrees of freedom.
     from_energy : float
-        The standard deviation that the target's `energy_error` gives every valence.
+        The standard deviation that the error of the standards' shift in energy gives every valence.
     """
 
     names: tuple[str, ...]
@@ -60,18 +62,18 @@ class Calibration:
     def is_sound(self) -> bool:
         """Whether the standards' positions follow their valences at all."""
         left = self.valences - self.intercept - self.slope * self.positions
-        return bool(np.var(left) <= (1 - _LEAST_EXPLAINED) * np.var(self.valences))
+        differ = np.ptp(self.positions) > 1e-9 * np.abs(self.positions).max()
+        return bool(differ and np.var(left) <= (1 - _LEAST_EXPLAINED) * np.var(self.valences))
 
 
-class Valence(Measure):
+class Valence(Referenced):
     """Goes before the measure that it calibrates, among the bases of a class."""
 
-    options = ("by", "references", "valences", "scatter", "energy_error", *LABELS)
+    options = (*Referenced.options, "by", "valences", "scatter")
 
     @classmethod
     def check(cls, spec: dict[str, Any], energies: Floats) -> None:
-        standards = np.array(spec["references"])
-        count, given = standards.shape[1], spec.get("valences")
+        count, given = len(spec["references"][0]), spec.get("valences")
         valences = _checks.numbers("A target's valences", [] if given is None else given)
         if valences.shape != (count,) or not np.isfinite(valences).all() or not np.ptp(valences):
             raise ValueError(
@@ -79,38 +81,58 @@ class Valence(Measure):
                 f"order and not all the same. It has {given!r:.80}."
             )
         spec["valences"] = valences.tolist()
-        for key, unit in ("scatter", "in valence"), ("energy_error", "in the energies' unit"):
-            if key in spec:
-                spec[key] = _checks.positive(f"A target's {key}", spec[key], unit)
+        if "scatter" in spec:
+            spec["scatter"] = _checks.positive("A target's scatter", spec["scatter"], "in valence")
         if count == 2 and "scatter" not in spec:
             raise ValueError(
                 "A line through two standards cannot show its own error. Add a third, or give 'scatter': the "
                 "standard deviation of a compound's valence about such a line, such as 0.1."
             )
-        cls(spec, energies, standards[:, 0])  # It refuses standards that give no line.
 
-    def default_windows(self, energies: Floats, spectrum: Floats) -> Windows:
-        """Those of the standards, so that every sample has the same calibration."""
-        standards = np.array(self.spec["references"])[self.ascending]
-        return super().default_windows(energies, np.mean(standards / (np.ptp(standards, axis=0) + 1e-300), 1))
+    @classmethod
+    def loosest(cls, spec: Spec, energies: Floats) -> float:
+        return max(float(np.ptp(spec["valences"])), 1.0)
 
     def prepare(self) -> None:
         super().prepare()
         self.calibration = line = self._calibrated()
-        if not (np.ptp(line.positions) > 1e-9 * np.abs(line.positions).max() and line.is_sound):
+        if line.is_sound:
+            self.offset, self.scale = line.intercept + line.slope * self.offset, line.slope * self.scale
+
+    def refusal(self) -> str:
+        line, low, high = self.calibration, min(self.spec["valences"]), max(self.spec["valences"])
+        if refusal := super().refusal():
+            return refusal
+        if not line.is_sound:
             found = ", ".join(f"{each:.6g}" for each in line.positions)
-            raise ValueError(
+            return (
                 f"The standards give {found} for their {self.spec['by']}, which does not follow the valences "
                 f"{self.spec['valences']}. Check their order, {list(line.names)!r:.200}, and the windows."
             )
-        self.offset, self.scale = line.intercept + line.slope * self.offset, line.slope * self.scale
+        linear = self.functionals @ self.spectrum[:, None]
+        valence = self.combine(linear).item()
+        if not self.amount(linear).item() > 0 or low - _FURTHEST <= valence <= high + _FURTHEST:
+            return ""
+        return (
+            f"The sample's valence would be {valence:.3g}, far outside its standards' {low:g} to {high:g}. "
+            "Give standards that span it, or the right 'shift' between their energy scale and the scan's."
+        )
+
+    def survey(self) -> list[list[float]]:
+        """A shift shows in the peaks above the edge, while the edge itself moves with the valence too."""
+        return [self.near_edge]
+
+    def of_references(self, spectra: Floats, images: Floats, confidence: float) -> Floats | float:
+        if not self.calibration.is_sound:
+            return 0.0
+        return self.calibration.half_width(self.combine(self.functionals @ spectra @ images), confidence)
 
     @np.errstate(all="ignore")
     def _calibrated(self) -> Calibration:
         """The least-squares line, while the map is still the position."""
-        standards, valences = np.array(self.spec["references"]), np.array(self.spec["valences"])
-        moved = self.moved(standards, self.spec.get("energy_error", 0.0))
-        positions, displaced = (self.combine(self.functionals @ each)[0] for each in (standards, moved))
+        valences = np.array(self.spec["valences"])
+        standards = moved(self.energies, self.references, np.array([0, self.spec.get("energy_error", 0)]))
+        positions, displaced = (self.combine(self.functionals @ each)[0] for each in standards)
         apart = positions - positions.mean()
         slope = float(apart @ valences / (apart @ apart))
         left, freedom = valences - valences.mean() - slope * apart, float(valences.size - 2)
