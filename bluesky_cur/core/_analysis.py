@@ -14,7 +14,7 @@ from .change import Change, Crossing, corrected, crossings, has_signal, infer_ch
 from .instrument import Alignment, Tracker
 from .model import Fit, Images, Model, Panel, fit_model, gather_images, gather_panel, rough_model
 from .readings import Block, Ledger
-from .targets import Measure, Spec, fits_shift, measure_of, with_shift
+from .targets import Measure, Spec, fits_shift, measure_of, provisional, with_shift
 
 #: The name of the cube among a part's goals. No target can have it.
 CUBE = "the cube"
@@ -141,18 +141,18 @@ def _parts(ledger: Ledger, alignment: Alignment, signal: int) -> list[Part]:
         # A stored run has only the name of a user's function.
         if signal_of(spec, settings.signals) == signal and not isinstance(spec.get("function"), str)
     ]
-    measures = {spec["name"]: measure_of(spec, settings.energies, mean) for spec in specs}
-    parts = [
-        _part(ledger, alignment, signal, label, each, noise, measures) for label, each in readings.items()
-    ]
-    # A shift is fitted to readings that are corrected for any change. The weights above hardly depend on it.
-    for spec in filter(fits_shift, specs):
-        measures[spec["name"]] = measure_of(shifted(spec, parts), settings.energies, mean)
+    rough = {spec["name"]: measure_of(provisional(spec), settings.energies, mean) for spec in specs}
+    parts = [_part(ledger, alignment, signal, label, each, noise, rough) for label, each in readings.items()]
+    measures = {spec["name"]: measure_of(fitted_to(parts, spec), settings.energies, mean) for spec in specs}
     return [replace(part, measures=measures) for part in parts]
 
 
-def shifted(spec: Spec, parts: list[Part]) -> Spec:
+def fitted_to(parts: list[Part], spec: Spec) -> Spec:
     """A target with its references' shift fitted to these regions' probes, at the energies that all visited."""
+    if not all(part.probed for part in parts):
+        return provisional(spec)
+    if not fits_shift(spec):
+        return spec
     read = reduce(np.intersect1d, (part.fit.panel.energies for part in parts))
     spectra, variances = [], []
     for fit in (part.fit for part in parts):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _summary
-from .._analysis import shifted, signal_of
+from .._analysis import fitted_to, signal_of
 from .._arrays import Floats
 from .._cube import Cube, mapped
 from .._outcome import MapOutcome
@@ -120,8 +120,8 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
         raise ValueError("The scan has no finished image yet, so there is nothing to map.")
     if (found := _stored(record, spec, signal)) is not None:
         spec = {**spec, **settled(found.spec)}
-    elif fits_shift(spec):
-        spec = shifted(spec, record.analysis.of(signal))
+    else:
+        spec = fitted_to(record.analysis.of(signal), spec)
     measure = measure_of(spec, settings.energies, cube.mean_spectrum)
     found = found or _assessed(record, measure, signal)
     if found.refusal:

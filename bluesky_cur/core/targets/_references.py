@@ -48,6 +48,12 @@ def fits_shift(spec: Spec) -> bool:
     return "references" in spec and not {"shift", "moved_by"} & spec.keys()
 
 
+def provisional(spec: Spec) -> Spec:
+    """A target for the first images alone, which show neither a shift nor the slope of a background."""
+    unmoved = {"shift": 0.0} if fits_shift(spec) else {}
+    return {**spec, **unmoved, **({"baseline": "level"} if spec["kind"] == "fractions" else {})}
+
+
 def with_shift(spec: Spec, energies: Floats, read: Ints, spectra: Floats, noise: Floats) -> Spec:
     """The target with its shift fitted to `spectra`, (energy read, spectrum), which have this variance."""
     references, unit = np.array(spec["references"]), electronvolt(energies)
