@@ -27,6 +27,8 @@ LEAST_ESTIMATE = 0.7
 UNUSUAL_SHARE = 0.3
 #: A pixel's leverage, or an energy's squared surprise, stands out at this many times that of the others.
 STANDS_OUT = 8.0
+#: The same for a pixel's difference from its surroundings. It only widens intervals, so it can be lower.
+GRAIN_STANDS_OUT = 5.0
 
 # Drift and change
 

@@ -1,11 +1,14 @@
 """How a certificate's error is shared among pixels and energies, and the paper's own figures for it."""
 
 import numpy as np
+from scipy import ndimage
 from scipy.special import stdtrit
 
-from .._arrays import Floats
+from .._arrays import Floats, on_grid
 from .._goal import MapGoal
-from .._tuning import UNUSUAL_SHARE
+from .._tuning import GRAIN_STANDS_OUT, SMOOTHING, UNUSUAL_SHARE
+from ..model import Fit, Model
+from ..model._images import smoothed
 from ._certificate import Certificate
 from ._estimator import squared_error
 from ._paper_intervals import bootstrap_interval, gaussian_interval
@@ -40,7 +43,35 @@ def half_widths(certificate: Certificate, confidence: float) -> Floats:
     shares = (slopes @ fit.spline.interpolation @ fit.held_out) ** 2 @ fit.probe_weights
     shares += np.sum((slopes @ fit.spline.smooth) ** 2, axis=1) + 1e-300
     deviations = np.sqrt(np.outer(shares / shares.mean(), errors * goal.size))
-    return np.hypot(stdtrit(_FREEDOM, (1 + confidence) / 2) * deviations, goal.of_references(confidence))
+    quantile = stdtrit(_FREEDOM, (1 + confidence) / 2)
+    widths = np.hypot(quantile * deviations, goal.of_references(confidence))
+    return np.hypot(widths, _of_grains(fit, goal, quantile))
+
+
+def _of_grains(fit: Fit, goal: MapGoal, quantile: float) -> Floats:
+    """Half-widths that allow for a grain being of a species which the model lacks, (component, pixel).
+
+    Such a grain can pass for a mixture of the others, but not for its own surroundings. It may differ from
+    them as much at every energy as in any image, in the way that moves the map most.
+    """
+    pixels, shape, images = fit.model.pixels, fit.placed.shape, fit.model.images[: fit.imaged.size]
+    around = smoothed(images, pixels, shape[1], 3 * SMOOTHING)
+    # Thickness is no difference.
+    apart = images - around * np.sum(images * around, axis=0) / (np.sum(around**2, axis=0) + 1e-30)
+    weights = (goal.weights > 0) / fit.sizes
+    leverage = weights * Model(pixels, apart, fit.model.spectra).leverage(weights)
+    unusual = leverage * goal.size > GRAIN_STANDS_OUT * leverage.sum()
+    reach = np.abs(goal.slopes[: goal.components]).sum(axis=1)
+    sizes = unusual * np.abs(apart).max(axis=0) * np.sqrt(goal.weights * goal.size * goal.components)
+
+    # Where probes lie in a grain, the worst of them shows what share of that is real.
+    grains = ndimage.label(on_grid(unusual, pixels, shape) > 0, np.ones((3, 3)))[0].flat[pixels]
+    probes = fit.panel.columns
+    errors = quantile * np.sqrt(goal.errors(fit.spline.interpolation, fit.held_out, probes) * goal.size)
+    shown = np.full(grains.max() + 1, np.nan)
+    np.fmax.at(shown, grains[probes], errors / (sizes[probes] * np.sqrt(np.mean(reach**2)) + 1e-30))
+    sizes = np.nan_to_num(on_grid(sizes * np.fmin(shown, 1)[grains], pixels, shape))
+    return np.outer(reach, ndimage.maximum_filter(sizes, 3).flat[pixels])  # A rim holds some of the grain.
 
 
 def error_by_energy(certificate: Certificate) -> Floats:

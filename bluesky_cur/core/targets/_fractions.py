@@ -13,7 +13,7 @@ from ._references import Referenced, moved
 
 MAX_COMPONENTS = 8
 #: The least edge step by which a reference is normalised, as a share of its range.
-_LEAST_STEP = 0.03
+_LEAST_STEP = 0.05
 #: A shift's error rests on the residuals at a few energies, and so has Student's tails.
 _FREEDOM = 10
 
@@ -77,16 +77,13 @@ class Fractions(Referenced):
             f"[{low:.6g}, {high:.6g}] normalises each by the area of its peaks."
         )
 
-    def flattened(self, spectra: Floats) -> Floats:
-        """Spectra (energy, spectrum) at `fitted_at`, less their backgrounds."""
-        return spectra[self.fitted_at] - self._line @ (self._background @ spectra)
-
     def fitted(self, spectra: Floats) -> tuple[Floats, Floats, Floats]:
         """Spectra (energy, spectrum) as normalised and as fitted, both at `fitted_at`, and their shares."""
         linear = self.functionals @ spectra
         shares = self.combine(linear)
+        flattened = spectra[self.fitted_at] - self._line @ (self._background @ spectra)
         with np.errstate(all="ignore"):
-            return self.flattened(spectra) / self.amount(linear), self.standards @ shares, shares
+            return flattened / self.amount(linear), self.standards @ shares, shares
 
     def combine(self, linear: Floats) -> Floats:
         return on_simplex(self._gram, super().combine(linear))
