@@ -38,24 +38,24 @@ class Fractions(Referenced):
             )
         if np.linalg.matrix_rank(array - array.mean(axis=0)) < array.shape[1]:
             raise ValueError("The references of a 'fractions' target repeat each other. Leave one out.")
-        _checks.choice("A target's baseline", spec.get("baseline", "fitted"), ("fitted", "level", "line"))
+        _checks.choice("A target's baseline", spec.get("baseline", "level"), ("level", "line"))
 
     @classmethod
     def loosest(cls, spec: Spec, energies: Floats) -> float:
         return 0.5
 
     def prepare(self) -> None:
-        pre, post, baseline = self.inside("pre"), self.mean_over("post"), self.spec.get("baseline", "fitted")
+        pre, post, baseline = self.inside("pre"), self.mean_over("post"), self.spec.get("baseline")
         line = np.vander(self.energies - self.energies[pre].mean(), 1 if baseline == "level" else 2)
         background = np.linalg.pinv(line * pre[:, None])
         lines = background @ self.references
-        if baseline == "fitted":  # A standard's background falls. What rises is the foot of its edge.
+        if baseline is None:  # A standard's background falls. What rises is the foot of its edge.
             lines[0] = np.minimum(lines[0], 0)
         references = self.references - line @ lines
         self._steps = post @ references / (np.ptp(references, axis=0) + 1e-300)
         references = references / np.where(self._steps, post @ references, np.inf)
         amount = post - post @ line @ background
-        if baseline == "fitted":
+        if baseline is None:
             # The pre-edge alone shows a slope too poorly, so one fit over all windows gives line and step.
             used = pre | self.inside("fit") | self.inside("post")
             solution = np.linalg.pinv(np.hstack([line, references]) * used[:, None], 1e-12)

@@ -66,7 +66,6 @@ class Measure:
 
     def prepare(self) -> None:
         """Set `functionals`."""
-        raise NotImplementedError
 
     def refusal(self) -> str:
         """Why the map would make no sense, and what to give instead. It is empty if the map does."""

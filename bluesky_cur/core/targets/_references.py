@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from .. import _checks
 from .._arrays import Floats, Ints
 from ._measure import Measure, Spec
-from ._shift import fit_shift
+from ._shift import WIDEST_SHIFT, fit_shift
 from ._windows import electronvolt
 
 #: The keys that go with `references`, and change no value: their names, and the shift that they were given.
@@ -51,12 +51,17 @@ def fits_shift(spec: Spec) -> bool:
 def provisional(spec: Spec) -> Spec:
     """A target for the first images alone, which show neither a shift nor the slope of a background."""
     unmoved = {"shift": 0.0} if fits_shift(spec) else {}
-    return {**spec, **unmoved, **({"baseline": "level"} if spec["kind"] == "fractions" else {})}
+    return {**unmoved, **({"baseline": "level"} if spec["kind"] == "fractions" else {}), **spec}
 
 
 def with_shift(spec: Spec, energies: Floats, read: Ints, spectra: Floats, noise: Floats) -> Spec:
     """The target with its shift fitted to `spectra`, (energy read, spectrum), which have this variance."""
     references, unit = np.array(spec["references"]), electronvolt(energies)
+    # Far above the edge, bond lengths move the wiggles more than a calibration does.
+    low, high = Referenced(spec, energies, references[:, 0]).near_edge
+    near = (energies[read] >= low - WIDEST_SHIFT * unit) & (energies[read] <= high + WIDEST_SHIFT * unit)
+    if np.count_nonzero(near) > references.shape[1] + 3:
+        read, spectra, noise = read[near], spectra[near], noise[near]
     found = fit_shift(
         energies[read], spectra, lambda shifts: moved(energies, references, shifts * unit)[:, read], noise
     )

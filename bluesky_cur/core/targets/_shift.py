@@ -31,8 +31,8 @@ def fit_shift(energies: Floats, spectra: Floats, moved: Callable[[Floats], Float
     takes shifts, and gives the references as (shift, energy, reference).
 
     The mean spectrum's amounts are not negative, or the difference of two references would imitate a shift.
-    The scale of the errors is that of the residuals. It is the mean spectrum's if that is the larger, since
-    what the references fail to describe is alike in all spectra and does not average out.
+    The scale of the errors is that of the residuals. It is the mean spectrum's if that is the larger: what
+    the references fail to describe is alike in all spectra, and at nearby energies, and does not average out.
     """
     weights, count = 1 / np.sqrt(noise)[:, None], spectra.shape[1]
     lines = np.linalg.qr(np.vander(energies - energies.mean(), 2) * weights)[0]
@@ -45,12 +45,16 @@ def fit_shift(energies: Floats, spectra: Floats, moved: Callable[[Floats], Float
     apart = values - mean[:, None]
     scatter, total = apart @ apart.T, float(np.sum(values**2)) or 1.0
 
+    def residuals(bases: Floats) -> Floats:
+        return np.array([mean - each @ nnls(each, mean, maxiter=100 * each.shape[1])[0] for each in bases])
+
     def misfits(shifts: Floats) -> Floats:
-        """(shift, 2): the squared residuals of the mean, for all spectra, and of their differences from it."""
+        """(shift, 3): the squared residuals of the mean and of the rest, and the former's correlation."""
         bases = curved(moved(shifts))
-        of_mean = [count * nnls(each, mean, maxiter=100 * each.shape[1])[1] ** 2 for each in bases]
-        spans = np.linalg.qr(bases)[0]
-        return np.column_stack([of_mean, np.trace(scatter) - np.sum(scatter @ spans * spans, axis=(1, 2))])
+        left, spans = residuals(bases)[:, np.argsort(energies)], np.linalg.qr(bases)[0]
+        squares, products = np.sum(left**2, axis=1), np.sum(left[:, 1:] * left[:, :-1], axis=1)
+        of_rest = np.trace(scatter) - np.sum(scatter @ spans * spans, axis=(1, 2))
+        return np.column_stack([count * squares, of_rest, np.maximum(products, 0) / (squares + 1e-300)])
 
     shifts = np.linspace(-WIDEST_SHIFT, WIDEST_SHIFT, _STEPS + 1)
     found, step = misfits(shifts), shifts[1] - shifts[0]
@@ -58,10 +62,10 @@ def fit_shift(energies: Floats, spectra: Floats, moved: Callable[[Floats], Float
     freedom = max(energies.size - 3 - moved(shifts[:1]).shape[2], 0)
 
     def posterior() -> Floats:
-        of_mean, of_rest = found[found.sum(axis=1).argmin()]
-        scale = max(of_mean, of_rest / max(count - 1, 1), 1e-12 * total)
-        surplus = found.sum(axis=1) - of_mean - of_rest
-        return np.exp(-freedom * surplus / scale / 2) / (1 + (shifts / _USUAL_SHIFT) ** 2)
+        squares = found[:, 0] + found[:, 1]
+        of_mean, of_rest, alike = found[squares.argmin()]
+        scale = max(of_mean * (1 + alike) / (1 - alike), of_rest / max(count - 1, 1), 1e-12 * total)
+        return np.exp(-freedom * (squares - squares.min()) / scale / 2) / (1 + (shifts / _USUAL_SHIFT) ** 2)
 
     for _ in range(_REFINEMENTS):
         step /= 5
@@ -71,4 +75,4 @@ def fit_shift(energies: Floats, spectra: Floats, moved: Callable[[Floats], Float
     variance = np.average(
         (shifts[order] - shifts[best]) ** 2, weights=posterior()[order] * np.gradient(shifts[order])
     )
-    return Shift(float(shifts[best]), float(np.sqrt(variance)), 1 - float(found[best].sum()) / total)
+    return Shift(float(shifts[best]), float(np.sqrt(variance)), 1 - float(found[best, :2].sum()) / total)
