@@ -318,6 +318,11 @@ class CURResult:
         `target` is as in `targets`, or the name of one of the scan's own; by default its first. The map's
         `warnings` are also issued as Python's, unless the result's own have them.
 
+        Raises
+        ------
+        ValueError
+            If the map would make no sense for this edge, with what to give instead.
+
         Notes
         -----
         A target is a dict, or just its "kind", or a function. A window is [lowest, highest], in the energies'
@@ -328,30 +333,37 @@ class CURResult:
         - "share": the mean over the window "part", as a share of that plus the mean over "rest", each above
           "pre".
         - "fractions": the shares of 2 to 8 "references" (files or an array; by default the scan's), not
-          negative and summing to one, fitted over "fit". Each spectrum loses a line through "pre" (a level,
-          if that spans a tenth of the range or less), and is divided by its mean over "post". "names" are by
-          default the files'. A misfit is poor from 0.01, or from 0.002 if the references are all but exact
-          elsewhere in the sample.
+          negative and summing to one, fitted over "fit". Each reference is scaled to 0 in "pre" and to 1 in
+          "post". A spectrum's sloping background and its edge step are fitted with the references, over all
+          three windows. With "baseline": "level" or "line", they come from "pre" and "post" alone. "names"
+          are by default the files'. A misfit is poor from 0.01, or from 0.002 if the references are all but
+          exact elsewhere in the sample.
         - "valence": an edge position or, with "by": "share", a share, on the straight line through
-          "references" of these "valences". Default windows come from those. "scatter" is the standard
-          deviation of a compound's valence about the line, and "energy_error" that of the shift between the
-          standards' energy scale and the scan's. It warns if the calibration's error is the larger, or the
-          map lies outside the standards' range.
+          "references" of these "valences". "scatter" is the standard deviation of a compound's valence about
+          the line. A sample that lies more than 1 outside the standards' valences is refused.
         - "function": a "function" of (spectrum) or (energies, spectrum) that returns one number. It is called
           for every pixel at each step. A stored run keeps only its name, so give it again here, and it cannot
           go through a queue. Its `amount` is the spectrum's standard deviation.
 
+        A kind with references fits their shift in energy to the scan's readings, within 15 eV, and counts the
+        shift's error as the map's. It also takes these keys:
+
+        - "shift": a number fixes it, in eV, to be added to the references' energies. So does a `shift` with
+          which they were read from files. Giving both is refused.
+        - "energy_error": a standard deviation that is added to the shift's, in the energies' unit.
+
         Any kind takes these keys:
 
-        - "tolerance": the root-mean-square error allowed, in the map's units.
+        - "tolerance": the root-mean-square error allowed, in the map's units. It covers all of the error.
         - "name": letters, digits and _. By default the kind; a second "edge" is "edge_2".
         - "signal": which of several to map; by default the first.
         - "min_amount": the map is NaN where the element's amount is under this share (0.2) of its 99th
           percentile.
 
-        Default windows come from the mean spectrum of all regions. "edge" spans 10% to 90% of its main rise,
-        "pre" and "post" run from the ends of the scan to some way short of that, and "fit" lies between them.
-        "rest" and "part" surround the two highest peaks, "part" the one at higher energy.
+        Default windows come from the references, or else from the mean spectrum of all regions. "edge" spans
+        10% to 90% of the main rise, and is refused where peaks dominate, as at an L or a carbon edge. "pre"
+        ends below the first peak, "post" starts above the last, and "fit" lies between them. "rest" and
+        "part" surround two peaks of one white line, "part" the upper, and are refused with no such pair.
         """
         found = self._map(target)
         for text in found.warnings:
@@ -446,19 +458,22 @@ class CURResult:
         *,
         element: str | None = None,
         edge: str | None = None,
+        d_spacing: float | None = None,
         overwrite: bool = False,
     ) -> Path:
         """Write `region_spectrum` with its band for Athena, Larch or a spreadsheet, and return the path.
 
         The suffix chooses the format: ``.xdi`` or ``.csv``. XDI needs `element` and `edge`, such as "Fe" and
-        "K", which are by default the metadata of those names.
+        "K". Its validator also asks for the monochromator's `d_spacing` in angstroms, which is left out if it
+        is not known. All three are by default the metadata of those names.
 
-        The columns are `energy`, `mu`, `mu_lower` and `mu_upper`, not normalised. A scan with no bound has no
-        band. XDI needs energies in eV or keV.
+        The columns are `energy`, `mu`, `mu_lower` and `mu_upper`, not normalised. XDI calls the second
+        `mutrans` if the plan recorded an optical density, and otherwise `mufluor`. A scan with no bound has
+        no band. XDI needs energies in eV or keV, and is written as UTF-8.
         """
         from ._files._spectrum_export import export_spectrum
 
-        return export_spectrum(self, path, where, element, edge, overwrite)
+        return export_spectrum(self, path, where, element, edge, d_spacing, overwrite)
 
     def _index(self, index: int, axis: int) -> int:
         size = self.shape[axis]

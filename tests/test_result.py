@@ -87,13 +87,35 @@ def test_a_regions_spectrum_is_written_with_its_band(in_ev, suffix, tmp_path):
     )
     table = np.loadtxt(path) if suffix == ".xdi" else np.loadtxt(path, delimiter=",", skiprows=1)
     np.testing.assert_array_equal(table.T, [found.energies, found.value, found.lower, found.upper])
-    np.testing.assert_allclose(read_references(path, in_ev.energies, column="mu")[:, 0], found.value)
+    column = "mufluor" if suffix == ".xdi" else "mu"
+    np.testing.assert_allclose(read_references(path, in_ev.energies, column=column)[:, 0], found.value)
     if suffix == ".xdi":
         lines = path.read_text().splitlines()
         assert lines[0].startswith("# XDI/1.0") and {"# Column.1: energy eV", "# Element.edge: K"} < {*lines}
         assert [line for line in lines if line.startswith("# Element.symbol")] == ["# Element.symbol: Fe"]
     with pytest.raises(FileExistsError):
         in_ev.export_spectrum(path, where, element="Fe")
+
+
+@pytest.mark.parametrize(("quantity", "label"), [("optical density", "mutrans"), ("", "mufluor")])
+def test_xdi_has_what_its_own_reader_asks_for_and_a_name_as_it_is_spelt(result, quantity, label, tmp_path):
+    def header(metadata, **given):
+        known = {"units": {"energy": "eV", "value": quantity}, "metadata": {"sample": "α-Fe₂O₃", **metadata}}  # noqa: RUF001
+        named = CURResult(result._record, replace(result._circumstances, **known))
+        path, where = tmp_path / "a.xdi", np.isfinite(result.image(0))
+        named.export_spectrum(path, where, element="Fe", edge="K", overwrite=True, **given)
+        assert read_references(path, result.energies).names == (label,)
+        first, *lines = path.read_text(encoding="utf-8").split("\n# ///")[0].splitlines()
+        return first.split()[2:], dict(line[2:].split(": ") for line in lines)
+
+    applications, fields = header({})
+    assert (fields["Sample.name"], fields["Column.2"]) == ("α-Fe₂O₃", label)  # noqa: RUF001
+    extensions = {name.split(".")[0] for name in fields} - {"Column", "Element", "Sample"}
+    assert extensions == {applications[0].split("/")[0]}
+    assert header({"d_spacing": 3.1355})[1]["Mono.d_spacing"] == "3.1355"
+    assert header({"d_spacing": 3.1355}, d_spacing=1.6375)[1]["Mono.d_spacing"] == "1.6375"
+    with pytest.raises(ValueError, match="d_spacing must be in angstroms"):
+        header({"d_spacing": "Si(111)"})
 
 
 def test_a_spectrum_that_xdi_cannot_hold_is_refused(result, in_ev, tmp_path):

@@ -22,13 +22,15 @@ def spelt_out(spec: Spec, settings: Settings) -> Spec:
 
 
 def restated(found: MapOutcome, settings: Settings) -> MapOutcome:
-    """The same values. A valence's figures and intervals gain the calibration's error, which they left out."""
+    """The same values. A valence's figures and intervals gain the calibration's error."""
     found = replace(found, spec=spelt_out(found.spec, settings))
     if found.spec["kind"] != "valence" or np.isnan(found.values).all():
         return found
     measure = measure_of(found.spec, settings.energies, settings.energies)
     assert isinstance(measure, Valence)
-    usual, widths = (measure.calibration.half_width(found.values, each) for each in (0.6827, settings.confidence))
+    usual, widths = (
+        measure.calibration.half_width(found.values, each) for each in (0.6827, settings.confidence)
+    )
     figures = replace(
         found.figures,
         estimate=float(np.sqrt(found.figures.estimate**2 + np.nanmean(usual**2))),

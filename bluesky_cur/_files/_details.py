@@ -143,6 +143,7 @@ def _map(found: ChemicalMap, result: Result) -> Tree:
         **{name: Field(getattr(found, name), axes, unit) for name in ("value", "lower", "upper")},
         "amount": Field(found.amount, CUBE[1:]),
         **{name: float(getattr(found, name)) for name in ("estimate", "bound", "noise_floor", "confidence")},
+        **({} if found.shift is None else {"shift": found.shift, "shift_error": found.shift_error}),
         "target": to_json(stored_target(found.target)),
         **{name: to_json(getattr(found, name)) for name in ("names", "warnings") if getattr(found, name)},
         **({} if found.misfit is None else {"misfit": Field(found.misfit, CUBE[1:])}),

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core import _checks
 from ..core._chemistry import RegionSpectrum
 from ._paths import PathLike, output_path, printable
 from ._summary import PROGRAM, Result, axes_for_mantis, sample_of
@@ -22,24 +23,27 @@ _EDGE = re.compile("K|L[1-3]?|M[1-5]?|[NO][1-7]?")
 
 
 def export_spectrum(
-    result: Result, path: PathLike, where: Any, element: Any, edge: Any, overwrite: bool
+    result: Result, path: PathLike, where: Any, element: Any, edge: Any, d_spacing: Any, overwrite: bool
 ) -> Path:
     path = output_path(path, (".xdi", ".csv"))
     suffix = path.suffix.lower()
     energies, unit = axes_for_mantis(result)["energy"]
-    absorber = _absorber(result, element, edge, unit) if suffix == ".xdi" else {}
+    label, stated = "mu", {}
+    if suffix == ".xdi":
+        label = "mutrans" if result.units["value"] == "optical density" else "mufluor"
+        stated = _absorber(result, element, edge, unit) | _monochromator(result, d_spacing)
     found = result.region_spectrum(where)
-    columns = {"energy": energies, "mu": found.value}
+    columns = {"energy": energies, label: found.value}
     if np.isfinite(found.upper).all():
         columns |= {"mu_lower": found.lower, "mu_upper": found.upper}
     rows = [map(repr, row) for row in np.transpose([*columns.values()])[np.argsort(energies)].tolist()]
     if suffix == ".csv":
         lines = [",".join(row) for row in (columns, *rows)]
     else:
-        header = _header(result, found, [*columns], absorber)
+        header = _header(result, found, [*columns], stated)
         lines = [*(f"# {line}" for line in header), *("  ".join(row) for row in rows)]
     with drafting([path], overwrite) as drafts:
-        (drafts / path.name).write_text("\n".join([*lines, ""]), encoding="ascii", errors="backslashreplace")
+        (drafts / path.name).write_text("\n".join([*lines, ""]), encoding="utf-8", errors="backslashreplace")
     return path
 
 
@@ -59,13 +63,21 @@ def _absorber(result: Result, element: Any, edge: Any, unit: str) -> dict[str, s
     return {"Element.symbol": element.capitalize(), "Element.edge": edge.upper()}
 
 
+def _monochromator(result: Result, d_spacing: Any) -> dict[str, str]:
+    """XDI's reader asks for it, but it is never guessed: a grating, for one, has none."""
+    if (d_spacing := result.metadata.get("d_spacing") if d_spacing is None else d_spacing) is None:
+        return {}
+    return {"Mono.d_spacing": repr(_checks.positive("d_spacing", d_spacing, "in angstroms"))}
+
+
 def _header(
-    result: Result, found: RegionSpectrum, columns: list[str], absorber: dict[str, str]
+    result: Result, found: RegionSpectrum, columns: list[str], stated: dict[str, str]
 ) -> Iterator[str]:
-    yield f"XDI/1.0 {PROGRAM}/{version(PROGRAM)}"
+    # A family of extension fields must be named here, as an application.
+    yield f"XDI/1.0 CUR/{version(PROGRAM)} {PROGRAM}/{version(PROGRAM)}"
     fields = {
         **{f"Column.{at}": name + " eV" * (at == 1) for at, name in enumerate(columns, 1)},
-        **absorber,
+        **stated,
         "Sample.name": sample_of(result.metadata),
         "CUR.uid": result.uid,
         "CUR.signal": result._record.settings.signals[result._signal],

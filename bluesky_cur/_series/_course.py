@@ -23,11 +23,14 @@ class Course:
     ----------
     value, lower, upper : numpy.ndarray
         (step,), or (step, reference) for fractions. The interval is two-sided, and NaN where a step has no
-        bound. It leaves out the error of a valence's calibration, which all steps share.
+        bound. It is for comparing steps, and leaves out `shared`.
+    shared : numpy.ndarray
+        Half of the further interval that all steps share, from the references' shift and a valence's
+        calibration. Add it in quadrature to state a step's value on its own.
     pixels : numpy.ndarray
         How many pixels of the region had a value at each step. With none, the mean is NaN.
     target : dict
-        The target, with the first step's windows, which every step uses.
+        The target, with the first step's windows and shift, which every step uses.
     confidence : float
     names : tuple of str
         For fractions, the reference of each column.
@@ -38,6 +41,7 @@ class Course:
     value: Floats
     lower: Floats
     upper: Floats
+    shared: Floats
     pixels: Ints
     target: dict[str, Any]
     confidence: float
@@ -49,9 +53,11 @@ class Course:
         holds = (
             ", ".join(f"{name:.24}" for name in self.names) or f"{self.value[0]:.6g} to {self.value[-1]:.6g}"
         )
+        shared = self.shared[self.shared > 0]
+        common = f", and +/-{np.median(shared):.2g} in common" if shared.size else ""
         return (
             f"<Course of {self.target['name']!r} over {len(self.value)} steps: {holds}; "
-            f"{f'typically +/-{np.median(half):.2g}' if half.size else 'no intervals'}"
+            f"{f'typically +/-{np.median(half):.2g}' if half.size else 'no intervals'}{common}"
             f"{'; see its warnings' * bool(self.warnings)}>"
         )
 
@@ -62,7 +68,7 @@ def course_of(results: Sequence[CURResult], target: Any, where: ArrayLike | None
     # Windows that followed the edge from step to step would hide part of its motion.
     leading = leader(results)
     first, remarks = leading._map(target), list[str]()
-    means = np.full((3, len(results), *first.value.shape[:-2]), np.nan)
+    means = np.full((4, len(results), *first.value.shape[:-2]), np.nan)
     pixels = np.zeros(len(results), np.intp)
     for step, result in enumerate(results):
         if not result.imaged.size:
@@ -75,8 +81,9 @@ def course_of(results: Sequence[CURResult], target: Any, where: ArrayLike | None
             means[:, step] = mean_of_map(result._record, found, use, result._signal).reshape(
                 means[:, 0].shape
             )
+    value, lower, upper, shared = means
     return Course(
-        means[0], means[1], means[2], pixels, first.target, first.confidence, first.names, (*remarks,)
+        value, lower, upper, shared, pixels, first.target, first.confidence, first.names, (*remarks,)
     )
 
 

@@ -12,14 +12,15 @@ from ..core.targets import measure_of
 
 
 def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -> Floats:
-    """The mean over pixels that all have a value, and the two ends of its interval: (3, component).
+    """The mean over pixels that all have a value, its interval's ends, and what the references add to each.
 
-    A calibration's error is left out, since it is the same in every scan of a series.
+    It is (4, component). The references' error is kept apart, since it is the same in every scan of a series.
     """
     settings, where = record.settings, where.ravel()
     mean, variance = found.value.reshape(-1, where.size)[:, where].mean(axis=1), 0.0
     if not found.bound > 0:
-        return mean + np.array([[0], [found.bound], [found.bound]])
+        return np.vstack([mean + np.array([[0], [found.bound], [found.bound]]), mean * 0 + found.bound])
+    shared = np.zeros(mean.size)
     measure = measure_of(found.target, settings.energies, settings.energies)
     signal = signal_of(found.target, settings.signals) if "signal" in found.target else signal
     for part in record.analysis.of(signal):
@@ -28,6 +29,7 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
         weights = np.sqrt(goal.weights * goal.size * goal.components) * where[goal.model.pixels] / where.sum()
         if not (total := weights.sum()):
             continue
+        shared += goal.of_references(settings.confidence) @ where[goal.model.pixels] / where.sum()
         shares, slopes = weights / total, goal.slopes[: goal.components]
         if isinstance(goal, RatioGoal):
             slopes = measure.numerators - np.outer(goal.values @ shares, measure.functionals[-1])
@@ -37,7 +39,7 @@ def mean_of_map(record: Record, found: ChemicalMap, where: Bools, signal: int) -
     width = half_width(variance, settings.confidence)
     if found.names:
         width += np.abs(_clipped(found, where))
-    return np.clip([mean, mean - width, mean + width], *measure.limits)
+    return np.vstack([np.clip([mean, mean - width, mean + width], *measure.limits), shared])
 
 
 def _clipped(fractions: ChemicalMap, where: Bools) -> Floats:

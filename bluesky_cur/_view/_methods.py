@@ -349,7 +349,7 @@ def _of_references(target: Target, with_misfit: bool) -> Iterator[str]:
     if "valences" in spec:
         names = [f"{name} ({valence:g})" for name, valence in zip(names, spec["valences"], strict=True)]
     if names:
-        moved = f", moved by {spec['moved_by']:+.2f} eV" if spec.get("moved_by") else ""
+        moved = f", moved by {found.shift:+.2f} eV" if found and found.shift else ""
         yield f"Its {'standards' if 'valences' in spec else 'references'} were {listed(names)}{moved}."
     if found is None:
         return
@@ -358,7 +358,7 @@ def _of_references(target: Target, with_misfit: bool) -> Iterator[str]:
         yield (
             "The straight line through them predicts a valence to within "
             f"{half:.2g} at the centre of their range "
-            f"({round_percent(found.confidence)} interval), which is in addition to the map's error."
+            f"({round_percent(found.confidence)} interval), which is part of the map's error."
         )
     if with_misfit and found.misfit is not None and np.isfinite(found.misfit).any():
         verdict = ", and they do not describe the sample" * bool(found.warnings)

@@ -67,7 +67,7 @@ class Part:
         return self.change.shows or (motion is not None and motion.posterior.amiss)
 
     def refusal(self, name: str) -> str:
-        """Why one of the scan's maps makes no sense. Until there are spectra, the edge's shape is not known."""
+        """Why a map of the scan makes no sense. Until there are spectra, that is not known."""
         return self.measures[name].refusal() if self.probed and name in self.measures else ""
 
     def certificate(self, name: str = CUBE) -> Certificate:
@@ -148,7 +148,7 @@ def _parts(ledger: Ledger, alignment: Alignment, signal: int) -> list[Part]:
 
 
 def fitted_to(parts: list[Part], spec: Spec) -> Spec:
-    """A target with its references' shift fitted to these regions' probes, at the energies that all visited."""
+    """A target with its references' shift fitted to these regions' probes, where all were read."""
     if not all(part.probed for part in parts):
         return provisional(spec)
     if not fits_shift(spec):

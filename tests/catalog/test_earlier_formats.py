@@ -94,7 +94,8 @@ def test_it_gives_the_cube_and_figures_that_it_gave_and_nothing_is_fitted(journa
     result, expected = load_result(journal(name)), told(name)
     assert_told(result, expected, FIT)
     assert np.isfinite(result.uncertainty[expected.get("uncertainty_is_finite", False)]).all()
-    assert result.warnings == expected.get("warnings", [])
+    # One run's exact references were blamed for what its spline missed.
+    assert result.warnings == [text for text in expected.get("warnings", []) if "do not describe" not in text]
     damage = expected.get("damage", {})
     assert_equal({key: asdict(result.damage)[key] for key in damage}, damage)
     for signal, each in result.signals.items():
@@ -123,7 +124,9 @@ def test_its_own_targets_keep_their_values_and_figures_and_nothing_is_fitted(jou
     result, expected = load_result(journal(name)), told(name)
     for target, facts in expected["maps"].items():
         found = result.map(target)
-        assert {key: getattr(found, key) for key in facts} == facts
+        assert (found.estimate, found.bound) == (facts["estimate"], facts["bound"])
+        meant = {"shift": 0, "baseline": "line"} if found.names else {}
+        assert found.target == facts["target"] | meant
         for part in "value", "lower", "upper":
             assert_allclose(getattr(found, part), expected[f"{target}_{part}"], rtol=1e-8, atol=1e-8)
 
@@ -140,15 +143,28 @@ def test_a_target_in_two_regions_keeps_its_values_and_each_region_its_figures(lo
 
 
 @pytest.mark.parametrize("name", having("other_map"))
-def test_a_map_with_default_windows_keeps_its_values(loaded, name):
-    found = loaded(name).map(told(name)["other_map"]["given"])
+def test_a_map_that_was_no_target_keeps_its_values(loaded, name):
+    """A share at a K edge has no default windows now, so it is given those that it had."""
+    other = told(name)["other_map"]
+    found = loaded(name).map(other["target" if other["given"]["kind"] == "share" else "given"])
     assert_allclose(found.value, told(name)["other_map_value"], rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", having("targets"))
 @pytest.mark.parametrize("kind", ["edge", "share", "fractions"])
 def test_each_kind_of_map_keeps_its_values_and_stays_bounded(loaded, name, kind):
-    found = loaded(name).map(told(name)["targets"][kind])
+    result, target = loaded(name), told(name)["targets"][kind]
+    if kind == "fractions":  # They were no target of the run, so what the defaults were is spelt out.
+        pre, post = (result.map("edge").target[window] for window in ("pre", "post"))
+        baseline = "line" if np.ptp(pre) > 0.1 * np.ptp(result.energies) else "level"
+        target = target | {
+            "pre": pre,
+            "fit": [pre[1], post[0]],
+            "post": post,
+            "shift": 0,
+            "baseline": baseline,
+        }
+    found = result.map(target)
     value, bounded, errors = (told(name)[f"{kind}_{part}"] for part in ("value", "is_bounded", "errors"))
     assert_allclose(found.value, value, rtol=1e-8, atol=1e-8)
     assert np.isfinite([found.lower[bounded], found.upper[bounded]]).all()

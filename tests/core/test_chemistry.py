@@ -35,8 +35,6 @@ def test_a_map_is_that_of_the_cube_and_needs_no_target_in_the_scan(plain):
 def test_default_windows_are_stated_and_lie_about_the_edge(plain):
     target = plain.map("edge").target
     assert target["pre"][1] < target["edge"][0] < 7120 < target["edge"][1] < target["post"][0]
-    share = plain.map("share").target
-    assert share["pre"][1] < share["rest"][0] < share["rest"][1] < share["part"][0]
 
 
 @pytest.mark.slow

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from bluesky_cur import read_cube, read_references, simulate
+from bluesky_cur._callback._earlier_maps import restated
+from bluesky_cur.core._outcome import Figures, MapOutcome
 from bluesky_cur.core.targets import checked_target, measure_of
 from sim_devices import phantom
 from tests.benchmarks import results
@@ -27,28 +29,32 @@ def moved(by):
 
 
 @pytest.mark.filterwarnings("ignore:fe_k_references.csv")
-def test_ds4s_references_are_flagged_until_they_are_shifted(real_file):
+def test_ds4s_references_are_shifted_unless_a_shift_is_given(real_file):
     cube, path = read_cube(real_file("DS4.hdf5")), real_file("fe_k_references.csv")
-    target = {"kind": "fractions", "references": path, "tolerance": 0.1}
-    wrong = simulate(cube.values, cube.energies, targets=target, drift="ignore", seed=0)
-    (warning,) = wrong.warnings
-    assert "(Fe, Hematite, Magnetite) do not describe" in warning and "shift='fit'" in warning
-    assert float(warning.split("references by ")[1].split()[0]) == pytest.approx(5.9, abs=0.3)
-    assert np.nanmedian(wrong.map().misfit) == pytest.approx(0.19, abs=0.03)
-
-    references = read_references(path, cube.energies, shift="fit", sample=cube)
-    target["references"] = references
-    right = simulate(cube.values, cube.energies, targets=target, drift="ignore", seed=0)
-    afterwards = wrong.map({**target, "references": {"path": path, "shift": "fit"}})
-    assert right.warnings == []
-    for found in right.map(), afterwards:
+    target = {"kind": "fractions", "references": path}
+    result = simulate(cube.values, cube.energies, targets=target | {"tolerance": 0.2}, drift="ignore", seed=0)
+    assert (result.stop_reason, result.warnings) == ("threshold", [])
+    read = read_references(path, cube.energies, shift="fit", sample=cube)
+    for given in path, read, {"path": path, "shift": "fit"}:
+        found = result.map(target | {"references": given})
         assert (found.names, found.warnings) == (("Fe", "Hematite", "Magnetite"), ())
         assert np.nanmedian(found.misfit) < 0.01
-        assert found.target["moved_by"] == pytest.approx(5.9, abs=0.3)
+        assert found.shift == pytest.approx(5.9, abs=0.3)
+    with pytest.warns(UserWarning, match=r"\(Fe, Hematite, Magnetite\) do not describe"):
+        unmoved = result.map(target | {"references": {"path": path, "shift": 0}})
+    assert (unmoved.shift, unmoved.shift_error) == (0, 0)
+    with pytest.raises(ValueError, match="Give only one"):
+        result.map(target | {"references": read, "shift": 0})
+
+    # The sample is magnetite and hematite.
+    state = target | {"kind": "valence", "valences": [0, 3, 2.67], "scatter": 0.1}
+    assert 2.6 < np.nanmedian(result.map(state).value) < 3.1
+    with pytest.raises(ValueError, match=r"valence would be .* far outside .* 'shift'"):
+        result.map(state | {"shift": 0})
 
 
 def test_the_misfit_is_each_pixels_r_factor(result):
-    found, at = result.map(), result.energies
+    found, at = result.map(FRACTIONS | {"shift": 0, "baseline": "line"}), result.energies
     pre, post, fit = (
         (at >= found.target[key][0]) & (at <= found.target[key][1]) for key in ("pre", "post", "fit")
     )
@@ -75,11 +81,14 @@ def test_a_missing_reference_is_flagged(result, missing):
 
 
 @pytest.mark.parametrize("shift", [-4, 2])
-def test_the_warning_names_the_shift_that_would_fit(result, shift):
-    with pytest.warns(UserWarning, match="Moving the references") as caught:
-        result.map({**FRACTIONS, "references": moved(shift)})
-    named = float(str(caught[0].message).split("references by ")[1].split()[0])
-    assert named == pytest.approx(-shift, abs=0.3)
+def test_a_shift_is_fitted_or_given_with_the_sign_of_read_references(result, shift):
+    fitted, given = (
+        result.map({**FRACTIONS, "references": moved(shift), **more}) for more in ({}, {"shift": -shift})
+    )
+    assert (fitted.shift, given.shift) == (pytest.approx(-shift, abs=0.2), -shift)
+    assert fitted.shift_error > given.shift_error == 0
+    again = result.map(fitted.target)
+    np.testing.assert_array_equal([again.value, again.upper], [fitted.value, fitted.upper])
 
 
 @pytest.mark.slow
@@ -110,19 +119,21 @@ def valence(**more):
         "kind": "valence",
         "references": standards([-3, -1, 1.2, 3]),
         "valences": [1.5, 2, 2.5, 3],
+        "shift": 0,
         **WINDOWS,
         **more,
     }
 
 
 def test_a_valence_is_the_edge_on_the_standards_line_and_its_tolerance_is_in_valence():
-    result = simulate(SAMPLE.cube, SAMPLE.energies, targets=valence(tolerance=0.1, scatter=0.07), seed=0)
+    result = simulate(SAMPLE.cube, SAMPLE.energies, targets=valence(tolerance=0.2, scatter=0.07), seed=0)
     found, edge = result.map(), result.map({"kind": "edge", **WINDOWS})
     line = found.calibration
     slope, intercept = np.polyfit(line.positions, [1.5, 2, 2.5, 3], 1)
     np.testing.assert_allclose(found.value, intercept + slope * edge.value, atol=1e-6)
-    assert result.stop_reason == "threshold" and found.bound <= 0.1 and result.warnings == []
-    assert found.estimate == pytest.approx(slope * edge.estimate, rel=0.1)
+    assert result.stop_reason == "threshold" and found.bound <= 0.2 and result.warnings == []
+    of_line = np.sqrt(np.nanmean(line.half_width(found.value, 0.6827) ** 2))
+    assert found.estimate == pytest.approx(np.hypot(slope * edge.estimate, of_line), rel=0.1)
     sampling = slope * (edge.upper - edge.value)
     expected = np.hypot(sampling, line.half_width(found.value, 0.95))
     np.testing.assert_allclose(found.upper - found.value, expected, rtol=0.15)
@@ -157,16 +168,31 @@ def test_a_valence_by_a_share_returns_the_standards_own(result):
     np.testing.assert_allclose(line.intercept + line.slope * line.positions, [2, 2.5, 3], atol=0.05)
 
 
-@pytest.mark.parametrize(
-    ("more", "words"),
-    [
-        ({"references": standards([6, 7, 8, 9])}, "outside its standards' valences"),
-        ({"references": standards([-3, 1, 3]), "valences": [2, 2.9, 3]}, "calibration .* is good only to"),
-    ],
-)
-def test_a_calibration_that_cannot_serve_is_flagged(result, more, words):
-    with pytest.warns(UserWarning, match=words):
-        result.map(valence(**more))
+def test_a_valence_beyond_its_standards_is_flagged_and_one_far_beyond_is_refused(result):
+    with pytest.warns(UserWarning, match="outside its standards' valences"):
+        result.map(valence(references=standards([0, 2, 4.2, 6])))
+    with pytest.raises(ValueError, match="far outside its standards'"):
+        result.map(valence(references=standards([6, 7, 8, 9])))
+
+
+def test_every_figure_of_a_valence_holds_its_calibration():
+    target = valence(references=standards([-3, 1, 3]), valences=[2, 2.75, 3], tolerance=0.2)
+    result = simulate(SAMPLE.cube, SAMPLE.energies, targets=target, seed=0)
+    found = result.map()
+    assert 0.4 < np.nanmedian(found.upper - found.value) < 1.1 * found.bound
+    assert found.bound == result.history[-1]["valence_upper"] and f"{found.bound:.2g}" in repr(found)
+    assert (result.stop_reason, result.fraction < 0.2) == ("noise_floor", True)
+    assert "do not allow a tolerance of 0.2" in result.warnings[0] and "'scatter'" in result.warnings[0]
+
+
+def test_a_valence_that_was_stored_without_its_calibrations_error_gains_it(result):
+    settings, values = result._record.settings, np.full((1, 400), 2.25)
+    spec = checked_target(valence(scatter=0.1, shift=None), settings.energies, ("",), None)
+    stored = MapOutcome(spec, Figures(0.01, 0.0, 0.02), values, 0 * values + 0.02, values[0])
+    found = restated(stored, settings)
+    assert found.spec["shift"] == 0 and found.values is values
+    whole = np.hypot(0.02, 1.96 * 0.1 * np.sqrt(1 + 1 / 4))
+    np.testing.assert_allclose([found.figures.upper, *found.half_widths[0]], whole, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -179,6 +205,7 @@ def test_a_calibration_that_cannot_serve_is_flagged(result, more, words):
         ({"references": standards([-1, 1]), "valences": [2, 3]}, "two standards cannot show"),
         ({"by": "colour"}, "'by'"),
         ({"scatter": -1}, "scatter"),
+        ({"shift": "up"}, "shift must be an amount of energy"),
         ({"names": ["a", "a", "b", "c"]}, "4 different texts"),
     ],
 )

@@ -140,6 +140,8 @@ def test_nexus_leads_a_viewer_to_the_cube(result, tmp_path):
         data = entry[entry.attrs["default"]]
         assert (entry.attrs["NX_class"], data.attrs["NX_class"]) == ("NXentry", "NXdata")
         assert data[data.attrs["signal"]].shape == tuple(len(data[axis]) for axis in data.attrs["axes"])
+        assert [data[name].attrs["axis"] for name in data.attrs["axes"]] == [1, 2, 3]
+        assert data["data"].attrs["signal"] == 1
         assert entry["entry_identifier"].asstr()[()] == result.uid
 
 

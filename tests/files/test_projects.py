@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 from bluesky_cur import read_references
 from bluesky_cur._files import reference_array
-from bluesky_cur.core._reference_shift import fit_shift
 from tests.files.scans import FOIL, I0, IT, MU, OTHER, E, absorption, assert_same_shapes, table
 from tests.files.stacks import refusal
 
@@ -161,12 +160,13 @@ def test_a_shift_is_fitted_to_an_earlier_scan_on_other_energies(tmp_path):
 @pytest.mark.parametrize(
     ("sample", "cause"),
     [
-        (mixtures(8, seed=0), "a shift of 5 or more"),
+        (mixtures(17, seed=0), "a shift of 15 or more"),
         (np.random.default_rng(0).random((len(E), 9)), "do not resemble"),
         (np.zeros((len(E), 9)), "do not resemble"),
         (np.full(len(E), np.nan), "no complete spectrum"),
         (np.ones((9, len(E))), "first axis"),
     ],
 )
-def test_a_shift_that_the_data_do_not_settle_is_refused(sample, cause):
-    assert cause in refusal(fit_shift, E, sample, [(E, MU), (E, OTHER)], limit=5)
+def test_a_shift_that_the_data_do_not_settle_is_refused(sample, cause, tmp_path):
+    path = table(tmp_path, "energy a b", E, MU, OTHER)
+    assert cause in refusal(read_references, path, E, shift="fit", sample=sample)

@@ -95,7 +95,7 @@ class ChemicalMap:
             holds = f"{mapped.min():.{digits}g} to {mapped.max():.{digits}g}"
         limit = f"at most {self.bound:.2g}" if isfinite(self.bound) else "no bound"
         if self.shift:
-            holds += f"; shift {self.shift:+.2f} eV"
+            holds += f"; shift {self.shift:+z.2f} eV"
         return (
             f"<ChemicalMap {self.target['name']!r}, {' x '.join(map(str, self.amount.shape))}: {holds}; "
             f"error {self.estimate:.2g} ({limit}){'; see its warnings' * bool(self.warnings)}>"

@@ -66,7 +66,7 @@ class Aim:
 
     @property
     def is_barred(self) -> bool:
-        """Whether a map's references alone all but use up its tolerance. The scan then keeps the rest to it."""
+        """Whether a map's references all but use up its tolerance. The scan then keeps the rest to it."""
         whole = self.whole
         return whole.references + whole.references_margin > _MOST_FOR_REFERENCES * (self.given or inf) ** 2
 

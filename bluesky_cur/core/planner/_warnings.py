@@ -162,8 +162,9 @@ def _unmet(choice: Choice, aim: Aim, limit: float, spent: str) -> Iterator[str]:
 
 def _offer(aim: Aim, word: str, within: float) -> str:
     measure = aim.part.measures.get(aim.name)
-    if not (within := _rounded_up(within)) <= (measure.loosest(measure.spec, measure.energies) if measure else 0.99):
-        return f"No {word} that would mean anything can be reached: the signal is too weak."
+    loosest = measure.loosest(measure.spec, measure.energies) if measure else 0.99
+    if not (within := _rounded_up(within)) <= loosest:
+        return f"No {word} that would mean anything can be reached."
     return f"A {word} of {within:g} can be reached: give it, and pass this run as resume_from."
 
 
@@ -173,8 +174,8 @@ def _of_references(aim: Aim) -> str:
     text = f"Their shift is known to {error:.2g} eV. If a standard read here fixes it, give it as 'shift'."
     if isinstance(measure, Valence):
         text += (
-            f" Valences scatter by {measure.calibration.scatter:.2g} about their line. Add standards, or give "
-            "the 'scatter' that such lines are known to have."
+            f" Valences scatter by {measure.calibration.scatter:.2g} about their line. Add standards, or "
+            "give the 'scatter' that such lines are known to have."
         )
     return text
 

@@ -24,13 +24,13 @@ class Edge(Measure):
         self.offset = self.energies[inside[-1]]
 
     def refusal(self) -> str:
-        """The integral finds the middle of one rise to the edge step. A peak adds its area, and moves that."""
+        """The integral finds the middle of one rise to the edge step. A peak's area moves it."""
         above, step = self.heights
         # A resolved peak rises past half of the step, and falls back below a quarter of it.
         resolved = step > 0 and np.any((np.maximum.accumulate(above) > step / 2) & (above < step / 4))
         if "edge" not in self.chosen or not (self.is_white_line or resolved):
             return ""
         return (
-            "Peaks dominate this edge, so its position would follow their heights. Map a 'share' of two peaks "
-            "('by': 'share' for a valence), or 'fractions' of references, or give the window 'edge' yourself."
+            "Peaks dominate this edge, so its position would follow their heights. Map a 'share' of two "
+            "peaks ('by': 'share' for a valence), or 'fractions' of references, or give the window 'edge'."
         )

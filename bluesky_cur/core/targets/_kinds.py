@@ -75,10 +75,12 @@ def _check_sense(spec: Spec, energies: Floats) -> None:
     """Refuse a tolerance that any map would meet, and references that give no map even of themselves."""
     loosest = min(_kind(spec).loosest(spec, energies), _WIDEST)
     if not 1 / _WIDEST <= spec.get("tolerance", loosest) <= loosest:
-        unit = "the energies' unit, so 0.2 eV is 0.0002 in keV" if spec["kind"] == "edge" else "the map's unit"
+        unit = (
+            "the energies' unit, so 0.2 eV is 0.0002 in keV" if spec["kind"] == "edge" else "the map's unit"
+        )
         raise ValueError(
-            f"The tolerance of the target {spec['name']!r} must lie between {1 / _WIDEST:g} and {loosest:.2g}, "
-            f"and is {spec['tolerance']:g}. It is in {unit}."
+            f"The tolerance of the target {spec['name']!r} must lie between {1 / _WIDEST:g} and "
+            f"{loosest:.2g}, and is {spec['tolerance']:g}. It is in {unit}."
         )
     if "references" in spec and (refusal := measure_of(spec, energies, np.zeros(energies.size)).refusal()):
         raise ValueError(refusal)

@@ -85,7 +85,7 @@ class Measure:
         return linear[-1]
 
     def of_references(self, spectra: Floats, images: Floats, confidence: float) -> Floats | float:
-        """Half of the interval that the references leave the map of ``spectra @ images``, (component, pixel)."""
+        """The half-widths that references give the map of ``spectra @ images``, (component, pixel)."""
         return 0.0
 
     def inside(self, window: str) -> Bools:

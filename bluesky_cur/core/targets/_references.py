@@ -108,7 +108,9 @@ def take_references(
 
 def _check_shift(spec: dict[str, Any]) -> None:
     if {"shift", "moved_by"} <= spec.keys():
-        raise ValueError("The target has a 'shift', and its references were read with one too. Give only one.")
+        raise ValueError(
+            "The target has a 'shift', and its references were read with one too. Give only one."
+        )
     if isinstance(spec.get("shift"), str) and spec["shift"] == "fit":
         del spec["shift"]
     for key in {"shift", "moved_by", "energy_error"} & spec.keys():

@@ -32,7 +32,7 @@ class Share(Measure):
         }
 
     def refusal(self) -> str:
-        if not self.survey() or (self.is_white_line and _second_peak(self.typical[self.ascending])):
+        if not self._seeks_peaks or (self.is_white_line and _second_peak(self.typical[self.ascending])):
             return ""
         return (
             "A share compares two peaks of one white line, and this spectrum shows no such pair. Give the "
@@ -40,7 +40,11 @@ class Share(Measure):
         )
 
     def survey(self) -> list[list[float]]:
-        return [self.near_edge] if {"part", "rest"} & {*self.chosen} else []
+        return [self.near_edge] if self._seeks_peaks else []
+
+    @property
+    def _seeks_peaks(self) -> bool:
+        return "part" in self.chosen or "rest" in self.chosen
 
     def prepare(self) -> None:
         part = self.mean_over("part") - self.mean_over("pre")

@@ -120,7 +120,7 @@ class Valence(Referenced):
 
     def survey(self) -> list[list[float]]:
         """A shift shows in the peaks above the edge, while the edge itself moves with the valence too."""
-        return [self.near_edge]
+        return [self.near_edge] if self.spec.get("energy_error") else []
 
     def of_references(self, spectra: Floats, images: Floats, confidence: float) -> Floats | float:
         if not self.calibration.is_sound:

@@ -19,7 +19,7 @@ def electronvolt(energies: Floats) -> float:
 
 
 def edge_windows(energies: Floats, spectrum: Floats) -> Windows:
-    """`edge` is the main rise. `pre` ends below the first peak, `post` starts above the last, `fit` is between."""
+    """`edge` is the main rise. `fit` holds it and every sharp peak, and `pre` and `post` lie outside."""
     peak = max(int(spectrum.argmax()), 1)
     rise = spectrum - spectrum[: peak + 1].min()
     top = int(np.argmax(rise >= 0.9 * rise[peak]))
