@@ -12,7 +12,17 @@ from ._settings import Settings
 from .certificate import Certificate, certify
 from .change import Change, Crossing, corrected, crossings, has_signal, infer_change, without_beam
 from .instrument import Alignment, Tracker
-from .model import Fit, Images, Model, Panel, fit_model, gather_images, gather_panel, rough_model
+from .model import (
+    Fit,
+    Images,
+    Model,
+    Panel,
+    fit_model,
+    gather_images,
+    gather_panel,
+    rough_model,
+    with_references,
+)
 from .readings import Block, Ledger
 from .targets import Measure, Spec, fits_shift, measure_of, provisional, with_shift
 
@@ -143,7 +153,13 @@ def _parts(ledger: Ledger, alignment: Alignment, signal: int) -> list[Part]:
     ]
     rough = {spec["name"]: measure_of(provisional(spec), settings.energies, mean) for spec in specs}
     parts = [_part(ledger, alignment, signal, label, each, noise, rough) for label, each in readings.items()]
-    measures = {spec["name"]: measure_of(fitted_to(parts, spec), settings.energies, mean) for spec in specs}
+    fitted = [fitted_to(parts, spec) for spec in specs]
+    if any(map(fits_shift, specs)):
+        parts = [replace(part, fit=with_references(part.fit, settings, fitted)) for part in parts]
+    if all(part.probed for part in parts):  # The spline places a peak between the visited energies.
+        sizes = [part.fit.model.pixels.size for part in parts]
+        mean = np.average([part.fit.model.mean_spectrum for part in parts], axis=0, weights=sizes)
+    measures = {spec["name"]: measure_of(spec, settings.energies, mean) for spec in fitted}
     return [replace(part, measures=measures) for part in parts]
 
 

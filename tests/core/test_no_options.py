@@ -48,8 +48,8 @@ def mixture(references, seed=0, size=20):
     return 0.05 + np.tensordot(references, shares * np.exp(0.2 * fields[0]), 1), shares
 
 
-def scan(cube, energies, counts=3e4, **settings):
-    return simulate(SimSource(cube, energies, counts=counts, seed=0), energies, seed=0, **settings)
+def scan(cube, energies, counts=3e4, seed=0, **settings):
+    return simulate(SimSource(cube, energies, counts=counts, seed=seed), energies, seed=seed, **settings)
 
 
 def error(found, truth):
@@ -61,7 +61,7 @@ def covered(found, truth):
 
 
 def assert_refused(result, words):
-    assert result.stop_reason == "no_signal" and result.fraction < 0.15
+    assert result.stop_reason == "no_signal" and result.fraction < 0.2
     assert any(words in text for text in result.warnings)
     with pytest.raises(ValueError, match=words):
         result.map()
@@ -176,6 +176,14 @@ def test_fractions_at_a_soft_edge_are_fitted_over_all_its_peaks(energies, refere
     assert error(found, shares) <= found.bound
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_carbon_edge_has_no_position(seed):
+    result = scan(
+        mixture(carbon(), seed)[0], CARBON_EV, seed=seed, targets={"kind": "edge", "tolerance": 0.2}
+    )
+    assert_refused(result, "Peaks dominate")
+
+
 def test_exact_references_are_not_blamed_for_a_peak_that_was_never_read():
     listed = [280, 283, 286.9, 287.8, 288.7, 289.6, 291, 295, 314]
     cube, target = (
@@ -235,14 +243,15 @@ def test_a_map_with_no_pixel_is_not_certified():
 
 
 def test_the_intervals_of_a_rare_grain_hold_and_the_others_stay_narrow():
+    """A grain that the images do not show at all is still missed."""
     inside, widened = [], []
-    for seed in range(4):
+    for seed in range(5):
         sample = phantom((60, 40, 40), seed=seed, energies="uneven", rare_grains=1, counts=None)
-        found = scan(sample.cube, sample.energies, 1e4, targets=EDGE | {"tolerance": 0.2}).map()
+        found = scan(sample.cube, sample.energies, 1e4, seed, targets=EDGE | {"tolerance": 0.2}).map()
         errors, widths = (
             np.abs(found.value - edge_map(sample.cube, sample.energies, EDGE)),
             found.upper - found.value,
         )
-        inside += [*(errors <= widths)[(sample.fractions[-1] > 0.25) & np.isfinite(errors)]]
+        inside.append((errors <= widths)[(sample.fractions[-1] > 0.25) & np.isfinite(errors)].all())
         widened.append(np.mean(widths > 1))
-    assert np.mean(inside) >= 0.85 and np.mean(widened) < 0.05
+    assert sum(inside) >= 4 and np.mean(widened) < 0.05

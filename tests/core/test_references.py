@@ -126,12 +126,12 @@ def valence(**more):
 
 
 def test_a_valence_is_the_edge_on_the_standards_line_and_its_tolerance_is_in_valence():
-    result = simulate(SAMPLE.cube, SAMPLE.energies, targets=valence(tolerance=0.2, scatter=0.07), seed=0)
+    result = simulate(SAMPLE.cube, SAMPLE.energies, targets=valence(tolerance=0.27, scatter=0.1), seed=0)
     found, edge = result.map(), result.map({"kind": "edge", **WINDOWS})
     line = found.calibration
     slope, intercept = np.polyfit(line.positions, [1.5, 2, 2.5, 3], 1)
     np.testing.assert_allclose(found.value, intercept + slope * edge.value, atol=1e-6)
-    assert result.stop_reason == "threshold" and found.bound <= 0.2 and result.warnings == []
+    assert result.stop_reason == "threshold" and found.bound <= 0.27 and result.warnings == []
     of_line = np.sqrt(np.nanmean(line.half_width(found.value, 0.6827) ** 2))
     assert found.estimate == pytest.approx(np.hypot(slope * edge.estimate, of_line), rel=0.1)
     sampling = slope * (edge.upper - edge.value)

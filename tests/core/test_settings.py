@@ -84,7 +84,7 @@ def test_simulate_refuses_a_cube_with_the_wrong_axes(shape, message):
 
 def test_settings_survive_json_exactly():
     rng = np.random.default_rng(0)
-    energies = rng.random(10)
+    energies = 7000 + 100 * rng.random(10)
     settings = Settings.checked(
         energies,
         (4, 5),

@@ -124,13 +124,18 @@ def test_the_forms_of_the_references_setting(tmp_path):
         ({"groups": []}, "groups must be"),
         ({"shift": "5"}, "shift must be"),
         ({"shift": float("nan")}, "shift must be"),
-        ({"shift": "fit"}, "needs sample="),
         ({"sample": [1, 2]}, "add shift='fit'"),
         ({"path": 3}, "must be a path"),
     ],
 )
 def test_a_slip_in_the_setting_is_named(form, cause):
     assert cause in refusal(reference_array, {"path": "a.prj", **form}, E)
+
+
+def test_a_shift_to_fit_needs_a_sample_or_is_left_to_the_target(tmp_path):
+    path = table(tmp_path, "energy a b", E, MU, OTHER)
+    assert "needs sample=" in refusal(read_references, path, E, shift="fit")
+    assert not reference_array({"path": path, "shift": "fit"}, E).is_moved
 
 
 def mixtures(shift, seed):

@@ -48,7 +48,6 @@ def test_error_bars_cover(bars):
     assert covers(np.array(bars[0]) <= 1)
 
 
-@pytest.mark.xfail(strict=True, reason="The spline's part, which all pixels share, makes them too wide.")
 def test_error_bars_are_not_much_wider_than_they_need_be(bars):
     shares, of_large = bars
     assert results.spare(shares) < 2
@@ -74,6 +73,15 @@ def test_every_step_is_mapped_with_the_first_ones_windows():
     assert course.target == first.map().target != last.map().target
     assert course.value[1] == pytest.approx(np.nanmean(last.map(course.target).value))
     assert course.upper[0] < course.lower[1] and len(repr(course)) < 100
+
+
+def test_a_course_states_the_error_that_its_steps_share(pairs):
+    steps = [one.result for one in pairs[0]]
+    target = {"kind": "fractions", "references": pairs[0][0].sample.references[:, :2], "shift": 0}
+    sure, unsure = (course_of(steps, target | {"energy_error": each}, None) for each in (0, 0.5))
+    np.testing.assert_array_equal(sure.value, unsure.value)
+    assert not sure.shared.any() and (unsure.shared > 0.1).all()
+    assert "in common" in repr(unsure) and "in common" not in repr(sure)
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """A CUR: denoised images, a regression of the panel's spectra on them, and a spline across the rest."""
 
-from ._fit import Fit, fit_model, rough_model
+from ._fit import Fit, fit_model, rough_model, with_references
 from ._images import Images, denoise, gather_images
 from ._model import Model
 from ._panel import Panel, gather_panel
@@ -23,4 +23,5 @@ __all__ = [
     "regress",
     "rough_model",
     "straight_lines",
+    "with_references",
 ]

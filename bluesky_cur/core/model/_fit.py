@@ -1,5 +1,6 @@
 """The model of one signal in one region, with what is left of the panel's readings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from .._settings import Settings
 from .._tuning import SMOOTHING
 from ..instrument import Alignment, filled, nearest, resampled
 from ..readings import Block, Prior
+from ..targets import Spec, references_of
 from ._images import Images, denoise, smoothed
 from ._model import Model
 from ._panel import Panel
@@ -66,6 +68,8 @@ class Fit:
     #: (visited energy, image, probe): the images where the panel was read. If it stood still, one will do.
     regressors: Floats
     regression: Regression
+    #: What the spline learns from: the probes' second moments over the visited energies, and their noise.
+    moments: tuple[Floats, Floats]
     spline: Spline
     #: The readings less their fitted values, less their held-out ones, and their variances. They are scaled
     #: up where the probes saw less than they stand for.
@@ -204,16 +208,24 @@ def fit_model(
     spectra = regression.coefficients @ maps[:, panel.columns] + residuals
     share = panel.weights[panel.units] * weights[panel.columns]
     share /= share.sum() or 1.0
-    known = _known_spectra(settings)
-    spline = fit_spline(
-        settings.energies, panel.energies, spectra * share @ spectra.T, variances @ share, known
-    )
+    moments = spectra * share @ spectra.T, variances @ share
+    known = _known_spectra(settings, settings.targets or ())
+    spline = fit_spline(settings.energies, panel.energies, *moments, known)
     model = Model(images.pixels, maps, spline.interpolation @ regression.coefficients)
     missed = _missed(denoised, x, panel, read) if alignment.moved else 1.0
     return Fit(
-        *(model, images, panel, noise, placed, weights, sizes, image_noise, x, regression, spline),
+        *(model, images, panel, noise, placed, weights, sizes, image_noise, x, regression, moments, spline),
         *(residuals * missed**0.5, held_out * missed**0.5, variances * missed),
     )
+
+
+def with_references(fit: Fit, settings: Settings, targets: Sequence[Spec]) -> Fit:
+    """The fit with its spline through these targets' references. Unshifted ones would mislead it."""
+    spline = fit_spline(
+        settings.energies, fit.panel.energies, *fit.moments, _known_spectra(settings, targets)
+    )
+    model = replace(fit.model, spectra=spline.interpolation @ fit.regression.coefficients)
+    return replace(fit, spline=spline, model=model)
 
 
 def _guides(settings: Settings, pixels: Ints, prior: Prior | None) -> Floats:
@@ -281,13 +293,19 @@ def _keeping_rows(regression: Regression, x: Floats, rows: Ints) -> Regression:
     return replace(regression, **parts)
 
 
-def _known_spectra(settings: Settings) -> Floats:
+def _known_spectra(settings: Settings, targets: Sequence[Spec]) -> Floats:
     """The leading components of the references, (energy, component).
 
     A prior's spectra would not do: they are interpolated themselves, and so seem to leave no gap.
     """
-    given = [settings.references, *(spec.get("references") for spec in settings.targets or ())]
-    spectra = [np.array(each) / (np.ptp(each, axis=0) + 1e-300) for each in given if each is not None]
+    specs = [spec for spec in targets if "references" in spec]
+    given = [references_of(spec, settings.energies) for spec in specs]
+    # The scan's own are left out if a target has them, and so knows their shift.
+    if (own := settings.references) is not None and own.tolist() not in [
+        spec["references"] for spec in specs
+    ]:
+        given.append(own)
+    spectra = [each / (np.ptp(each, axis=0) + 1e-300) for each in given]
     if not spectra:
         return np.zeros((settings.energies.size, 0))
     left, strengths, _ = np.linalg.svd(np.hstack(spectra), full_matrices=False)

@@ -7,7 +7,7 @@ from math import inf
 
 import numpy as np
 
-from .._analysis import Part, limits_of
+from .._analysis import CUBE, Part, limits_of
 from .._arrays import Floats
 from .._tuning import FEWEST_IMAGES, OPENING_DWELL, PANEL_DOSE, PROBE_NOISE, UNUSUAL_SHARE
 from ..certificate import Certificate, pixel_errors
@@ -80,10 +80,15 @@ class Aim:
         return next((each for each in self.part.settings.targets or () if each["name"] == self.name), None)
 
     @property
+    def survey(self) -> list[list[float]]:
+        """Where spectra must show every peak, to set a map up."""
+        return [] if self.name == CUBE else self.part.measures[self.name].survey()
+
+    @property
     def windows(self) -> list[list[float]]:
-        if (measure := self.part.measures.get(self.name)) is None:
+        if self.name == CUBE:
             return []
-        return [*windows_of(measure.spec).values(), *measure.survey()]
+        return [*windows_of(self.part.measures[self.name].spec).values(), *self.survey]
 
 
 def aims_of(now: Situation, *, checked: bool = False) -> list[Aim]:

@@ -29,7 +29,7 @@ def steepest(now: Situation, aim: Aim) -> float:
 
 def wide_gaps(now: Situation, aim: Aim, edge: float, visited: Iterable[int]) -> list[int]:
     """Energies that leave no gap, where the goal looks, which could hide a narrow peak or a wiggle."""
-    order, (gauge, _), looks = now.settings.ascending, _gauge(now, edge), _looks(now, aim)
+    order, (gauge, _), looks = now.settings.ascending, _gauge(now, aim, edge), _looks(now, aim)
     found: list[int] = []
     for low, high in pairwise(np.flatnonzero(np.isin(order, list(visited)))):
         inside = low + 1 + np.flatnonzero(looks[low + 1 : high])
@@ -45,7 +45,7 @@ def beside_peaks(now: Situation, aim: Aim) -> list[int]:
     """
     fit, goal, order = aim.part.fit, aim.certificate.goal, now.settings.ascending
     at, surprises = np.flatnonzero(np.isin(order, fit.panel.energies)), fit.spline.surprises
-    near = _gauge(now, steepest(now, aim))[1] & _looks(now, aim)
+    near = _gauge(now, aim, steepest(now, aim))[1] & _looks(now, aim)
     # What a peak would add to the error, were it five times as high as its flank.
     errors = 25 * surprises * goal.sensitivity(order.size)[order[at]] * goal.weights.sum()
     found = []
@@ -74,13 +74,14 @@ def known_peaks(now: Situation, aim: Aim) -> list[int]:
     return missed.argmax(axis=0)[missed.max(axis=0) > _KNOWN_PEAK * np.ptp(references, axis=0)].tolist()
 
 
-def _gauge(now: Situation, edge: float) -> tuple[Floats, Bools]:
+def _gauge(now: Situation, aim: Aim, edge: float) -> tuple[Floats, Bools]:
     """The energies, lowest first, on a scale on which the widest gap is 1; and which are near the edge."""
     settings = now.settings
     above = (settings.energies[settings.ascending] - edge) / settings.electronvolt
     # The width of a K or L3 level grows about as the root of its energy: 0.26 eV at carbon, 1.3 eV at iron.
     hole = 0.0155 * np.sqrt(abs(edge) / settings.electronvolt)
-    low, high = -_BELOW * hole, max(_ABOVE * hole, _BOUND_STATES)
+    low = min([-_BELOW * hole, *((first - edge) / settings.electronvolt for first, _ in aim.survey)])
+    high = max(_ABOVE * hole, _BOUND_STATES)
     gauge = (
         above.clip(low, high) / (WIDEST_GAP * hole)
         + _WAVE_NUMBER * np.sqrt(above.clip(high)) / WIDEST_STEP_IN_K

@@ -12,7 +12,7 @@ from ._kinds import (
     windows_of,
 )
 from ._measure import Measure, Spec
-from ._references import LABELS, fits_shift, labels_of, names_of, provisional, with_shift
+from ._references import LABELS, fits_shift, labels_of, names_of, provisional, references_of, with_shift
 from ._shift import WIDEST_SHIFT, fit_shift
 from ._valence import Calibration, Valence
 from ._windows import edge_windows, electronvolt
@@ -37,6 +37,7 @@ __all__ = [
     "measure_of",
     "names_of",
     "provisional",
+    "references_of",
     "settled",
     "stored_target",
     "windows_of",

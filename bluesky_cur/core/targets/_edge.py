@@ -4,6 +4,10 @@ import numpy as np
 
 from .._arrays import Floats
 from ._measure import Measure, Spec
+from ._windows import electronvolt
+
+#: In eV: about as far as an edge moves from an element's lowest valence to its highest.
+_WIDEST_CHEMICAL_SHIFT = 10.0
 
 
 class Edge(Measure):
@@ -14,7 +18,7 @@ class Edge(Measure):
 
     @classmethod
     def loosest(cls, spec: Spec, energies: Floats) -> float:
-        return float(np.ptp(energies)) / 10
+        return _WIDEST_CHEMICAL_SHIFT * electronvolt(energies)
 
     def prepare(self) -> None:
         inside, pre = self.indices("edge"), self.mean_over("pre")
@@ -22,6 +26,9 @@ class Edge(Measure):
         weights[inside] = (np.append(steps, 0) + np.append(0, steps)) / 2
         self.functionals = np.array([weights - weights.sum() * pre, self.mean_over("post") - pre])
         self.offset = self.energies[inside[-1]]
+
+    def survey(self) -> list[list[float]]:
+        return [self.unexplored] if "edge" in self.chosen and self.is_soft else []
 
     def refusal(self) -> str:
         """The integral finds the middle of one rise to the edge step. A peak's area moves it."""

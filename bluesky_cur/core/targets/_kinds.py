@@ -79,8 +79,8 @@ def _check_sense(spec: Spec, energies: Floats) -> None:
             "the energies' unit, so 0.2 eV is 0.0002 in keV" if spec["kind"] == "edge" else "the map's unit"
         )
         raise ValueError(
-            f"The tolerance of the target {spec['name']!r} must lie between {1 / _WIDEST:g} and "
-            f"{loosest:.2g}, and is {spec['tolerance']:g}. It is in {unit}."
+            f"A target's tolerance must lie between {1 / _WIDEST:g} and {loosest:.2g}, and that of "
+            f"{spec['name']!r} is {spec['tolerance']:g}. It is in {unit}."
         )
     if "references" in spec and (refusal := measure_of(spec, energies, np.zeros(energies.size)).refusal()):
         raise ValueError(refusal)

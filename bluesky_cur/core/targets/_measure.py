@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints
-from ._windows import WHITE_LINE, Windows, edge_windows
+from ._windows import WHITE_LINE, Windows, edge_windows, electronvolt
 
 #: A target as the user gives it.
 Spec = Mapping[str, Any]
 #: The default `min_amount`.
 MIN_AMOUNT = 0.2
+#: In eV. Below it lie the light elements' K edges and the 3d metals' L edges, whose lines a comb can miss.
+_SOFT = 1500.0
 
 
 class Measure:
@@ -115,6 +117,16 @@ class Measure:
     def near_edge(self) -> list[float]:
         """From the end of the default pre-edge to the start of the default post-edge."""
         return [*edge_windows(self.energies[self.ascending], self.typical[self.ascending])["fit"]]
+
+    @property
+    def is_soft(self) -> bool:
+        return bool(self.energies.min() < _SOFT * electronvolt(self.energies))
+
+    @property
+    def unexplored(self) -> list[float]:
+        """Where a peak that sets the default windows may lie. A soft edge's can hide in the pre-edge."""
+        low, high = self.near_edge
+        return [float(self.energies.min()) if self.is_soft else low, high]
 
     @property
     def heights(self) -> tuple[Floats, float]:

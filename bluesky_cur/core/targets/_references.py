@@ -24,14 +24,17 @@ class Referenced(Measure):
 
     @cached_property
     def references(self) -> Floats:
-        """(energy, reference), on the scan's energy scale."""
-        shift = self.spec.get("shift", 0) * electronvolt(self.energies)
-        return moved(self.energies, np.array(self.spec["references"]), shift)
+        return references_of(self.spec, self.energies)
 
     @property
     def typical(self) -> Floats:
         """The references' mean, so that the windows hold all their peaks, and are the same for any sample."""
         return np.mean(self.references / (np.ptp(self.references, axis=0) + 1e-300), axis=1)
+
+
+def references_of(spec: Spec, energies: Floats) -> Floats:
+    """A target's references, (energy, reference), on the scan's energy scale."""
+    return moved(energies, np.array(spec["references"]), spec.get("shift", 0) * electronvolt(energies))
 
 
 def moved(energies: Floats, spectra: Floats, shifts: Floats | float) -> Floats:

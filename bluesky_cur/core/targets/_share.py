@@ -40,7 +40,7 @@ class Share(Measure):
         )
 
     def survey(self) -> list[list[float]]:
-        return [self.near_edge] if self._seeks_peaks else []
+        return [self.unexplored] if self._seeks_peaks else []
 
     @property
     def _seeks_peaks(self) -> bool:

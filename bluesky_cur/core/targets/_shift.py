@@ -43,7 +43,7 @@ def fit_shift(energies: Floats, spectra: Floats, moved: Callable[[Floats], Float
     values = curved(spectra)
     mean = values.mean(axis=1)
     apart = values - mean[:, None]
-    scatter, total = apart @ apart.T, float(np.sum(values**2)) or 1.0
+    scatter, total = apart @ apart.T, float(np.sum(values**2)) + 1e-200
 
     def residuals(bases: Floats) -> Floats:
         return np.array([mean - each @ nnls(each, mean, maxiter=100 * each.shape[1])[0] for each in bases])
@@ -75,4 +75,8 @@ def fit_shift(energies: Floats, spectra: Floats, moved: Callable[[Floats], Float
     variance = np.average(
         (shifts[order] - shifts[best]) ** 2, weights=posterior()[order] * np.gradient(shifts[order])
     )
-    return Shift(float(shifts[best]), float(np.sqrt(variance)), 1 - float(found[best, :2].sum()) / total)
+    return Shift(
+        float(shifts[best]),
+        float(np.sqrt(variance)),
+        float(np.sum(values**2) - found[best, :2].sum()) / total,
+    )
