@@ -366,13 +366,15 @@ class CURResult:
         "part" surround two peaks of one white line, "part" the upper, and are refused with no such pair.
         """
         found = self._map(target)
+        if found._refused:
+            raise ValueError(*found.warnings)
         for text in found.warnings:
             if text not in self.warnings:
                 warnings.warn(text, stacklevel=2)
         return found
 
     def _map(self, target: Any) -> ChemicalMap:
-        """The same, for a caller that shows the map's warnings itself."""
+        """The same, for a caller that shows the map's warnings itself. A refused map is all NaN."""
         return chemical_map(self._record, with_references(target, self.energies), self._signal)
 
     def region_spectrum(self, where: ArrayLike) -> RegionSpectrum:

@@ -55,10 +55,9 @@ def _write_cube(data: "h5py.Group", result: Result, check: Callable[[], None]) -
     data.attrs.update(signal="data", auxiliary_signals=["measured"], axes=np.array(_AXES, dtype=bytes))
     data["stxm_scan_type"] = np.array([b"sample image stack"])
     _hdf5.write_images(data, result, check, transposed=False)
-    data["data"].attrs["signal"] = 1
     for number, (name, (short, axis)) in enumerate(zip(_AXES, axes_of(result).items(), strict=True)):
         _hdf5.write_axes(data, {name: axis, short: axis})  # Programs may look for y and x.
-        data[name].attrs["axis"] = number + 1  # NXstxm asks for NeXus' older marks too.
+        data[name].attrs["axis"] = number + 1  # NXstxm asks for it, though NeXus has retired it.
         data.attrs.update({f"{name}_indices": number, f"{short}_indices": number})
     dwell = _full_dwell(result)
     _hdf5.write_axes(data, {"count_time": (np.broadcast_to(dwell or 1.0, result.energies.shape), "s")})

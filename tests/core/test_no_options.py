@@ -65,6 +65,7 @@ def assert_refused(result, words):
     assert any(words in text for text in result.warnings)
     with pytest.raises(ValueError, match=words):
         result.map()
+    assert np.isnan(result._map(None).value).all() and np.isnan(result._map(None).bound)
 
 
 @pytest.fixture

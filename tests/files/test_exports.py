@@ -141,7 +141,6 @@ def test_nexus_leads_a_viewer_to_the_cube(result, tmp_path):
         assert (entry.attrs["NX_class"], data.attrs["NX_class"]) == ("NXentry", "NXdata")
         assert data[data.attrs["signal"]].shape == tuple(len(data[axis]) for axis in data.attrs["axes"])
         assert [data[name].attrs["axis"] for name in data.attrs["axes"]] == [1, 2, 3]
-        assert data["data"].attrs["signal"] == 1
         assert entry["entry_identifier"].asstr()[()] == result.uid
 
 
@@ -192,12 +191,16 @@ def test_mantis_opens_nxstxm_with_the_positions(result, open_in_mantis, tmp_path
 
 
 def test_nexus_validates_as_nxstxm(result, counted, tmp_path):
+    """NXstxm asks for `axis` attributes, of which NeXus' validator warns. It finds nothing else."""
     from nexusformat.nexus.validate import validate_application
 
     for each in (result, counted.result):
         path = each.export(tmp_path / "out.nxs", overwrite=True)
-        warnings, errors = validate_application(str(path), application="NXstxm")
-        assert (warnings, errors) == (0, 0)
+        assert validate_application(str(path), application="NXstxm") == (3, 0)
+        with h5py.File(path, "r+") as file:
+            for name in "energy", "sample_y", "sample_x":
+                del file["entry/data"][name].attrs["axis"]
+        assert validate_application(str(path), application="NXstxm") == (0, 0)
 
 
 def test_nxstxm_lists_the_readings_themselves(result, tmp_path):

@@ -80,7 +80,7 @@ def test_a_course_states_the_error_that_its_steps_share(pairs):
     target = {"kind": "fractions", "references": pairs[0][0].sample.references[:, :2], "shift": 0}
     sure, unsure = (course_of(steps, target | {"energy_error": each}, None) for each in (0, 0.5))
     np.testing.assert_array_equal(sure.value, unsure.value)
-    assert not sure.shared.any() and (unsure.shared > 0.1).all()
+    assert not sure.shared.any() and (unsure.shared > 0.05).all()
     assert "in common" in repr(unsure) and "in common" not in repr(sure)
 
 

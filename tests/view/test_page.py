@@ -40,7 +40,8 @@ def written(tmp_path_factory):
     result = runs.damaged(replay([("start", {**start, "sample": MARKUP}), *rest]))
     at = result.energies
     references = np.transpose([np.interp(at - 9, at, each) for each in runs.SAMPLE.references.T])
-    targets = ["edge", {"kind": "fractions", "references": references, "names": ["<b>$x_{$", "hematite"]}]
+    names = ["<b>$x_{$", "hematite"]
+    targets = ["edge", {"kind": "fractions", "references": references, "names": names, "shift": 0}]
     regions = {MARKUP: np.ones(result.shape[1:], bool)}
     path = write_report(result, tmp_path_factory.mktemp("page") / "a.html", targets=targets, regions=regions)
     return result, targets, Page(path)

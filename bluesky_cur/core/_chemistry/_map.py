@@ -82,6 +82,8 @@ class ChemicalMap:
     shift_error: float | None = None
     calibration: Calibration | None = None
     warnings: tuple[str, ...] = ()
+    #: A refused map reaches only the views, which show it as empty, with the reason as its warning.
+    _refused: bool = False
 
     def __repr__(self) -> str:
         mapped = self.value[..., np.isfinite(self.value).reshape(-1, *self.amount.shape).all(axis=0)]
@@ -111,9 +113,12 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
         given = settings.targets[0]
     elif isinstance(given, str):
         given = named.get(given, given)
-    spec = checked_target(
-        given, settings.energies, settings.signals, settings.references, settings.reference_labels
-    )
+    spec = given
+    # The scan's own were checked when it began, perhaps by other rules. A stored function is only a name.
+    if not any(given is each and "function" not in each for each in named.values()):
+        spec = checked_target(
+            given, settings.energies, settings.signals, settings.references, settings.reference_labels
+        )
     signal = signal_of(spec, settings.signals) if "signal" in spec else signal
     cube = record.cubes[signal]
     if not cube.outcome.models:
@@ -125,11 +130,13 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
     measure = measure_of(spec, settings.energies, cube.mean_spectrum)
     found = found or _assessed(record, measure, signal)
     if found.refusal:
-        raise ValueError(f"There is no map {spec['name']!r}. {found.refusal}")
+        found = replace(found, values=found.values * np.nan)
     shape = (-1, *settings.shape) if measure.layered else settings.shape
     value, widths = found.values.reshape(shape), found.half_widths.reshape(shape)
     misfit, calibration, warnings = None, None, list[str]()
-    if isinstance(measure, Fractions):
+    if found.refusal:
+        warnings = [f"There is no map {spec['name']!r}. {found.refusal}"]
+    elif isinstance(measure, Fractions):
         misfit, warnings = misfit_of(record, cube, measure, found)
     elif isinstance(measure, Valence):
         calibration, warnings = measure.calibration, [*_of_calibration(measure, value, settings.confidence)]
@@ -149,6 +156,7 @@ def chemical_map(record: Record, given: Any, signal: int = 0) -> ChemicalMap:
         calibration=calibration,
         # Until there are spectra, the cube is no more than straight lines between the images.
         warnings=tuple(warnings) if isfinite(cube.outcome.figures.estimate) else (),
+        _refused=bool(found.refusal),
     )
 
 
