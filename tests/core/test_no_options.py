@@ -22,7 +22,7 @@ def step(energies, centre, width=1.0):
 def carbon(at=CARBON_EV):
     """An aromatic polymer and a carboxylic acid."""
     lines = np.column_stack([bell(at, 285.1, 0.55), bell(at, 288.6, 0.7)])
-    return step(at, 290, 1.5)[:, None] + lines @ [[1.5, 0.2], [0.2, 1.3]]
+    return step(at, 290, 1.5)[:, None] + lines @ [[1.4, 0.2], [0.6, 1.9]]
 
 
 def iron_l(at=IRON_EV):

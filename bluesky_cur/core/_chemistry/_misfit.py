@@ -12,10 +12,8 @@ from ..targets import Fractions, names_of
 #: An R-factor that noise does not explain is poor from the first of these if the references are all but
 #: exact elsewhere in the sample, and from the second in any case.
 _POOR = (0.002, 0.01)
-#: Standards that were measured elsewhere fit some pixels up to this many times worse than the best tenth.
-_UNEVEN = 50
-#: A pixel's error is only a guide, so this many times its square is put down to it.
-_ALLOWED = 2.0
+#: Standards from elsewhere, once shifted, fit some pixels up to this many times worse than the best tenth.
+_UNEVEN = 10
 _FEWEST_PIXELS = 4
 _MOST_SPECTRA = 2000
 
@@ -60,7 +58,7 @@ def _r_factors(cube: Cube, measure: Fractions, energies: Ints, pixels: Ints) -> 
         left, errors = spectra - fit, cube.outcome.uncertainty[part] / (measure.functionals[-1] @ values)
         # A spectrum that was measured has no error but its noise, which is rough.
         noise = np.where(errors > 0, len(left) * errors**2, np.sum(np.diff(left, axis=0) ** 2, axis=0) / 2)
-        images[:, part] = [np.sum(left**2, axis=0), _ALLOWED * noise] / np.sum(spectra**2, axis=0)
+        images[:, part] = [np.sum(left**2, axis=0), noise] / np.sum(spectra**2, axis=0)
     return images
 
 
