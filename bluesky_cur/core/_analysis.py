@@ -156,10 +156,13 @@ def _parts(ledger: Ledger, alignment: Alignment, signal: int) -> list[Part]:
     fitted = [fitted_to(parts, spec) for spec in specs]
     if any(map(fits_shift, specs)):
         parts = [replace(part, fit=with_references(part.fit, settings, fitted)) for part in parts]
-    if all(part.probed for part in parts):  # The spline places a peak between the visited energies.
-        sizes = [part.fit.model.pixels.size for part in parts]
-        mean = np.average([part.fit.model.mean_spectrum for part in parts], axis=0, weights=sizes)
-    measures = {spec["name"]: measure_of(spec, settings.energies, mean) for spec in fitted}
+    # Only the spline places a peak between the visited energies. Straight lines find a rise more steadily.
+    sizes = [part.fit.model.pixels.size for part in parts]
+    smooth = np.average([part.fit.model.mean_spectrum for part in parts], axis=0, weights=sizes)
+    measures = {
+        spec["name"]: measure_of(spec, settings.energies, smooth if rough[spec["name"]].survey() else mean)
+        for spec in fitted
+    }
     return [replace(part, measures=measures) for part in parts]
 
 
