@@ -1,9 +1,8 @@
 """What the functions of `bluesky_cur` give back. Use their attributes; their classes are not exported."""
 
-from bluesky_cur._plan._flight_report import FlightReport
-
 from bluesky_cur._blind_error import BlindError
 from bluesky_cur._files import Cube
+from bluesky_cur._plan.commissioning._flight_report import FlightReport
 from bluesky_cur._series._course import Course
 from bluesky_cur.core._chemistry import ChemicalMap, RegionSpectrum
 from bluesky_cur.core._outcome import Figures

@@ -131,9 +131,9 @@ def error_figures(estimate: float, bound: float, unit: str, confidence: float) -
 def map_error(found: ChemicalMap, energy_unit: str) -> str:
     """A map's whole error. Whatever states one uses these words, and so the map's own figures."""
     subject, unit = f"The map of {printable(found.target['name'])}", map_unit(found.target, energy_unit)
-    if (shift := getattr(found, "shift", None)) is not None:
-        spread = f" \u00b1 {error:.2f}" if (error := getattr(found, "shift_error", None)) else ""
-        subject += f", with its references shifted by {shift:+.2f}{spread} eV,"
+    if found.shift:
+        spread = f" \u00b1 {found.shift_error:.2f}" if found.shift_error else ""
+        subject += f", with its references shifted by {found.shift:+.2f}{spread} eV,"
     if not np.isfinite(found.value).any():
         return f"{subject} is empty: no pixel has enough of the element."
     if not isfinite(found.estimate):

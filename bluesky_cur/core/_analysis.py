@@ -87,7 +87,8 @@ class Part:
 
     def certify(self, measure: Measure | None, risk: float) -> Certificate:
         """Bound any map, or with None the cube."""
-        return certify(self.fit, _goal(self.settings, self.fit.model, measure), risk, self.change_errors)
+        goal, whole = _goal(self.settings, self.fit.model, measure), 1 - self.settings.confidence
+        return certify(self.fit, goal, risk, self.change_errors, whole)
 
     @cached_property
     def _certificates(self) -> dict[str, Certificate]:

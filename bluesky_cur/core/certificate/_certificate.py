@@ -127,8 +127,11 @@ class Certificate:
         return float(self.goal.sensitivity(self.reading_noise.size) @ self.reading_noise)
 
 
-def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
-    """`change` has draws of what a change leaves in a pixel of unit amount, (visited energy, draw)."""
+def certify(fit: Fit, goal: Goal, risk: float, change: Floats, whole_risk: float) -> Certificate:
+    """`change` has draws of what a change leaves in a pixel of unit amount, (visited energy, draw).
+
+    A drift or a change that goes unseen is one event for all goals and regions, so it has the `whole_risk`.
+    """
     model, through = fit.model, goal.through(fit.spline.interpolation)
     form, probes = through.T @ through, _probes(fit, goal)
     # From the pixel that the fit's weights make typical, to the sum over this goal's pixels.
@@ -167,9 +170,9 @@ def certify(fit: Fit, goal: Goal, risk: float, change: Floats) -> Certificate:
     of_images = coefficients.T @ form @ coefficients
     shifts = np.kron(of_images, np.ones((2, 2))) * _slope_moments(fit, goal)
     blur = float(np.sum(fit.blur * goal.weights @ fit.blur.T * of_images)) if fit.alignment.moved else 0.0
-    of_change, change_margin = _drawn(form * amounts, change, risk)
+    of_change, change_margin = _drawn(form * amounts, change, whole_risk)
     errors = [motion.errors[each] if motion else np.zeros((2, 1)) for each in fit.images.energies]
-    of_drift, drift_margin = _drawn(shifts, np.vstack(errors), risk)
+    of_drift, drift_margin = _drawn(shifts, np.vstack(errors), whole_risk)
     # The references' error is one draw for the whole field.
     references, at_most = (
         float(np.mean(goal.of_references(each) ** 2, axis=0).sum()) / (goal.size or 1)

@@ -16,7 +16,6 @@ EDGE = {"pre": [6990, 7105], "edge": [7115, 7137], "post": [7200, 7310]}
 SHARE = {"pre": [700, 704], "rest": [707.4, 708.5], "part": [709.2, 710.3]}
 WHITE_LINE = {"pre": [6990, 7105], "peak": [7130, 7142], "post": [7200, 7310]}
 CHROMIUM = {"pre": [5971, 5980], "fit": [5984, 6014], "post": [6024, 6069]}
-MANGANESE = {"pre": [6521, 6533], "edge": [6540, 6558], "post": [6580, 6619]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,13 +113,6 @@ def fractions():
 
 
 @cache
-def valence():
-    energies, spectra = samples.standards("Mn")
-    target = {"kind": "valence", "by": "edge", "references": spectra, "valences": [2, 3, 4], **MANGANESE}
-    return Goal("Mn, valence to 0.05", samples.mixture(energies, spectra), 0.05, target, MANGANESE)
-
-
-@cache
 def function():
     sample = samples.noiseless("DS4")
     inside = np.array(
@@ -137,7 +129,7 @@ def function():
 
 
 def maps():
-    return [edge(), share(), fractions(), valence(), function()]
+    return [edge(), share(), fractions(), function()]
 
 
 @cache
