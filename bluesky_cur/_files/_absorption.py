@@ -21,6 +21,7 @@ from ._columns import (
     sweeps_in,
     value_columns,
 )
+from ._derivatives import derivatives_among, is_derivative, names_derivative
 from ._edge import Edge, can_judge, find_edge, find_stated_edge
 from ._expression import evaluate, labels
 from ._paths import FileProblem, Remarks, listing, printable
@@ -92,9 +93,9 @@ def absorption_spectra(
         if _is_single_scan(table, each):
             used.clear()
             each = {i: spectrum(names[i], table.values[:, i], None) for i in indices}
-            spectra = [_from_scan(table, each, remarks)]
+            spectra = [_from_scan(table, _without_derivatives(table, each, remarks), remarks)]
         else:
-            spectra = _from_library(table, each, remarks)
+            spectra = _from_library(table, _without_derivatives(table, each, remarks), remarks)
     others = [] if given else passed_over(table, list(used.values()))
     instead = f", not against {listing(others)}" if others else ""
     remarks.note(f"read {listing([s.name for s in spectra])} against {listing(list(used))}{instead}.")
@@ -112,6 +113,24 @@ def _refuse_unnamed_counters(table: Table, indices: list[int]) -> None:
         )
 
 
+def _without_derivatives(table: Table, columns: dict[int, Spectrum], remarks: Remarks) -> dict[int, Spectrum]:
+    """Leave out derivatives, with a warning where only the numbers show that they are."""
+    found = derivatives_among(columns, table.names)
+    if not found:
+        return columns
+    shown = listing([columns[i].name for i in found])
+    if len(found) == len(columns):
+        raise FileProblem(
+            f"its values ({shown}) look like a derivative; save the absorption itself, or {_CHOOSE}."
+        )
+    is_stated = all(
+        names_derivative(table.names[i]) or role_of(table.names[i]) is Role.BOOKKEEPING for i in found
+    )
+    say = remarks.note if is_stated else remarks.warn
+    say(f"left out {shown}, taken for a derivative. To change that, {_CHOOSE}.")
+    return {i: column for i, column in columns.items() if i not in found}
+
+
 def _edge(spectrum: Spectrum, sign: int = 1) -> Edge | None:
     if sign > 0 and names_absorption(spectrum.name):
         return find_stated_edge(spectrum.in_ev, spectrum.values)
@@ -120,7 +139,9 @@ def _edge(spectrum: Spectrum, sign: int = 1) -> Edge | None:
 
 def remark_on_edge(spectrum: Spectrum, remarks: Remarks) -> None:
     """Warn of a spectrum that does not look like absorption."""
-    if can_judge(spectrum.values) and not _edge(spectrum):
+    if is_derivative(spectrum, spectrum.name):
+        remarks.warn(f"'{spectrum.name}' looks like a derivative; check that it is absorption.")
+    elif can_judge(spectrum.values) and not _edge(spectrum):
         shows = (
             "falls at its edge, as transmitted counts do" if _edge(spectrum, -1) else "shows no clear edge"
         )

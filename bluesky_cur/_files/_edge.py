@@ -35,7 +35,7 @@ def can_judge(values: Floats) -> bool:
 
 def find_edge(energies: Floats, values: Floats) -> Edge | None:
     """Find the steepest rise, if it leaves the line through the points below it by far more than they do."""
-    at, raw = _tidy(energies, values)
+    at, raw = tidy(energies, values)
     if len(at) < MIN_POINTS or not np.ptp(raw):
         return None
     smooth = _without_glitches(at, raw)
@@ -55,7 +55,7 @@ def find_edge(energies: Floats, values: Floats) -> Edge | None:
     pre = slice(0, below[-1] + 1)
     above_line = smooth - np.polyval(np.polyfit(at[pre] - at[0], smooth[pre], 1), at - at[0])
     step = above_line[top]
-    noise = _noise(raw)
+    noise = noise_of(raw)
     if step < 0.6 * rises[top] or step < _CLEARANCE * max(above_line[pre].std(), noise):
         return None
     # An edge levels off, where a drift goes on.
@@ -73,7 +73,7 @@ def find_stated_edge(energies: Floats, values: Floats) -> Edge | None:
     """
     if edge := find_edge(energies, values):
         return edge
-    at, raw = _tidy(energies, values)
+    at, raw = tidy(energies, values)
     if len(at) < MIN_POINTS or not np.ptp(raw) or find_edge(energies, -values):
         return None
     width, smooth = _width(at), _without_glitches(at, raw)
@@ -84,18 +84,18 @@ def find_stated_edge(energies: Floats, values: Floats) -> Edge | None:
     # A running median follows any slope that changes slowly, and passes under an edge.
     sharp = rises - median_filter(rises, 2 * round(2 * width / (even[1] - even[0])) + 1, mode="nearest")
     first = int(np.argmax(np.abs(sharp) >= 0.5 * np.abs(sharp).max()))
-    scatter = max(_noise(raw), float(np.median(np.abs(sharp[: first + 1]))))
+    scatter = max(noise_of(raw), float(np.median(np.abs(sharp[: first + 1]))))
     if sharp[first] < 0 or sharp.max() < _CLEARANCE * scatter:
         return None
     # What was found may be the peak before the edge.
-    return Edge(float(even[first]), 2 * width, float(sharp.max() / _noise(raw)))
+    return Edge(float(even[first]), 2 * width, float(sharp.max() / noise_of(raw)))
 
 
 def _width(at: Floats) -> float:
     return float(min(max(_WIDTH * at[0], _LEAST_WIDTH_EV), np.ptp(at) / 3))
 
 
-def _noise(values: Floats) -> float:
+def noise_of(values: Floats) -> float:
     return float(
         max(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6), 1e-9 * np.abs(values).max())
     )
@@ -112,7 +112,7 @@ def _without_glitches(at: Floats, values: Floats) -> Floats:
     return smooth
 
 
-def _tidy(energies: Floats, values: Floats) -> tuple[Floats, Floats]:
+def tidy(energies: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Sort the finite points, and average those that repeat or are more than the search needs."""
     finite = np.isfinite(energies) & np.isfinite(values)
     at, slots = np.unique(energies[finite], return_inverse=True)

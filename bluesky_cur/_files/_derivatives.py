@@ -1,0 +1,93 @@
+"""Telling a derivative from a spectrum, by its name, by its shape, or by the column that it comes from."""
+
+import re
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, median_filter
+
+from ..core._arrays import Floats
+from ._columns import Spectrum
+from ._edge import can_judge, find_edge, noise_of, tidy
+from ._roles import words
+
+_WORD = re.compile(r"d[eé]riv|ableitung|\b(n?der|nsec|grad(ient)?|diff|d2?(x?mu|norm))\d?\b")
+_LEIBNIZ = re.compile(r"\bd.*\bd ?(e|energy|x) ?[2²]?\b|\bd\w+de2?\b")  # dmu/dE, d2mu_dE2, dmude
+_PRIME = re.compile(r"[^'\"]+['\u2032\u2033]+")
+# As a share of a column's range, a level, a dip or a step below this counts as none.
+_NEGLIGIBLE = 0.1
+_DIP_OVER_NOISE = 5.0
+# A peak correlates with its own second derivative by up to 0.87.
+_SAME_SHAPE = 0.95
+_SMOOTHING = 2.0  # points: enough to hide which stencil or filter took the derivative
+_STEP_WIDTHS = 3  # a step is measured over this many widths of the edge, on either side
+
+
+def names_derivative(name: str) -> bool:
+    """Tell a name such as 'foil.derivative', 'd2mu/dE2' or "mu'"."""
+    return bool(_WORD.search(words(name)) or _LEIBNIZ.search(words(name)) or _PRIME.fullmatch(name))
+
+
+def is_derivative(spectrum: Spectrum, name: str) -> bool:
+    """Judge a column alone. The numbers overrule the name, since a 'ferrocene derivative' is a compound."""
+    return (names_derivative(name) or _swings_about_zero(spectrum)) and not _keeps_its_rise(spectrum)
+
+
+def derivatives_among(columns: dict[int, Spectrum], names: list[str]) -> list[int]:
+    """Find the columns that are derivatives, on their own showing or as the slope of another."""
+    slopes = _slopes_of_others({i: column for i, column in columns.items() if can_judge(column.values)})
+    return [i for i, column in columns.items() if i in slopes or is_derivative(column, names[i])]
+
+
+def _keeps_its_rise(spectrum: Spectrum) -> bool:
+    """Absorption stays up beyond its edge, where a derivative returns to the level that it had before."""
+    at, values = tidy(spectrum.in_ev, spectrum.values)
+    if not (edge := find_edge(at, values)):
+        return False
+    is_near = np.abs(at - edge.energy) <= _STEP_WIDTHS * edge.width
+    before, after = values[is_near & (at < edge.energy)], values[is_near & (at >= edge.energy)]
+    return bool(
+        np.median(after) - np.median(before if before.size else values[0]) > _NEGLIGIBLE * np.ptp(values)
+    )
+
+
+def _swings_about_zero(spectrum: Spectrum) -> bool:
+    """Tell whether a curve starts and ends at zero, and between them goes well to either side of it."""
+    _, values = tidy(spectrum.in_ev, spectrum.values)
+    if not can_judge(values):
+        return False
+    smooth = median_filter(values, 3, mode="nearest")
+    negligible = _NEGLIGIBLE * np.ptp(smooth)
+    first, *_, last = np.array_split(np.abs(smooth), 10)
+    swing = min(smooth.max(), -smooth.min())
+    ends_at_zero = max(np.median(first), np.median(last)) < negligible
+    return bool(ends_at_zero and swing > max(negligible, _DIP_OVER_NOISE * noise_of(values)))
+
+
+def _slopes_of_others(columns: dict[int, Spectrum]) -> set[int]:
+    """Find the columns that are another's first or second derivative, but for a scale and an offset."""
+    curves = {i: tidy(column.in_ev, column.values) for i, column in columns.items()}
+    curves = {i: curve for i, curve in curves.items() if can_judge(curve[1])}
+    if len(curves) < 2:
+        return set()
+    grid = max((at for at, _ in curves.values()), key=len)
+    shapes = np.array(
+        [_shapes(at, values, grid) for at, values in curves.values()]
+    )  # (column, order, energy)
+    likeness = np.abs(shapes[:, 1:] @ shapes[:, 0].T).max(axis=1)  # (source, derivative)
+    np.fill_diagonal(likeness, 0)
+    indices = list(curves)
+    pairs = [(indices[source], indices[slope]) for source, slope in np.argwhere(likeness > _SAME_SHAPE)]
+    sources = {i for i in {source for source, _ in pairs} if find_edge(*curves[i])}
+    return {
+        i for i in {slope for source, slope in pairs if source in sources} if not _keeps_its_rise(columns[i])
+    }
+
+
+def _shapes(at: Floats, values: Floats, grid: Floats) -> Floats:
+    """Give a curve and its two derivatives on a grid, scaled so that their dot products are correlations."""
+    first = np.gradient(values, at)
+    orders = [np.interp(grid, at, order) for order in (values, first, np.gradient(first, at))]
+    smooth = gaussian_filter1d(np.array(orders), _SMOOTHING)
+    centred = smooth - smooth.mean(axis=1, keepdims=True)
+    sizes = np.linalg.norm(centred, axis=1, keepdims=True)
+    return np.divide(centred, sizes, out=np.zeros_like(centred), where=sizes > 0)
