@@ -5,7 +5,7 @@ from functools import lru_cache
 from itertools import takewhile
 
 from ._dialect import Dialect
-from ._paths import FileProblem, printable
+from ._paths import printable
 from ._sweep import mentions_axis
 
 _LINES_SEARCHED, _REMARKS_SKIPPED = 50, 8
@@ -13,6 +13,7 @@ _SETTING = re.compile(
     r"\W*(\w+ ?[:=]|([a-z]+[ _])?(gain|offset|dark|mode|range|sensitivity|weight|scale|factor)s?(?![a-z]))",
     re.IGNORECASE,
 )
+_NUMBER = re.compile(r"[-+]?([\d.,]+([ed][-+]?\d+)?|nan|inf)|-+", re.IGNORECASE)
 _UNIT_WORDS = r"counts?|cts|cps|[pnuµμm]?A|m?V|k?eV|k?Hz|m?s|sec(onds)?|deg(rees)?|a\.?u\.?"
 # The Photon Factory's format numbers its counters, and says what each is in a row that starts 'Mode'.
 _MODES = {"1": "I0", "2": "It", "3": "If", "4": "TEY", "101": "reset", "103": "ICR"}
@@ -33,7 +34,9 @@ def column_names(header: list[str], dialect: Dialect, used: list[bool]) -> list[
             is_surer = settings or not any(names) or _has_number(names) or _signals(cells) > _signals(names)
             if cells and is_row_of_names(cells) and is_surer:
                 return _with_modes(_last_rows(rows[i:], len(used)), rows[:i])
-    return names
+    # Where no name is the energy's, the names are still not a row such as 'Offset 0 12.5 11'.
+    numeric = list(takewhile(lambda pair: is_row_of_numbers(" ".join((pair[1] or [])[1:])), settings))
+    return _last_rows(rows[len(numeric) :], len(used))
 
 
 def is_row_of_names(cells: list[str]) -> bool:
@@ -41,6 +44,12 @@ def is_row_of_names(cells: list[str]) -> bool:
     is_remark = any(cell.endswith((":", "=")) or re.fullmatch(r"[-+]?\d*\.\d+", cell) for cell in cells)
     is_setting = _SETTING.match(cells[0]) and not any(map(mentions_axis, cells[1:]))
     return any(map(mentions_axis, cells)) and not is_remark and not (is_setting and _has_number(cells[1:]))
+
+
+def is_row_of_numbers(line: str) -> bool:
+    """Tell a line of the header, such as '# 0 0 12.5' or '# [1] [2]', that has numbers and names nothing."""
+    cells = re.findall(r"""[^\s,;|"#%*!/()\[\]]+""", line)
+    return len(cells) > 1 and all(map(_NUMBER.fullmatch, cells))
 
 
 def header_cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
@@ -65,12 +74,15 @@ def bare_name(name: str) -> str:
     return printable(re.sub(rf"(?<=\w)[ /]+({_UNIT_WORDS})\s*$", "", name.strip(" *")), limit=200)
 
 
+def declared_columns(header: list[str]) -> dict[int, str]:
+    """Read XDI's fields, such as 'Column.2: i0', by their numbers."""
+    fields = (re.match(r'[#\s"]*Column\.(\d+)\s*:\s*(.*)', line, re.IGNORECASE) for line in header)
+    return {int(field[1]): field[2].strip(' \t",;') for field in fields if field}
+
+
 def _legend(header: list[str], width: int) -> list[str] | None:
     """Read names that are listed one by one: XDI's fields, a numbered or braced list, or 'Data:'."""
-    fields = (re.match(r'[#\s"]*Column\.(\d+)\s*:\s*(.*)', line, re.IGNORECASE) for line in header)
-    declared = {int(field[1]): field[2].strip(' \t",;') for field in fields if field}
-    if declared and max(declared) > width:
-        raise FileProblem(f"its header declares {max(declared)} columns, but there are {width}.")
+    declared = declared_columns(header)
     entries = (re.split(r"(?:^|[#\s])(\d{1,4})\) ", line)[1:] for line in header)
     numbered = {int(n): name.strip() for e in entries for n, name in zip(e[::2], e[1::2], strict=True)}
     if sorted(declared) == list(range(1, width + 1)):

@@ -9,10 +9,11 @@ from itertools import groupby, takewhile
 import numpy as np
 
 from ..core._arrays import Bools, Floats
-from ._dialect import STAMP, STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, choose_dialect, without_stamps
+from ._dialect import STAMP, STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, without_stamps
 from ._edge import MIN_POINTS
-from ._names import column_names, header_cells, is_row_of_names
+from ._names import column_names, declared_columns, header_cells, is_row_of_names, is_row_of_numbers
 from ._paths import FileProblem, Remarks, listing, printable
+from ._sniff import choose_dialect
 from ._sweep import mentions_axis, names_energy
 
 _SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)"
@@ -60,7 +61,7 @@ def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False
     _refuse_several_scans(lines, rows)
     _drop_bad_ending(rows, body, dialect, remarks, is_open=not text[-1].isspace() and max(rows) == max(lines))
     first = next(iter(rows))
-    header = [line for n, line in lines.items() if n < first]
+    header = [line for n, line in lines.items() if n < first and not is_row_of_numbers(line)]
     _drop_settings(rows, header, dialect, remarks)
     values, doubtful = _settle_thousands(_rectangle(rows), [body[n] for n in rows], dialect)
     if dialect.delimiter == ",":
@@ -204,6 +205,8 @@ def _names(
     header: list[str], dialect: Dialect, used: list[bool], n_cells: int, remarks: Remarks
 ) -> list[str]:
     """Name the columns in use. Empty cells at the ends of the rows may have names too."""
+    if (declared := max(declared_columns(header), default=0)) > sum(used):
+        raise FileProblem(f"its header declares {declared} columns, but there are {sum(used)}.")
     names = (
         column_names(header, dialect, used + [False] * (n_cells - len(used))) if n_cells > len(used) else []
     )
@@ -265,7 +268,7 @@ def _rectangle(rows: dict[int, list[float]]) -> Floats:
     odd = next(n for n, count in filled.items() if count != usual)
     raise FileProblem(
         f"line {odd} has {filled[odd]} value(s) where other lines have {usual}; "
-        "the file may be truncated, or use commas both as decimals and between columns."
+        "the file may be truncated, or have commas or spaces both within numbers and between them."
     )
 
 

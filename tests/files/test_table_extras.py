@@ -172,3 +172,80 @@ def test_a_few_accents_among_many_numbers_keep_their_spelling(encoding, tmp_path
     path = table(tmp_path, "# 25 °C, 5 µm\nÉnergie\thématite", E, MU, between="\t")
     path.write_bytes(path.read_text("utf-8").encode(encoding))
     assert read_references(path, E).names == ("hématite",)
+
+
+@pytest.mark.parametrize(
+    "below",
+    [
+        "#0\t0\t0\t0",
+        "# 1 2 3 4",
+        "# [1] [2] [3] [4]",
+        "% 1.0D+00, -2.5e-3, nan, 0",
+        "# 12,5 11,0",
+        "#0 0 0 0\n#------\n#1 1 1 1",
+        "# Offset 0 12.5 11",
+        "#7000 5 4 0.1\n" * 60,
+    ],
+    ids=lambda below: below[:20],
+)
+@pytest.mark.parametrize("mark", ["#", ""])
+def test_commented_numbers_under_the_names_do_not_hide_them(below, mark, tmp_path):
+    header = f"{mark}mono\tfirst\tsecond\tabsorbance\n{below}"
+    path = table(tmp_path, header, E, I0, IT, MU, between="\t")
+    assert_same_shapes(read_references(path, E, column="absorbance"), MU)
+
+
+def test_commented_numbers_do_not_part_names_from_their_units(tmp_path):
+    (tmp_path / "list.txt").write_text("# dwell  energy\n# 1  2\n# s  keV\n1 70\n1 80.5\n")
+    assert read_energies(tmp_path / "list.txt").tolist() == [70_000, 80_500]
+
+
+def grouped(folder, header, columns, space, between, mark=",", decimals=1):
+    def spell(value):
+        return f"{value:_.{decimals}f}".replace(".", mark).replace("_", space)
+
+    rows = (between.join(map(spell, row)) for row in zip(*columns, strict=True))
+    (folder / "scan.txt").write_text("\n".join([between.join(header), *rows, ""]), encoding="utf-8")
+    return folder / "scan.txt"
+
+
+@pytest.mark.parametrize("space", [" ", "\xa0", "\u202f", "\u2009"])
+@pytest.mark.parametrize("between", ["\t", ";", "   ", " "])
+@pytest.mark.parametrize(("mark", "decimals"), [(",", 1), (",", 3), (".", 2)])
+def test_digits_grouped_with_spaces(space, between, mark, decimals, tmp_path):
+    def saved(header, *columns):
+        return grouped(tmp_path, header, columns, space, between, mark, decimals)
+
+    counts = np.round(2e4 + 5e4 * MU)
+    for at in (E, E - 6200, E - 6500):  # above a thousand, across it, and below it
+        assert_same_shapes(read_references(saved(["energy", "i0", "it"], at, 20 * I0, IT), at), MU)
+        assert_allclose(read_energies(saved(["Photon energy"], at)), at)
+    assert_allclose(read_references(saved([], E, counts), E)[:, 0], counts)
+
+
+@pytest.mark.parametrize("between", ["\t", ",", "  "])
+def test_whole_numbers_grouped_with_spaces(between, tmp_path):
+    path = grouped(tmp_path, ["energy", "i0", "it"], [E, I0, IT], " ", between, decimals=0)
+    assert_same_shapes(read_references(path, E), MU)
+
+
+@pytest.mark.parametrize("counts", [I0, 3 * I0])
+def test_one_space_both_within_and_between_whole_numbers_is_refused(counts, tmp_path):
+    path = grouped(tmp_path, ["energy", "i0", "it"], [E, counts, IT], " ", " ", decimals=0)
+    assert "spaces" in refusal(read_references, path, E)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 700.0\n2 705.0\n3 710.0\n",
+        "Energy scan of iron\n700 512\n705 530\n710 998\n",
+        "2021\npoint energy\n1 700\n2 705\n3 710\n",
+        "region energy\n1 700\n1 705\n1 710\n",
+        "700.0 1 512\n705.0 1 530\n710.0 1 998\n",
+        "# Column.1: n\n# Column.2: energy\n1 700\n1 705\n1 710\n",
+    ],
+)
+def test_columns_of_three_digits_are_not_groups(text, tmp_path):
+    (tmp_path / "list.txt").write_text(text)
+    assert read_energies(tmp_path / "list.txt").tolist() == [700, 705, 710]
