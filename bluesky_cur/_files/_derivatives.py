@@ -19,7 +19,7 @@ _DIP_OVER_NOISE = 5.0
 # A peak correlates with its own second derivative by up to 0.87.
 _SAME_SHAPE = 0.95
 _SMOOTHING = 2.0  # points: enough to hide which stencil or filter took the derivative
-_STEP_WIDTHS = 3  # a step is measured over this many widths of the edge, on either side
+_PLATEAU = np.linspace(1, 3, 21)  # where the level on either side of an edge is taken, in its widths
 
 
 def names_derivative(name: str) -> bool:
@@ -43,11 +43,9 @@ def _keeps_its_rise(spectrum: Spectrum) -> bool:
     at, values = tidy(spectrum.in_ev, spectrum.values)
     if not (edge := find_edge(at, values)):
         return False
-    is_near = np.abs(at - edge.energy) <= _STEP_WIDTHS * edge.width
-    before, after = values[is_near & (at < edge.energy)], values[is_near & (at >= edge.energy)]
-    return bool(
-        np.median(after) - np.median(before if before.size else values[0]) > _NEGLIGIBLE * np.ptp(values)
-    )
+    # Evenly in energy, since a scan's points crowd into the edge itself.
+    before, after = (np.interp(edge.energy + side * edge.width * _PLATEAU, at, values) for side in (-1, 1))
+    return bool(np.median(after) - np.median(before) > _NEGLIGIBLE * np.ptp(values))
 
 
 def _swings_about_zero(spectrum: Spectrum) -> bool:
@@ -84,10 +82,10 @@ def _slopes_of_others(columns: dict[int, Spectrum]) -> set[int]:
 
 
 def _shapes(at: Floats, values: Floats, grid: Floats) -> Floats:
-    """Give a curve and its two derivatives on a grid, scaled so that their dot products are correlations."""
+    """Give a curve and its derivatives on a grid, scaled so that their dot products are correlations."""
     first = np.gradient(values, at)
-    orders = [np.interp(grid, at, order) for order in (values, first, np.gradient(first, at))]
-    smooth = gaussian_filter1d(np.array(orders), _SMOOTHING)
+    orders = (values, first, np.gradient(first, at), np.gradient(values))  # the last is by row, not by energy
+    smooth = gaussian_filter1d(np.array([np.interp(grid, at, order) for order in orders]), _SMOOTHING)
     centred = smooth - smooth.mean(axis=1, keepdims=True)
     sizes = np.linalg.norm(centred, axis=1, keepdims=True)
     return np.divide(centred, sizes, out=np.zeros_like(centred), where=sizes > 0)

@@ -21,6 +21,10 @@ _COMMENT = re.compile(rf"""\s*"?(?!{_SHEET_ERROR})(#|%|\*|!|//)""")
 _INLINE_COMMENT = re.compile(rf"\s(?!{_SHEET_ERROR})#.*")
 _FAILED_NUMBER = re.compile(rf"{_SHEET_ERROR}|[-+]?(inf|infinity|nan)|n/?a", re.IGNORECASE)
 _WORD = re.compile(r"(?![OoIl]{3})[^\W\d]{3}")  # O and l may be mistyped digits
+# A typeset minus, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = str.maketrans(
+    "\u2212" + "".join(chr(ord(c) + 0xFEE0) for c in "0123456789+-.,eE"), "-0123456789+-.,eE"
+)
 _MAX_LINE = 100_000
 _MAX_COLUMNS = 1024
 _FAR = 100  # an energy this many times more or less than the middle one is none
@@ -45,7 +49,7 @@ def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False
 
     With `one_column_will_do`, lines such as ``7112,5`` are one number, not two.
     """
-    text = text.replace("\u2212", "-")
+    text = text.translate(_TO_ASCII)
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if re.search(r"""[^\s,;|"']""", line)}
     if not lines:
         raise FileProblem("the file is empty.")

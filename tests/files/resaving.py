@@ -22,6 +22,7 @@ WAYS = {
     "German thousands": {**GERMAN, "spell": lambda number: f"{number:_}".replace(".", ",").replace("_", ".")},
     "exponents": {"spell": lambda number: f"{number:+.17E}"},
     "typeset minus": {"spell": lambda number: repr(number).replace("-", "\u2212")},
+    "full-width digits": {"spell": lambda number: "".join(chr(ord(c) + 0xFEE0) for c in repr(number))},
     "tabs": {"delimiter": "\t"},
     "spaces": {"delimiter": "   "},
     "space after comma": {"delimiter": ", "},

@@ -1,5 +1,7 @@
 """A derivative is no reference spectrum, whether its name or only its numbers show it."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -67,3 +69,12 @@ def test_spectra_that_only_resemble_derivatives_are_kept(tmp_path):
     header = "energy,ferrocene derivative,siderite,powder,white lines"
     path = table(tmp_path, header, E, MU, OTHER, FOIL, lines, between=",")
     assert_same_shapes(read_references(path, E), MU, OTHER, FOIL, lines)
+
+
+@pytest.mark.parametrize("name", ["b", "deriv"])
+def test_the_derivative_of_a_broad_edge_in_fine_steps_is_left_out(name, tmp_path):
+    at = np.r_[np.arange(7040, 7108, 5.0), np.arange(7108, 7136, 0.25), np.arange(7136, 7260, 5.0)]
+    mu = sum(1 / (1 + np.exp((edge - at) / 1.5)) for edge in (7113, 7120, 7127))
+    with warnings.catch_warnings(action="ignore"):
+        found = read_references(table(tmp_path, f"energy a {name}", at, mu, np.gradient(mu, at)), at)
+    assert found.names == ("a",)
