@@ -13,8 +13,9 @@ from ._roles import words
 _WORD = re.compile(r"d[eé]riv|ableitung|\b(n?der|nsec|grad(ient)?|diff|d2?(x?mu|norm))\d?\b")
 _LEIBNIZ = re.compile(r"\bd.*\bd ?(e|energy|x) ?[2²]?\b|\bd\w+de2?\b")  # dmu/dE, d2mu_dE2, dmude
 _PRIME = re.compile(r"[^'\"]+['\u2032\u2033]+")
-# As a share of a column's range, a level, a dip or a step below this counts as none.
-_NEGLIGIBLE = 0.1
+# As a share of a column's range, a step or a dip below this counts as none.
+_NEGLIGIBLE = 0.05
+_NEAR_ZERO = 0.1  # the same share, for a derivative's ends, where it still oscillates
 _DIP_OVER_NOISE = 5.0
 # A peak correlates with its own second derivative by up to 0.87.
 _SAME_SHAPE = 0.95
@@ -54,11 +55,12 @@ def _swings_about_zero(spectrum: Spectrum) -> bool:
     if not can_judge(values):
         return False
     smooth = median_filter(values, 3, mode="nearest")
-    negligible = _NEGLIGIBLE * np.ptp(smooth)
     first, *_, last = np.array_split(np.abs(smooth), 10)
     swing = min(smooth.max(), -smooth.min())
-    ends_at_zero = max(np.median(first), np.median(last)) < negligible
-    return bool(ends_at_zero and swing > max(negligible, _DIP_OVER_NOISE * noise_of(values)))
+    ends_at_zero = max(np.median(first), np.median(last)) < _NEAR_ZERO * np.ptp(smooth)
+    return bool(
+        ends_at_zero and swing > max(_NEGLIGIBLE * np.ptp(smooth), _DIP_OVER_NOISE * noise_of(values))
+    )
 
 
 def _slopes_of_others(columns: dict[int, Spectrum]) -> set[int]:

@@ -12,9 +12,6 @@ from ..core._arrays import Floats
 
 UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)[ \xa0\u202f\u2009]?(k?eV)\b", re.IGNORECASE)
 STARTS_LIKE_DATA = re.compile(r"""[\s,;|"']*[-+]?[.,]?\d""")
-SPACES = " \xa0\u202f\u2009"  # plain, no-break, narrow no-break and thin
-_CELL = r'"[^"]*"|\S+'
-_GROUPED_CELL = rf"[-+]?[1-9]\d{{0,2}}(?:[{SPACES}]\d{{3}}(?!\d))+\S*|{_CELL}"
 _MISSING = {"", "-", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
 
 #: What stands in for a date or a time of day. Their values are never needed, so no date is ambiguous.
@@ -52,12 +49,19 @@ class Dialect:
         point = f"[{self.decimals}]"
         return re.compile(rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[ed][-+]?\d+)?")
 
+    @cached_property
+    def _cell(self) -> re.Pattern[str]:
+        """Match what stands between runs of white space, which may itself hold spaces between thousands."""
+        groups = (
+            rf"[-+]?[1-9]\d{{0,2}}(?:[{self.grouping}]\d{{3}}(?!\d))+\S*|" if self.grouping.isspace() else ""
+        )
+        return re.compile(rf'{groups}"[^"]*"|\S+')
+
     def split(self, line: str) -> list[str]:
         """Cut a line into cells, without their quotes and without units after numbers."""
         line = UNIT_AFTER_NUMBER.sub("", line)
         if self.delimiter is None:
-            pattern = _GROUPED_CELL if self.grouping == SPACES else _CELL
-            return [cell.strip('"') for cell in re.findall(pattern, line)]
+            return [cell.strip('"') for cell in self._cell.findall(line)]
         cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
         return [cell.strip() for cell in cells]
 

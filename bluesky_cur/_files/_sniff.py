@@ -7,10 +7,10 @@ from itertools import takewhile
 
 import numpy as np
 
-from ._dialect import SPACES, STAMP, STARTS_LIKE_DATA, Dialect, is_row_count
+from ._dialect import STAMP, STARTS_LIKE_DATA, Dialect, is_row_count, without_stamps
 from ._names import column_names, is_row_of_numbers
 from ._paths import FileProblem, printable
-from ._sweep import names_energy
+from ._sweep import mentions_axis, names_energy
 
 _LABEL = re.compile(r"[^\W\d][^;\t|]*")
 _STAMPS = re.compile(rf"(?:{STAMP}(?:,\d+)?[-, _]*)+")
@@ -21,31 +21,44 @@ _APOSTROPHES = "'\u2019"
 _MARKS = ((".", ""), (",", ""), (".", _APOSTROPHES), (",", _APOSTROPHES), (".", ","), (",", "."), (".,", ""))
 _DELIMITERS = (",", ";", "\t", "|", None)
 _PLAIN = [Dialect(delimiter, *marks) for marks in _MARKS for delimiter in _DELIMITERS]
-_GROUPED = [Dialect(delimiter, decimals, SPACES) for delimiter in _DELIMITERS for decimals in ".,"]
-# Columns are not set apart by spaces where there are tabs, nor by no-break ones, and no number is 080.
-_SURELY_GROUPED = re.compile(rf"\S\t+\S|\d[{SPACES.replace(' ', '')}]\d{{3}}|\d 0\d\d")
-_RUN_TOGETHER = re.compile(r"\s*(\S+ )*\d{1,3} \d{3} \d{3}\S*( \S+)*\s*")
+_NO_BREAK = "\xa0\u202f\u2009"  # wide, narrow and thin
+_SPACES = " " + _NO_BREAK
+# Spaces do not set columns apart where there are tabs, nor do no-break ones, and no number is 080.
+_SURELY_GROUPED = re.compile(rf"\S\t+\S|\d[{_NO_BREAK}]\d{{3}}|\d 0\d\d")
 
 
 def choose_dialect(body: list[str], lines: list[str], *, one_column_will_do: bool) -> Dialect:
     """Find the reading under which most of `body`, the `lines` that are not comments, are rows of numbers."""
     sample = body[:: 1 + len(body) // _SAMPLE_LINES]
     best, most = _fittest(_PLAIN, sample)
-    if any(re.search(rf"\d[{SPACES}]\d{{3}}(?!\d)", line) for line in sample):
-        grouped, count = _fittest(_GROUPED, sample)
+    if with_spaces := _grouped_dialects(sample):
+        grouped, count = _fittest(with_spaces, sample)
         # If white space also cuts most lines into equal rows, their number cannot choose.
         is_contested = best.delimiter is None and 2 * most > count
-        if _has_groups(sample, lines, best, grouped) if is_contested else count > most:
+        is_grouped = _has_groups(sample, lines, best, grouped) if is_contested else count > most
+        if is_grouped:
+            _refuse_unclear_spaces(sample, lines, grouped)
             best, most = grouped, count
     if not most:
         example = next((line for line in body if STARTS_LIKE_DATA.match(line)), None)
         detail = f" ('{printable(example)}' is not all numbers)" if example else ""
         raise FileProblem(f"it has no rows of numbers{detail}; put the energies in a column.")
     if one_column_will_do and best.delimiter == ",":
-        rival, count = _fittest([one for one in _PLAIN + _GROUPED if one.delimiter == ";"], sample)
+        rival, count = _fittest([one for one in _PLAIN + with_spaces if one.delimiter == ";"], sample)
         if count == most and _is_one_column(lines, best):
             return rival
     return best
+
+
+def _grouped_dialects(sample: list[str]) -> list[Dialect]:
+    """List the dialects with spaces between thousands, if any line could have them."""
+    found = set(re.findall(rf"\d([{_SPACES}])\d{{3}}(?!\d)", "\n".join(sample)))
+    if not found:
+        return []
+    # A writer of no-break spaces keeps the plain ones for between columns, unless something else is there.
+    splits = [(delimiter, "".join(found - {" "}) or " ") for delimiter in _DELIMITERS]
+    splits += [(delimiter, _SPACES) for delimiter in _DELIMITERS if delimiter]
+    return [Dialect(delimiter, decimals, spaces) for delimiter, spaces in splits for decimals in ".,"]
 
 
 def _fittest(dialects: list[Dialect], sample: list[str]) -> tuple[Dialect, int]:
@@ -67,32 +80,43 @@ def _has_groups(sample: list[str], lines: list[str], spaced: Dialect, grouped: D
     """Decide whether ``7 680`` is one number or two."""
     rows = [line for line in sample if spaced.row(line)]
     joined = [line for line in rows if grouped.row(line) and grouped.split(line) != spaced.split(line)]
-    cut, whole = (
-        Counter(len(one.split(line)) for line in rows if one.row(line)) for one in (spaced, grouped)
-    )
     # Groups are in every row, or else they make the rows more equal. Any others are there by chance.
-    if not joined or (len(joined) < len(rows) and whole.most_common(1)[0][1] <= cut.most_common(1)[0][1]):
+    if not joined or (
+        len(joined) < len(rows) and _fittest([grouped], rows)[1] <= _fittest([spaced], rows)[1]
+    ):
         return False
-    header = list(takewhile(lambda line: line not in joined, lines))
-    header = [line for line in header if not is_row_of_numbers(line) and not grouped.row(line)]
-    width = whole.most_common(1)[0][0]
-    has_cut_names = any(column_names(header, spaced, [True] * cut.most_common(1)[0][0]))
-    names = column_names(header, grouped, [True] * width)
-    has_whole_names = any(names) if width > 1 else names_energy(names[0])  # any title could name one column
+    needs_two_marks = len(spaced.decimals + spaced.grouping) > 1
+    if needs_two_marks or any(map(_SURELY_GROUPED.search, joined)):
+        return True
+    row = joined[len(joined) // 2]
+    is_named = _is_named(lines, row, grouped)
+    if _is_named(lines, row, spaced) != is_named and (not is_named or len(grouped.split(row)) > 1):
+        return is_named
     # The thousands of an energy repeat, as neither energies nor row numbers do.
-    starts = [spaced.split(line)[0] for line in joined]
-    has_thousands = len(set(starts)) <= len(starts) / 2 and (has_whole_names or not has_cut_names)
-    is_named = width > 1 and has_whole_names and not has_cut_names
-    if not (has_thousands or is_named or any(map(_SURELY_GROUPED.search, joined))):
-        return False
-    # With single spaces alone, 7 680 100 000 may be one number or two, unless the names tell.
-    is_settled = has_whole_names and width > 1 and len(whole) == 1
-    if not is_settled and (line := next(filter(_RUN_TOGETHER.fullmatch, joined), None)):
+    return len({spaced.split(line)[0] for line in joined}) <= len(joined) / 2
+
+
+def _is_named(lines: list[str], row: str, dialect: Dialect) -> bool:
+    """Tell whether the text above a row has a name for each of its cells, one of them the energy's."""
+    above = takewhile(lambda line: without_stamps(line) != row, lines)
+    header = [line for line in above if not is_row_of_numbers(line) and not dialect.row(without_stamps(line))]
+    names = column_names(header, dialect, [True] * len(dialect.split(row)))
+    return any(map(mentions_axis, names)) if len(names) > 1 else names_energy(names[0])
+
+
+def _refuse_unclear_spaces(sample: list[str], lines: list[str], grouped: Dialect) -> None:
+    """With single spaces alone, ``7 680 100,5`` may be one number or two, and only names can tell."""
+    rows = [line for line in sample if " " in line.strip() and grouped.row(line)]
+    row = next((row for row in reversed(rows) if re.fullmatch(r"([^ \t]+ ){2,}[^ \t]+", row.strip())), None)
+    if row is None or " " not in grouped.grouping:
+        return
+    widths = {len(grouped.split(line)) for line in rows}
+    is_delimited = grouped.delimiter and grouped.delimiter in row
+    if not is_delimited and (len(widths) > 1 or widths == {1} or not _is_named(lines, row, grouped)):
         raise FileProblem(
-            f"'{printable(line)}' seems to have spaces both within numbers and between them; "
+            f"'{printable(row)}' seems to have spaces both within numbers and between them; "
             "save it with tabs or semicolons between the columns."
         )
-    return True
 
 
 def _labels(split: list[list[str]], delimiter: str | None) -> frozenset[int]:

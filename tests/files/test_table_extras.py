@@ -220,7 +220,9 @@ def test_digits_grouped_with_spaces(space, between, mark, decimals, tmp_path):
     for at in (E, E - 6200, E - 6500):  # above a thousand, across it, and below it
         assert_same_shapes(read_references(saved(["energy", "i0", "it"], at, 20 * I0, IT), at), MU)
         assert_allclose(read_energies(saved(["Photon energy"], at)), at)
-    assert_allclose(read_references(saved([], E, counts), E)[:, 0], counts)
+    if space != between:
+        assert_allclose(read_references(saved([], E, counts), E)[:, 0], counts)
+        assert_allclose(read_references(saved([], E, counts // 200), E)[:, 0], counts // 200)
 
 
 @pytest.mark.parametrize("between", ["\t", ",", "  "])
@@ -229,9 +231,11 @@ def test_whole_numbers_grouped_with_spaces(between, tmp_path):
     assert_same_shapes(read_references(path, E), MU)
 
 
-@pytest.mark.parametrize("counts", [I0, 3 * I0])
-def test_one_space_both_within_and_between_whole_numbers_is_refused(counts, tmp_path):
-    path = grouped(tmp_path, ["energy", "i0", "it"], [E, counts, IT], " ", " ", decimals=0)
+@pytest.mark.parametrize(
+    ("header", "counts"), [(["energy", "i0", "it"], I0), (["energy", "i0", "it"], 3 * I0), ([], I0 / 2)]
+)
+def test_one_space_both_within_and_between_numbers_is_refused_unless_names_tell(header, counts, tmp_path):
+    path = grouped(tmp_path, header, [E, counts, IT], " ", " ", decimals=0)
     assert "spaces" in refusal(read_references, path, E)
 
 
@@ -241,6 +245,7 @@ def test_one_space_both_within_and_between_whole_numbers_is_refused(counts, tmp_
         "1 700.0\n2 705.0\n3 710.0\n",
         "Energy scan of iron\n700 512\n705 530\n710 998\n",
         "2021\npoint energy\n1 700\n2 705\n3 710\n",
+        "Iron scan\n1 700.0 0.5\n2 705.0 0.5\n3 710.0 0.5\n",
         "region energy\n1 700\n1 705\n1 710\n",
         "700.0 1 512\n705.0 1 530\n710.0 1 998\n",
         "# Column.1: n\n# Column.2: energy\n1 700\n1 705\n1 710\n",
@@ -249,3 +254,19 @@ def test_one_space_both_within_and_between_whole_numbers_is_refused(counts, tmp_
 def test_columns_of_three_digits_are_not_groups(text, tmp_path):
     (tmp_path / "list.txt").write_text(text)
     assert read_energies(tmp_path / "list.txt").tolist() == [700, 705, 710]
+
+
+def test_rows_whose_groups_run_together_are_not_dropped_as_header(tmp_path):
+    path = grouped(tmp_path, ["energy", "counts"], [E, 6e5 + 3e6 * MU], " ", " ", decimals=0)
+    assert "spaces" in refusal(read_references, path, E)
+
+
+def test_a_plain_space_parts_numbers_that_no_break_ones_group(tmp_path):
+    counts = np.round(200 + 400 * MU)
+    path = grouped(tmp_path, ["energy", "counts"], [E, counts], "\xa0", " ", decimals=0)
+    assert_allclose(read_references(path, E)[:, 0], counts)
+
+
+def test_commas_part_columns_that_white_space_could_only_read_with_two_marks(tmp_path):
+    (tmp_path / "scan.csv").write_text("1,7 100.000,120\n2,7 100.500,121\n3,7 101.000,125\n")
+    assert_allclose(read_references(tmp_path / "scan.csv", [7100, 7101]), [[120], [125]])
