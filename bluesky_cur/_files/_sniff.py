@@ -58,7 +58,9 @@ def _grouped_dialects(sample: list[str]) -> list[Dialect]:
     # A writer of no-break spaces keeps the plain ones for between columns, unless something else is there.
     splits = [(delimiter, "".join(found - {" "}) or " ") for delimiter in _DELIMITERS]
     splits += [(delimiter, _SPACES) for delimiter in _DELIMITERS if delimiter]
-    return [Dialect(delimiter, decimals, spaces) for delimiter, spaces in splits for decimals in ".,"]
+    return [
+        Dialect(delimiter, decimals, spaces) for delimiter, spaces in splits for decimals in (".", ",", ".,")
+    ]
 
 
 def _fittest(dialects: list[Dialect], sample: list[str]) -> tuple[Dialect, int]:

@@ -270,3 +270,8 @@ def test_a_plain_space_parts_numbers_that_no_break_ones_group(tmp_path):
 def test_commas_part_columns_that_white_space_could_only_read_with_two_marks(tmp_path):
     (tmp_path / "scan.csv").write_text("1,7 100.000,120\n2,7 100.500,121\n3,7 101.000,125\n")
     assert_allclose(read_references(tmp_path / "scan.csv", [7100, 7101]), [[120], [125]])
+
+
+def test_grouped_digits_beside_a_column_that_kept_its_decimal_points(tmp_path):
+    (tmp_path / "scan.txt").write_text("7 100,5\t2.5e-3\n7 101,5\t0.5\n7 102,5\t1.5\n")
+    assert_allclose(read_references(tmp_path / "scan.txt", [7100.5, 7102.5]), [[2.5e-3], [1.5]])
