@@ -9,10 +9,11 @@ from itertools import groupby, takewhile
 import numpy as np
 
 from ..core._arrays import Bools, Floats
-from ._dialect import STAMP, STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, choose_dialect, without_stamps
+from ._dialect import STAMP, STARTS_LIKE_DATA, UNIT_AFTER_NUMBER, Dialect, without_stamps
 from ._edge import MIN_POINTS
-from ._names import column_names, header_cells, is_row_of_names
+from ._names import column_names, declared_columns, header_cells, is_row_of_names, is_row_of_numbers
 from ._paths import FileProblem, Remarks, listing, printable
+from ._sniff import choose_dialect
 from ._sweep import mentions_axis, names_energy
 
 _SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)"
@@ -20,6 +21,10 @@ _COMMENT = re.compile(rf"""\s*"?(?!{_SHEET_ERROR})(#|%|\*|!|//)""")
 _INLINE_COMMENT = re.compile(rf"\s(?!{_SHEET_ERROR})#.*")
 _FAILED_NUMBER = re.compile(rf"{_SHEET_ERROR}|[-+]?(inf|infinity|nan)|n/?a", re.IGNORECASE)
 _WORD = re.compile(r"(?![OoIl]{3})[^\W\d]{3}")  # O and l may be mistyped digits
+# A typeset minus, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = str.maketrans(
+    "\u2212" + "".join(chr(ord(c) + 0xFEE0) for c in "0123456789+-.,eE"), "-0123456789+-.,eE"
+)
 _MAX_LINE = 100_000
 _MAX_COLUMNS = 1024
 _FAR = 100  # an energy this many times more or less than the middle one is none
@@ -44,7 +49,7 @@ def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False
 
     With `one_column_will_do`, lines such as ``7112,5`` are one number, not two.
     """
-    text = text.replace("\u2212", "-")
+    text = text.translate(_TO_ASCII)
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if re.search(r"""[^\s,;|"']""", line)}
     if not lines:
         raise FileProblem("the file is empty.")
@@ -60,7 +65,7 @@ def parse_table(text: str, remarks: Remarks, *, one_column_will_do: bool = False
     _refuse_several_scans(lines, rows)
     _drop_bad_ending(rows, body, dialect, remarks, is_open=not text[-1].isspace() and max(rows) == max(lines))
     first = next(iter(rows))
-    header = [line for n, line in lines.items() if n < first]
+    header = [line for n, line in lines.items() if n < first and not is_row_of_numbers(line)]
     _drop_settings(rows, header, dialect, remarks)
     values, doubtful = _settle_thousands(_rectangle(rows), [body[n] for n in rows], dialect)
     if dialect.delimiter == ",":
@@ -204,6 +209,8 @@ def _names(
     header: list[str], dialect: Dialect, used: list[bool], n_cells: int, remarks: Remarks
 ) -> list[str]:
     """Name the columns in use. Empty cells at the ends of the rows may have names too."""
+    if (declared := max(declared_columns(header), default=0)) > sum(used):
+        raise FileProblem(f"its header declares {declared} columns, but there are {sum(used)}.")
     names = (
         column_names(header, dialect, used + [False] * (n_cells - len(used))) if n_cells > len(used) else []
     )
@@ -265,7 +272,7 @@ def _rectangle(rows: dict[int, list[float]]) -> Floats:
     odd = next(n for n, count in filled.items() if count != usual)
     raise FileProblem(
         f"line {odd} has {filled[odd]} value(s) where other lines have {usual}; "
-        "the file may be truncated, or use commas both as decimals and between columns."
+        "the file may be truncated, or have commas or spaces both within numbers and between them."
     )
 
 
