@@ -243,8 +243,12 @@ class CURResult:
     @cached_property
     def peak_dose(self) -> float:
         """The largest sum of `dose` and `stray_dose`, which `max_dose` limits."""
+        return float(self._received.max())
+
+    @property
+    def _received(self) -> Floats:
         published = self._circumstances.format >= 4  # Earlier runs published the readings' dose alone.
-        return float(np.max(self.dose + published * np.nan_to_num(self.stray_dose)))
+        return np.asarray(self.dose + published * np.nan_to_num(self.stray_dose))
 
     @property
     def settings(self) -> dict[str, Any]:

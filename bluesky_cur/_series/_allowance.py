@@ -17,7 +17,7 @@ class Allowance:
         self._spent: Any = 0.0
 
     def spend(self, cube: CURResult) -> None:
-        self._spent = self._spent + cube.dose
+        self._spent = self._spent + cube._received
 
     def max_dose(self, cubes_left: int, unfinished: CURResult | None) -> float | None:
         """The next cube's: an even share of what the most exposed pixel has left."""

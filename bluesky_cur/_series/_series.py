@@ -130,8 +130,8 @@ class CURSeries:
 
     @property
     def peak_dose(self) -> float:
-        """The largest of `dose`, which `max_series_dose` limits."""
-        return float(self.dose.max())
+        """The most that a pixel got, with the beam between readings, which `max_series_dose` limits."""
+        return float(np.max(sum(result._received for result in self)))
 
     @property
     def species(self) -> list[dict[str, Any]]:

@@ -61,7 +61,8 @@ def infer(design: Floats, observed: Floats, causes: Mapping[str, Floats], prior:
 
     def solved(hypothesis: _Hypothesis) -> _Gaussian:
         sizes = np.sum([each[at] for each, at in zip(options, hypothesis, strict=True)], axis=0)
-        sizes = sizes[active := np.flatnonzero(sizes)]
+        # Early SciPy solves no empty system, so with no cause one parameter stays, with a size of 0.
+        sizes = sizes[active := np.flatnonzero(sizes) if sizes.any() else np.zeros(1, np.intp)]
         factor = cho_factor(information[active][:, active] * np.outer(sizes, sizes) + np.eye(active.size))
         mean = cho_solve(factor, sizes * score[active])
         priors = [
@@ -85,7 +86,7 @@ def infer(design: Floats, observed: Floats, causes: Mapping[str, Floats], prior:
         np.random.default_rng(0),
         np.searchsorted(np.cumsum(weights), (np.arange(_DRAWS) + 0.5) / _DRAWS),
     )
-    for index in np.unique(drawn):
+    for index in np.unique(drawn[drawn > 0]):  # The first hypothesis has no cause.
         each, columns = [*tried.values()][index], np.flatnonzero(drawn == index)
         spread = solve_triangular(each.factor[0], rng.standard_normal((each.active.size, columns.size)))
         errors[np.ix_(each.active, columns)] = each.sizes[:, None] * (each.mean[:, None] + spread)

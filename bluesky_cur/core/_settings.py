@@ -13,7 +13,7 @@ from ._arrays import Bools, Floats, Ints
 from ._costs import ASSUMED, Costs
 from ._dwell import Dwell
 from ._packing import pack, unpack
-from .targets import Spec, checked_targets, labels_of, stored_target
+from .targets import Spec, checked_targets, electronvolt, labels_of, stored_target
 
 #: A check takes the user's value, and settings that have all those declared above it.
 Check = Callable[[Any, "Settings"], Any]
@@ -338,8 +338,8 @@ class Settings:
 
     @property
     def electronvolt(self) -> float:
-        """In the unit of `energies`. Those under 100 are taken to be in keV."""
-        return 1e-3 if np.abs(self.energies).max() < 100 else 1.0
+        """In the unit of `energies`."""
+        return electronvolt(self.energies)
 
     @property
     def gray(self) -> float:

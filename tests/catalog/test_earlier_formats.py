@@ -276,7 +276,7 @@ def carry_on(name, parent, threshold, *, more=None, **options):
     if setup.flown:
         options["fly"] = bl.flyer("array", **({"fields": list(setup.cubes)} if several else {}))
     if "dwell" in options:
-        options["count_time"] = bl.count_time
+        options |= {"count_time": bl.count_time, "fast_shutter": True}
     devices = SimpleNamespace(scan_args=([bl.xrf if several else bl.det], *bl.scan_args[1:]))
     options |= {"threshold": {"Fe": threshold, "Mn": None} if several else threshold, "resume_from": parent}
     return scan(devices, lambda *named: documents.append(named), **options), bl, documents

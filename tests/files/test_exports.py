@@ -228,8 +228,10 @@ def test_nxstxm_has_the_times_and_dwells_of_a_run(counted, tmp_path):
         assert 0 <= (ended - began).total_seconds() <= scan.result.seconds + 1
         assert_array_equal(file["entry/data/count_time"], DWELL["full"])
         exposed = file["entry/instrument/detector/count_time"][()].sum()
-    # Looks and locks are dose, but give no reading of their own to list.
-    unlisted = sum(row["cur_dwell"] for row in scan.stream("primary") if row["cur_role"] in ("look", "lock"))
+    # Looks, locks and trials are dose, but give no reading of their own to list.
+    unlisted = sum(
+        row["cur_dwell"] for row in scan.stream("primary") if row["cur_role"] in ("look", "lock", "trial")
+    )
     dose = scan.result.fraction * DWELL["full"] * np.prod(scan.result.shape)
     assert exposed + unlisted == pytest.approx(dose)
 

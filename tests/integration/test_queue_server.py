@@ -164,7 +164,7 @@ def test_signals_targets_and_a_prior_come_as_json(queue):
     ],
 )
 def test_a_free_dwell_comes_as_json(queue, devices):
-    options = {"dwell": {"full": 0.01, "min": 0.001, "max": 0.02}, "max_dose": 0.5, "threshold": 0.2}
+    options = {"dwell": {"full": 10, "min": 1, "max": 20}, "max_dose": 0.5, "threshold": 0.2}
     signal = SIGNAL | {"monitor_follows_dwell": True}
     run = queue.scan(**options, **devices, signal=signal)
     result = load_result(run)

@@ -1,10 +1,14 @@
 """A series that keeps within one dose for all its cubes."""
 
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
 
 from bluesky_cur import load_series
+from bluesky_cur._plan.devices import _shutter
 from tests.series.reaction import Cell, journals
 
 DWELL = {"full": 0.01, "min": 2.5e-4, "max": 0.05}
@@ -17,7 +21,7 @@ class Counting(Cell):
     def plan(self, **options):
         free = {"fly": None, "unit": "pixel", "dwell": DWELL, "count_time": self.bl.count_time}
         # No cube can meet this threshold, so each takes what it may.
-        return super().plan(**free | {"threshold": 0.002} | options)
+        return super().plan(**free | {"threshold": 0.002, "fast_shutter": True} | options)
 
     def limits(self):
         return [start["cur"]["max_dose"] for start in self.starts()]
@@ -40,6 +44,14 @@ def test_no_pixel_passes_the_dose_of_the_series_and_what_is_left_is_shared():
     with pytest.raises(ValueError, match="Give dwell with that 'full'"):
         cell.run(dwell=DWELL | {"full": 0.02}, points=[0.0, 0.3, 0.7, 0.9], resume_from=series)
     assert len(cell.starts()) == 3 and cell.potential.position == 0.7
+
+
+def test_the_beam_between_readings_counts_toward_it(monkeypatch):
+    cell, clock = Counting(), itertools.count(step=2e-4)
+    monkeypatch.setattr(_shutter, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    series = cell.run(max_series_dose=0.6, points=[0.0, 0.3], fast_shutter=cell.bl.shutter, shutter=None)
+    assert series.dose.max() + 0.02 < series.peak_dose <= 0.6
+    assert cell.limits()[1] == pytest.approx(0.6 - series[0].peak_dose)
 
 
 def test_the_dose_of_a_series_is_limited_at_a_fixed_dwell_too():
