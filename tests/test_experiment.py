@@ -41,6 +41,7 @@ def three_elements(unit, seed):
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
+@pytest.mark.slow
 def test_each_of_three_elements_meets_its_own_bound(unit):
     for seed in range(5):
         cubes, together = three_elements(unit, seed)

@@ -364,6 +364,7 @@ def test_a_sweep_that_was_cut_short_is_finished_but_for_its_scattered_probes(nam
 @pytest.mark.parametrize(
     "name", ["format_1_kinds/stepped", "format_1_kinds/killed_in_sweep", *having("targets"), "format_2/1"]
 )
+@pytest.mark.slow
 def test_it_is_carried_on_with_a_free_dwell(loaded, name):
     parent, setup = loaded(name), experiment(name)
     threshold, counts = {"1": (0.0045, 1e7), "2": (0.01 if "kinds" in name else 0.04, 1e4)}[name[7]]

@@ -56,6 +56,7 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.slow
 def test_a_wandering_sample_is_found_and_a_still_one_is_left_alone(name, rng):
     options, conditions = SAMPLES[name]
     cube, shifts = sample(rng, **options), wander(rng)
@@ -147,6 +148,7 @@ def test_two_wide_images_of_integers_are_enough(rng):
 
 
 @pytest.mark.parametrize("name", ["DS4.hdf5", "als_71214078.hdf5"])
+@pytest.mark.slow
 def test_a_published_stack_is_left_alone_until_it_is_shaken(real_file, name, rng):
     cube = read_cube(real_file(name)).values[::2]
     assert_untouched(cube)

@@ -35,6 +35,7 @@ def test_the_demo_keeps_to_its_dwells_and_cap_and_is_scored_without_noise(monkey
     assert "fresh photons, 2,000 per unit of signal" in outcome.out
 
 
+@pytest.mark.slow
 def test_a_transmission_stack_is_counted_afresh(tmp_path, without):
     without("tiled.client")
     sample = phantom((30, 16, 16), species=2, transmission=True)

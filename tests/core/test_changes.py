@@ -25,6 +25,7 @@ def ladder(trouble):
     ]
 
 
+@pytest.mark.slow
 def test_a_little_is_certified_much_is_named_and_the_bound_holds_between():
     for trouble in TROUBLES:
         assert all(each.certified for each in ladder(trouble)[:2]), trouble
@@ -56,6 +57,7 @@ def test_what_the_correction_leaves_of_a_patchy_reaction_is_in_the_estimate():
     assert 0.5 < np.mean(errors / [each.result.map().estimate for each in scans]) < 1
 
 
+@pytest.mark.slow
 def test_a_still_sample_is_seldom_accused_of_anything():
     scans = trials("none", 0, range(36))
     assert rare(sum(each.accused for each in scans), len(scans))

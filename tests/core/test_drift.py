@@ -46,6 +46,7 @@ def test_noise_says_nothing_of_the_shift():
 
 @UNITS
 @pytest.mark.parametrize("drift", ["register", "follow"])
+@pytest.mark.slow
 def test_a_moving_sample_is_certified_against_the_still_one(unit, drift):
     for seed in range(4):
         microscope = Microscope(seed, (50, 36, 36), **MOVING)
@@ -197,6 +198,7 @@ def smooth_particle(seed):
     return clean + rng.normal(0, 0.016 * np.sqrt(np.mean(clean**2)), clean.shape), sample.energies
 
 
+@pytest.mark.slow
 def test_a_smooth_particle_that_holds_still_is_not_moved():
     wrong = 0
     for seed in range(30):
@@ -237,6 +239,7 @@ def test_a_moving_sample_with_another_trouble_is_within_its_bound(sample, faults
     assert rare(above, 30)
 
 
+@pytest.mark.slow
 def test_a_raw_stack_of_few_particles_is_nearly_as_good_as_one_that_was_aligned_first():
     ratios = []
     for seed in range(3):

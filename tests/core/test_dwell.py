@@ -105,6 +105,7 @@ def test_read_noise_is_learned_and_not_told():
     assert noisy.fraction > quiet.fraction
 
 
+@pytest.mark.slow
 def test_one_count_at_the_full_dwell_is_enough():
     for seed in range(3):
         result = run(PhotonSource(SAMPLE, photons=1, seed=seed), threshold=0.5, seed=seed)

@@ -52,6 +52,7 @@ def test_one_strange_pixel_is_within_the_bound_and_shows_in_the_uncertainty(unit
         assert np.unravel_index(result.uncertainty.argmax(), (40, 40)) == (7, 29)
 
 
+@pytest.mark.slow
 def test_a_layer_one_line_thick_is_not_missed_between_the_probes():
     assert rare(sum(trial("layers", "line", seed).false_stop for seed in range(30)), 30)
 

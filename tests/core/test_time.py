@@ -52,6 +52,7 @@ def test_max_time_is_used_and_kept_with_a_bound(unit, minutes):
 
 @pytest.mark.parametrize("threshold", [None, 0.011])
 @pytest.mark.parametrize("energy_move", [0.1, 10, 100])
+@pytest.mark.slow
 def test_no_scan_takes_longer_than_the_full_raster(threshold, energy_move):
     costs = SLOW | {"energy_move": energy_move}
     raster = 120 * (32 * 32 * costs["dwell"] + 32 * costs["line_turnaround"] + energy_move)

@@ -74,6 +74,7 @@ def test_a_scaler_counts_for_its_preset_time(counting):
     assert scaler.preset_time.get() == 0.01
 
 
+@pytest.mark.slow
 def test_a_move_waits_until_ophyd_has_tidied_up_after_the_last(monkeypatch):
     """The thread that ends a move stalls, as on a busy computer, before it forgets that move's status."""
     reset, stalls = EpicsMotor._reset_sub, iter(range(12))

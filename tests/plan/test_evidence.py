@@ -66,6 +66,7 @@ def test_a_beam_that_comes_late_costs_only_retakes(mode, dark):
 
 @pytest.mark.parametrize("mode", ["step", "array"])
 @pytest.mark.parametrize("rows", [6, 12])
+@pytest.mark.slow
 def test_saturated_pixels_keep_their_other_energies(mode, rows):
     cube, white = SAMPLE.cube.copy(), int(SAMPLE.cube.sum(axis=(1, 2)).argmax())
     cube[white, :rows] = 1e4

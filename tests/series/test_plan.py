@@ -92,6 +92,7 @@ def test_a_new_species_reaches_the_documents_the_log_and_the_loaded_series(day):
 
 
 @pytest.mark.parametrize("unit", ["pixel", "line"])
+@pytest.mark.slow
 def test_spectra_are_mostly_taken_at_fresh_pixels_under_one_seed(unit):
     cell = Cell((16, 64, 6) if unit == "line" else (16, 24, 24))
     cell.run(unit=unit, points=[0.0] * 3, threshold=0.2)

@@ -91,6 +91,7 @@ def test_a_reaction_is_reported_when_its_new_species_appears(case):
 
 
 @pytest.mark.parametrize("creep", [0.1, 0.7])
+@pytest.mark.slow
 def test_a_creeping_sample_stays_in_the_first_cubes_frame(creep):
     result = None
     for step in range(9):

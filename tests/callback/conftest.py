@@ -1,1 +1,0 @@
-from tests.plan.conftest import quicker_run_engine  # noqa: F401
