@@ -112,7 +112,8 @@ def read_references(
     counters. The default `energy_column` is the one named as the beam's, not an undulator's, and the readback
     before the setpoint; or a Bragg angle with the header's d-spacing; or the first after any row numbers. A
     project's groups keep Athena's shifts. A fitted `shift` cannot tell calibration from chemistry that no
-    reference covers.
+    reference covers. Derivatives are left out, by name or with a warning by their numbers, unless `column`
+    names them.
 
     Titles, comments, rows of settings, columns of dates or remarks, decimal commas, the usual separators,
     gzip, and UTF-8, UTF-16 or Windows text are all read. "10,500" is a decimal unless the table shows

@@ -117,6 +117,14 @@ def test_a_motor_may_declare_its_tolerance(caplog):
         assert caplog.text.count("over half a step") == warnings
 
 
+def test_a_motor_with_any_tolerance_is_put_back_after_a_pause():
+    scan = Scan(sample=TINY)
+    scan.bl.stage.y.tolerance = np.inf
+    scan.run_until_pause(lambda msg: scan.bl.exposure_count == 6, **ROOMY)
+    scan.bl.stage.y.set(5)
+    assert_read(scan.RE.resume().plan_result, TINY.cube, rtol=0)
+
+
 def test_the_hook_may_correct_the_energy():
     scan = Scan(sample=TINY)
     scan.args[2] = TINY.energies + 20

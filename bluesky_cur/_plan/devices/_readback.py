@@ -86,13 +86,11 @@ class Readback:
         yield from self.read()
         if self._must_move:
             return False
-        if math.isnan(setpoint):
-            return self.position == self._target or (self._sent == self._target and self._holds)
-        return setpoint == self._target and self._holds
-
-    @property
-    def _holds(self) -> bool:
-        return not (math.isnan(self.position) or self.astray)
+        if math.isnan(self.position):
+            return False
+        if math.isnan(setpoint):  # Then only the readback can show a move by hand, whatever the tolerance.
+            return self.error == 0 or (self._sent == self._target and self.error <= _FAR * spacing)
+        return setpoint == self._target and not self.astray
 
     def _setpoint(self) -> MsgGenerator[float]:
         if isinstance(self.motor, Locatable):

@@ -102,10 +102,8 @@ class AreaExposer:
             self._returned = None
 
     def _pass_on(self, msg: Msg, shot: Shot, area: Area) -> MsgGenerator[Any]:
-        if msg.command in (
-            "checkpoint",
-            "clear_checkpoint",
-        ):  # So a deferred pause waits, and wastes nothing.
+        # With no checkpoint, a deferred pause waits for the end of the area, and wastes nothing.
+        if msg.command in ("checkpoint", "clear_checkpoint"):
             return None
         # What tidies up is let through: it may be that the routine had all but finished.
         tidies = msg.command in ("close_run", "unstage", "unmonitor", "save", "drop", "wait")
