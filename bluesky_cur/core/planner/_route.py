@@ -62,6 +62,8 @@ def best_route(now: Situation, aim: Aim) -> Route | None:
     overdue = max(len(now.steps_since_break) / USUAL_STEPS - 1, 0)
     needed = max(aim.bound - aim.limit, overdue * aim.bound)
     needed = min(needed, _FURTHEST * aim.bound, _FURTHEST * gains.max())
+    if aim.given is None and settings.max_time:  # Small steps would spend the time that there is on moves.
+        needed = max(needed, min(aim.bound - certificate.noise_floor, gains.max()))
     best = np.unravel_index(np.where(gains >= needed, costs, np.inf).argmin(), gains.shape)
     alone: dict[str, Any] = {
         "visits": (best[0], 0, 0, 0),
