@@ -35,9 +35,9 @@ def after(scan, exposures):
     [
         ("step", SAMPLE, "pixel", 0.05),
         ("async file", TALL, "line", 0.04),
-        ("array", TALL, "line", 0.1),
-        ("file", TALL, "line", 0.1),
-        ("async fly", TALL, "line", 0.07),
+        ("array", TALL, "line", 0.04),
+        ("file", TALL, "line", 0.04),
+        ("async fly", TALL, "line", 0.025),
     ],
 )
 @pytest.mark.slow
