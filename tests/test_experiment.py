@@ -71,6 +71,7 @@ def three_regions(seed):
     return cube, parts[0].energies, np.repeat([[1, 2, 3]], 16, axis=1) * np.ones((36, 1), int)
 
 
+@pytest.mark.slow
 def test_each_of_three_regions_meets_its_own_bound():
     for seed in range(5):
         cube, energies, labels = three_regions(seed)

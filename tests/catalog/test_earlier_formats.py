@@ -349,6 +349,7 @@ def test_it_is_carried_on_to_an_honest_bound(loaded, name):
 
 
 @pytest.mark.parametrize("name", ["format_1_kinds/flown", "format_2_kinds/flown", "format_3_kinds/regions"])
+@pytest.mark.slow
 def test_a_sweep_that_was_cut_short_is_finished_but_for_its_scattered_probes(name):
     documents = documents_of(name)
     sweep = [at for at, (_, doc) in enumerate(documents) if doc.get("data", {}).get("cur_role") == "probe"]

@@ -15,6 +15,7 @@ SAMPLE = phantom((30, 20, 20), species=2, seed=1)
 FREE = ("--free-dwell", "--dwell", 0.02, "--point-move", 0.1, "--energy-move", 0.5)
 
 
+@pytest.mark.slow
 def test_the_demo_keeps_to_its_dwells_and_cap_and_is_scored_without_noise(monkeypatch):
     shape = (20, 12, 12)
     monkeypatch.setattr(_scan, "_DEMO_SHAPE", shape)

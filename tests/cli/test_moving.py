@@ -58,6 +58,7 @@ def test_a_raw_stack_is_registered_first_and_an_aligned_one_is_left_alone(tmp_pa
         assert (outcome.status, "was not aligned" in outcome.out) == (0, aligned)
 
 
+@pytest.mark.slow
 def test_a_registered_scan_is_not_blamed_for_the_shifts_in_a_published_stack(real_file):
     cube = read_cube(real_file("DS4.hdf5"))
     result = simulate(

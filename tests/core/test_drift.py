@@ -144,6 +144,7 @@ def test_a_lock_that_is_too_poor_is_reported_early():
     assert np.median([result.fraction for result in results]) < 0.2
 
 
+@pytest.mark.slow
 def test_sharp_grains_are_followed():
     """Each visit first finds them, as they cannot be interpolated."""
     for seed in range(2, 4):

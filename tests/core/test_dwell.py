@@ -71,6 +71,7 @@ def test_it_counts_longer_than_the_full_dwell_where_the_goal_needs_that():
     assert max(each.dwells.max() for each in requests(result)) > 1
 
 
+@pytest.mark.slow
 def test_it_counts_again_where_the_range_is_too_short():
     result = run(threshold=0.04, dwell=DWELL | {"max": 0.001})
     assert result.stop_reason == "threshold"
@@ -118,6 +119,7 @@ def test_max_time_is_kept():
     assert error(result.cube) <= result.upper
 
 
+@pytest.mark.slow
 def test_a_moving_sample_is_followed():
     found = trial("free: moving", "pixel", 0)
     assert found.error <= found.bound <= found.limit

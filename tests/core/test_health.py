@@ -26,6 +26,7 @@ def test_steady_scans_are_neither_flagged_nor_registered(unit):
     [{"flown_gain": 1.03}, {"backlash": 0.5}, {"hot_readings": [400, 1500]}, {"dips": [(500, 100, 0)]}],
     ids=lambda fault: next(iter(fault)),
 )
+@pytest.mark.slow
 def test_what_can_be_corrected_is(unit, fault):
     withheld = 0
     for seed in range(3):
@@ -106,6 +107,7 @@ def test_a_finished_scan_is_not_certified_on_another_sample(unit):
 
 @UNITS
 @pytest.mark.parametrize("dip", [(1500, 400, 0.5), (2600, 10**6, 0)], ids=["in the sweep", "from then on"])
+@pytest.mark.slow
 def test_an_inconsistent_scan_is_salvaged_once_the_beam_is_back(unit, dip):
     for seed in range(3):
         spoilt = Microscope(seed, dips=[dip]).scan(unit=unit)
@@ -117,6 +119,7 @@ def test_an_inconsistent_scan_is_salvaged_once_the_beam_is_back(unit, dip):
 
 @UNITS
 @pytest.mark.parametrize("axes", [1, 2, (1, 2)])
+@pytest.mark.slow
 def test_a_flipped_sample_does_not_pass_for_a_shifted_one(unit, axes):
     for seed in range(1, 4):
         sample = phantom((40, 30, 30), seed=seed)

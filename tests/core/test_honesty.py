@@ -42,6 +42,7 @@ def test_the_bound_holds_at_the_stop_on_hard_phantoms(unit):
 
 @UNITS
 @pytest.mark.parametrize("counts", [None, 10_000])
+@pytest.mark.slow
 def test_one_strange_pixel_is_within_the_bound_and_shows_in_the_uncertainty(unit, counts):
     sample = phantom((60, 40, 40), species=2, counts=counts)
     cube = sample.cube.copy()
@@ -113,6 +114,7 @@ def test_als_at_one_percent_stops_early_at_the_noise_floor(real_file):
 
 
 @pytest.mark.parametrize("photons", [1, 2])
+@pytest.mark.slow
 def test_a_signal_of_a_count_or_two_is_a_signal(photons):
     for seed in range(3):
         sample = phantom((50, 30, 30), seed=seed)

@@ -98,7 +98,7 @@ def test_count_time_goes_by_name(scan, count_time):
 def test_a_flown_scan_chooses_its_dwell_within_a_dose_in_gray(scan):
     options = {"detectors": ["file_det"], "unit": "line", "fly": {"flyers": ["file_det", "stage.x"]}}
     limits = {"dwell": {"full": 0.01, "min": 1e-3, "max": 0.1}, "dose_rate": 1e6, "max_dose": "60 kGy"}
-    result = load_result(scan(**options, **limits, fast_shutter="shutter"))
+    result = load_result(scan(**options, **limits, shutter="shutter", fast_shutter=True))
     assert result.stop_reason == "threshold" and result.peak_dose * result.gray <= 6e4
     assert np.linalg.norm(result.cube - SAMPLE.cube) < THRESHOLD * np.linalg.norm(SAMPLE.cube)
 

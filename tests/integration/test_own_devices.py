@@ -172,6 +172,7 @@ def test_a_deferred_pause_from_another_thread():
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])
+@pytest.mark.slow
 def test_a_suspender_whose_plans_take_readings_may_land_at_any_message(mode):
     scan, rng, suspensions = Scan(mode, sample=TALL), np.random.default_rng(0), []
     ring = Signal(name="ring", value=400.0)

@@ -120,6 +120,7 @@ def test_a_flown_scan_is_carried_on_from_the_catalog(queue):
     assert_read(second, SAMPLE.cube)
 
 
+@pytest.mark.slow
 def test_your_own_images_and_then_a_smaller_mask_come_as_json(queue):
     options = {"fly": "flyer", "shutter": "shutter", "images": SAMPLE.energies[[0, 5, 11]].tolist()}
     first = load_result(queue.scan(**options, threshold=None))
@@ -130,6 +131,7 @@ def test_your_own_images_and_then_a_smaller_mask_come_as_json(queue):
     np.testing.assert_array_equal(second.dose[~part], first.dose[~part])
 
 
+@pytest.mark.slow
 def test_signals_targets_and_a_prior_come_as_json(queue):
     first = queue.scan(unit="line", fly="flyer", shutter="shutter")
     options = {

@@ -49,6 +49,7 @@ def test_a_classic_camera_without_swmr_is_refused_before_anything_moves(counting
     assert not scan.documents and not scan.objects("stage")
 
 
+@pytest.mark.slow
 def test_a_classic_camera_counts_for_the_dwell_that_it_reads_back(counting, caplog):
     camera, before = counting.camera, counting.dose
     camera.hdf5.swmr_mode.put("On", wait=True)

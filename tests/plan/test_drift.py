@@ -51,6 +51,7 @@ def test_the_registered_cube_is_one_product(flown):
     np.testing.assert_allclose(rebuilt(flown), flown.result.cube, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_stepped_points_follow_the_sample_through_a_pause():
     scan = moving("step")
     scan.run_until_pause(lambda msg: scan.bl.exposure_count == 1000 and msg.command == "create", **FOLLOW)

@@ -263,7 +263,9 @@ def test_an_mca_that_heeds_count_time_only_when_staged_gets_each_dwell():
 
 def test_the_relative_scan_sets_the_dwell_too():
     scan = Counting()
-    plan = rel_adaptive_cur_scan(*scan.args, **FREE | {"max_fraction": 0.05}, count_time=scan.bl.count_time)
+    plan = rel_adaptive_cur_scan(
+        *scan.args, **FREE | {"max_fraction": 0.05, "fast_shutter": True}, count_time=scan.bl.count_time
+    )
     np.testing.assert_allclose(scan.RE(plan).plan_result.dose, scan.bl.dose)
     assert scan.dwells and BEFORE not in scan.dwells
 

@@ -52,6 +52,7 @@ def test_an_inconsistent_run_is_salvaged_when_the_beam_is_back():
 
 
 @pytest.mark.parametrize(("mode", "dark"), [("step", 7), ("array", 30), ("array", 120), ("array", 150)])
+@pytest.mark.slow
 def test_a_beam_that_comes_late_costs_only_retakes(mode, dark):
     """An image has 120 pixels, so the later ones have closed a step by then."""
     scan = monitored(mode, sample=SAMPLE, dips=[(0, dark, 0.01)], noise=0.0)
@@ -80,6 +81,7 @@ def test_saturated_pixels_keep_their_other_energies(mode, rows):
 
 
 @pytest.mark.parametrize("dies_at", [0, 100, 300])
+@pytest.mark.slow
 def test_a_dead_detector_is_not_an_opaque_sample(dies_at):
     scan = monitored(sample=SAMPLE, i0=I0)
     read, dead = scan.bl.det.read, {"det": {"value": 0.0, "timestamp": 0.0}}

@@ -28,6 +28,7 @@ THRESHOLDS = {"Fe": 0.04, "Mn": 0.06, "Ca": 0.05}
 
 
 @pytest.mark.parametrize("mode", ["step", "array"])
+@pytest.mark.slow
 def test_three_elements_are_certified_together(mode):
     scan, unit = Scan(sample=ELEMENTS), "pixel" if mode == "step" else "line"
     scan.args[0] = [scan.bl.xrf]

@@ -39,6 +39,7 @@ def test_a_dose_that_cannot_be_converted_is_refused(options, message):
 def test_a_series_shares_out_a_limit_in_gray():
     scan = Counting()
     options = {"dwell": DWELL, "count_time": scan.bl.count_time, "threshold": 0.3, "seed": 1}
+    options["fast_shutter"] = True
     plan = adaptive_cur_series(*scan.args, times=[0, 0], max_series_dose="1.5 MGy", dose_rate=RATE, **options)
     series = scan.RE(plan).plan_result
     assert series[0].settings["max_dose"] == pytest.approx(0.25)

@@ -198,6 +198,7 @@ def test_no_move_is_sent_to_the_present_setpoint(off):
     assert_unharmed(scan.RE.resume().plan_result, simulated(TINY, **ROOMY), TINY)
 
 
+@pytest.mark.slow
 def test_epics_motors_that_fall_short():
     scan = Scan(sample=TINY)
     motors = {"energy": {"short": {2, 5}, "reach": 0.3}, "x": {"short": {7}, "encoder_noise": 0.02}}

@@ -94,6 +94,7 @@ def test_a_different_scan_is_refused(whole, changes, message):
 
 @pytest.mark.parametrize("mode", ["step", "array"])
 @pytest.mark.parametrize("share", [0.6, 1])
+@pytest.mark.slow
 def test_a_smaller_mask_goes_deeper_and_counts_the_earlier_dose(mode, share):
     sample, part = phantom((30, 10, 10), species=4, counts=1e10), np.zeros((10, 10), bool)
     part[2:8, 1:7] = True

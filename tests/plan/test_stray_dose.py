@@ -100,7 +100,7 @@ def test_a_fast_shutter_that_stays_open_too_long_is_not_its_own_remedy(monkeypat
 
 def test_a_pause_closes_the_fast_shutter_and_its_exposure_is_counted():
     scan, fast = Counting(), Signal(name="fast", value=0)
-    scan.run_until_pause(scan.due(3), **BRIEF, fast_shutter=fast)
+    scan.run_until_pause(scan.due(3), **BRIEF, max_dose=None, fast_shutter=fast)
     assert fast.get() == 0
     result = scan.RE.resume().plan_result
     np.testing.assert_allclose(result.dose, scan.bl.dose)
@@ -112,7 +112,7 @@ def test_a_dwell_that_is_changed_while_the_fast_shutter_opens_is_never_exposed()
     def opening(msg):
         return msg.obj is scan.bl.shutter and msg.args == ("Open",) and scan.bl.exposure_count == 3
 
-    scan.run_until_pause(opening, **BRIEF, fast_shutter=scan.bl.shutter)
+    scan.run_until_pause(opening, **BRIEF, max_dose=None, fast_shutter=scan.bl.shutter)
     scan.bl.count_time.put(0.5)
     result = scan.RE.resume().plan_result
     assert 0.5 not in scan.dwells
